@@ -14,6 +14,7 @@ test: .venv/installed-test
 lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 benchmark: .venv/installed-benchmark
 	for name in startup kernels whole_job ingest; do $(BIN)/python benchmarks/$$name.py || exit 1; done

@@ -53,8 +53,8 @@ def read(lake: str) -> float:
 def ingest(lake: str) -> float:
     import zarr  # noqa: F401
 
-    import qcdstream.sources.tables.assembly  # noqa: F401
-    from qcdstream.sources.api import ingest
+    import qcdstream.sources.tables.assemble  # noqa: F401
+    from qcdstream.sources.ingest import ingest
 
     store = f"{lake}.zarr"
     start = time.perf_counter()

@@ -10,9 +10,8 @@ from sklearn.decomposition import IncrementalPCA
 import qcdstream as qs
 from qcdstream.clustering.fit import POINTS_PER_BLOCK, step_sums
 from qcdstream.clustering.kernels import move_centers
-from qcdstream.clustering.model import Points, Rule
-from qcdstream.execution.blocks import spans
-from qcdstream.execution.connection import connect
+from qcdstream.clustering.partition import Points, Rule
+from qcdstream.execution.schedulers import connect
 from qcdstream.features import lagged
 from qcdstream.features.catalogue import method_for
 from qcdstream.features.indicators import unpack
@@ -20,6 +19,7 @@ from qcdstream.pca.fit import fit_components
 from qcdstream.pca.matrix import BlockMatrix, RowReader
 from qcdstream.settings.fit import FeatureOptions
 from qcdstream.settings.job import ExecutionOptions
+from qcdstream.slices import spans
 
 
 def paper_features() -> None:

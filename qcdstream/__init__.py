@@ -3,7 +3,7 @@
 The names in `__all__`, and `qcdstream.estimators`, are the public interface. Every other module is private.
 """
 
-import importlib
+import importlib.util
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -11,45 +11,45 @@ from qcdstream._version import __version__
 from qcdstream.errors import QcdstreamError, QcdstreamWarning, StorageError
 
 if TYPE_CHECKING:
+    from qcdstream import estimators as estimators
     from qcdstream import metrics, plot
-    from qcdstream.clustering.api import fuzzy_partition
-    from qcdstream.pipeline.assign import assign
+    from qcdstream.analysis.explain import explain
+    from qcdstream.analysis.scaling import scaling
+    from qcdstream.pipeline.assign import assign, track
     from qcdstream.pipeline.cluster import cluster
-    from qcdstream.pipeline.distances import distances
-    from qcdstream.pipeline.jobs import run
-    from qcdstream.pipeline.spectra import coherency, spectrum
-    from qcdstream.pipeline.track import track
-    from qcdstream.report.explain import explain
+    from qcdstream.pipeline.fuzzy_partition import fuzzy_partition
+    from qcdstream.pipeline.jobfile import run
+    from qcdstream.pipeline.spectra import coherency, distances, spectrum
     from qcdstream.report.page import write_report
-    from qcdstream.report.scaling import scaling
-    from qcdstream.sources.api import ingest, open_series
+    from qcdstream.simulation.simulate import simulate
+    from qcdstream.sources.ingest import ingest
+    from qcdstream.sources.open import open_series
     from qcdstream.store.export import export
     from qcdstream.store.history import prune, runs
     from qcdstream.store.results import open_result
-    from qcdstream.study.simulate import simulate
 
 # Imported on first use, so that `qcdstream --help` does not wait for xarray, dask and numba.
 _HOMES = {
     "assign": "pipeline.assign",
     "cluster": "pipeline.cluster",
     "coherency": "pipeline.spectra",
-    "distances": "pipeline.distances",
-    "explain": "report.explain",
+    "distances": "pipeline.spectra",
+    "explain": "analysis.explain",
     "export": "store.export",
-    "fuzzy_partition": "clustering.api",
-    "ingest": "sources.api",
+    "fuzzy_partition": "pipeline.fuzzy_partition",
+    "ingest": "sources.ingest",
     "open_result": "store.results",
-    "open_series": "sources.api",
+    "open_series": "sources.open",
     "prune": "store.history",
-    "run": "pipeline.jobs",
+    "run": "pipeline.jobfile",
     "runs": "store.history",
-    "scaling": "report.scaling",
-    "simulate": "study.simulate",
+    "scaling": "analysis.scaling",
+    "simulate": "simulation.simulate",
     "spectrum": "pipeline.spectra",
-    "track": "pipeline.track",
+    "track": "pipeline.assign",
     "write_report": "report.page",
 }
-_MODULES = ("metrics", "plot")
+_MODULES = ("estimators", "metrics", "plot")
 
 __all__ = [
     "QcdstreamError",
@@ -83,13 +83,16 @@ if "xarray" in sys.modules:  # then `.qcd` costs nothing; otherwise it comes wit
 
 
 def __dir__() -> list[str]:
-    return __all__
+    # `estimators` is not in `__all__`, so that `import *` and `help` need no extra.
+    return __all__ + ["estimators"] * bool(importlib.util.find_spec("sklearn"))
 
 
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return importlib.import_module(f"{__name__}.{name}")
-    if name in _HOMES:
-        importlib.import_module(f"{__name__}.accessor")
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+if not TYPE_CHECKING:  # a type checker would take it to define every name
+
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return importlib.import_module(f"{__name__}.{name}")
+        if name in _HOMES:
+            importlib.import_module(f"{__name__}.accessor")
+            return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -2,6 +2,6 @@
 
 import xarray as xr
 
-from qcdstream.report.queries import Queries
+from qcdstream.analysis.queries import Queries
 
 xr.register_dataset_accessor("qcd")(Queries)

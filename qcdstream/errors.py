@@ -1,11 +1,24 @@
 """The errors and warnings that users see."""
 
 import importlib
-from types import ModuleType
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType, ModuleType
+
+# What stands between a user's line and a warning.
+_IN_BETWEEN = ("qcdstream", "contextlib", "sklearn", "joblib")
+_caller: ContextVar[FrameType | None] = ContextVar("caller", default=None)
 
 
 class QcdstreamError(Exception):
     """A fault that the user can mend. The message names the cause and the remedy."""
+
+
+class InputError(QcdstreamError, ValueError):
+    """An option, an argument or the data has a value that cannot be used."""
 
 
 class StorageError(QcdstreamError):
@@ -14,6 +27,37 @@ class StorageError(QcdstreamError):
 
 class QcdstreamWarning(UserWarning):
     """The job went on, but its result deserves a second look."""
+
+
+def warn(message: str) -> None:
+    """Issue a `QcdstreamWarning` at the user's line, however deep the call."""
+    frame = _caller.get() or _users_frame()
+    module = frame.f_globals
+    warnings.warn_explicit(
+        message,
+        QcdstreamWarning,
+        frame.f_code.co_filename,
+        frame.f_lineno,
+        module.get("__name__", "<unknown>"),
+        module.setdefault("__warningregistry__", {}),
+    )
+
+
+@contextmanager
+def remembering_caller() -> Iterator[None]:
+    """For warnings from other threads, whose own stacks do not lead to the user."""
+    token = _caller.set(_caller.get() or _users_frame())
+    try:
+        yield
+    finally:
+        _caller.reset(token)
+
+
+def _users_frame() -> FrameType:
+    frame = sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _IN_BETWEEN:
+        frame = frame.f_back
+    return frame
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

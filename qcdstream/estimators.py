@@ -5,16 +5,17 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import xarray as xr
 
-from qcdstream.clustering.api import fuzzy_partition
-from qcdstream.clustering.model import Partition, Points, Rule
-from qcdstream.errors import QcdstreamError, import_extra
+from qcdstream.clustering.partition import Partition, Points, Rule
+from qcdstream.errors import InputError, import_extra
 from qcdstream.pipeline.assign import assign
 from qcdstream.pipeline.cluster import cluster
+from qcdstream.pipeline.fuzzy_partition import fuzzy_partition
+from qcdstream.settings import keywords
 from qcdstream.settings.fit import PartitionOptions
 
 import_extra("sklearn", "sklearn", "qcdstream.estimators")
@@ -26,32 +27,35 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 __all__ = ["FuzzyCMeans", "FuzzyCMedoids", "QCDTransformer"]
 
 # `cluster` finds the components. Its partition is not wanted, so it is asked for one that is quick and firm.
-_ANY_PARTITION = {"n_clusters": 2, "fuzziness": 1.1, "n_init": 1}
-
-
-class _BadValueError(QcdstreamError, ValueError):
-    """scikit-learn expects bad values to raise ValueError."""
+_ANY_PARTITION: dict[str, Any] = {"n_clusters": 2, "fuzziness": 1.1, "n_init": 1}
 
 
 class QCDTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Series to their scores on the principal components of their quantile cross-spectra.
 
     `X` is an array (series, time, variable), or anything else that `open_series` takes without options.
-    The parameters are those of `cluster`, but for `differencing`, which is its `transform`.
 
-    >>> import qcdstream as qs
-    >>> QCDTransformer(n_components=3).fit_transform(qs.simulate("toy")).shape
+    Parameters
+    ----------
+    n_components, method, levels, lags, period, min_coverage
+        As for `cluster`.
+    differencing : {'none', 'difference', 'log-difference', 'seasonal-difference'}, default 'none'
+        The `transform` of `cluster`.
+
+    Examples
+    --------
+    >>> qs.estimators.QCDTransformer(n_components=3).fit_transform(qs.simulate(2, length=1000)).shape
     (15, 3)
     """
 
     def __init__(
         self,
         *,
-        n_components: int | str | None = None,
-        method: str = "adaptive",
+        n_components: int | Literal["all"] | None = None,
+        method: keywords.Method = "adaptive",
         levels: Sequence[float] = (0.1, 0.5, 0.9),
         lags: Sequence[int] | None = None,
-        differencing: str = "none",
+        differencing: keywords.Transform = "none",
         period: int | None = None,
         min_coverage: float = 0.5,
     ) -> None:
@@ -87,7 +91,7 @@ class QCDTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 def _scores(placed: xr.Dataset) -> np.ndarray:
     status = placed["status"].to_series()
     if len(unusable := status[status != "ok"]):
-        raise _BadValueError(
+        raise InputError(
             f"{len(unusable):,} of {len(status):,} series cannot be scored, and a pipeline cannot leave them out. "
             f"The first is {unusable.index.tolist()[0]!r} ({unusable.iloc[0]}). Drop them, or lower min_coverage."
         )
@@ -100,9 +104,9 @@ class _FuzzyClusterer(ClusterMixin, BaseEstimator):
     def __init__(
         self,
         *,
-        n_clusters: int | Sequence[int] | str = "auto",
-        fuzziness: float | Sequence[float] | str = 2.0,
-        robust: str = "none",
+        n_clusters: keywords.Counts = "auto",
+        fuzziness: keywords.Exponents = 2.0,
+        robust: keywords.Robust = "none",
         trim: float = 0.1,
         outlier_distance: float = 1.5,
         n_init: int | None = None,
@@ -125,10 +129,7 @@ class _FuzzyClusterer(ClusterMixin, BaseEstimator):
         options = self.get_params() | {"algorithm": self._algorithm}
         seed = options.pop("random_state")
         options["seed"] = seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1)
-        try:
-            self._partition, self.medoid_indices_ = _fit_partition(X, options)
-        except QcdstreamError as error:
-            raise _BadValueError(str(error)) from None
+        self._partition, self.medoid_indices_ = _fit_partition(X, options)
         self.cluster_centers_ = self._partition.centers
         self.fuzziness_ = self._partition.rule.fuzziness
         self.objective_ = self._partition.objective
@@ -160,7 +161,7 @@ def _fit_partition(X: np.ndarray, options: dict[str, Any]) -> tuple[Partition, n
 def _one_cluster(X: np.ndarray, options: PartitionOptions) -> tuple[Partition, np.ndarray]:
     """`fuzzy_partition` refuses a single cluster, which scikit-learn requires of every clusterer."""
     if options.searches or options.robust != "none":
-        raise QcdstreamError("A robust fit, or a choice of fuzziness, needs at least 2 clusters.")
+        raise InputError("A robust fit, or a choice of fuzziness, needs at least 2 clusters.")
     mean = X.mean(axis=0, keepdims=True)
     medoid = np.linalg.norm(X - mean, axis=1).argmin(keepdims=True)
     center = mean if options.algorithm == "cmeans" else X[medoid]
@@ -168,9 +169,18 @@ def _one_cluster(X: np.ndarray, options: PartitionOptions) -> tuple[Partition, n
 
 
 class FuzzyCMeans(_FuzzyClusterer):
-    """Fuzzy c-means. The parameters are those of `fuzzy_partition`, with `random_state` for its `seed`.
+    """Fuzzy c-means. `predict_proba` gives the memberships.
 
-    >>> FuzzyCMeans(n_clusters=2).fit([[0], [1], [2], [10], [11]]).predict([[3], [9]])
+    Parameters
+    ----------
+    n_clusters, fuzziness, robust, trim, outlier_distance, n_init, max_iter, tol
+        As for `fuzzy_partition`.
+    random_state : int, RandomState or None, default 0
+        Gives the seed of the restarts.
+
+    Examples
+    --------
+    >>> qs.estimators.FuzzyCMeans(n_clusters=2).fit([[0], [1], [2], [10], [11]]).predict([[3], [9]])
     array([0, 1])
     """
 
@@ -178,6 +188,19 @@ class FuzzyCMeans(_FuzzyClusterer):
 
 
 class FuzzyCMedoids(_FuzzyClusterer):
-    """As `FuzzyCMeans`, but the centres are rows of the data: those at `medoid_indices_`."""
+    """Fuzzy c-medoids: the centres are the rows of the data at `medoid_indices_`.
+
+    Parameters
+    ----------
+    n_clusters, fuzziness, robust, trim, outlier_distance, n_init, max_iter, tol
+        As for `fuzzy_partition`.
+    random_state : int, RandomState or None, default 0
+        Gives the seed of the restarts.
+
+    Examples
+    --------
+    >>> qs.estimators.FuzzyCMedoids(n_clusters=2).fit([[0], [1], [2], [10], [11], [13]]).cluster_centers_.size
+    2
+    """
 
     _algorithm = "cmedoids"

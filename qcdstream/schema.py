@@ -1,12 +1,18 @@
 """The variables of a result, and the version of the stored format."""
 
+import json
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from qcdstream.errors import InputError, QcdstreamError
+
 FORMAT_VERSION = 1
 NO_CLUSTER = -1
+
+
+NOT_WHOLE = "This is not a whole result. Give what `cluster` or `open_result` returned."
 
 
 class Spec(NamedTuple):
@@ -77,3 +83,13 @@ def labels_of(membership: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(membership[..., 0]), NO_CLUSTER, numbers[membership.argmax(axis=-1)]).astype(
         "i4"
     )
+
+
+def stored_settings(result: xr.Dataset) -> dict[str, Any]:
+    if not isinstance(result, xr.Dataset) or "settings" not in result.attrs or "center" not in result:
+        raise InputError(NOT_WHOLE)
+    if result.attrs["format_version"] > FORMAT_VERSION:
+        raise QcdstreamError(
+            f"The result has format_version {result.attrs['format_version']}. Upgrade qcdstream."
+        )
+    return json.loads(result.attrs["settings"])

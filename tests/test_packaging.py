@@ -1,9 +1,11 @@
 """The built wheel, away from the checkout. `.ci/installs` does the full installs, which take minutes."""
 
 import os
+import re
 import subprocess
 import sys
 import zipfile
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -53,3 +55,9 @@ def test_the_wheel_runs_the_main_job_with_no_extra_and_no_writable_cache(site, t
 
 def test_every_public_name_resolves():
     assert all(getattr(qs, name) is not None for name in qs.__all__)
+
+
+def test_no_two_classes_share_a_name():
+    sources = (path.read_text(encoding="utf-8") for path in (ROOT / "qcdstream").rglob("*.py"))
+    names = Counter(name for source in sources for name in re.findall(r"^class (\w+)", source, re.MULTILINE))
+    assert [name for name, count in names.items() if count > 1] == []

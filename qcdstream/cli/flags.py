@@ -3,16 +3,15 @@
 import functools
 import inspect
 import json
-import typing
 from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import typer
 from pydantic.fields import FieldInfo
 from typer.core import TyperCommand
 
-from qcdstream.errors import QcdstreamError
-from qcdstream.settings.base import Options
+from qcdstream.errors import InputError
+from qcdstream.settings.base import Options, choices
 from qcdstream.settings.fit import FitOptions, PartitionOptions
 from qcdstream.settings.input import InputOptions
 from qcdstream.settings.job import ExecutionOptions
@@ -73,8 +72,8 @@ def _panel(name: str) -> str:
 def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
     dashed, text = name.replace("_", "-"), field.description
     is_switch = field.annotation is bool
-    if typing.get_origin(field.annotation) is Literal:
-        text = f"{text} One of: {', '.join(typing.get_args(field.annotation))}."
+    if len(words := choices(field.annotation)) > 1:
+        text = f"{text} One of: {', '.join(words)}."
     if name == "storage_options":
         text = f"{text} As JSON."
     default = ",".join(map(str, field.default)) if isinstance(field.default, list) else field.default
@@ -95,4 +94,4 @@ def _json_object(text: str) -> Any:
     try:
         return json.loads(text)
     except ValueError:
-        raise QcdstreamError("--storage-options must be JSON, such as '{\"anon\": true}'.") from None
+        raise InputError("--storage-options must be JSON, such as '{\"anon\": true}'.") from None

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qcdstream.clustering.kernels import squared_distances
-from qcdstream.clustering.model import Points
+from qcdstream.clustering.partition import Points
 from qcdstream.execution.runner import Handle, Runner
 
 

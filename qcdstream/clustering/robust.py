@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qcdstream.clustering import kernels
-from qcdstream.clustering.model import Points, Rule
+from qcdstream.clustering.partition import Points, Rule
 from qcdstream.settings.fit import PartitionOptions
 
 _MAD_TO_DEVIATION = 1.4826

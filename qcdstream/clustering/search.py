@@ -1,13 +1,13 @@
-"""The paper's six-step choice of the number of clusters and the fuzziness."""
+"""The paper's choice of the number of clusters and the fuzziness, by four validity indices."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from qcdstream.clustering.model import Points
-from qcdstream.clustering.restarts import in_canonical_order, rough_fits, starts
+from qcdstream.clustering.fit import in_canonical_order, rough_fits, starts
+from qcdstream.clustering.kernels import squared_distances
+from qcdstream.clustering.partition import Partition, Points
 from qcdstream.clustering.robust import rule_for
-from qcdstream.clustering.validity import INDICES, validity
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.settings.fit import PartitionOptions
 
@@ -15,6 +15,9 @@ _AUTO_MOST_CLUSTERS = 10
 _AUTO_FUZZINESS = [tenths / 10 for tenths in range(11, 31)]
 _MOST_POINTS = 1000
 _START_BUDGET = 400_000  # points × candidates × starts
+
+
+INDICES = ("xie_beni", "kwon", "tang", "bensaid")
 
 
 @dataclass(frozen=True)
@@ -77,3 +80,23 @@ def _indices(
         fits = rough_fits(points, centers, rule_for(points, fuzziness, options), options)
         least.append(np.fmin.reduce([validity(points, fit) for fit in fits]))
     return np.array(least)
+
+
+def validity(points: Points, partition: Partition) -> np.ndarray:
+    """The indices in the order of `INDICES`. Infinite or NaN where centres coincide."""
+    centers, n_clusters = partition.centers, len(partition.centers)
+    shares = partition.memberships(points).T
+    compactness = np.einsum("ci,ci,ci->c", shares, shares, squared_distances(points.coordinates, centers))
+    between = squared_distances(centers, centers)
+    pairs = between[~np.eye(n_clusters, dtype=bool)]
+    total, closest = compactness.sum(), pairs.min()
+    to_mean = np.sum((centers - points.coordinates.mean(axis=0)) ** 2) / n_clusters
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.array(
+            [
+                total / (len(points) * closest),
+                (total + to_mean) / closest,
+                (total + pairs.mean()) / (closest + 1 / n_clusters),
+                np.sum(compactness / (shares.sum(axis=1) * between.sum(axis=1))),
+            ]
+        )

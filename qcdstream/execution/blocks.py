@@ -18,14 +18,6 @@ def add(*parts: Any) -> Any:
     return sum(parts[1:], start=parts[0])
 
 
-def spans(total: int, size: int) -> list[slice]:
-    return [slice(start, min(start + size, total)) for start in range(0, total, size)]
-
-
-def lengths(pieces: list[slice]) -> list[int]:
-    return [piece.stop - piece.start for piece in pieces]
-
-
 def pick(
     runner: Runner, blocks: list[Handle], sizes: list[int], positions: np.ndarray, join: Callable[..., Any]
 ) -> Handle:

@@ -6,8 +6,7 @@ from typing import Self
 import numpy as np
 
 from qcdstream.features import lagged
-from qcdstream.features.encoded import Encoded
-from qcdstream.features.method import Method
+from qcdstream.features.method import Encoded, Method
 
 # Features that together hold this share of the weighted variance are not worth computing.
 _NEGLIGIBLE_SHARE = 1e-4

@@ -6,9 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from qcdstream.execution.blocks import spans
-from qcdstream.features.bitcounts import alternate_stretches, lagged_covariances
-from qcdstream.features.lanes import N_LANES
+from qcdstream.features.bitcounts import N_LANES, alternate_stretches, lagged_covariances
+from qcdstream.slices import spans
 
 _N_STRETCHES = 16
 _BATCH_BYTES = 2**21

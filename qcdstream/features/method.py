@@ -1,21 +1,67 @@
-"""What the pipeline asks of a feature method."""
+"""What the pipeline asks of a feature method, and the compact form in which series are held between passes."""
 
 import copy
 from abc import ABC, abstractmethod
-from typing import ClassVar, Self
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from qcdstream.errors import QcdstreamError
-from qcdstream.execution.blocks import spans
-from qcdstream.features.encoded import Census, Counts, Encoded
+from qcdstream.errors import InputError
 from qcdstream.features.indicators import indicator_rows
 from qcdstream.features.lagged import LagEvidence
 from qcdstream.features.preparation import Status, prepare
 from qcdstream.settings.fit import FeatureOptions
+from qcdstream.slices import spans
 
 _CACHE_BYTES = 2**21  # series are encoded a few at a time, so that each step finds them in the cache
 _DEFAULT_MAX_LAG = 48
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """Usable series only."""
+
+    rows: np.ndarray  # (series, row, word): see `indicators`
+    extra: np.ndarray  # (series, …): what a method needs besides; empty for the quantile methods
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, which: slice | np.ndarray) -> Self:
+        return type(self)(self.rows[which], self.extra[which])
+
+    def __sizeof__(self) -> int:  # dask spills by size
+        return self.rows.nbytes + self.extra.nbytes
+
+    @classmethod
+    def join(cls, *parts: Self) -> Self:
+        filled = [part for part in parts if len(part)] or parts[:1]
+        return cls(
+            np.concatenate([part.rows for part in filled]), np.concatenate([part.extra for part in filled])
+        )
+
+
+class Counts(NamedTuple):
+    observed: int
+    infinite: int
+    nonpositive: int  # under a logarithm
+    series_with_zero_variable: int
+
+
+@dataclass(frozen=True)
+class Census:
+    """What preparation found in each series, usable or not."""
+
+    status: np.ndarray
+    counts: Counts
+
+    @classmethod
+    def join(cls, *parts: Self) -> Self:
+        return cls(
+            np.concatenate([part.status for part in parts]),
+            Counts(*np.sum([part.counts for part in parts], axis=0)),
+        )
 
 
 class Method(ABC):
@@ -77,7 +123,7 @@ class Method(ABC):
         status = prepared.status(self.options.min_coverage, self.options.keep_zero_variables)
         usable = status == Status.ok
         if not self.takes_gaps and (prepared.observed[usable] < prepared.values.shape[2]).any():
-            raise QcdstreamError(
+            raise InputError(
                 f"The {self.options.method!r} method cannot take gaps or unequal lengths, and some series have them. "
                 "Use method 'adaptive', 'paper' or 'correlation', or leave those series out with min_coverage=1."
             )
@@ -87,3 +133,14 @@ class Method(ABC):
         n_with_zero = prepared.all_zero[usable].any(axis=1).sum()
         counts = Counts(prepared.observed.sum(), prepared.n_infinite, prepared.n_nonpositive, n_with_zero)
         return Encoded(rows, extra), Census(status, counts)
+
+
+class SummaryMethod(Method):
+    """Its features are few, so they are computed once and kept."""
+
+    @property
+    def encoded_bytes(self) -> int:
+        return super().encoded_bytes + 8 * self.n_features
+
+    def features(self, block: Encoded) -> np.ndarray:
+        return block.extra.copy()

@@ -5,10 +5,13 @@ from enum import IntEnum
 
 import numpy as np
 
-from qcdstream.errors import QcdstreamError
-from qcdstream.features.rounding import tie_tolerance
+from qcdstream.errors import InputError
+from qcdstream.jit import kernel
 
 MIN_OBSERVATIONS = 16
+
+
+_N_PROBES = 64
 
 
 class Status(IntEnum):
@@ -48,7 +51,7 @@ def transformed_length(n_steps: int, transform: str, period: int | None) -> int:
     length = n_steps - _steps_lost(transform, period)
     if length < MIN_OBSERVATIONS:
         after = f", and {max(length, 0)} after the transform" if length < n_steps else ""
-        raise QcdstreamError(
+        raise InputError(
             f"The series have {n_steps} time steps{after}, and at least {MIN_OBSERVATIONS} are needed. "
             "Use a longer span, or check that the axes are (series, time, variable)."
         )
@@ -90,3 +93,40 @@ def _blank(values: np.ndarray, unusable: np.ndarray) -> int:
     if count:
         values[unusable] = np.nan
     return count
+
+
+def tie_tolerance(readings: np.ndarray, stored_as: np.dtype, *, is_relative: bool) -> np.ndarray:
+    """For each (series, variable). Without it, 950.3 − 950.2 and 5.3 − 5.2 would be different changes."""
+    # Doubles can afford room for an earlier change of units.
+    precision = (4 if stored_as == np.float32 else 64) * float(np.finfo(stored_as).eps)
+    sizes = _inexact_sizes(readings)
+    return precision * (sizes > 0 if is_relative else sizes)
+
+
+@kernel
+def _inexact_sizes(readings: np.ndarray) -> np.ndarray:
+    """The size of a large reading, though not of a spike; 0 for whole numbers, which are exact."""
+    n_series, n_variables, length = readings.shape
+    sizes, probes = np.zeros((n_series, n_variables)), np.empty(_N_PROBES)
+    for series in range(n_series):
+        for variable in range(n_variables):
+            row = readings[series, variable]
+            if not _has_fraction(row):
+                continue
+            count = 0
+            for probe in range(_N_PROBES):
+                for step in range(probe * length // _N_PROBES, (probe + 1) * length // _N_PROBES):
+                    if abs(row[step]) > 0:
+                        probes[count] = abs(row[step])
+                        count += 1
+                        break
+            sizes[series, variable] = np.sort(probes[:count])[(count - 1) * 9 // 10]
+    return sizes
+
+
+@kernel
+def _has_fraction(row: np.ndarray) -> bool:
+    for value in row:  # noqa: SIM110  (numba has no generator expressions)
+        if value > np.floor(value):
+            return True
+    return False

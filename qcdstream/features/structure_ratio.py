@@ -4,8 +4,7 @@ import numpy as np
 
 from qcdstream.features import lagged
 from qcdstream.features.adaptive import Adaptive
-from qcdstream.features.encoded import Encoded
-from qcdstream.features.method import Method
+from qcdstream.features.method import Encoded, Method
 from qcdstream.pca.fit import components_of
 
 _MOST_SERIES = 1000

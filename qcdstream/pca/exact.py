@@ -18,7 +18,7 @@ def by_covariance(runner: Runner, matrix: BlockMatrix, n_components: int) -> Han
 def by_gram(runner: Runner, matrix: BlockMatrix, n_components: int) -> Handle:
     """For few rows, however long."""
     mean, gram = centred_gram(runner, matrix)
-    spectrum = runner.hold(runner.task(_gram_spectrum, gram, n_components))
+    spectrum = runner.keep_one(runner.task(_gram_spectrum, gram, n_components))
     reader, starts = runner.share(matrix.reader), np.cumsum([0, *matrix.sizes]).tolist()
     parts = [
         runner.task(_loadings_share, block, reader, mean, spectrum, start)
@@ -31,7 +31,7 @@ def centred_gram(runner: Runner, matrix: BlockMatrix) -> tuple[Handle, Handle]:
     """The column means, and the inner products of all centred rows."""
     reader, blocks = runner.share(matrix.reader), matrix.blocks
     sums = runner.reduce(add, runner.map(_column_sums, blocks, reader))
-    mean = runner.hold(runner.task(np.divide, sums, matrix.shape[0]))
+    mean = runner.keep_one(runner.task(np.divide, sums, matrix.shape[0]))
     tiles = [
         [runner.task(inner_products, block, other, reader, mean) for other in blocks[:index]]
         + [runner.task(inner_products, block, None, reader, mean)]

@@ -36,7 +36,7 @@ def fit_components(runner: Runner, matrix: BlockMatrix, n_components: int, toler
         components = by_refinement(runner, matrix, n_components, tolerance)
     else:
         components = (by_covariance if chosen == "covariance" else by_gram)(runner, matrix, n_components)
-    return runner.hold(components)
+    return runner.keep_one(components)
 
 
 def components_of(rows: np.ndarray, n_components: int, tolerance: float = 1e-6) -> Components:

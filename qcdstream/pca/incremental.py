@@ -12,12 +12,45 @@ import numpy as np
 from qcdstream.execution.blocks import add
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.pca.matrix import BlockMatrix, Components, RowReader, leading
-from qcdstream.pca.sketch import Sketch, merge_sketches, sketch_block
 
 SPARE_DIRECTIONS = 8
 PASSES_REMEMBERED = 6
 _MAX_PASSES = 60
 _ROUNDING = 1e-7  # of single-precision products, relative to the largest variance
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The count, mean and sum of squares are exact. `factor.T @ factor` approximates the centred scatter matrix."""
+
+    count: int
+    mean: np.ndarray
+    sum_of_squares: float
+    factor: np.ndarray
+    rank: int
+
+
+def sketch_block(block: Any, reader: RowReader, rank: int) -> Sketch:
+    merged: list[Sketch] = []
+    for _, rows in reader.batches(block):
+        mean = rows.mean(axis=0, dtype=np.float64)
+        centred = rows - mean.astype(rows.dtype)
+        # A random range, sharpened by one power step. Refinement makes up for what it misses.
+        mixture = np.random.default_rng(0).standard_normal((rank, len(rows))).astype(rows.dtype)
+        basis = np.linalg.qr(centred @ (mixture @ centred).T)[0]
+        squares = np.einsum("ij,ij->i", centred, centred).sum(dtype=np.float64)
+        merged = [merge_sketches(*merged, Sketch(len(rows), mean, squares, basis.T @ centred, rank))]
+    return merged[0]
+
+
+def merge_sketches(*parts: Sketch) -> Sketch:
+    counts, means = np.array([part.count for part in parts]), np.array([part.mean for part in parts])
+    mean = counts @ means / counts.sum()
+    offsets = np.sqrt(counts)[:, None] * (means - mean)
+    stacked = np.vstack([*(part.factor for part in parts), offsets])
+    squares = sum(part.sum_of_squares for part in parts) + np.sum(offsets**2)
+    rank = parts[0].rank
+    return Sketch(int(counts.sum()), mean, squares, leading(stacked @ stacked.T, rank)[1] @ stacked, rank)
 
 
 @dataclass(frozen=True)
@@ -35,11 +68,11 @@ class Estimate:
 def by_refinement(runner: Runner, matrix: BlockMatrix, n_components: int, tolerance: float) -> Handle:
     reader = runner.share(matrix.reader)
     sketches = runner.map(sketch_block, matrix.blocks, reader, n_components + SPARE_DIRECTIONS)
-    estimate = runner.hold(runner.task(_begin, runner.reduce(merge_sketches, sketches)))
+    estimate = runner.keep_one(runner.task(_begin, runner.reduce(merge_sketches, sketches)))
     for _ in range(_MAX_PASSES):
         probe = runner.task(_probe, estimate)
         images = runner.reduce(add, runner.map(_scatter_times, matrix.blocks, reader, probe))
-        estimate = runner.hold(runner.task(_advance, estimate, images, n_components, tolerance))
+        estimate = runner.keep_one(runner.task(_advance, estimate, images, n_components, tolerance))
         if runner.run(getattr, estimate, "settled"):
             break
     return runner.task(_finish, estimate, n_components)

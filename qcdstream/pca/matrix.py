@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from qcdstream.execution.blocks import spans
 from qcdstream.execution.runner import Handle
+from qcdstream.slices import spans
 
 _BATCH_BYTES = 2**22
 _ROWS_FOR_FAST_PRODUCTS = 128

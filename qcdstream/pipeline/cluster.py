@@ -1,43 +1,53 @@
 """The main job."""
 
 import json
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import xarray as xr
 
-from qcdstream.errors import QcdstreamWarning
-from qcdstream.execution.connection import connect, suited
+from qcdstream.errors import warn
 from qcdstream.execution.progress import log, stage
-from qcdstream.execution.runner import ClusterRunner, ThreadRunner
-from qcdstream.pipeline.collection import census_warnings, encode_collection
+from qcdstream.execution.schedulers import ClusterRunner, ThreadRunner, connect, suited
+from qcdstream.pipeline.encode import census_warnings, encode_collection
 from qcdstream.pipeline.fitting import fit_collection
-from qcdstream.pipeline.labels import series_coordinates
 from qcdstream.pipeline.plan import Plan
 from qcdstream.pipeline.publish import Publisher, fingerprint
-from qcdstream.pipeline.result import build_result
+from qcdstream.pipeline.result import build_result, series_coordinates
 from qcdstream.pipeline.workspace import Workspace, check_reach, features_url, workspace
 from qcdstream.redaction import hiding_secrets
-from qcdstream.settings.base import takes
 from qcdstream.settings.job import Settings
-from qcdstream.sources.api import read_series
-from qcdstream.sources.files import reading_lazily
+from qcdstream.settings.keywords import ClusterKeywords, takes
+from qcdstream.sources.files.file import reading_lazily
+from qcdstream.sources.open import read_series
 from qcdstream.store.blocks import BlockStore, LostBlockError
 from qcdstream.store.folder import Folder
 from qcdstream.store.output import Output, Run, new_run_id
 
 
 @takes(Settings)
-def cluster(source: Any, **options: Any) -> xr.Dataset:
-    """Group series by their behaviour, and return their fuzzy memberships as a labelled Dataset.
+def cluster(source: Any, **options: Unpack[ClusterKeywords]) -> xr.Dataset:
+    """Group series by their behaviour, with fuzzy memberships.
 
-    `source` is anything that `open_series` takes. With `output`, the result is also committed there.
+    Parameters
+    ----------
+    source : path, URL, frame or array
+        Anything that `open_series` takes.
+    **options
+        `n_clusters`, `fuzziness`, `output`, `method` and `transform` matter most. `help(qs.cluster)` lists all.
 
-    >>> import qcdstream as qs
-    >>> result = qs.cluster(qs.simulate("toy", n_per_cluster=10, length=2000), n_clusters=3)
+    Returns
+    -------
+    xarray.Dataset
+        `membership` (series, cluster), `label`, `status`, `score`, each cluster's `medoid`, and the fitted model.
+        With `output`, it has also been committed there.
+
+    Examples
+    --------
+    >>> series = qs.simulate("toy", n_per_cluster=10, length=2000)
+    >>> result = qs.cluster(series, n_clusters=3)
     >>> result.cluster_size.values
     array([10, 10, 10])
     """
@@ -60,7 +70,7 @@ def run_job(source: Any, settings: Settings) -> Outcome:
         except LostBlockError:  # blocks are safe to delete, even now
             outcome = _carry_out(plan, space, run)
     for message in json.loads(outcome.result.attrs["warnings"]):
-        warnings.warn(message, QcdstreamWarning, stacklevel=3)
+        warn(message)
     return outcome
 
 
@@ -108,15 +118,15 @@ def _block_store(plan: Plan, space: Workspace) -> BlockStore | None:
     """Blocks stay in memory if they are few, or on the workers, which spill by themselves."""
     if folder := space.lasting():
         return BlockStore(folder)
-    fits = plan.encoded_bytes <= 2 * plan.layout.block_bytes
+    fits = plan.encoded_bytes <= 2 * plan.blocking.block_bytes
     return None if fits or isinstance(space.runner, ClusterRunner) else BlockStore(space.temporary())
 
 
 def _carry_out(plan: Plan, space: Workspace, run: Run | None) -> Outcome:
-    runner, store = suited(space.runner, len(plan.layout.spans)), _block_store(plan, space)
+    runner, store = suited(space.runner, len(plan.blocking.spans)), _block_store(plan, space)
     coordinates = series_coordinates(plan.series)
     with reading_lazily(plan.series.attrs["source"]):
-        source_blocks = plan.layout.blocks(runner, space.temporary)
+        source_blocks = plan.blocking.blocks(runner, space.temporary)
         with stage("Reading and encoding"):
             collection = encode_collection(runner, source_blocks, plan.method, store)
     counts = len(collection.keys), collection.n_reused

@@ -5,27 +5,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from qcdstream.clustering.fit import POINTS_PER_BLOCK, Fit, fit_partition
-from qcdstream.clustering.model import Points
+from qcdstream.clustering.partition import Points
 from qcdstream.clustering.robust import inliers
 from qcdstream.clustering.search import Search, cluster_counts, search
-from qcdstream.errors import QcdstreamError
-from qcdstream.execution.blocks import add, pick, recut, spans
+from qcdstream.errors import InputError
+from qcdstream.execution.blocks import add, pick, recut
 from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.adaptive import Adaptive
-from qcdstream.features.encoded import Encoded
 from qcdstream.features.lagged import LagEvidence
-from qcdstream.features.method import Method
+from qcdstream.features.method import Encoded, Method
 from qcdstream.features.structure_ratio import is_only_noise, search_space, structure_ratio
 from qcdstream.pca.exact import centred_gram
 from qcdstream.pca.fit import fit_components
 from qcdstream.pca.matrix import BlockMatrix, Components
-from qcdstream.pipeline.collection import Collection
-from qcdstream.pipeline.feature_matrix import feature_matrix, feature_reader
-from qcdstream.pipeline.model import project
+from qcdstream.pipeline.encode import Collection, Sample, feature_matrix
+from qcdstream.pipeline.model import feature_reader, project
 from qcdstream.pipeline.plan import Plan
-from qcdstream.pipeline.sample import Sample
 from qcdstream.pipeline.workspace import Workspace
+from qcdstream.slices import spans
 
 
 @dataclass(frozen=True)
@@ -80,11 +78,11 @@ def fit_collection(runner: Runner, plan: Plan, collection: Collection, space: Wo
     if settings.searches and isinstance(method, Adaptive):
         asked = settings.n_components and plan.n_components(n_usable, 0)
         points = runner.task(Points.of, runner.task(search_space, sound.whole, runner.share(method), asked))
-        found = _search(runner, runner.hold(points), n_usable, plan)
+        found = _search(runner, runner.keep_one(points), n_usable, plan)
     n_components = plan.n_components(
         n_usable, found.best[0] if found else cluster_counts(settings, n_usable)[0]
     )
-    matrix = feature_matrix(runner, collection.blocks, collection.sizes, method, plan.layout, space)
+    matrix = feature_matrix(runner, collection.blocks, collection.sizes, method, plan.blocking, space)
     fitted_on = matrix if sound is sample else _sample_matrix(runner, sound, method, plan)
     scores = _score(runner, matrix, fitted_on, n_components, collection.usable, sample)
     if settings.searches and not found:
@@ -100,7 +98,7 @@ def fit_collection(runner: Runner, plan: Plan, collection: Collection, space: Wo
 
 
 def _sample_matrix(runner: Runner, sample: Sample, method: Method, plan: Plan) -> BlockMatrix:
-    return BlockMatrix(*sample.parts(runner), feature_reader(method, plan.layout.block_bytes))
+    return BlockMatrix(*sample.parts(runner), feature_reader(method, plan.blocking.block_bytes))
 
 
 def _evidence(part: Encoded, method: Method) -> LagEvidence:
@@ -140,7 +138,7 @@ def _score(
         variances, total, converged = runner.run(_outline, components)
     if not total > 0:
         which = "usable series" if fitted_on is matrix else "series but the outliers"
-        raise QcdstreamError(f"All {which} have the same features, so there is nothing to tell them apart.")
+        raise InputError(f"All {which} have the same features, so there is nothing to tell them apart.")
     with stage("Scoring"):
         points = runner.map(project, matrix.blocks, runner.share(matrix.reader), components)
         sizes = [int(usable[span].sum()) for span in spans(len(usable), POINTS_PER_BLOCK)]

@@ -1,29 +1,29 @@
 """A fitted model: all that places a series, and its form inside a result."""
 
 import json
-import warnings
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from qcdstream.clustering.model import Partition, Points
-from qcdstream.errors import QcdstreamError, QcdstreamWarning
+from qcdstream.clustering.partition import Partition, Points
+from qcdstream.errors import InputError, warn
 from qcdstream.features.adaptive import Adaptive
 from qcdstream.features.catalogue import method_for
 from qcdstream.features.method import Method
 from qcdstream.features.preparation import Status, transformed_length
 from qcdstream.pca.matrix import Components, RowReader
-from qcdstream.pipeline.feature_matrix import feature_reader
-from qcdstream.schema import FORMAT_VERSION, VARIABLES, labels_of
+from qcdstream.schema import NOT_WHOLE, VARIABLES, labels_of, stored_settings
 from qcdstream.settings.fit import FeatureOptions
 
 # Options of the fit that apply again when other series are placed.
 READING_OPTIONS = ("missing_values", "resample", "duplicates", "consecutive", "timezone")
-
-_NOT_WHOLE = "This is not a whole result. Give what `cluster` or `open_result` returned."
 _STATUS_NAMES = np.array([status.name for status in Status], dtype=object)
+
+
+def feature_reader(method: Method, block_bytes: int) -> RowReader:
+    return RowReader(method.features, method.n_features, 4 * block_bytes)
 
 
 def project(block: Any, reader: RowReader, components: Components) -> Points:
@@ -50,16 +50,6 @@ def placed_like(partition: Partition) -> dict[str, np.ndarray]:
     return place(nothing, np.empty(0, np.int8), partition, np.arange(len(partition.centers)))
 
 
-def stored_settings(result: xr.Dataset) -> dict[str, Any]:
-    if not isinstance(result, xr.Dataset) or "settings" not in result.attrs or "center" not in result:
-        raise QcdstreamError(_NOT_WHOLE)
-    if result.attrs["format_version"] > FORMAT_VERSION:
-        raise QcdstreamError(
-            f"The result has format_version {result.attrs['format_version']}. Upgrade qcdstream."
-        )
-    return json.loads(result.attrs["settings"])
-
-
 def _as_fitted(result: xr.Dataset, method: Method, variables: list[str]) -> xr.Dataset:
     """The model's arrays in the order that the features have, however the user has sorted or transposed them."""
     names = ["center", "feature_mean", "loading", "explained_variance_ratio", *method.learns]
@@ -79,23 +69,21 @@ def _as_fitted(result: xr.Dataset, method: Method, variables: list[str]) -> xr.D
             return model.assign_attrs(result.attrs)
     except (KeyError, ValueError):
         pass
-    raise QcdstreamError(_NOT_WHOLE)
+    raise InputError(NOT_WHOLE)
 
 
 def _suit_length(method: Method, n_steps: int, fitted_steps: int) -> None:
     options = method.options
     length = transformed_length(n_steps, options.transform, options.period)
     if isinstance(method, Adaptive) and length <= method.longest_lag:
-        warnings.warn(
+        warn(
             f"The result weighs lags up to {method.longest_lag}, which {n_steps} steps cannot show. "
-            "Those lags have no say in these memberships.",
-            QcdstreamWarning,
-            stacklevel=2,
+            "Those lags have no say in these memberships."
         )
     if method.takes_any_length or n_steps == fitted_steps:
         return
     if n_steps > fitted_steps or not method.takes_gaps:
-        raise QcdstreamError(
+        raise InputError(
             f"The {options.method!r} method was fitted to {fitted_steps} time steps, and cannot compare series of "
             f"{n_steps}. Use that length, or fit the 'adaptive' method."
         )

@@ -1,25 +1,32 @@
-"""Commit a result to an output that other jobs may be committing to as well."""
+"""Commit a result to an output that other jobs may share, with the cluster numbers of the previous run."""
 
+import itertools
 import json
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import Any
 
+import dask.array as da
+import numpy as np
 import pandas as pd
 import xarray as xr
 import xxhash
 
 from qcdstream._version import __version__
 from qcdstream.execution.runner import Runner
-from qcdstream.pipeline.collection import Collection
-from qcdstream.pipeline.identity import follow
+from qcdstream.pipeline.encode import Collection
 from qcdstream.pipeline.model import READING_OPTIONS
 from qcdstream.pipeline.plan import Plan
+from qcdstream.schema import NO_CLUSTER, labelled, labels_of
 from qcdstream.settings.fit import FitOptions
 from qcdstream.store.output import Commit, Run
 from qcdstream.store.results import read_result, verify_result, write_result
 from qcdstream.store.zarr_store import DamagedResultError
 
 _RECORDED = ("n_used", "n_clusters", "n_arrived", "n_left", "n_moved")
+
+
+_CHANGES = np.array(["none", "left", "arrived", "moved", "stayed"], dtype=object)
 
 
 def fingerprint(plan: Plan, collection: Collection, coordinates: dict[Hashable, xr.Variable]) -> str:
@@ -93,3 +100,84 @@ class Publisher:
         if previous and not self._damage and previous["fingerprint"] == self.fingerprint:
             return read_result(self.run.output, previous)
         return None
+
+
+def follow(runner: Runner, result: xr.Dataset, previous: xr.Dataset) -> xr.Dataset:
+    positions = _positions(previous, result)
+    now = da.asarray(result["membership"].data).rechunk({1: -1})
+    before = da.asarray(previous["membership"].data)[np.maximum(positions, 0)].rechunk((now.chunks[0], -1))
+    before = da.where(da.from_array(positions >= 0, now.chunks[:1])[:, None], before, np.nan)
+    old_numbers = previous["cluster"].values
+
+    overlaps = da.blockwise(
+        _overlap, "sno", now, "sn", before, "so", adjust_chunks={"s": 1}, meta=np.empty((0, 0, 0))
+    )
+    overlap = runner.compute(overlaps.sum(axis=0))
+    numbers = _match(overlap, old_numbers)
+    label, old_label = _labels(now, numbers), _labels(before, old_numbers)
+    change = da.map_blocks(_change, label, old_label, meta=np.empty(0, np.int64))
+    # Membership that two runs have in common is the smaller of the two, cluster by cluster.
+    _, columns, old_columns = np.intersect1d(numbers, old_numbers, return_indices=True)
+    common = da.minimum(now[:, columns], before[:, old_columns]).sum(axis=1)
+    shift = da.where((label < 0) | (old_label < 0), np.nan, da.maximum(1 - common, 0))
+
+    absent = np.flatnonzero(_positions(result, previous) < 0)
+    absent_labels = previous["label"].values[absent]
+    departed = absent[absent_labels != NO_CLUSTER]
+    _, n_left, n_arrived, n_moved, _ = runner.compute(da.bincount(change, minlength=len(_CHANGES))).tolist()
+
+    result = result.assign_coords(cluster=numbers, departed=previous["series"].values[departed]).assign(
+        labelled(
+            label=label,
+            change=change.map_blocks(_CHANGES.take, meta=_CHANGES[:0]),
+            previous_label=old_label,
+            membership_shift=shift,
+            departed_label=absent_labels[absent_labels != NO_CLUSTER],
+        )
+    )
+    result = result.sortby("cluster")
+    result["membership"] = result["membership"].chunk({"cluster": -1})
+    attributes: dict[str, Any] = {
+        "n_arrived": n_arrived,
+        "n_left": n_left + len(departed),
+        "n_moved": n_moved,
+    }
+    if not overlap.any():
+        unmatched = "No series is shared with the previous run, so the clusters are numbered afresh."
+        attributes["warnings"] = json.dumps([*json.loads(result.attrs["warnings"]), unmatched])
+    return result.assign_attrs(previous_run=previous.attrs["run"], **attributes)
+
+
+def _positions(within: xr.Dataset, of: xr.Dataset) -> np.ndarray:
+    """Where each series of one result stands in another, or -1. The id 7 is the id "7"."""
+    ids, wanted = pd.Index(within["series"].values), pd.Index(of["series"].values)
+    if ids.dtype != wanted.dtype:
+        ids, wanted = ids.astype(str), wanted.astype(str)
+    return ids.get_indexer(wanted)
+
+
+def _labels(membership: da.Array, numbers: np.ndarray) -> da.Array:
+    return membership.map_blocks(labels_of, numbers, drop_axis=1, meta=np.empty(0, "i4"))
+
+
+def _change(label: np.ndarray, old_label: np.ndarray) -> np.ndarray:
+    """Positions in `_CHANGES`."""
+    cases = [(label < 0) & (old_label < 0), label < 0, old_label < 0, label != old_label]
+    return np.select(cases, range(len(cases)), default=len(cases))
+
+
+def _overlap(now: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """How many series each new cluster shares with each old one, each counted by its two memberships."""
+    new, old = (np.where(shares == shares.max(axis=1, keepdims=True), shares, 0) for shares in (now, before))
+    return (new.T @ old)[None]
+
+
+def _match(overlap: np.ndarray, old_numbers: np.ndarray) -> np.ndarray:
+    from scipy.optimize import linear_sum_assignment
+
+    if not overlap.any():
+        return np.arange(len(overlap))
+    pairs = zip(*linear_sum_assignment(overlap, maximize=True), strict=True)
+    matched = {new: old_numbers[old] for new, old in pairs if overlap[new, old] > 0}
+    unused = (number for number in itertools.count() if number not in old_numbers)
+    return np.array([matched[new] if new in matched else next(unused) for new in range(len(overlap))])

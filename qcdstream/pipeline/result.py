@@ -2,7 +2,7 @@
 
 import json
 import operator
-from collections.abc import Hashable
+from collections.abc import Container, Hashable
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,21 @@ import xarray as xr
 
 from qcdstream._version import __version__
 from qcdstream.clustering.fit import POINTS_PER_BLOCK
-from qcdstream.execution.blocks import joined, lengths, pick, spans
+from qcdstream.clustering.partition import Partition, Points
+from qcdstream.errors import warn
+from qcdstream.execution.blocks import add, joined, pick
 from qcdstream.execution.runner import Handle, Runner
-from qcdstream.pipeline.collection import Collection
+from qcdstream.features import lagged
+from qcdstream.features.method import Encoded, Method
+from qcdstream.pipeline.encode import Collection
 from qcdstream.pipeline.fitting import Fitted
-from qcdstream.pipeline.labels import pair_coordinates
 from qcdstream.pipeline.model import place, placed_like
 from qcdstream.pipeline.plan import Plan
-from qcdstream.pipeline.profiles import profiles
-from qcdstream.schema import FORMAT_VERSION, VARIABLES, labelled
+from qcdstream.schema import FORMAT_VERSION, RESERVED_NAMES, VARIABLES, labelled
 from qcdstream.settings.fit import FitOptions
 from qcdstream.settings.input import InputOptions
+from qcdstream.slices import lengths, spans
+from qcdstream.sources.series.labelled import storable
 
 
 def build_result(
@@ -35,7 +39,7 @@ def build_result(
     partition, method = fitted.fit.partition, fitted.method
     numbers = np.arange(len(partition.centers))
     medoids = np.flatnonzero(collection.usable)[fitted.fit.medoids]
-    block_sizes = lengths(plan.layout.spans)
+    block_sizes = lengths(plan.blocking.spans)
     coords: dict[Any, Any] = {
         **coordinates,
         **pair_coordinates(plan.series, plan.settings.levels),
@@ -114,4 +118,65 @@ def _attributes(plan: Plan, collection: Collection, fitted: Fitted, warnings: li
         **{name: plan.series.attrs[name] for name in ("source", "time_step") if name in plan.series.attrs},
         "settings": json.dumps(settings.only(FitOptions) | settings.only(InputOptions)),
         "warnings": json.dumps(warnings),
+    }
+
+
+def profiles(runner: Runner, fitted: Fitted) -> dict[str, np.ndarray]:
+    """Mean and spread of the unweighted covariances among each cluster's sampled members."""
+    weights = runner.run(_member_weights, fitted.scores.sample, fitted.fit.partition)
+    parts, sizes = fitted.sample.parts(runner)
+    method, shares = runner.share(fitted.method), np.split(weights, np.cumsum(sizes)[:-1], axis=1)
+    sums = [runner.task(_moments, part, share, method) for part, share in zip(parts, shares, strict=True)]
+    moments = runner.compute(runner.reduce(add, sums, fan_in=2))
+    return {
+        "profile": np.where(moments.count > 0, moments.mean, np.nan),
+        "profile_spread": np.where(moments.count > 0, np.sqrt(moments.variance), np.nan),
+        "profile_size": weights.sum(axis=1),
+    }
+
+
+def _member_weights(points: Points, partition: Partition) -> np.ndarray:
+    """Members only: the small memberships of everyone else would swamp a small cluster."""
+    placed = partition.describe(points)
+    shares = placed["membership"].T
+    sound = 1 - placed.get("noise_membership", placed.get("trimmed", np.zeros(1)))
+    return shares * (shares == shares.max(axis=0)) * sound
+
+
+def _moments(part: Encoded, weights: np.ndarray, method: Method) -> lagged.Moments:
+    batches = (
+        lagged.Moments.of(
+            lagged.covariances(part.rows[span], method.n_variables, method.lags), weights[:, span]
+        )
+        for span in lagged.batches(part.rows, len(method.lags))
+    )
+    return sum(batches, start=next(batches))
+
+
+def series_coordinates(series: xr.DataArray, taken: Container[str] = ()) -> dict[Hashable, xr.Variable]:
+    """The ids and the per-series coordinates, in memory and in types that every store takes."""
+    coordinates: dict[Hashable, xr.Variable] = {}
+    for name, coordinate in series.coords.items():
+        if coordinate.dims != ("series",):
+            continue
+        new_name = str(name).replace("/", "_")
+        while name != "series" and (
+            new_name in RESERVED_NAMES or new_name in taken or new_name in coordinates
+        ):
+            new_name = f"input_{new_name}"
+        if new_name != name:
+            message = f"The input's coordinate {name!r} is called {new_name!r} in the result."
+            warn(message)
+        coordinates[new_name] = xr.Variable("series", storable(coordinate.values))
+    return coordinates
+
+
+def pair_coordinates(series: xr.DataArray | xr.Dataset, levels: list[float]) -> dict[Hashable, np.ndarray]:
+    """The axes of a matrix of indicator rows."""
+    variables = storable(series["variable"].values)
+    return {
+        "variable": variables,
+        "level": np.array(levels),
+        "variable2": variables,
+        "level2": np.array(levels),
     }

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from qcdstream.errors import QcdstreamError
-from qcdstream.execution.runner import ClusterRunner, Runner
+from qcdstream.execution.runner import Runner
+from qcdstream.execution.schedulers import ClusterRunner
 from qcdstream.store.folder import Folder
 from qcdstream.store.output import new_run_id
 

@@ -1,1 +1,1 @@
-"""Reading a result: queries, explanations, plots and the HTML page."""
+"""The HTML page about a result."""

@@ -8,19 +8,19 @@ from typing import Any
 import jinja2
 import xarray as xr
 
-from qcdstream.errors import QcdstreamError, import_extra
-from qcdstream.pipeline.model import stored_settings
+from qcdstream.analysis.checks import require
+from qcdstream.analysis.explain import explain
+from qcdstream.analysis.queries import AMBIGUOUS_UP_TO
+from qcdstream.analysis.sentences import duration
+from qcdstream.analysis.summary import summarise
+from qcdstream.errors import InputError, import_extra
 from qcdstream.redaction import hiding_secrets, redact
 from qcdstream.report import tables
-from qcdstream.report.checks import require
-from qcdstream.report.explain import explain
-from qcdstream.report.queries import AMBIGUOUS_UP_TO
-from qcdstream.report.summary import summarise
-from qcdstream.report.words import duration
+from qcdstream.schema import stored_settings
 from qcdstream.settings.job import Settings
-from qcdstream.sources.steps import spell
 from qcdstream.store.folder import Folder
 from qcdstream.store.results import open_result
+from qcdstream.timestep import spell
 
 _N_SENTENCES = 4
 
@@ -31,21 +31,34 @@ def write_report(
     *,
     storage_options: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write a self-contained HTML page about a result, or about the newest one in an output location.
+    """Write one self-contained HTML page about a result. It needs the `plot` extra.
 
-    It needs the `plot` extra. `path` may be a URL, and a file already there is replaced.
+    Parameters
+    ----------
+    result : xarray.Dataset, path or URL
+        A result, or the output location whose newest result is meant.
+    path : path or URL
+        The .html file. One that is already there is replaced.
+    storage_options : dict, optional
+        Options for fsspec, such as keys.
+
+    Examples
+    --------
+    >>> series = qs.simulate("toy", n_per_cluster=10, length=2000)
+    >>> result = qs.cluster(series, n_clusters=3)
+    >>> qs.write_report(result, "report.html")
     """
     import_extra("matplotlib", "plot", "The report")
     with hiding_secrets(result if isinstance(result, str) else None, str(path), storage_options):
         target = Folder.at(path, storage_options)
         name = target.path.rpartition("/")[2]
         if not name.lower().endswith((".html", ".htm")):
-            raise QcdstreamError(f"The report is an HTML file, so {target} must end in .html.")
+            raise InputError(f"The report is an HTML file, so {target} must end in .html.")
         if isinstance(result, str | os.PathLike):
             result = open_result(result, storage_options=storage_options)
         require(result, "write_report", "membership", "label", "status", "score", "medoid", "profile")
         if (result["label"] >= 0).sum() != result.attrs.get("n_used"):
-            raise QcdstreamError("write_report needs a whole result, and this is a selection from one.")
+            raise InputError("write_report needs a whole result, and this is a selection from one.")
         target.parent.write(name, _render(result).encode(errors="replace"))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qcdstream.report.queries import Queries
+from qcdstream.analysis.queries import Queries
 from qcdstream.schema import NO_CLUSTER
 
 _MOST_ROWS = 2000
@@ -27,12 +27,12 @@ _FACTS = (
 
 
 @dataclass(frozen=True)
-class Table:
+class SeriesList:
     rows: list[dict[str, Any]]  # id, label, shares, coordinates and those of `_FACTS` that the result has
     total: int  # with the rows that are not shown
 
 
-def notable(result: xr.Dataset) -> dict[str, Table]:
+def notable(result: xr.Dataset) -> dict[str, SeriesList]:
     """The series that deserve a look, by the reason why."""
     queries, is_left_out = Queries(result), result["label"].values == NO_CLUSTER
     chosen = {
@@ -49,10 +49,10 @@ def notable(result: xr.Dataset) -> dict[str, Table]:
         departed = result["departed_label"][:_MOST_NOTABLE].to_series().items()
     tables = {name: _table(part, slice(_MOST_NOTABLE)) for name, part in chosen.items()}
     rows = [{"id": series, "previous_label": label} for series, label in departed]
-    return tables | {"departed": Table(rows, result.sizes.get("departed", 0))}
+    return tables | {"departed": SeriesList(rows, result.sizes.get("departed", 0))}
 
 
-def everything(result: xr.Dataset, notable: dict[str, Table]) -> Table:
+def everything(result: xr.Dataset, notable: dict[str, SeriesList]) -> SeriesList:
     """All series or, of too many, the medoids and the notable ones among an even sample."""
     named = [*result["medoid"].values, *(row["id"] for table in notable.values() for row in table.rows)]
     is_named = result.indexes["series"].isin(named)
@@ -62,7 +62,7 @@ def everything(result: xr.Dataset, notable: dict[str, Table]) -> Table:
     return _table(result, np.union1d(np.flatnonzero(is_named), sample))
 
 
-def _table(result: xr.Dataset, rows: slice | np.ndarray) -> Table:
+def _table(result: xr.Dataset, rows: slice | np.ndarray) -> SeriesList:
     facts = [name for name in ("label", *_FACTS) if name in result]
     part = result[["membership", *facts]].isel(series=rows).compute()
     columns = {name: part[name].values.tolist() for name in facts}
@@ -78,7 +78,7 @@ def _table(result: xr.Dataset, rows: slice | np.ndarray) -> Table:
             zip(part.indexes["series"], part["membership"].values.tolist(), strict=True)
         )
     ]
-    return Table(shown, result.sizes["series"])
+    return SeriesList(shown, result.sizes["series"])
 
 
 def _coordinates(result: xr.Dataset) -> list[str]:

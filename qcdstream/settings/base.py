@@ -1,17 +1,14 @@
 """What all groups of options share: strict validation, and one readable message when it fails."""
 
 import difflib
-import inspect
-from collections.abc import Callable, Mapping
-from inspect import Parameter
-from typing import Any, Self, TypeVar
+import typing
+from collections.abc import Mapping
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from qcdstream.errors import QcdstreamError
+from qcdstream.errors import InputError
 from qcdstream.redaction import redact
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def as_list(value: Any) -> Any:
@@ -44,7 +41,7 @@ class Options(BaseModel):
             problems: dict[Any, str] = {}
             for problem in error.errors():
                 problems.setdefault(problem["loc"][:1], cls._explain(problem, given))
-            raise QcdstreamError(" ".join(problems.values())) from None
+            raise InputError(" ".join(problems.values())) from None
 
     def only(self, group: type["Options"]) -> dict[str, Any]:
         """The values of the options that belong to `group`, ready for JSON."""
@@ -69,26 +66,8 @@ class Options(BaseModel):
         )
 
 
-def takes(model: type[Options]) -> Callable[[Function], Function]:
-    """Spell out a function's `**options` in its signature and docstring, for `help` and for editors."""
-
-    def decorate(function: Function) -> Function:
-        signature = inspect.signature(function)
-        own = [item for item in signature.parameters.values() if item.kind is not item.VAR_KEYWORD]
-        fields = {
-            name: field for name, field in model.model_fields.items() if name not in signature.parameters
-        }
-        added = [
-            Parameter(
-                name,
-                Parameter.KEYWORD_ONLY,
-                default=Parameter.empty if field.is_required() else field.default,
-            )
-            for name, field in fields.items()
-        ]
-        function.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
-        listing = "\n".join(f"    {name}: {field.description}" for name, field in fields.items())
-        function.__doc__ = f"{inspect.getdoc(function)}\n\nOptions:\n{listing}"
-        return function
-
-    return decorate
+def choices(annotation: Any) -> list[str]:
+    """The words that an option of this type allows, wherever in the type they stand."""
+    if typing.get_origin(annotation) is Literal:
+        return list(typing.get_args(annotation))
+    return list(dict.fromkeys(word for item in typing.get_args(annotation) for word in choices(item)))

@@ -2,7 +2,8 @@
 
 import datetime
 import os
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal, Self, TypedDict
 
 from pydantic import BeforeValidator, Field, PlainSerializer, field_validator, model_validator
 
@@ -33,15 +34,15 @@ Text = Annotated[str, BeforeValidator(_as_text)]
 Texts = Annotated[list[Text], CommaSeparated]
 Names = Annotated[list[Text], Field(min_length=1), CommaSeparated]
 # A path or URL; from Python, also a data frame.
-Table = Annotated[
+TableSource = Annotated[
     str | Any,
     BeforeValidator(lambda value: os.fspath(value) if isinstance(value, os.PathLike) else value),
     PlainSerializer(_describe_table, when_used="json"),
 ]
 
 
-class InputOptions(Options):
-    """The options of `open_series`."""
+class ColumnOptions(Options):
+    """Which columns or dimensions hold what."""
 
     series: Names | None = Field(None, description="Column, columns or dimension that identify a series.")
     time: Names | None = Field(None, description="Column, columns or dimension that give the time.")
@@ -58,9 +59,16 @@ class InputOptions(Options):
     file_pattern: str | None = Field(
         None, description="What file names say, such as 'site_{series}_*.csv' or '{variable}.csv'."
     )
-    metadata: Table = Field(
-        None, description="Table with a row per series, whose columns become coordinates."
-    )
+
+    @model_validator(mode="after")
+    def _check_layout(self) -> Self:
+        if self.layout == "wide" and (self.variable_column or self.value_column):
+            raise ValueError("variable_column and value_column describe a long table, not layout='wide'")
+        return self
+
+
+class TimeOptions(Options):
+    """How times are spelled, which are used, and the grid that they lie on."""
 
     start: Text | None = Field(None, description="First time to use, such as 2024-01-01.")
     end: Text | None = Field(None, description="Last time to use. A date includes its whole day.")
@@ -77,8 +85,6 @@ class InputOptions(Options):
     duplicates: Literal["error", "mean", "first", "last"] = Field(
         "error", description="What to do with several readings of one series at one time."
     )
-    missing_values: Texts = Field([], description="Numbers or words that stand for a gap, such as -999.")
-
     date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
         None, description="Order of day, month and year in dates such as 01/02/2024."
     )
@@ -86,6 +92,19 @@ class InputOptions(Options):
         None, description="How times are spelled: a format such as '%d.%m.%Y %H:%M', epoch, excel or number."
     )
     timezone: Text | None = Field(None, description="Zone of times that name none, such as Europe/Paris.")
+
+    @model_validator(mode="after")
+    def _no_rival_options(self) -> Self:
+        for one, other in (("start", "last"), ("end", "as_of"), ("date_order", "time_format")):
+            if getattr(self, one) is not None and getattr(self, other) is not None:
+                raise ValueError(f"Give {one} or {other}, not both")
+        return self
+
+
+class DialectOptions(Options):
+    """How cells are written."""
+
+    missing_values: Texts = Field([], description="Numbers or words that stand for a gap, such as -999.")
     encoding: str | None = Field(None, description="Encoding of text files. Default: detected.")
     delimiter: str | None = Field(None, description="Character between columns, or tab. Default: detected.")
     decimal: Literal[".", ","] | None = Field(None, description="Decimal mark. Default: detected.")
@@ -93,9 +112,6 @@ class InputOptions(Options):
         None, ge=0, description="Line that names the columns, from 1; 0 for none. Default: detected."
     )
     sheet: Text | None = Field(None, description="Sheet of an Excel workbook.")
-    storage_options: dict[str, Any] = Field(
-        {}, repr=False, exclude=True, description="Options for fsspec, such as keys. Never stored or shown."
-    )
 
     @field_validator("delimiter")
     @classmethod
@@ -116,11 +132,48 @@ class InputOptions(Options):
             raise ValueError("it should be an encoding such as utf-8, cp1252 or utf-16") from None
         return encoding
 
-    @model_validator(mode="after")
-    def _no_rival_options(self) -> Self:
-        for one, other in (("start", "last"), ("end", "as_of"), ("date_order", "time_format")):
-            if getattr(self, one) is not None and getattr(self, other) is not None:
-                raise ValueError(f"Give {one} or {other}, not both")
-        if self.layout == "wide" and (self.variable_column or self.value_column):
-            raise ValueError("variable_column and value_column describe a long table, not layout='wide'")
-        return self
+
+class InputOptions(DialectOptions, TimeOptions, ColumnOptions):
+    """The options of `open_series`. A reader takes only the group that it needs."""
+
+    metadata: TableSource = Field(
+        None, description="Table with a row per series, whose columns become coordinates."
+    )
+    storage_options: dict[str, Any] = Field(
+        {}, repr=False, exclude=True, description="Options for fsspec, such as keys. Never stored or shown."
+    )
+
+
+Labels = str | int | Sequence[str | int]
+Moment = str | float | datetime.date
+Duration = str | float | datetime.timedelta
+
+
+class InputKeywords(TypedDict, total=False):
+    """What a caller may pass for each of `InputOptions`."""
+
+    series: Labels | None
+    time: Labels | None
+    variables: Labels | None
+    layout: Literal["long", "wide"] | None
+    variable_column: str | None
+    value_column: str | None
+    file_pattern: str | None
+    metadata: Any
+    start: Moment | None
+    end: Moment | None
+    last: Duration | None
+    as_of: Moment | None
+    resample: Duration | None
+    consecutive: bool
+    duplicates: Literal["error", "mean", "first", "last"]
+    missing_values: str | float | Sequence[str | float]
+    date_order: Literal["dmy", "mdy", "ymd"] | None
+    time_format: str | None
+    timezone: str | datetime.tzinfo | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: Literal[".", ","] | None
+    header_row: int | None
+    sheet: str | None
+    storage_options: Mapping[str, Any]

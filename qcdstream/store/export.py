@@ -9,10 +9,12 @@ from typing import Any, Self
 import pandas as pd
 import xarray as xr
 
-from qcdstream.errors import QcdstreamError
-from qcdstream.execution.blocks import spans
-from qcdstream.execution.runner import Runner, ThreadRunner
+from qcdstream.analysis.queries import Queries
+from qcdstream.errors import InputError
+from qcdstream.execution.runner import Runner
+from qcdstream.execution.schedulers import ThreadRunner
 from qcdstream.redaction import hiding_secrets
+from qcdstream.slices import spans
 from qcdstream.store.folder import Folder
 from qcdstream.store.results import open_result
 from qcdstream.store.zarr_store import FolderStore, write_dataset
@@ -27,9 +29,22 @@ def export(
     *,
     storage_options: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write a result, or the newest one at an output location, to `path`.
+    """Write a result to a file for other tools.
 
-    A .parquet or .csv file gets one row a series. A .nc file or a new .zarr store gets the whole Dataset.
+    Parameters
+    ----------
+    result : xarray.Dataset, path or URL
+        A result, or the output location whose newest result is meant.
+    path : path or URL
+        A .parquet or .csv file gets one row a series. A .nc file or a new .zarr store gets the whole Dataset.
+    storage_options : dict, optional
+        Options for fsspec, such as keys.
+
+    Examples
+    --------
+    >>> series = qs.simulate("toy", n_per_cluster=10, length=2000)
+    >>> result = qs.cluster(series, n_clusters=3)
+    >>> qs.export(result, "memberships.csv")
     """
     with hiding_secrets(str(path), storage_options):
         target = Target.at(path, storage_options)
@@ -48,11 +63,11 @@ class Target:
         place = Folder.at(url, storage_options)
         suffix = Path(place.path).suffix.lower()
         if suffix not in (*_WRITERS, ".zarr"):
-            raise QcdstreamError(
+            raise InputError(
                 f"Cannot tell what to write to {place}. End the name in .parquet, .csv, .nc or .zarr."
             )
         if place.names() or (suffix == ".zarr" and place.is_file()):
-            raise QcdstreamError(f"{place} exists and is not empty. Remove it, or give another name.")
+            raise InputError(f"{place} exists and is not empty. Remove it, or give another name.")
         return cls(place, suffix)
 
     def check_is_not(self, source: Any) -> None:
@@ -60,7 +75,7 @@ class Target:
             if isinstance(item, str | os.PathLike):
                 path = self.place.filesystem._strip_protocol(os.fspath(item))
                 if os.path.realpath(path) == os.path.realpath(self.place.path):
-                    raise QcdstreamError(f"The output {self.place} is also the input. Give another name.")
+                    raise InputError(f"The output {self.place} is also the input. Give another name.")
 
     def write(self, runner: Runner, dataset: xr.Dataset) -> xr.Dataset:
         """Returns the dataset, which for a zarr store is read back lazily."""
@@ -79,7 +94,7 @@ class Target:
 def _frames(dataset: xr.Dataset) -> Iterator[pd.DataFrame]:
     n_series = dataset.sizes["series"]
     for span in spans(n_series, max(1, _ROWS_PER_BATCH // dataset.sizes.get("window", 1))) or [slice(0)]:
-        yield dataset.isel(series=span).qcd.to_frame()
+        yield Queries(dataset.isel(series=span)).to_frame()
 
 
 def _write_parquet(dataset: xr.Dataset, path: str) -> None:

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from qcdstream.errors import QcdstreamError
-from qcdstream.execution.runner import ThreadRunner
+from qcdstream.errors import InputError
+from qcdstream.execution.schedulers import ThreadRunner
 from qcdstream.redaction import hiding_secrets
 from qcdstream.store.blocks import SUFFIX
 from qcdstream.store.folder import PARTIAL, Folder
@@ -32,7 +32,27 @@ _COLUMNS = [
 
 
 def runs(output: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> pd.DataFrame:
-    """The committed runs of `output`, oldest first, indexed by sequence number."""
+    """List the committed runs of an output.
+
+    Parameters
+    ----------
+    output : path or URL
+        The output location of a job.
+    storage_options : dict, optional
+        Options for fsspec, such as keys.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each run, oldest first, indexed by sequence number.
+
+    Examples
+    --------
+    >>> series = qs.simulate("toy", n_per_cluster=10, length=2000)
+    >>> result = qs.cluster(series, n_clusters=3, output="out")
+    >>> qs.runs("out").n_used.tolist()
+    [30]
+    """
     with hiding_secrets(str(output), storage_options):
         place = Output(Folder.at(output, storage_options))
         if not place.sequences():
@@ -47,13 +67,34 @@ def runs(output: str | os.PathLike[str], *, storage_options: Mapping[str, Any] |
 def prune(
     output: str | os.PathLike[str], *, keep: int, storage_options: Mapping[str, Any] | None = None
 ) -> list[str]:
-    """Remove all but the newest `keep` runs, and return the ids removed.
+    """Remove all but the newest runs of an output.
 
     Also removes runs that died over an hour ago, and blocks that the newest run did not use. A run in progress is
     left alone, and so are all blocks while there is one.
+
+    Parameters
+    ----------
+    output : path or URL
+        The output location of a job.
+    keep : int
+        How many runs to keep, at least 1.
+    storage_options : dict, optional
+        Options for fsspec, such as keys.
+
+    Returns
+    -------
+    list of str
+        The ids of the runs removed.
+
+    Examples
+    --------
+    >>> series = qs.simulate("toy", n_per_cluster=10, length=2000)
+    >>> result = qs.cluster(series, n_clusters=3, output="out")
+    >>> qs.prune("out", keep=5)
+    []
     """
     if not isinstance(keep, Integral) or keep < 1:
-        raise QcdstreamError(f"Invalid keep={keep!r}: keep at least 1 run.")
+        raise InputError(f"Invalid keep={keep!r}: keep at least 1 run.")
     with hiding_secrets(str(output), storage_options):
         place = Output(Folder.at(output, storage_options))
         # Listed in the order in which a job creates them, last first, so that a job's files are never seen

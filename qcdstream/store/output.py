@@ -4,13 +4,12 @@ import json
 import re
 import threading
 import uuid
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-from qcdstream.errors import QcdstreamError, QcdstreamWarning
+from qcdstream.errors import InputError, QcdstreamError, warn
 from qcdstream.schema import FORMAT_VERSION
 from qcdstream.store.folder import PARTIAL, Folder
 from qcdstream.store.zarr_store import DamagedResultError
@@ -33,7 +32,7 @@ class Output:
     def check_ownership(self) -> None:
         """Refuse a place that holds someone else's files. Files that join an existing output do no harm."""
         if self.folder.is_file():
-            raise QcdstreamError(f"The output {self.folder} is a file. Give a new or empty folder.")
+            raise InputError(f"The output {self.folder} is a file. Give a new or empty folder.")
         for sequence in reversed(self.sequences()):
             with suppress(DamagedResultError):
                 if self.commit(sequence):
@@ -44,7 +43,7 @@ class Output:
             inside = (item for item in (self.folder / name).names() if not item.startswith(_LITTER))
             foreign += [f"{name}/{item}" for item in inside if not re.fullmatch(_OWN_NAMES[name], item)]
         if foreign:
-            raise QcdstreamError(
+            raise InputError(
                 f"The output {self.folder} holds files that are not qcdstream's, such as {foreign[0]!r}. "
                 "Give a new or empty folder."
             )
@@ -77,11 +76,7 @@ class Output:
             try:
                 commits += filter(None, [self.commit(sequence)])
             except DamagedResultError:
-                warnings.warn(
-                    f"{self.commit_file(sequence)} is damaged, and is skipped.",
-                    QcdstreamWarning,
-                    stacklevel=2,
-                )
+                warn(f"{self.commit_file(sequence)} is damaged, and is skipped.")
         return commits
 
     def latest(self) -> Commit:
@@ -90,7 +85,7 @@ class Output:
                 return commit
             if sequences == self.sequences():  # so it was not pruned meanwhile
                 raise DamagedResultError(f"{self.commit_file(sequences[-1])} is damaged.")
-        raise QcdstreamError(f"{self.folder} holds no committed result. Give the output of a finished job.")
+        raise InputError(f"{self.folder} holds no committed result. Give the output of a finished job.")
 
     def run_folder(self, run_id: str) -> Folder:
         return self.folder / "runs" / run_id

@@ -8,10 +8,10 @@ from typing import Any
 import xarray as xr
 import zarr
 
-from qcdstream.errors import QcdstreamError, StorageError
-from qcdstream.execution.blocks import spans
+from qcdstream.errors import InputError, StorageError
 from qcdstream.execution.runner import Runner
 from qcdstream.redaction import hiding_secrets
+from qcdstream.slices import spans
 from qcdstream.store.folder import Folder
 from qcdstream.store.output import Commit, Output, check_format
 from qcdstream.store.zarr_store import DamagedResultError, FolderStore, checksum, read_verified, write_dataset
@@ -29,9 +29,28 @@ def open_result(
     run: str | int | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """Open the newest result committed to `output`, or the `run` with that id or sequence number.
+    """Open a committed result. Every chunk is checked as it is read.
 
-    Every chunk is checked as it is read. Beyond 10,000 series, memberships and scores stay lazy.
+    Parameters
+    ----------
+    output : path or URL
+        The output location of a job.
+    run : str or int, optional
+        The id or sequence number of a run. Default: the newest.
+    storage_options : dict, optional
+        Options for fsspec, such as keys.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result. Beyond 10,000 series, memberships and scores stay lazy.
+
+    Examples
+    --------
+    >>> series = qs.simulate("toy", n_per_cluster=10, length=2000)
+    >>> result = qs.cluster(series, n_clusters=3, output="out")
+    >>> qs.open_result("out").n_clusters
+    3
     """
     with hiding_secrets(str(output), storage_options):
         place = Output(Folder.at(output, storage_options))
@@ -44,9 +63,7 @@ def _named(output: Output, run: str) -> Commit:
     else:
         commit = next((commit for commit in output.commits() if commit["run"] == run), None)
     if commit is None:
-        raise QcdstreamError(
-            f"{output.folder} has no run {run!r}. `qcdstream runs {output.folder}` lists them."
-        )
+        raise InputError(f"{output.folder} has no run {run!r}. `qcdstream runs {output.folder}` lists them.")
     return commit
 
 

@@ -7,11 +7,11 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import qcdstream as qs
-from qcdstream.clustering import api
 from qcdstream.clustering.medoids import find_medoids
-from qcdstream.clustering.model import Partition, Points, Rule
-from qcdstream.clustering.validity import validity
+from qcdstream.clustering.partition import Partition, Points, Rule
+from qcdstream.clustering.search import validity
 from qcdstream.execution.runner import Runner
+from qcdstream.pipeline import fuzzy_partition
 
 CENTERS = np.array([[0, 0], [6, 0], [0, 8.0]])
 
@@ -52,8 +52,8 @@ def test_cmedoids_finds_the_best_of_all_triples():
 @pytest.mark.parametrize("robust", ["none", "noise", "trimmed", "metric"])
 @pytest.mark.parametrize("algorithm", ["cmeans", "cmedoids"])
 def test_blocks_and_a_sample_reach_a_fixed_point_of_all_the_points(monkeypatch, algorithm, robust):
-    monkeypatch.setattr(api, "POINTS_PER_BLOCK", 700)
-    monkeypatch.setattr(api, "_SAMPLE_SIZE", 300)
+    monkeypatch.setattr(fuzzy_partition, "POINTS_PER_BLOCK", 700)
+    monkeypatch.setattr(fuzzy_partition, "_SAMPLE_SIZE", 300)
     points = blobs([500, 1000, 750])
     found = qs.fuzzy_partition(
         da.from_array(points, (333, 1)),

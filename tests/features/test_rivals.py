@@ -7,10 +7,10 @@ from scipy.special import expit
 from sklearn.decomposition import PCA
 
 from qcdstream import QcdstreamError
-from qcdstream.features.correlation import correlation_features
-from qcdstream.features.structure import structure_features
-from qcdstream.features.vpca import fit_vpca, vpca_features
-from qcdstream.features.wavelet import default_scales, wavelet_features
+from qcdstream.features.rivals.correlation import correlation_features
+from qcdstream.features.rivals.structure import structure_features
+from qcdstream.features.rivals.vpca import fit_vpca, vpca_features
+from qcdstream.features.rivals.wavelet import default_scales, wavelet_features
 
 TREND, SEASON, HURST, CHAOS, SERIAL, NONLINEAR, SKEW, KURTOSIS, ADJUSTED_SERIAL = range(9)
 

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from scipy.linalg import subspace_angles
 
-from qcdstream.execution.blocks import spans
-from qcdstream.execution.runner import Runner, ThreadRunner
+from qcdstream.execution.runner import Runner
+from qcdstream.execution.schedulers import ThreadRunner
 from qcdstream.pca.fit import components_of, fit_components, route
 from qcdstream.pca.matrix import BlockMatrix, RowReader
+from qcdstream.slices import spans
 
 SHAPES = {"covariance": (900, 40), "gram": (60, 5000), "refinement": (700, 500)}
 

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import qcdstream as qs
 from qcdstream.metrics import adjusted_rand, fuzzy_adjusted_rand
-from qcdstream.pipeline import fitting, sample
+from qcdstream.pipeline import encode, fitting
 from qcdstream.pipeline import result as assembly
 from qcdstream.schema import VARIABLES
 
@@ -90,7 +90,7 @@ def test_increasing_transforms_and_the_order_of_series_change_nothing(three_kind
 @pytest.mark.parametrize("options", [{}, {"algorithm": "cmedoids"}, {"robust": "noise"}, {"method": "paper"}])
 def test_any_chunking_gives_the_same_memberships(monkeypatch, options):
     """The sample and the result's chunks are shrunk, so that 540 series take the routes of a million."""
-    monkeypatch.setattr(sample, "_MOST_SERIES", 300)
+    monkeypatch.setattr(encode, "_MOST_SAMPLED", 300)
     for module in (fitting, assembly):
         monkeypatch.setattr(module, "POINTS_PER_BLOCK", 100)
     series = qs.simulate(2, n_per_cluster=180, length=200)

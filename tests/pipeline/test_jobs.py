@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import qcdstream as qs
-from qcdstream.pipeline.jobs import read_job
+from qcdstream.pipeline.jobfile import read_job
 
 NIGHTLY = Path(__file__).parents[2] / "pipelines" / "nightly.toml"
 

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import qcdstream as qs
-from qcdstream.sources import labelled
+from qcdstream.sources.series import labelled
 
 NAN = np.nan
 

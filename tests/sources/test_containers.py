@@ -17,7 +17,7 @@ import xarray as xr
 import zarr
 
 import qcdstream as qs
-from qcdstream.sources import netcdf
+from qcdstream.sources.arrays import backends
 
 
 @pytest.mark.parametrize(
@@ -107,7 +107,7 @@ def test_bare_arrays_in_files(truth, tmp_path):
 
 @pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
 def test_netcdf_gets_chunks_of_whole_series(truth, assert_same, tmp_path, engine, monkeypatch):
-    monkeypatch.setattr(netcdf, "CHUNK_BYTES", 2 * truth[0].nbytes)
+    monkeypatch.setattr(backends, "CHUNK_BYTES", 2 * truth[0].nbytes)
     truth.to_dataset("variable").to_netcdf(tmp_path / "a.nc", engine=engine)
     array = qs.open_series(tmp_path / "a.nc")
     assert array.chunks[:2] == ((2, 1), (72,))

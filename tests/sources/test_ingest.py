@@ -10,20 +10,20 @@ from fsspec.implementations.memory import MemoryFileSystem
 
 import qcdstream as qs
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources import labelled, regrouping
-from qcdstream.sources.api import read_series
-from qcdstream.sources.formats import table
-from qcdstream.sources.tables import blocks, runs, sorting
+from qcdstream.sources.formats import base
+from qcdstream.sources.open import read_series
+from qcdstream.sources.series import labelled, rechunk
+from qcdstream.sources.tables import assemble, sort
 
 
 @pytest.fixture
 def tiny_memory(monkeypatch, tmp_path):
     """Limits under which a small table goes the way of a lake. Returns the folder for temporary files."""
-    monkeypatch.setattr(table, "BATCH_CELLS", 400)
-    monkeypatch.setattr(runs, "RUN_BYTES", 3000)
-    monkeypatch.setattr(runs, "MEMORY_BYTES", 5000)
-    monkeypatch.setattr(sorting, "_SIGNPOST_ROWS", 4)
-    monkeypatch.setattr(blocks, "_READINGS_AT_ONCE", 100)
+    monkeypatch.setattr(base, "BATCH_CELLS", 400)
+    monkeypatch.setattr(sort, "SEGMENT_BYTES", 3000)
+    monkeypatch.setattr(sort, "MEMORY_BYTES", 5000)
+    monkeypatch.setattr(sort, "_SIGNPOST_ROWS", 4)
+    monkeypatch.setattr(assemble, "_READINGS_AT_ONCE", 100)
     monkeypatch.setattr(labelled, "CHUNK_BYTES", 4000)
     (folder := tmp_path / "temporary").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
@@ -89,7 +89,7 @@ def test_the_store_reopens_to_the_same_array(long, output):
 
 @pytest.mark.parametrize("slab_bytes", [500, 10**6])
 def test_an_array_is_regrouped_into_whole_series(truth, assert_same, tmp_path, monkeypatch, slab_bytes):
-    monkeypatch.setattr(regrouping, "SLAB_BYTES", slab_bytes)
+    monkeypatch.setattr(rechunk, "SLAB_BYTES", slab_bytes)
     monkeypatch.setattr(labelled, "CHUNK_BYTES", 2 * truth[0].nbytes)
     written = qs.ingest(truth.chunk(series=(1, 2), time=5), tmp_path / "a.zarr")
     assert written.chunks == ((2, 1), (72,), (2,))

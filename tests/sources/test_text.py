@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qcdstream as qs
-from qcdstream.sources.formats import decoding
+from qcdstream.sources.formats import csv
 
 NAN = np.nan
 
@@ -58,8 +58,8 @@ def test_text_as_people_save_it(long, assert_same, tmp_path, resave):
     "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "latin-1", "cp1252"]
 )
 def test_encodings(long, assert_same, tmp_path, encoding, monkeypatch):
-    monkeypatch.setattr(decoding, "_HEAD_BYTES", 301)  # so that blocks end within lines and characters
-    monkeypatch.setattr(decoding, "BLOCK_BYTES", 1001)
+    monkeypatch.setattr(csv, "_HEAD_BYTES", 301)  # so that blocks end within lines and characters
+    monkeypatch.setattr(csv, "BLOCK_BYTES", 1001)
     long.to_csv(tmp_path / "readings.csv", encoding=encoding)
     assert_same(qs.open_series(tmp_path / "readings.csv"))
 

@@ -7,14 +7,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from qcdstream.errors import QcdstreamError, import_extra
+from qcdstream.errors import InputError, import_extra
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.files import File, reading
+from qcdstream.sources.columns.names import listing, require
+from qcdstream.sources.files.file import File, reading
+from qcdstream.sources.formats.base import Origin, Table, distinct_names, to_columns
 from qcdstream.sources.formats.header import find_header
-from qcdstream.sources.formats.rows import distinct_names, to_columns
-from qcdstream.sources.formats.table import Origin, Table
-from qcdstream.sources.names import listing, require
-from qcdstream.sources.window import Window
+from qcdstream.sources.series.time_range import TimeRange
 
 _HEAD_ROWS = 400
 
@@ -33,7 +32,7 @@ class ExcelTable(Table):
         self.dialect = f"sheet {sheet!r}"
         super().__init__(origin, distinct_names(header.names))
 
-    def _read(self, columns: list[str], within: tuple[str, Window] | None) -> Iterator[pa.Table]:
+    def _read(self, columns: list[str], within: tuple[str, TimeRange] | None) -> Iterator[pa.Table]:
         yield to_columns(
             enumerate(self._rows[self._first :], self._first + 1), self.stored, columns, self.name
         )
@@ -53,7 +52,7 @@ def _choose_sheet(workbook: Any, wanted: str | None, where: str) -> tuple[str, l
         [name for name in names if numbers[name] > most / 50] or [n for n in names if sheets[n]] or names[:1]
     )
     if len(tables) > 1:
-        raise QcdstreamError(f"{where} has data on the sheets {listing(tables)}. Choose one with sheet.")
+        raise InputError(f"{where} has data on the sheets {listing(tables)}. Choose one with sheet.")
     return tables[0], sheets[tables[0]]
 
 

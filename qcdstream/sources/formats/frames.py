@@ -6,26 +6,25 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from qcdstream.errors import QcdstreamError
-from qcdstream.settings.input import InputOptions
-from qcdstream.sources.formats.rows import distinct_names
-from qcdstream.sources.formats.table import INDEX, UNNAMED, Origin, Table, rows_per_batch
-from qcdstream.sources.names import listing, lookup, tidy
-from qcdstream.sources.vocabulary import names_id
-from qcdstream.sources.window import Window
+from qcdstream.errors import InputError
+from qcdstream.settings.input import ColumnOptions
+from qcdstream.sources.columns.cells import to_arrow
+from qcdstream.sources.columns.names import listing, lookup, names_id, tidy
+from qcdstream.sources.formats.base import INDEX, UNNAMED, Origin, Table, distinct_names, rows_per_batch
+from qcdstream.sources.series.time_range import TimeRange
 
 
 class FrameTable(Table):
     """A dask frame is read one partition at a time."""
 
-    def __init__(self, frame: Any, origin: Origin, options: InputOptions) -> None:
+    def __init__(self, frame: Any, origin: Origin, options: ColumnOptions) -> None:
         self._frame = frame
         self._options = options
         self._lazy = hasattr(frame, "npartitions")
         self.origin, self.name = origin, origin.name
         super().__init__(origin, list(self._flat(frame._meta if self._lazy else frame.iloc[:1]).columns))
 
-    def _read(self, columns: list[str], within: tuple[str, Window] | None) -> Iterator[pa.Table]:
+    def _read(self, columns: list[str], within: tuple[str, TimeRange] | None) -> Iterator[pa.Table]:
         size = rows_per_batch(len(columns))
         for part in self._frame.to_delayed() if self._lazy else [self._frame]:
             frame = self._flat(part.compute() if self._lazy else part)
@@ -62,7 +61,7 @@ class FrameTable(Table):
         given = self._options.series
         found = [lookup(given[0], levels)] if given else list(filter(names_id, levels))
         if len(found) != 1 or found[0] is None:
-            raise QcdstreamError(
+            raise InputError(
                 f"The columns of {self.name} have the levels {listing(levels)}. Give the one with the ids as series."
             )
         stacked = frame.rename_axis(columns=levels).stack(found[0], future_stack=True)
@@ -77,24 +76,7 @@ class ArrowTable(Table):
         self._table = table.rename_columns(distinct_names(table.column_names))
         super().__init__(origin, [f.name for f in self._table.schema if not pa.types.is_nested(f.type)])
 
-    def _read(self, columns: list[str], within: tuple[str, Window] | None) -> Iterator[pa.Table]:
+    def _read(self, columns: list[str], within: tuple[str, TimeRange] | None) -> Iterator[pa.Table]:
         size = rows_per_batch(len(columns))
         for start in range(0, len(self._table), size):
             yield self._table.select(columns).slice(start, size)
-
-
-def to_arrow(column: pd.Series) -> pa.Array:
-    """Columns of mixed or unusual objects become text."""
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.start_time
-    elif isinstance(column.dtype, pd.SparseDtype):
-        column = column.sparse.to_dense()
-    # Arrow would put naive and zoned times, or dates and times, on one footing without a word.
-    if column.dtype != object or pd.api.types.infer_dtype(column) not in ("datetime", "date", "mixed"):
-        try:
-            array = pa.array(column, from_pandas=True)
-            if not pa.types.is_nested(array.type) and not isinstance(array.type, pa.BaseExtensionType):
-                return array
-        except (pa.ArrowException, OverflowError, TypeError):
-            pass
-    return pa.array(list(map(str, column)), pa.string(), mask=column.isna().to_numpy())

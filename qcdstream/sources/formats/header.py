@@ -7,11 +7,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
-from qcdstream.errors import QcdstreamError
+from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.formats.table import UNNAMED
-from qcdstream.sources.names import plain, tidy
-from qcdstream.sources.vocabulary import GAP_WORDS, names_id, names_time, time_part
+from qcdstream.sources.columns.names import GAP_WORDS, names_id, names_time, plain, tidy, time_part
+from qcdstream.sources.formats.base import UNNAMED
 
 Row = Sequence[str]
 T = TypeVar("T")
@@ -36,9 +35,9 @@ def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Heade
     rows = [[cell.strip() for cell in row] for row in rows]
     filled = [row for row in rows if any(row)]
     if not filled:
-        raise QcdstreamError(f"{where} is empty. Leave it out of the source.")
+        raise InputError(f"{where} is empty. Leave it out of the source.")
     if options.header_row and (options.header_row > len(rows) or not any(rows[options.header_row - 1])):
-        raise QcdstreamError(f"Line {options.header_row} of {where}, given as header_row, names no columns.")
+        raise InputError(f"Line {options.header_row} of {where}, given as header_row, names no columns.")
     body = _Body(last_rows(filled), options.missing_values)
     if options.header_row is None:
         at = _header_index(rows, body, options, where)
@@ -160,7 +159,7 @@ def _is_numeric_header(row: Row, below: Sequence[Row], body: _Body, where: str) 
             return True
     elif 2 * sum(far) <= len(far) or len(below) < 8:
         return False
-    raise QcdstreamError(
+    raise InputError(
         f"Cannot tell whether the first row of {where}, which begins {', '.join(row[:4])}, names the columns. "
         "Give its line as header_row if it does, or header_row=0 if it holds readings."
     )

@@ -4,15 +4,15 @@ from typing import Any
 
 import pandas as pd
 
-from qcdstream.errors import QcdstreamError
+from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.files import File
+from qcdstream.sources.files.discovery import fields_of
+from qcdstream.sources.files.file import File
+from qcdstream.sources.formats.base import Origin, Table
+from qcdstream.sources.formats.csv import TextTable
 from qcdstream.sources.formats.excel import ExcelTable
 from qcdstream.sources.formats.frames import ArrowTable, FrameTable
 from qcdstream.sources.formats.parquet import ParquetTable
-from qcdstream.sources.formats.table import Origin, Table
-from qcdstream.sources.formats.text import TextTable
-from qcdstream.sources.patterns import fields_of
 
 
 def open_table(item: Any, key: str | int | None, options: InputOptions) -> Table:
@@ -33,4 +33,4 @@ def open_table(item: Any, key: str | int | None, options: InputOptions) -> Table
         return ExcelTable(item, origin, options)
     if kind == "text":
         return TextTable(item, origin, options)
-    raise QcdstreamError(f"{item.name} holds arrays, where a table was expected. Read the two kinds apart.")
+    raise InputError(f"{item.name} holds arrays, where a table was expected. Read the two kinds apart.")

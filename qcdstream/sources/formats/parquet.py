@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from qcdstream.locations import is_local
-from qcdstream.sources.files import File, reading
-from qcdstream.sources.formats.table import Origin, Table, rows_per_batch
-from qcdstream.sources.window import Window
+from qcdstream.sources.files.file import File, reading
+from qcdstream.sources.formats.base import Origin, Table, rows_per_batch
+from qcdstream.sources.series.time_range import TimeRange
 
 # A time zone, applied later, moves no time further than this.
 _MARGIN = np.timedelta64(1, "D")
@@ -37,7 +37,7 @@ class ParquetTable(Table):
                 with pa.OSFile(file.path) if is_local(file.filesystem) else file.open_raw(2**16) as stream:
                     yield stream
 
-    def _read(self, columns: list[str], within: tuple[str, Window] | None) -> Iterator[pa.Table]:
+    def _read(self, columns: list[str], within: tuple[str, TimeRange] | None) -> Iterator[pa.Table]:
         groups = [group for group in range(self._footer.num_row_groups) if self._may_hold(group, within)]
         if not groups:
             return
@@ -50,7 +50,7 @@ class ParquetTable(Table):
             for batch in parquet.iter_batches(rows_per_batch(len(columns)), groups, columns):
                 yield pa.Table.from_batches([batch])
 
-    def _may_hold(self, group: int, within: tuple[str, Window] | None) -> bool:
+    def _may_hold(self, group: int, within: tuple[str, TimeRange] | None) -> bool:
         """Whether the statistics of a row group leave room for a time in the window."""
         if within is None or within[0] not in self.stored:
             return True

@@ -1,0 +1,19 @@
+"""What the examples in docstrings need."""
+
+import sys
+
+import pytest
+
+import qcdstream as qs
+
+
+@pytest.fixture(autouse=True)
+def example_setting(request, doctest_namespace):
+    """An example has `qs`, and an empty folder to write in."""
+    is_example = isinstance(request.node, pytest.DoctestItem)
+    if is_example:
+        doctest_namespace["qs"] = qs
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+    yield
+    if is_example and (pyplot := sys.modules.get("matplotlib.pyplot")):
+        pyplot.close("all")

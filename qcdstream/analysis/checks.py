@@ -1,0 +1,64 @@
+"""Check what a user hands to a query, a plot or an explanation."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from qcdstream.errors import InputError
+from qcdstream.schema import VARIABLES
+
+_MOST_LISTED = 12
+
+
+def require(result: Any, purpose: str, *names: str) -> None:
+    """Insist on these result variables, each with its usual dimensions."""
+    remedy = "Give what `cluster` or `open_result` returned."
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"{purpose} needs a result, not a {type(result).__name__}. {remedy}")
+    for name in names:
+        if name not in result:
+            raise InputError(f"{purpose} needs {name!r}, which this Dataset lacks. {remedy}")
+        found, expected = result[name].dims, VARIABLES[name].dims
+        if "window" in found:
+            raise InputError(f"{purpose} takes one window at a time. Choose one, as in .isel(window=-1).")
+        if found != expected:
+            raise InputError(f"{purpose} needs {name!r} along {expected}, and it is along {found}.")
+
+
+def require_profile(result: Any, purpose: str) -> None:
+    """A profile is read by position, so a selection from it must leave it square, with lag 0 first."""
+    require(result, purpose, "profile")
+    is_square = all(np.array_equal(result[dim], result[f"{dim}2"]) for dim in ("variable", "level"))
+    if not is_square or result["lag"].values[:1].tolist() != [0]:
+        raise InputError(
+            f"{purpose} needs lag 0, and the same selection along variable2 and level2 as along variable and level."
+        )
+
+
+def check_count(name: str, value: Any) -> None:
+    if not isinstance(value, Integral) or value < 1:
+        raise InputError(f"Invalid {name}={value!r}: give a whole number of at least 1.")
+
+
+def check_cutoff(cutoff: Any) -> None:
+    if not isinstance(cutoff, Real) or not 0 <= float(cutoff) <= 1:
+        raise InputError(f"Invalid cutoff={cutoff!r}: memberships lie between 0 and 1.")
+
+
+def position(result: xr.Dataset | xr.DataArray, dim: str, wanted: Any) -> int:
+    """Where a series, cluster or variable stands. The text "7" finds the number 7, and the reverse."""
+    labels = result[dim].values
+    if np.ndim(wanted):
+        raise InputError(f"Give one {dim}, not {wanted!r}.")
+    wanted = wanted.values[()] if isinstance(wanted, xr.DataArray) else wanted
+    found = np.flatnonzero(labels == wanted)
+    if not len(found):
+        found = np.flatnonzero(labels.astype(str) == str(wanted))
+    if not len(found):
+        listed = ", ".join(map(repr, labels[:_MOST_LISTED].tolist()))
+        more = f" and {len(labels) - _MOST_LISTED:,} more" if len(labels) > _MOST_LISTED else ""
+        shown = wanted.item() if isinstance(wanted, np.generic) else wanted
+        raise InputError(f"The result has no {dim} {shown!r}. It has {listed or 'none'}{more}.")
+    return int(found[0])

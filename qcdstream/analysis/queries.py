@@ -1,0 +1,201 @@
+"""Questions about a result that plain xarray makes awkward."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from qcdstream.analysis.checks import check_count, check_cutoff, position, require
+from qcdstream.errors import InputError
+
+AMBIGUOUS_UP_TO = 0.7
+
+
+class Queries:
+    """`result.qcd`. A query returns the per-series part of the result for the series that it chose.
+
+    To choose them it computes a value for each series. What was lazy in the result is lazy in the answer.
+    """
+
+    def __init__(self, result: xr.Dataset) -> None:
+        self._result = result
+
+    def members(self, cluster: int, *, cutoff: float | None = None) -> xr.Dataset:
+        """The series of one cluster.
+
+        Parameters
+        ----------
+        cluster : int
+            The cluster's number.
+        cutoff : float, optional
+            Choose by a membership above this, and not by label.
+
+        Returns
+        -------
+        xarray.Dataset
+            The strongest come first.
+
+        Examples
+        --------
+        >>> series = qs.simulate("toy", n_per_cluster=10, length=2000)
+        >>> result = qs.cluster(series, n_clusters=3)
+        >>> result.qcd.members(0).sizes["series"]
+        10
+        """
+        result = self._result
+        require(result, "members", "membership", "label")
+        column = position(result, "cluster", cluster)
+        share = result["membership"][:, column].values
+        if cutoff is None:
+            return self._ranked(-share, result["label"].values == result["cluster"].values[column])
+        check_cutoff(cutoff)
+        return self._ranked(-share, share > cutoff)
+
+    def ambiguous(self, *, cutoff: float = AMBIGUOUS_UP_TO) -> xr.Dataset:
+        """The series that have no clear cluster.
+
+        Parameters
+        ----------
+        cutoff : float, default 0.7
+            Choose those with no membership above this.
+
+        Returns
+        -------
+        xarray.Dataset
+            The most ambiguous come first.
+
+        Examples
+        --------
+        >>> series = qs.simulate("toy", n_per_cluster=10, length=2000)
+        >>> result = qs.cluster(series, n_clusters=3)
+        >>> result.qcd.ambiguous().sizes["series"]
+        0
+        """
+        require(self._result, "ambiguous", "membership")
+        check_cutoff(cutoff)
+        largest = self._result["membership"].max("cluster", skipna=False).values
+        return self._ranked(largest, largest <= cutoff)
+
+    def similar(self, series: Any, *, n: int = 10) -> xr.Dataset:
+        """The other series that are nearest to one in the scores.
+
+        Parameters
+        ----------
+        series : str or int
+            Its id.
+        n : int, default 10
+            How many to return.
+
+        Returns
+        -------
+        xarray.Dataset
+            The nearest come first, with their `distance`.
+
+        Examples
+        --------
+        >>> series = qs.simulate("toy", n_per_cluster=10, length=2000)
+        >>> result = qs.cluster(series, n_clusters=3)
+        >>> result.qcd.similar("s00", n=3).truth.values
+        array([0, 0, 0])
+        """
+        result = self._result
+        require(result, "similar", "score")
+        check_count("n", n)
+        row = position(result, "series", series)
+        scores = result["score"].variable
+        own = scores[row].compute()
+        if own.isnull().any():
+            why = f" ({result['status'][row].values})" if "status" in result else ""
+            raise InputError(f"The series {series!r} was left out{why}, so nothing can be compared with it.")
+        distance = np.sqrt(((scores - own) ** 2).sum("component", skipna=False).values)
+        distance[row] = np.nan
+        rows = _smallest(distance, ~np.isnan(distance), n)
+        described = {"description": f"Distance to {series} among the scores"}
+        return _making_way(self._per_series().isel(series=rows), ["distance"]).assign(
+            distance=("series", distance[rows], described)
+        )
+
+    def outliers(self, *, n: int = 10) -> xr.Dataset:
+        """The series with the largest `outlier_score`.
+
+        Parameters
+        ----------
+        n : int, default 10
+            How many to return.
+
+        Returns
+        -------
+        xarray.Dataset
+            The largest come first.
+
+        Examples
+        --------
+        >>> series = qs.simulate("toy", n_per_cluster=10, length=2000)
+        >>> result = qs.cluster(series, n_clusters=3)
+        >>> result.qcd.outliers(n=2).sizes["series"]
+        2
+        """
+        require(self._result, "outliers", "outlier_score")
+        check_count("n", n)
+        score = self._result["outlier_score"].values
+        return self._ranked(-score, ~np.isnan(score), n)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The result as a table, without its scores.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each series, or for each series and window. The columns are `series`, its coordinates, its
+            variables and `membership_<cluster>`.
+
+        Examples
+        --------
+        >>> series = qs.simulate("toy", n_per_cluster=10, length=2000)
+        >>> result = qs.cluster(series, n_clusters=3)
+        >>> result.qcd.to_frame().columns[-3:].tolist()
+        ['membership_0', 'membership_1', 'membership_2']
+        """
+        result = self._result
+        if "membership" not in result or not {"series", "cluster"} <= set(result["membership"].dims):
+            raise InputError(
+                "to_frame needs 'membership' along series and cluster. Give what `cluster`, `assign`, "
+                "`track` or a query returned, and select from it with lists, as in .sel(series=[one_id])."
+            )
+        shares = {f"membership_{number}": number for number in result["cluster"].values}
+        rows = [dim for dim in ("series", "window") if dim in result.dims]
+        result = _making_way(result, shares)
+        names = [
+            name
+            for name in dict.fromkeys([*rows, *result.coords, *result.data_vars])
+            if result[name].dims and set(result[name].dims) <= set(rows)
+        ]
+        table = result[[*names, "membership"]].compute()
+        columns = {name: table[name].variable for name in names}
+        columns |= {name: table["membership"].sel(cluster=number).variable for name, number in shares.items()}
+        sizes = {dim: table.sizes[dim] for dim in rows}
+        return pd.DataFrame(
+            {
+                name: column.to_base_variable().set_dims(sizes).values.ravel()
+                for name, column in columns.items()
+            }
+        )
+
+    def _per_series(self) -> xr.Dataset:
+        return self._result[[name for name, array in self._result.items() if "series" in array.dims]]
+
+    def _ranked(self, key: np.ndarray, eligible: np.ndarray, n: int | None = None) -> xr.Dataset:
+        return self._per_series().isel(series=_smallest(key, eligible, n))
+
+
+def _smallest(key: np.ndarray, eligible: np.ndarray, n: int | None) -> np.ndarray:
+    """The eligible rows in order of their key. Ties keep the order of the result."""
+    rows = np.flatnonzero(eligible)
+    return rows[np.argsort(key[rows], kind="stable")[:n]]
+
+
+def _making_way(result: xr.Dataset, names: Iterable[Hashable]) -> xr.Dataset:
+    """Rename the user's coordinates that have these names, as `cluster` does for its own variables."""
+    return result.rename({name: f"input_{name}" for name in names if name in result.coords})

@@ -1,0 +1,47 @@
+"""The two-dimensional scaling plane of a result."""
+
+import numpy as np
+import xarray as xr
+
+from qcdstream.errors import InputError
+
+_MOST_SERIES_FOR_STRESS = 2000
+
+
+def scaling(result: xr.Dataset) -> xr.DataArray:
+    """Place the series on a plane that keeps their distances as well as a projection can.
+
+    This is classical scaling of the kept scores, which are principal components already: so it is the first two.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        What `cluster` or `open_result` returned.
+
+    Returns
+    -------
+    xarray.DataArray
+        Positions along (series, axis). The attribute `r_squared` is the plane's share of the scores' variance, and
+        `stress` the relative error of its distances, over an even sample of at most 2,000 series.
+
+    Examples
+    --------
+    >>> series = qs.simulate("toy", n_per_cluster=10, length=2000)
+    >>> result = qs.cluster(series, n_clusters=3)
+    >>> qs.scaling(result).shape
+    (30, 2)
+    """
+    from scipy.spatial.distance import pdist
+
+    if not isinstance(result, xr.Dataset) or not {"score", "explained_variance_ratio"} <= result.keys():
+        raise InputError("scaling needs a result of `cluster` or `open_result`.")
+    scores, ratios = result["score"].drop_vars("component"), result["explained_variance_ratio"].values
+    used = np.flatnonzero(result["label"].values >= 0)
+    sample = scores[used[:: max(1, -(-len(used) // _MOST_SERIES_FOR_STRESS))]].values
+    distances = pdist(sample)
+    stress = np.sqrt(np.sum((pdist(sample[:, :2]) - distances) ** 2) / np.sum(distances**2))
+    if len(ratios) == 1:
+        scores = xr.concat([scores, 0 * scores], "component")
+    plane = scores[:, :2].rename(component="axis").assign_coords(axis=[0, 1]).rename("position")
+    plane.attrs = {"r_squared": float(ratios[:2].sum() / ratios.sum()), "stress": float(stress)}
+    return plane

@@ -1,0 +1,146 @@
+"""Runners on dask's threads and on a cluster, and the choice among them."""
+
+import functools
+import itertools
+import logging
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import dask
+import dask.array as da
+from dask.callbacks import Callback
+from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
+
+from qcdstream.errors import QcdstreamError
+from qcdstream.execution.progress import current_tracker
+from qcdstream.execution.runner import Handle, Runner
+from qcdstream.settings.job import ExecutionOptions
+
+
+class InlineRunner(Runner):
+    """For one block of series, a graph would cost more than the work."""
+
+    def blocks(self, array: da.Array) -> list[Handle]:
+        keys = list(dask.core.flatten(array.__dask_keys__()))
+        return list(dask.get(array.__dask_graph__(), keys))
+
+
+class ThreadRunner(Runner):
+    def __init__(self) -> None:
+        self.n_threads = dask.config.get("num_workers", None) or CPU_COUNT
+
+    def task(self, function: Callable[..., Any], *args: Any) -> Handle:
+        return dask.delayed(function, pure=False)(*args)
+
+    def share(self, value: Any) -> Handle:
+        return dask.delayed(value, traverse=False, pure=False)
+
+    def compute(self, handle: Handle) -> Any:
+        advance, done = current_tracker.get(), itertools.count(1)
+
+        def count(key: Any, value: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+            finished = next(done)
+            advance(finished, finished + sum(len(state[name]) for name in ("waiting", "ready", "running")))
+
+        callbacks = [*Callback.active, (None, None, None, count, None)]
+        return dask.compute(handle, scheduler="threads", callbacks=callbacks)[0]
+
+    def gather(self, handles: Sequence[Handle]) -> list[Any]:
+        return self.compute(self.task(list, list(handles)))
+
+    def blocks(self, array: da.Array) -> list[Handle]:
+        return list(array.to_delayed().ravel())
+
+    def array(self, parts: Sequence[Handle], sizes: Sequence[int], tail: tuple[int, ...], dtype: Any) -> Any:
+        shaped = zip(parts, sizes, strict=True)
+        return da.concatenate([da.from_delayed(part, (size, *tail), dtype) for part, size in shaped])
+
+
+class ClusterRunner(ThreadRunner):
+    """Kept values stay on the workers. None is scattered, so the scheduler can rebuild what a dead worker held."""
+
+    def __init__(self, client: Any) -> None:
+        self.client = client
+        self.n_threads = max(client.nthreads().values(), default=1)
+
+    def compute(self, handle: Handle) -> Any:
+        return self.client.compute(handle, sync=True)
+
+    def gather(self, handles: Sequence[Handle]) -> list[Any]:
+        return super().gather(self.keep(handles))
+
+    def keep(self, handles: Sequence[Handle]) -> list[Handle]:
+        from distributed import as_completed, futures_of
+
+        kept = self.client.persist(list(handles))
+        futures, advance = futures_of(kept), current_tracker.get()
+        for done, future in enumerate(as_completed(futures, loop=self.client.loop), start=1):
+            if future.status != "finished":
+                future.result()  # raises the task's own error
+            advance(done, len(futures))
+        return kept
+
+
+@contextmanager
+def connect(options: ExecutionOptions) -> Iterator[Runner]:
+    # BLAS threads inside dask's threads would fight over the cores.
+    with _thread_pools().limit(limits=1, user_api="blas"), _client(options) as client:
+        yield ClusterRunner(client) if client else ThreadRunner()
+
+
+def suited(runner: Runner, n_blocks: int) -> Runner:
+    """Skip the graph where threads have nothing to share."""
+    return InlineRunner() if n_blocks == 1 and not isinstance(runner, ClusterRunner) else runner
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _client(options: ExecutionOptions) -> Iterator[Any]:
+    if options.workers:
+        from distributed import Client, LocalCluster
+
+        local = LocalCluster(
+            n_workers=options.workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.ERROR,
+        )
+        with local, Client(local) as client:
+            yield client
+    elif options.scheduler:
+        with _join(options.scheduler) as client:
+            yield client
+    else:
+        yield _active_client()
+
+
+def _join(address: str) -> Any:
+    from distributed import Client
+
+    try:
+        return Client(address)
+    except (OSError, ValueError) as error:
+        raise QcdstreamError(
+            f"No dask scheduler answers at {address!r} ({error}). Check the address, or leave scheduler out."
+        ) from None
+
+
+def _active_client() -> Any:
+    if "distributed" not in sys.modules:  # then there is none, and importing it is slow
+        return None
+    from distributed import default_client
+
+    try:
+        return default_client()
+    except ValueError:
+        return None

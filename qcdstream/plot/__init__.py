@@ -1,0 +1,31 @@
+"""Plots of a result, from the `plot` extra. Each takes `ax` and returns the axes that it drew on."""
+
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from qcdstream.errors import import_extra
+
+__all__ = [
+    "color",
+    "explained_variance",
+    "locations",
+    "medoids",
+    "memberships",
+    "scaling",
+    "search",
+    "spectra",
+    "windows",
+]
+
+if TYPE_CHECKING or find_spec("matplotlib"):
+    from qcdstream.plot.canvas import color
+    from qcdstream.plot.curves import medoids, spectra
+    from qcdstream.plot.diagnostics import explained_variance, search
+    from qcdstream.plot.points import locations, scaling
+    from qcdstream.plot.shares import memberships, windows
+else:
+    # Only using a plot fails, so that `help(qcdstream)` and `from qcdstream import *` need no extra.
+    def __getattr__(name: str) -> Any:
+        if name in __all__:
+            import_extra("matplotlib", "plot", "Plotting")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Array stores and xarray data to series."""

@@ -1,0 +1,1 @@
+"""Names, cells and numbers, which tables, time stamps and arrays all need."""

@@ -1,0 +1,97 @@
+"""Small operations on Arrow columns of any type."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from qcdstream.sources.columns.names import GAP_WORDS, tidy
+
+
+def whole(column: pa.ChunkedArray | pa.Array) -> pa.Array:
+    if isinstance(column, pa.Array):
+        return column
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def decoded(column: pa.ChunkedArray | pa.Array) -> pa.Array:
+    column = whole(column)
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def value_type(column: pa.ChunkedArray | pa.Array) -> pa.DataType:
+    return column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+
+
+def is_numeric(column: pa.ChunkedArray | pa.Array) -> bool:
+    kind = value_type(column)
+    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind))
+
+
+def is_temporal(column: pa.ChunkedArray | pa.Array) -> bool:
+    return bool(pa.types.is_temporal(value_type(column)))
+
+
+def factorize(column: pa.ChunkedArray | pa.Array) -> tuple[np.ndarray, pa.Array]:
+    """For each cell, its place among the distinct values, which may include a null and unused ones."""
+    column = whole(column)
+    if column.null_count:
+        column = decoded(column)
+    if pa.types.is_null(column.type):
+        column = column.cast(pa.string())
+    if not pa.types.is_dictionary(column.type):
+        column = column.dictionary_encode(null_encoding="encode")
+    return column.indices.to_numpy(), column.dictionary
+
+
+def as_text(column: pa.ChunkedArray | pa.Array) -> pa.Array:
+    """Trimmed text, empty for a null. Whole numbers have no decimals: the id 7.0 is '7'."""
+    column = decoded(column)
+    if pa.types.is_floating(column.type):
+        numbers = column.to_numpy(zero_copy_only=False)
+        if not (np.abs(numbers) >= 2**63).any() and not (numbers % 1 > 0).any():
+            column = pa.array(numbers, from_pandas=True).cast(pa.int64())
+    try:
+        column = column.cast(pa.string())
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        column = pa.array(
+            [c.hex() if isinstance(c, bytes) else c and str(c) for c in column.to_pylist()], pa.string()
+        )
+    return pc.utf8_trim_whitespace(column).fill_null("")
+
+
+def as_labels(column: pa.ChunkedArray | pa.Array) -> pa.Array:
+    """Text in which labels that look the same are the same, however their accents and spaces are stored."""
+    text = as_text(column)
+    if mask(pc.or_(pc.ascii_is_printable(text), pc.equal(text, ""))).all():
+        return text
+    return pa.array([tidy(label) for label in text.to_pylist()], pa.string())
+
+
+def is_gap(text: pa.Array, more_words: frozenset[str] = frozenset()) -> np.ndarray:
+    return mask(pc.is_in(pc.utf8_lower(text), pa.array(GAP_WORDS | more_words, pa.string())))
+
+
+def matches(text: pa.Array, pattern: str) -> np.ndarray:
+    return mask(pc.match_substring_regex(text, pattern))
+
+
+def mask(flags: pa.Array) -> np.ndarray:
+    return flags.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def to_arrow(column: pd.Series) -> pa.Array:
+    """Columns of mixed or unusual objects become text."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.start_time
+    elif isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    # Arrow would put naive and zoned times, or dates and times, on one footing without a word.
+    if column.dtype != object or pd.api.types.infer_dtype(column) not in ("datetime", "date", "mixed"):
+        try:
+            array = pa.array(column, from_pandas=True)
+            if not pa.types.is_nested(array.type) and not isinstance(array.type, pa.BaseExtensionType):
+                return array
+        except (pa.ArrowException, OverflowError, TypeError):
+            pass
+    return pa.array(list(map(str, column)), pa.string(), mask=column.isna().to_numpy())

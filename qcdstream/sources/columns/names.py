@@ -1,0 +1,157 @@
+"""Names of columns and dimensions: matching them however they are spelled, and what they usually mean."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+from qcdstream.errors import InputError
+
+# Cells that mean "no value" in a column of numbers or dates. As ids they are ordinary text.
+_GAPS = (
+    "|na|n/a|n.a.|nan|-nan|nat|null|none|nil|<na>|\\n|undefined|missing|-|--|---|–|—|?|.|..|..."
+    "|#n/a|#na|#nv|#div/0!|#value!|#num!|#ref!|#null!"
+)
+GAP_WORDS = frozenset(_GAPS.split("|"))
+_TIME = (
+    "time|times|timestamp|datetime|date|dates|day|ts|t|ds|dt|epoch|step|timestep|period|stamp|unixtime"
+    "|datum|zeit|zeitstempel|data|fecha|horodate|horodatage"
+)
+_ID = (
+    "id|series|sensor|station|site|device|meter|ticker|symbol|unit id|item|entity|subject|node|location"
+    "|counter|machine|asset|detector|gauge|estacao|estacion|capteur"
+)
+_VARIABLE = (
+    "variable|variables|var|parameter|param|metric|measure|measurement|quantity|element|pollutant|field"
+)
+_PARTS = {
+    "year": "year|yr|yyyy|yy|ano|annee|jahr",
+    "month": "month|mo|mon|mes|mois|monat",
+    "day": "day|dy|dd|da|dom|day of month|dia|jour|tag",
+    "dayofyear": "doy|day of year|dayofyear|yday|julian day|jday",
+    "hour": "hour|hr|hh|h|hour ending|hour of day|he|hora|heure|stunde",
+    "minute": "minute|min|mn|mi|minuto",
+    "second": "second|sec|ss|segundo|seconde|sekunde",
+}
+
+
+class UnknownNameError(InputError):
+    """An option names a column, dimension or variable that the source does not have."""
+
+
+@lru_cache(maxsize=2**16)
+def plain(name: str) -> str:
+    """The form in which names are compared.
+
+    >>> plain("  Estação_ID ")
+    'estacao id'
+    """
+    letters = (c for c in unicodedata.normalize("NFKD", name) if unicodedata.category(c) not in ("Mn", "Cf"))
+    return re.sub(r"[\s_]+", " ", "".join(letters)).strip().casefold()
+
+
+def tidy(label: str) -> str:
+    """The label without the differences that cannot be seen."""
+    return unicodedata.normalize("NFC", re.sub("[\0\u200b\ufeff]", "", label)).replace("\xa0", " ").strip()
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    names = list(names)
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(repr(str(name)) for name in names[:most]) + more
+
+
+def lookup(name: str, available: Sequence[str]) -> str | None:
+    """The one entry of `available` that `name` stands for."""
+    if name in available:
+        return name
+    for spelling in (plain, lambda text: re.sub(r"[ -]", "", plain(text))):
+        wanted = spelling(name)
+        matches = [candidate for candidate in available if spelling(candidate) == wanted]
+        if len(matches) > 1:
+            raise InputError(f"{name!r} could be any of {listing(matches)}. Spell it exactly.")
+        if matches:
+            return matches[0]
+    return None
+
+
+def match(wanted: Sequence[str], available: Sequence[str]) -> dict[str, str | None]:
+    """Map each wanted name to its entry, rejoining names that were split at a comma of their own."""
+    found: dict[str, str | None] = {}
+    start = 0
+    while start < len(wanted):
+        for stop in range(min(len(wanted), start + 4), start, -1):
+            name = ", ".join(wanted[start:stop])
+            if (entry := lookup(name, available)) is not None:
+                break
+        found[name] = entry
+        start = stop
+    return found
+
+
+def require(wanted: Sequence[str], available: Sequence[str], option: str, where: str) -> dict[str, str]:
+    """As `match`, but every name must be there."""
+    found = {}
+    for name, entry in match(wanted, available).items():
+        if entry is None:
+            raise not_found(name, available, option, where)
+        found[name] = entry
+    return found
+
+
+def not_found(name: str, available: Sequence[str], option: str, where: str) -> UnknownNameError:
+    close = difflib.get_close_matches(plain(name), [plain(entry) for entry in available], n=1)
+    hint = f" Did you mean {next(e for e in available if plain(e) == close[0])!r}?" if close else ""
+    return UnknownNameError(
+        f"{where} has no {name!r}, given as {option}.{hint} It has: {listing(available, most=25)}."
+    )
+
+
+@lru_cache(maxsize=2**16)
+def _words(name: str) -> str:
+    """The name without units in brackets, its words apart: 'SensorID (text)' is 'sensor id'."""
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"[(\[].*", "", name))
+    return re.sub(r"[\W_]+", " ", plain(name)).strip()
+
+
+def names_time(name: str) -> bool:
+    return bool(
+        re.fullmatch(rf"((unix|valid|date|time) )?({_TIME})( (utc|gmt|local|s|ms|idx|index))?", _words(name))
+    )
+
+
+def names_id(name: str) -> bool:
+    return bool(re.fullmatch(rf"({_ID})s?( ?(id|code|name|no|number|key))?|.+ id|id .+", _words(name)))
+
+
+def names_variable(name: str) -> bool:
+    return bool(re.fullmatch(rf"({_VARIABLE})( (name|id|code))?", _words(name)))
+
+
+def names_value(name: str) -> bool:
+    return _words(name) in ("value", "values", "val", "reading", "result", "valor", "valeur", "wert")
+
+
+def time_part(name: str) -> str | None:
+    """The part of a date that a column of this name holds."""
+    if name.strip() in ("MM", "mm"):
+        return "month" if "M" in name else "minute"
+    words = re.sub(r" (utc|gmt|local)$", "", _words(name))
+    return next((part for part, spellings in _PARTS.items() if re.fullmatch(spellings, words)), None)
+
+
+def names_calendar(name: str) -> bool:
+    """Whether a column merely restates the time, as 'month' or 'weekday' do."""
+    return bool(
+        re.fullmatch(r"year|month|week|day|hour|minute|week ?day|day of (week|year)|dow", _words(name))
+    )
+
+
+def restates_time(name: str) -> bool:
+    return names_calendar(name) or (names_time(name) and bool(re.search("time|date|epoch", _words(name))))
+
+
+def names_row_number(name: str) -> bool:
+    numbering = r"(?i:unnamed: (0|index \d+)|__(index_level|null_dask).*|index|row|record|#)|No\.?|Nr\.?"
+    return bool(re.fullmatch(numbering, name))

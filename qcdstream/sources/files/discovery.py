@@ -1,0 +1,161 @@
+"""Paths, folders, globs and URLs to the files that they stand for, and what a file's name says of it."""
+
+import os
+import posixpath
+import re
+import zipfile
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+from urllib.parse import unquote
+
+from qcdstream.errors import InputError, QcdstreamError
+from qcdstream.locations import is_local, locate
+from qcdstream.redaction import redact
+from qcdstream.sources.files.file import File, reading
+
+_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
+_DATA = re.compile(
+    r"\.(csv|tsv|tab|txt|dat|parquet|parq|pq|xls[xmb]?|ods|nc4?|cdf|npy|gz|bz2|xz|zst|zip)$", re.I
+)
+_NOT_DATA = re.compile(r"[._]|~\$|(readme|licen[cs]e)\b", re.I)
+
+
+_WILDCARDS = {"*": "[^/]*?", "?": "[^/]"}
+
+
+def find_files(location: str | os.PathLike[str], storage_options: Mapping[str, Any]) -> list[File]:
+    """The files at `location`, in natural order: part2 comes before part10."""
+    shown = redact(os.fspath(location))
+    if not shown.strip():
+        raise InputError("The source is an empty string. Give a path or URL.")
+    filesystem, path = locate(location, storage_options)
+    path = path.rstrip("/") or path
+    with reading(shown):
+        if filesystem.exists(path) or _is_zarr(filesystem, path):
+            files = _within(filesystem, path, shown, posixpath.dirname(path))
+        else:
+            matches = filesystem.glob(path) if re.search(r"[*?\[]", path) else []
+            root = posixpath.dirname(re.split(r"[*?\[]", path)[0])
+            files = [
+                file
+                for found in sorted(matches, key=_natural)
+                if not re.match(
+                    r"\.|~\$|_(SUCCESS|metadata|common_metadata|temporary)", posixpath.basename(found)
+                )
+                for file in _within(filesystem, found, _shown(filesystem, found), root)
+            ]
+            if not matches:
+                raise QcdstreamError(f"No such file or folder: {shown}. Check the path.")
+        files = [member for file in files for member in _unpacked(file)]
+    if not files:
+        raise InputError(f"{shown} holds no CSV, Parquet, Excel, netCDF or zarr data. Check the path.")
+    return files
+
+
+def _within(filesystem: Any, path: str, shown: str, root: str) -> list[File]:
+    served = "http" in filesystem.protocol  # a web server calls any page a folder
+    if (served or not filesystem.isfile(path)) and _is_zarr(filesystem, path):
+        return [File(filesystem, path, shown, is_zarr=True)]
+    if served or filesystem.isfile(path):
+        return [File(filesystem, path, shown, partitions=_partitions(path, root))]
+    inside = sorted((found[len(path) :].lstrip("/") for found in filesystem.find(path)), key=_natural)
+    if any(
+        name.startswith(("_delta_log/", ".hoodie/")) or name.endswith(".metadata.json") for name in inside
+    ):
+        raise InputError(
+            f"{shown} is a Delta, Hudi or Iceberg table, whose folder also keeps deleted rows. "
+            "Read it with its own library and pass the frame, or export it to Parquet."
+        )
+    stores = tuple(
+        {posixpath.dirname(name) + "/" for name in inside if posixpath.basename(name) in _ZARR_MARKERS}
+    )
+    visible = [name for name in inside if not name.startswith(stores) and not _is_hidden(name)]
+    names = [name for name in visible if _DATA.search(name)] or [
+        n for n in visible if "." not in n.split("/")[-1]
+    ]
+    return [
+        File(
+            filesystem,
+            f"{path}/{name}",
+            f"{shown.rstrip('/')}/{name}",
+            partitions=_partitions(f"{path}/{name}", root),
+        )
+        for name in names
+    ]
+
+
+def _unpacked(file: File) -> list[File]:
+    if file.is_zarr or not file.full_path.lower().endswith(".zip"):
+        return [file]
+    with (
+        reading(file.name),
+        file.open_raw() as stream,
+        zipfile.ZipFile(stream) as archive,
+    ):
+        names = [name for name in archive.namelist() if not name.endswith("/") and not _is_hidden(name)]
+    names = names if len(names) == 1 else sorted(filter(_DATA.search, names), key=_natural)
+    return [replace(file, member=name, name=f"{file.name}/{name}") for name in names]
+
+
+def _is_zarr(filesystem: Any, path: str) -> bool:
+    return "?" not in path and any(filesystem.exists(f"{path}/{marker}") for marker in _ZARR_MARKERS)
+
+
+def _is_hidden(relative: str) -> bool:
+    return any(_NOT_DATA.match(part) and "=" not in part for part in relative.split("/"))
+
+
+def _partitions(path: str, root: str) -> dict[str, str | None]:
+    pairs = (folder.partition("=") for folder in path[len(root) :].split("/")[:-1])
+    return {
+        unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+        for key, equals, value in pairs
+        if key and equals
+    }
+
+
+def _shown(filesystem: Any, path: str) -> str:
+    return path if is_local(filesystem) else redact(filesystem.unstrip_protocol(path))
+
+
+def _natural(path: str) -> list[Any]:
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", path))]
+
+
+def fields_of(file: File, pattern: str | None) -> dict[str, str]:
+    """The parts of the name that `pattern` marks. The extension may be left out, and folders put in."""
+    if pattern is None:
+        return {}
+    compiled = _compile(pattern)
+    if "(?P<" in pattern:
+        found = compiled.search(file.full_path if "/" in pattern else file.full_path.rpartition("/")[2])
+    else:
+        *folders, name = file.full_path.split("/")[-1 - pattern.count("/") :]
+        endings = (file.stem, name, name.rpartition(".")[0])
+        found = next(filter(None, (compiled.fullmatch("/".join([*folders, end])) for end in endings)), None)
+    if found is None:
+        raise InputError(
+            f"The name of {file.name} does not fit file_pattern={pattern!r}. Use * for the parts that vary, "
+            "or leave that file out of the source."
+        )
+    return {name: value for name, value in found.groupdict().items() if value is not None}
+
+
+@lru_cache
+def _compile(pattern: str) -> re.Pattern[str]:
+    expression = pattern if "(?P<" in pattern else re.sub(r"\{(\w+)\}|.", _translate, pattern)
+    try:
+        compiled = re.compile(expression, re.IGNORECASE)
+    except re.error as error:
+        raise InputError(f"Invalid file_pattern={pattern!r}: {error.msg}.") from None
+    if not compiled.groupindex:
+        raise InputError(
+            f"Invalid file_pattern={pattern!r}: mark a part of the name, as in 'site_{{series}}_*.csv'."
+        )
+    return compiled
+
+
+def _translate(token: re.Match[str]) -> str:
+    return f"(?P<{token[1]}>[^/]+?)" if token[1] else _WILDCARDS.get(token[0], re.escape(token[0]))

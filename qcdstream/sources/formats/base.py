@@ -1,0 +1,120 @@
+"""What every kind of table offers."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from qcdstream.errors import InputError, warn
+from qcdstream.sources.columns.names import require
+from qcdstream.sources.series.time_range import TimeRange
+
+BATCH_CELLS = 4_000_000
+UNNAMED = "Unnamed: "  # begins the name of a column that has none, as in pandas
+INDEX = UNNAMED + "index "  # and of such a level of a frame's index
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What is known of a table from outside: from its path, or its key in a mapping."""
+
+    name: str
+    stem: str = ""  # its id, if it turns out to be a single series
+    fields: Mapping[str, str] = field(default_factory=dict)
+    partitions: Mapping[str, str | None] = field(default_factory=dict)
+    is_listed: bool = False  # a frame in a list, and so a series unless a column has ids
+
+
+class Table:
+    """Named columns, read in batches of rows."""
+
+    dialect = ""  # how it was saved, where that is not the plain way
+    delimiter: str | None = None
+    is_text = False  # every cell is a string, and rows may be notes or blank
+
+    def __init__(self, origin: Origin, stored: Sequence[str]) -> None:
+        self.origin = origin
+        self.name = origin.name
+        self.stored = list(stored)
+        named = {key: value for key, value in origin.fields.items() if key not in ("series", "variable")}
+        outside = {**origin.partitions, **named}
+        self.constants = {key: value for key, value in outside.items() if key not in stored}
+        self.columns = [*self.stored, *self.constants]
+
+    def find(self, wanted: Sequence[str] | str | None, option: str) -> list[str]:
+        """The columns that the value of `option` names."""
+        names = [wanted] if isinstance(wanted, str) else wanted or []
+        return list(require(names, self.columns, option, self.name).values())
+
+    def batches(
+        self, columns: Collection[str], within: tuple[str, TimeRange] | None = None
+    ) -> Iterator[pa.Table]:
+        """The rows of `columns`. Those that `within`, a column and its window, rules out may be skipped."""
+        wanted = set(columns)
+        for batch in self._read([name for name in self.stored if name in wanted] or self.stored[:1], within):
+            for key, value in self.constants.items():
+                if key in wanted:
+                    batch = batch.append_column(key, _repeated(value, batch.num_rows))
+            if batch.num_rows:
+                yield batch
+
+    def _read(self, columns: list[str], within: tuple[str, TimeRange] | None) -> Iterator[pa.Table]:
+        raise NotImplementedError
+
+
+def rows_per_batch(n_columns: int) -> int:
+    return max(16, BATCH_CELLS // max(4, n_columns))
+
+
+def _repeated(value: str | None, length: int) -> pa.Array:
+    if value is None:
+        return pa.nulls(length, pa.string())
+    return pa.DictionaryArray.from_arrays(np.zeros(length, np.int8), [value])
+
+
+def to_columns(
+    rows: Iterable[tuple[int, Sequence[str]]], names: Sequence[str], wanted: Sequence[str], where: str
+) -> pa.Table:
+    """The `wanted` columns of `rows`, each of which comes with its line number."""
+    width = len(names)
+    kept, short = [], []
+    for line, row in rows:
+        if len(row) != width:
+            filled = sum(bool(cell.strip()) for cell in row)
+            if not filled or row[0].startswith("#"):
+                continue
+            if any(cell.strip() for cell in row[width:]):
+                raise InputError(
+                    f"Line {line} of {where} has {len(row)} cells for {width} columns: {' | '.join(row)[:120]!r}. "
+                    "Quote cells that hold the delimiter, or give delimiter and header_row."
+                )
+            if 1 < filled <= len(row) < width:
+                short.append(line)
+            row = [*row[:width], *[""] * (width - len(row))]
+        kept.append(row)
+    if short:
+        warn(
+            f"Line {short[0]} of {where}{f' and {len(short) - 1:,} more' * (len(short) > 1)} had fewer cells than "
+            "the header. The last columns were taken as gaps there; check that no other cell is absent."
+        )
+    place = {name: index for index, name in enumerate(names)}
+    return pa.table({name: pa.array([row[place[name]] for row in kept], pa.string()) for name in wanted})
+
+
+def distinct_names(names: Sequence[str]) -> list[str]:
+    """Mark repeated names, which are an error only if they are used."""
+    seen: dict[str, int] = {}
+    marked = []
+    for name in names:
+        seen[name] = seen.get(name, 0) + 1
+        marked.append(name if seen[name] == 1 else f"{name}\0{seen[name]}")
+    return marked
+
+
+def is_frame(item: Any) -> bool:
+    kind = type(item)
+    is_dask_frame = hasattr(kind, "npartitions") and not hasattr(kind, "chunks")
+    return isinstance(item, pd.DataFrame | pd.Series) or is_dask_frame or hasattr(kind, "__arrow_c_stream__")

@@ -1,0 +1,50 @@
+"""Any source to a zarr store that is chunked by blocks of whole series."""
+
+import os
+from typing import Any, Unpack
+
+import xarray as xr
+
+from qcdstream.redaction import hiding_secrets
+from qcdstream.settings.input import InputKeywords, InputOptions
+from qcdstream.settings.keywords import takes
+from qcdstream.sources.destination import LOCALLY, Destination
+from qcdstream.sources.open import locations_in, read_arrays, read_tables, resolve
+from qcdstream.sources.series.rechunk import regrouped_locally
+
+
+@takes(InputOptions)
+def ingest(source: Any, output: str | os.PathLike[str], **options: Unpack[InputKeywords]) -> xr.DataArray:
+    """Write a source to a zarr store that is chunked by blocks of whole series.
+
+    Parameters
+    ----------
+    source : path, URL, frame or array
+        Anything that `open_series` takes.
+    output : path or URL
+        The store. One that an earlier call wrote is replaced once the new one is whole. A folder with anything
+        else in it is refused.
+    **options
+        Those of `open_series`.
+
+    Returns
+    -------
+    xarray.DataArray
+        The series, opened from the store.
+
+    Examples
+    --------
+    >>> qs.ingest(qs.simulate("toy"), "toy.zarr").shape
+    (15, 500, 2)
+    """
+    with hiding_secrets(
+        locations_in(source, output, options.get("metadata")), options.get("storage_options")
+    ):
+        settings = InputOptions.parse(options)
+        destination = Destination(output, settings.storage_options)
+        resolved = resolve(source, settings)
+        if resolved.kind == "tables":
+            return read_tables(resolved, settings, lambda is_large: destination)
+        array = read_arrays(resolved, settings)
+        with regrouped_locally(array.data) as (values, is_local):
+            return destination.write(array.copy(deep=False, data=values), **(LOCALLY if is_local else {}))

@@ -1,0 +1,222 @@
+"""Any source to a labelled (series, time, variable) array."""
+
+import atexit
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from qcdstream.errors import InputError
+from qcdstream.redaction import hiding_secrets, redact
+from qcdstream.settings.input import InputKeywords, InputOptions
+from qcdstream.settings.keywords import takes
+from qcdstream.sources.arrays.backends import from_array, from_arrays, open_store
+from qcdstream.sources.arrays.combine import Part, combine
+from qcdstream.sources.arrays.cube import as_dataset, to_cube, to_series
+from qcdstream.sources.columns.names import match
+from qcdstream.sources.destination import LOCALLY, Destination
+from qcdstream.sources.files.discovery import fields_of, find_files
+from qcdstream.sources.files.file import File
+from qcdstream.sources.formats.base import is_frame
+from qcdstream.sources.series.labelled import announce, in_blocks
+
+_ARRAY_FILES = ("zarr", "netcdf", "netcdf3", "npy")
+
+
+@dataclass(frozen=True)
+class Source:
+    kind: str  # "tables", "datasets", "array", or "arrays" for one array a series
+    items: list[tuple[Any, Any]]  # each with its key in a mapping, its place in a list of frames, or None
+    name: str
+
+
+@takes(InputOptions)
+def open_series(source: Any, **options: Unpack[InputKeywords]) -> xr.DataArray:
+    """Open files, frames or arrays as labelled series.
+
+    Parameters
+    ----------
+    source : path, URL, frame or array
+        A path, folder, glob or URL; a pandas, dask or Arrow frame; an xarray object; an array with the axes
+        (series, time, variable); or a list or mapping of any one of these.
+    **options
+        `series`, `time` and `variables` matter most. `help(qs.open_series)` lists all.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, along (series, time, variable). Times lie on a regular grid, and gaps are NaN.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame({"id": ["a", "a", "b", "b"], "day": [1, 3, 1, 2], "flow": [0.1, 0.3, 0.5, 0.6]})
+    >>> qs.open_series(frame, series="id", time="day").sel(variable="flow").values
+    array([[0.1, nan, 0.3],
+           [0.5, 0.6, nan]])
+    """
+    with hiding_secrets(locations_in(source, options.get("metadata")), options.get("storage_options")):
+        return read_series(source, InputOptions.parse(options))
+
+
+def read_series(
+    source: Any, options: InputOptions, *, staging: Callable[[], str] | None = None
+) -> xr.DataArray:
+    """As `open_series`. A table too large for memory goes to a store within the folder that `staging` returns."""
+    resolved = resolve(source, options)
+    if resolved.kind != "tables":
+        return read_arrays(resolved, options)
+
+    def stage(is_large: bool) -> Destination | None:
+        if not is_large:
+            return None
+        folder = os.fspath((staging or _temporary_folder)()).rstrip("/")
+        return Destination(f"{folder}/series.zarr", options.storage_options)
+
+    return read_tables(resolved, options, stage)
+
+
+def read_tables(
+    source: Source, options: InputOptions, place: Callable[[bool], Destination | None]
+) -> xr.DataArray:
+    # Late, so that opening a store does not wait for it.
+    from qcdstream.sources.tables.assemble import assemble
+
+    with assemble(source.items, options, source.name) as assembly:
+        array = _with_metadata(assembly.array, options)
+        if (destination := place(assembly.is_large)) is not None:
+            return destination.write(array, **LOCALLY)
+        return array.copy(deep=False, data=in_blocks(array.data.compute(**LOCALLY)))
+
+
+def read_arrays(source: Source, options: InputOptions) -> xr.DataArray:
+    if source.kind == "arrays":
+        parts = [Part(from_arrays(source.items), source.name, "", {})]
+    else:
+        parts = [_open_part(key, item, source, options) for key, item in source.items]
+    if len(parts) == 1 and not parts[0].fields:
+        cube = to_cube(parts[0].data, options, source.name)
+    else:
+        cube = combine(parts, options, source.name)
+    first = source.items[0][1]
+    array = to_series(cube, options, source.name, peek=isinstance(first, File) and not first.is_zarr)
+    if isinstance(first, File):  # not where its contents once came from
+        array.attrs["source"] = source.name
+    announce(array, cube.reading)
+    return _with_metadata(array, options)
+
+
+def _open_part(key: str | None, item: Any, source: Source, options: InputOptions) -> Part:
+    keyed = {} if key is None else {"series": key}
+    if isinstance(item, File):
+        return Part(
+            open_store(item, options), item.name, item.stem, fields_of(item, options.file_pattern) | keyed
+        )
+    data = from_array(item, source.name) if source.kind == "array" else as_dataset(item)
+    return Part(data, source.name, "", keyed)
+
+
+def _with_metadata(array: xr.DataArray, options: InputOptions) -> xr.DataArray:
+    if options.metadata is None:
+        return array
+    from qcdstream.sources.tables.metadata import join_metadata
+
+    return join_metadata(array, options)
+
+
+def _temporary_folder() -> str:
+    """Kept until exit, as any array derived from the one returned may still read from it."""
+    folder = tempfile.mkdtemp(prefix="qcdstream-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+def locations_in(*given: Any) -> list[str]:
+    """The URLs among the arguments of a call, which may hold secrets."""
+    groups = (
+        item.values() if isinstance(item, dict) else item if isinstance(item, list | tuple) else [item]
+        for item in given
+    )
+    return [item for group in groups for item in group if isinstance(item, str)]
+
+
+def resolve(source: Any, options: InputOptions) -> Source:
+    if _is_mapping_of_columns(source, options):
+        source = _frame_of_columns(source)
+    if kind := _kind(source):
+        items: list[tuple[Any, Any]] = [(None, source)]
+    elif isinstance(source, Iterable) and not isinstance(source, bytes) and not hasattr(source, "read"):
+        items = list(source.items()) if isinstance(source, Mapping) else [(None, item) for item in source]
+    else:
+        raise _unknown(source)
+    if not items:
+        raise InputError("The source is empty. Give at least one path, frame or array.")
+    kinds = {_kind(item) or ("array" if isinstance(item, list | tuple) else "") for _, item in items}
+    if "" in kinds:
+        raise _unknown(next(item for _, item in items if not _kind(item)))
+    if len(kinds) > 1:
+        raise InputError("The source mixes paths, frames and arrays. Give one kind.")
+    if kinds == {"path"}:
+        return _files(items, options)
+    if kinds == {"array"}:
+        return Source("array" if kind else "arrays", items, "the array" if kind else "the arrays")
+    noun = "data frame" if kinds == {"tables"} else "array"
+    if isinstance(source, Mapping) and not kind:
+        items = [(str(key), item) for key, item in items]
+    elif kinds == {"tables"} and not kind:
+        items = list(enumerate(item for _, item in items))
+    return Source(kinds.pop(), items, f"the {noun}" if len(items) == 1 else f"{len(items):,} {noun}s")
+
+
+def _kind(item: Any) -> str | None:
+    if isinstance(item, xr.DataArray | xr.Dataset):
+        return "datasets"
+    if isinstance(item, str | os.PathLike):
+        return "path"
+    if is_frame(item):
+        return "tables"
+    ragged = isinstance(item, np.ndarray) and item.dtype == object and item.ndim == 1
+    return "array" if hasattr(item, "shape") and hasattr(item, "dtype") and not ragged else None
+
+
+def _unknown(item: Any) -> InputError:
+    return InputError(
+        f"Cannot read series from a {type(item).__name__}. Give a path, URL or glob, a data frame, an xarray "
+        "object or an array, or a list or mapping of them."
+    )
+
+
+def _is_mapping_of_columns(source: Any, options: InputOptions) -> bool:
+    if not isinstance(source, dict) or not options.series:
+        return False
+    return all(match(options.series, list(map(str, source))).values())
+
+
+def _frame_of_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    try:
+        return pd.DataFrame(columns)
+    except ValueError as error:
+        raise InputError(f"Cannot make a table of the mapping: {error}.") from None
+
+
+def _files(locations: list[tuple[Any, Any]], options: InputOptions) -> Source:
+    found: dict[tuple[Any, str], tuple[str | None, File]] = {}
+    for key, location in locations:
+        for file in find_files(location, options.storage_options):
+            found.setdefault((key, file.full_path), (None if key is None else str(key), file))
+    if isinstance(options.metadata, str) and len(found) > 1:  # it often lies among the readings
+        for file in find_files(options.metadata, options.storage_options):
+            found.pop((None, file.full_path), None)
+    items = list(found.values())
+    name = redact(os.fspath(locations[0][1])) + (
+        f" and {len(locations) - 1:,} more" if len(locations) > 1 else ""
+    )
+    if not items:
+        raise InputError(f"{name} holds nothing but the metadata.")
+    return Source("datasets" if items[0][1].kind() in _ARRAY_FILES else "tables", items, name)

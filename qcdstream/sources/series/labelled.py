@@ -1,0 +1,124 @@
+"""The labelled array that every reader returns."""
+
+import logging
+import re
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from qcdstream.errors import InputError
+from qcdstream.slices import lengths, spans
+from qcdstream.sources.series.grid import Grid
+from qcdstream.timestep import is_dates, spell
+
+DIMS = ("series", "time", "variable")
+NAME = "readings"
+CHUNK_BYTES = 32 * 2**20
+# On the time coordinate. It marks an array as ours, so that opening it again changes nothing.
+SPACING = "qcdstream_spacing"
+
+logger = logging.getLogger("qcdstream")
+
+
+def series_per_chunk(values_per_series: int, dtype: np.dtype) -> int:
+    return max(1, CHUNK_BYTES // max(1, values_per_series * dtype.itemsize))
+
+
+def float_type(*dtypes: Any) -> np.dtype:
+    """float32 where that holds every value exactly, else float64."""
+    return np.dtype(np.float32 if np.result_type(np.float32, *dtypes) == np.float32 else np.float64)
+
+
+def in_blocks(values: np.ndarray) -> da.Array:
+    """Views of whole series. Unlike `from_array`, this neither copies nor hashes the values."""
+    return _stacked(lambda first, stop: values[first:stop], values.shape, values.dtype)
+
+
+def from_tasks(build: Callable[[int, int], np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> da.Array:
+    """A lazy array whose series from `first` up to `stop` are `build(first, stop)`."""
+    return _stacked(lambda first, stop: (partial(build, first, stop),), shape, dtype)
+
+
+def _stacked(chunk: Callable[[int, int], Any], shape: tuple[int, ...], dtype: np.dtype) -> da.Array:
+    size = series_per_chunk(shape[1] * shape[2], dtype)
+    pieces = spans(shape[0], size)
+    name = f"series-{uuid.uuid4().hex}"
+    graph = {(name, index, 0, 0): chunk(piece.start, piece.stop) for index, piece in enumerate(pieces)}
+    chunks = (tuple(lengths(pieces)), shape[1:2], shape[2:])
+    return da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), dtype))
+
+
+def label(
+    values: np.ndarray | da.Array,
+    ids: pd.Index,
+    grid: Grid,
+    variables: Sequence[str],
+    coordinates: Mapping[str, Any],
+    source: str,
+) -> xr.DataArray:
+    """Put names to `values`, whose axes are (series, time, variable)."""
+    if not ids.is_unique:
+        raise InputError(
+            f"The id {ids[ids.duplicated()].tolist()[0]!r} is repeated in {source}. Give each series an id of its own."
+        )
+    if len(set(variables)) < len(variables):
+        repeated = next(name for name in variables if variables.count(name) > 1)
+        raise InputError(f"The variable {repeated!r} is repeated in {source}. Give each a name of its own.")
+    coords = {
+        "series": xr.Variable("series", ids),
+        "time": xr.Variable("time", _time_labels(grid.labels), {SPACING: grid.spacing}),
+        "variable": xr.Variable("variable", np.array(variables, object), fastpath=True),
+        **{coordinate_name(name): xr.Variable("series", column) for name, column in coordinates.items()},
+    }
+    attrs = {"source": source} if grid.step is None else {"time_step": str(grid.step), "source": source}
+    values = in_blocks(values) if isinstance(values, np.ndarray) else values
+    return xr.DataArray(values, coords, DIMS, NAME, attrs)
+
+
+def coordinate_name(name: str) -> str:
+    """A name that clashes with nothing here, and that zarr and netCDF can store."""
+    name = re.sub(r"[/\\\0]", "_", name).strip("._ ") or "unnamed"
+    return f"series_{name}" if name in (*DIMS, NAME, "zarr.json") else name
+
+
+def storable(values: np.ndarray) -> np.ndarray:
+    """Text of any kind becomes Python strings, with "" for what is missing. Zarr 3 has no fixed-width text."""
+    if values.dtype.kind not in "OSTU":
+        return values
+    text = values.astype(str if values.dtype.kind == "S" else object, copy=False).astype(object, copy=False)
+    if pd.api.types.infer_dtype(text, skipna=False) == "string":
+        return text
+    return np.array(["" if pd.isna(value) else str(value) for value in text], dtype=object)
+
+
+def _time_labels(labels: np.ndarray) -> np.ndarray:
+    """Nanoseconds where they reach, as xarray reads from files; integers where the numbers are whole."""
+    if is_dates(labels):
+        fits = np.datetime64("1678") < labels[0] and labels[-1] < np.datetime64("2262")
+        return labels.astype("datetime64[ns]") if fits else labels
+    return (
+        labels.astype(np.int64) if labels.dtype.kind == "f" and (labels == np.rint(labels)).all() else labels
+    )
+
+
+def announce(array: xr.DataArray, reading: str, missing: float | None = None) -> None:
+    """Log the one line on how the input was understood."""
+    if not logger.isEnabledFor(logging.INFO):
+        return
+    times, names = array["time"].values, array["variable"].values
+    shown = ", ".join(names[:8]) + (", …" if len(names) > 8 else "")
+    span = "in row order"
+    if "time_step" in array.attrs:
+        pace = "consecutive, mostly" if array["time"].attrs[SPACING] == "consecutive" else "step"
+        span = f"from {spell(times[0])} to {spell(times[-1])}, {pace} {array.attrs['time_step']}"
+    logger.info(
+        f"Read {array.attrs['source']} ({reading}): {array.sizes['series']:,} series; {len(times):,} times {span}; "
+        f"{len(names)} variable{'s' * (len(names) != 1)} ({shown})"
+        + ("" if missing is None else f"; {missing:.1%} missing")
+    )

@@ -1,0 +1,85 @@
+"""An array of any chunking to chunks of whole series, in bounded memory."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Self
+
+import dask.array as da
+import numpy as np
+
+from qcdstream.errors import StorageError
+from qcdstream.execution.runner import Runner
+from qcdstream.execution.schedulers import ThreadRunner
+from qcdstream.slices import lengths, spans
+from qcdstream.sources.series.labelled import from_tasks, series_per_chunk
+from qcdstream.store.folder import Folder
+
+SLAB_BYTES = 2**26
+
+
+def whole_series(array: da.Array, block_size: int) -> da.Array:
+    chunks = (
+        tuple(lengths(spans(len(array), block_size))),
+        *((n,) for n in array.shape[1:]),
+    )
+    return array if array.chunks == chunks else array.rechunk(chunks, method="tasks")
+
+
+@contextmanager
+def regrouped_locally(values: da.Array) -> Iterator[tuple[da.Array, bool]]:
+    """The array in a store's chunks, and whether it now reads from files that only this machine has."""
+    _, n_times, n_variables = values.shape
+    if (
+        values.numblocks[1] == 1
+        or max(values.chunks[0]) * n_times * n_variables * values.itemsize <= SLAB_BYTES
+    ):
+        yield whole_series(values, series_per_chunk(n_times * n_variables, values.dtype)), False
+        return
+    with tempfile.TemporaryDirectory(prefix="qcdstream-") as folder:
+        slabs = Slabs.spill(ThreadRunner(), values, Folder.at(folder), SLAB_BYTES)
+        yield from_tasks(slabs.read, values.shape, values.dtype), True
+
+
+@dataclass(frozen=True)
+class Slabs:
+    """Rechunking an array that is chunked by time would hold all of it, so that goes through storage."""
+
+    folder: Folder
+    heights: tuple[int, ...]  # series in each stripe of slabs
+    widths: tuple[int, ...]  # steps in each slab of a stripe
+    n_variables: int
+    dtype: np.dtype
+
+    @classmethod
+    def spill(cls, runner: Runner, array: da.Array, folder: Folder, slab_bytes: int) -> Self:
+        """Read the array once, and write it in slabs from which a run of series is one range of bytes."""
+        step_bytes = max(array.chunks[0]) * array.shape[2] * array.itemsize
+        widths = [0]
+        for width in array.chunks[1]:
+            if widths[-1] and (widths[-1] + width) * step_bytes > slab_bytes:
+                widths.append(0)
+            widths[-1] += width
+        tiled = array.rechunk((array.chunks[0], tuple(widths), -1), method="tasks")
+        slabs = cls(folder, tiled.chunks[0], tiled.chunks[1], tiled.shape[2], tiled.dtype)
+        shared, tiles = runner.share(slabs), runner.blocks(tiled)
+        runner.gather([runner.task(cls.write, shared, index, tile) for index, tile in enumerate(tiles)])
+        return slabs
+
+    def write(self, index: int, values: np.ndarray) -> None:
+        self.folder.write(f"slab-{index}", np.ascontiguousarray(values, self.dtype).data)
+
+    def read(self, first: int, stop: int) -> np.ndarray:
+        block = np.empty((stop - first, sum(self.widths), self.n_variables), self.dtype)
+        tops, lefts = np.cumsum([0, *self.heights]).tolist(), np.cumsum([0, *self.widths]).tolist()
+        for stripe, top in enumerate(tops[:-1]):
+            start, end = max(first, top), min(stop, tops[stripe + 1])
+            for column, width in enumerate(self.widths if start < end else ()):
+                target = block[start - first : end - first, lefts[column] : lefts[column] + width]
+                name, size = f"slab-{stripe * len(self.widths) + column}", target[0].nbytes
+                content = self.folder.read(name, (start - top) * size, (end - top) * size)
+                if content is None or len(content) != target.nbytes:
+                    raise StorageError(f"{self.folder / name} was removed while the job ran. Run it again.")
+                target[:] = np.frombuffer(content, self.dtype).reshape(target.shape)
+        return block

@@ -1,1 +1,0 @@
-"""Simulated processes and agreement indices."""
