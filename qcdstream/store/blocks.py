@@ -2,10 +2,13 @@
 
 import io
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import xxhash
 
+from qcdstream._version import __version__
 from qcdstream.errors import StorageError
 from qcdstream.store.folder import Folder
 
@@ -15,6 +18,20 @@ _DIGEST_BYTES = 8
 
 class LostBlockError(StorageError):
     pass
+
+
+@cache
+def code_digest() -> str:
+    """Names the code that computes blocks, so that a block is reused only by code that would compute the same.
+
+    The version alone will not do: it is the same for every commit between two releases.
+    """
+    package = Path(__file__).parents[1]
+    modules = [*package.glob("features/**/*.py"), package / "pipeline/encode.py", package / "store/blocks.py"]
+    digest = xxhash.xxh3_64(f"{__version__} numpy {np.__version__}".encode())
+    for module in sorted(filter(Path.is_file, modules), key=Path.as_posix):
+        digest.update(module.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,11 @@ from qcdstream.sources.files.file import File, reading
 
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 _DATA = re.compile(
-    r"\.(csv|tsv|tab|txt|dat|parquet|parq|pq|xls[xmb]?|ods|nc4?|cdf|npy|gz|bz2|xz|zst|zip)$", re.I
+    r"\.(csv|tsv|tab|txt|dat|jsonl|ndjson|parquet|parq|pq|feather|arrow|ipc|xls[xmb]?|ods"
+    r"|nc4?|cdf|h5|hdf5|np[yz]|gz|bz2|xz|zst|zip)$",
+    re.I,
 )
+_JSON = re.compile(r"\.json(\.(gz|bz2|xz|zst))?$", re.I)
 _NOT_DATA = re.compile(r"[._]|~\$|(readme|licen[cs]e)\b", re.I)
 
 
@@ -72,9 +75,6 @@ def _within(filesystem: Any, path: str, shown: str, root: str) -> list[File]:
         {posixpath.dirname(name) + "/" for name in inside if posixpath.basename(name) in _ZARR_MARKERS}
     )
     visible = [name for name in inside if not name.startswith(stores) and not _is_hidden(name)]
-    names = [name for name in visible if _DATA.search(name)] or [
-        n for n in visible if "." not in n.split("/")[-1]
-    ]
     return [
         File(
             filesystem,
@@ -82,8 +82,17 @@ def _within(filesystem: Any, path: str, shown: str, root: str) -> list[File]:
             f"{shown.rstrip('/')}/{name}",
             partitions=_partitions(f"{path}/{name}", root),
         )
-        for name in names
+        for name in _data_among(visible)
     ]
+
+
+def _data_among(names: list[str]) -> list[str]:
+    """Beside other data, a JSON file is taken to describe it. Files with no ending are the last resort."""
+    return (
+        [name for name in names if _DATA.search(name) and not _JSON.search(name)]
+        or [name for name in names if _JSON.search(name)]
+        or [name for name in names if "." not in posixpath.basename(name)]
+    )
 
 
 def _unpacked(file: File) -> list[File]:
@@ -95,7 +104,7 @@ def _unpacked(file: File) -> list[File]:
         zipfile.ZipFile(stream) as archive,
     ):
         names = [name for name in archive.namelist() if not name.endswith("/") and not _is_hidden(name)]
-    names = names if len(names) == 1 else sorted(filter(_DATA.search, names), key=_natural)
+    names = names if len(names) == 1 else sorted(_data_among(names), key=_natural)
     return [replace(file, member=name, name=f"{file.name}/{name}") for name in names]
 
 

@@ -20,6 +20,9 @@ from qcdstream.redaction import redact
 
 _SIGNATURES = {
     b"PAR1": "parquet",
+    b"ARROW1": "feather",
+    b"FEA1": "feather",  # its first version
+    b"\xff\xff\xff\xff": "feather",  # Arrow's stream format
     b"\x89HDF": "netcdf",
     b"CDF\x01": "netcdf3",
     b"CDF\x02": "netcdf3",
@@ -27,6 +30,7 @@ _SIGNATURES = {
     b"\xd0\xcf\x11\xe0": "excel",
     b"PK\x03\x04": "zip",
 }
+_BINARY_ENDINGS = (".parquet", ".feather", ".arrow", ".ipc", ".nc", ".nc4", ".npz", ".xlsx")
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,7 @@ class File:
         with reading(self.name), self.open(block_size=2**12) as stream:
             head = stream.read(8)
         kind = next((kind for signature, kind in _SIGNATURES.items() if head.startswith(signature)), "text")
-        if kind == "text" and self.full_path.lower().endswith((".parquet", ".nc", ".nc4", ".xlsx")):
+        if kind == "text" and self.full_path.lower().endswith(_BINARY_ENDINGS):
             raise InputError(
                 f"{self.name} is empty, damaged or not what its name says. Save or fetch it again."
             )
