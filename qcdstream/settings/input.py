@@ -1,7 +1,9 @@
 """How a source is read."""
 
 import datetime
+import json
 import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self, TypedDict
 
@@ -30,9 +32,22 @@ def _describe_table(table: Any) -> str | None:
     return redact(table)
 
 
+def _as_pairs(value: Any) -> Any:
+    """The command line gives a mapping as "old=new,older=newer", or as JSON where names hold those signs."""
+    if not isinstance(value, str):
+        return value
+    if value.lstrip().startswith("{"):
+        return json.loads(value)
+    pairs = re.findall(r"([^=]+)=([^,=]+)(?:,|$)", value)
+    if ",".join(map("=".join, pairs)) != value:
+        raise ValueError("it should be old=new pairs with commas between them, or JSON")
+    return {old.strip(): new.strip() for old, new in pairs}
+
+
 Text = Annotated[str, BeforeValidator(_as_text)]
 Texts = Annotated[list[Text], CommaSeparated]
 Names = Annotated[list[Text], Field(min_length=1), CommaSeparated]
+Renaming = Annotated[dict[Text, Annotated[Text, Field(min_length=1)]], BeforeValidator(_as_pairs)]
 # A path or URL; from Python, also a data frame.
 TableSource = Annotated[
     str | Any,
@@ -58,6 +73,9 @@ class ColumnOptions(Options):
     )
     file_pattern: str | None = Field(
         None, description="What file names say, such as 'site_{series}_*.csv' or '{variable}.csv'."
+    )
+    rename: Renaming = Field(
+        {}, description="New names for columns or variables, as old=new. Other options use the new names."
     )
 
     @model_validator(mode="after")
@@ -105,6 +123,7 @@ class DialectOptions(Options):
     """How cells are written."""
 
     missing_values: Texts = Field([], description="Numbers or words that stand for a gap, such as -999.")
+    bad_flags: Texts = Field([], description="Quality flags, or their meanings, whose readings become gaps.")
     encoding: str | None = Field(None, description="Encoding of text files. Default: detected.")
     delimiter: str | None = Field(None, description="Character between columns, or tab. Default: detected.")
     decimal: Literal[".", ","] | None = Field(None, description="Decimal mark. Default: detected.")
@@ -159,6 +178,7 @@ class InputKeywords(TypedDict, total=False):
     variable_column: str | None
     value_column: str | None
     file_pattern: str | None
+    rename: Mapping[Any, str] | str
     metadata: Any
     start: Moment | None
     end: Moment | None
@@ -168,6 +188,7 @@ class InputKeywords(TypedDict, total=False):
     consecutive: bool
     duplicates: Literal["error", "mean", "first", "last"]
     missing_values: str | float | Sequence[str | float]
+    bad_flags: str | int | Sequence[str | int]
     date_order: Literal["dmy", "mdy", "ymd"] | None
     time_format: str | None
     timezone: str | datetime.tzinfo | None
