@@ -2,7 +2,10 @@ import warnings
 from pathlib import Path
 
 import dask
+import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 
 import qcdstream as qs
 from qcdstream.cli.main import main
@@ -33,9 +36,61 @@ def three_kinds():
 
 @pytest.fixture(scope="session")
 def fitted(three_kinds):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", qs.QcdstreamWarning)
-        return qs.cluster(three_kinds, n_clusters=3)
+    return qs.cluster(three_kinds, n_clusters=3)
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    """`qs.cluster` without its warnings, which the result records anyway."""
+
+    def quietly(source, **options):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", qs.QcdstreamWarning)
+            return qs.cluster(source, **{"n_init": 10, **options})
+
+    return quietly
+
+
+@pytest.fixture(scope="session")
+def sensors():
+    return qs.simulate("sensors", n_per_cluster=12)
+
+
+@pytest.fixture(scope="session")
+def result(cluster, sensors):
+    """Forty sensors in three clusters. One is left out."""
+    return cluster(sensors, n_clusters=3)
+
+
+@pytest.fixture(scope="session")
+def renumbered(result):
+    """The same, as a later run may number it."""
+    numbers = np.array([0, 2, 3])
+    label = result.label.copy(data=np.where(result.label < 0, -1, numbers[result.label]))
+    return result.assign_coords(cluster=numbers).assign(label=label)
+
+
+@pytest.fixture(scope="session")
+def large(result):
+    """As `open_result` gives 30,000 series: lazy, but for the coordinates."""
+    rng = np.random.default_rng(0)
+    large = result.isel(series=rng.integers(result.sizes["series"], size=30_000))
+    large["score"] = large.score + rng.normal(0, 0.05, large.score.shape)
+    large = large.assign_coords(series=np.arange(30_000), lat=large.lat + rng.normal(0, 0.02, 30_000))
+    return large.assign(
+        {name: large[name].chunk(series=8000) for name in large if "series" in large[name].dims}
+    )
+
+
+@pytest.fixture(scope="session")
+def tracked(result):
+    """Five windows, in the last two of which the first series has moved on to the next cluster."""
+    starts = pd.date_range("2024-01-01", periods=5, freq="10D")
+    membership = result.membership.expand_dims(window=starts + pd.Timedelta("5D"), axis=1).copy()
+    membership[0, 3:] = np.roll(membership.values[0, 3:], 1, axis=1)
+    label = membership.fillna(0).argmax("cluster").where(membership.notnull().all("cluster"), -1)
+    ends = {"window_start": ("window", starts), "window_end": ("window", starts + pd.Timedelta("10D"))}
+    return xr.Dataset({"membership": membership, "label": label}, ends)
 
 
 @pytest.fixture
@@ -58,3 +113,17 @@ def no_compute():
         raise AssertionError("something was computed")
 
     return lambda: dask.config.set(scheduler=refuse)
+
+
+@pytest.fixture
+def computed_sizes():
+    """How many values each dask computation in the test returned."""
+    sizes = []
+
+    def schedule(graph, keys, **options):
+        values = dask.get(graph, keys)
+        sizes.append(sum(np.size(value) for value in dask.core.flatten(list(values))))
+        return values
+
+    with dask.config.set(scheduler=schedule):
+        yield sizes
