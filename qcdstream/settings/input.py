@@ -32,6 +32,14 @@ def _describe_table(table: Any) -> str | None:
     return redact(table)
 
 
+def _keeping_decimals(value: Any) -> Any:
+    """Only the data can tell whether "-999,0" is one number or two, so the ",0" keeps its comma."""
+    if not isinstance(value, str):
+        return value
+    marked = re.sub(r"((?:^|,)\s*[-+]?\d+),(\d\d?|0+)(?=\s*(,|$))", "\\1,\0\\2", value)
+    return [item.strip().replace("\0", ",") for item in marked.split(",")]
+
+
 def _as_pairs(value: Any) -> Any:
     """The command line gives a mapping as "old=new,older=newer", or as JSON where names hold those signs."""
     if not isinstance(value, str):
@@ -122,7 +130,9 @@ class TimeOptions(Options):
 class DialectOptions(Options):
     """How cells are written."""
 
-    missing_values: Texts = Field([], description="Numbers or words that stand for a gap, such as -999.")
+    missing_values: Annotated[Texts, BeforeValidator(_keeping_decimals)] = Field(
+        [], description="Numbers or words that stand for a gap, such as -999."
+    )
     bad_flags: Texts = Field([], description="Quality flags, or their meanings, whose readings become gaps.")
     encoding: str | None = Field(None, description="Encoding of text files. Default: detected.")
     delimiter: str | None = Field(None, description="Character between columns, or tab. Default: detected.")

@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 
 from qcdstream.errors import InputError
@@ -34,6 +34,9 @@ _PARTS = {
     "minute": "minute|min|mn|mi|minuto",
     "second": "second|sec|ss|segundo|seconde|sekunde",
 }
+_MILLI_OR_MEGA = re.compile(
+    r"(?<![A-Za-z])[mM](?i:wh?|va?r?|ah?|pa|j|hz|g|m|s|l|bar|ohm|Ω|n|b|t)(?![A-Za-z])"
+)
 
 
 class UnknownNameError(InputError):
@@ -49,6 +52,17 @@ def plain(name: str) -> str:
     """
     letters = (c for c in unicodedata.normalize("NFKD", name) if unicodedata.category(c) not in ("Mn", "Cf"))
     return re.sub(r"[\s_]+", " ", "".join(letters)).strip().casefold()
+
+
+def units_differ(one: str, other: str) -> bool:
+    """Whether names that are alike but for case hold a milli and a mega, as p_mW and p_MW do."""
+    return any(
+        {a[0], b[0]} == {"m", "M"}
+        and a.lower() == b.lower()
+        and not all(u.islower() or u.isupper() for u in (a, b))
+        for a in _MILLI_OR_MEGA.findall(one)
+        for b in _MILLI_OR_MEGA.findall(other)
+    )
 
 
 def tidy(label: str) -> str:
@@ -68,11 +82,30 @@ def lookup(name: str, available: Sequence[str]) -> str | None:
         return name
     for spelling in (plain, lambda text: re.sub(r"[ -]", "", plain(text))):
         wanted = spelling(name)
-        matches = [candidate for candidate in available if spelling(candidate) == wanted]
+        matches = [
+            candidate
+            for candidate in available
+            if spelling(candidate) == wanted and not units_differ(name, candidate)
+        ]
         if len(matches) > 1:
             raise InputError(f"{name!r} could be any of {listing(matches)}. Spell it exactly.")
         if matches:
             return matches[0]
+    return None
+
+
+def renaming_key(name: str, rename: Mapping[str, str]) -> str | None:
+    """The entry of the option `rename` that applies to `name`. In an old name, * stands for any text.
+
+    >>> renaming_key("Oxford_Temp", {"wind": "speed", "*_temp": "temp"})
+    '*_temp'
+    """
+    if not rename or name in rename:
+        return name if rename else None
+    for old in rename:
+        pattern = ".*".join(map(re.escape, plain(old).split("*")))
+        if re.fullmatch(pattern, plain(name)) and not units_differ(old, name):
+            return old
     return None
 
 

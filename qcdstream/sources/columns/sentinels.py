@@ -1,6 +1,6 @@
 """Numbers that stand for a gap."""
 
-from collections import Counter
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -8,52 +8,113 @@ import numpy as np
 
 from qcdstream.errors import warn
 
-_USUAL = (-99.0, -999.0, -9999.0, -99999.0, -99.9, -999.9, -9999.9, -99.99, -999.99)
+_NINES = [float("9" * whole + "." + "9" * decimals) for whole in range(2, 10) for decimals in range(4)]
+_LIMITS = [32767, 32768, 2**31 - 1, 2**31, 1e20, 1e30, 1e31, 1e35, 1e36, 1e37, 1e38, 3.4028235e38]
+_OF_LOGGERS = [6999, 7777, 7999, 8888, 88888, 9990, 9998, 3276.7, 3276.8, 327.67, 327.68]
+_ONE_SIGN = [-1, -9, -9.9, -9.99, -127, -200, -777, -888, -998, 6553.5, 65535, 2**32 - 1, 9.96921e36]
+_USUAL = np.array(
+    sorted([*_ONE_SIGN, *(sign * size for size in _NINES + _LIMITS + _OF_LOGGERS for sign in (1, -1))])
+)
+_SINGLE_PRECISION = 2e-7
 _FREQUENT = 0.002  # of a variable's readings
 
 
-def declared_numbers(missing_values: Sequence[str]) -> list[float]:
-    numbers = []
+def declared_numbers(missing_values: Sequence[str], *, decimal_comma: bool = False) -> list[float]:
+    """The option keeps the text '-999,0' as '-999' and ',0': one number with decimal commas, otherwise two.
+
+    >>> declared_numbers(["-999", ",0"]), declared_numbers(["-999", ",0"], decimal_comma=True)
+    ([-999.0, 0.0], [-999.0])
+    """
+    texts: list[str] = []
     for text in missing_values:
+        if texts and re.fullmatch(r"[-+]?\d+ ,\d+", f"{texts[-1]} {text}"):
+            text = texts.pop() + text if decimal_comma else text[1:]
+        texts.append(text)
+    numbers = []
+    for text in texts:
         with suppress(ValueError):
-            numbers.append(float(text.replace(",", ".")))
+            numbers.append(float(text.replace(",", ".").replace("−", "-")))
     return numbers
 
 
 def blank(values: np.ndarray, numbers: Sequence[float]) -> np.ndarray:
-    """`values` with NaN for each of `numbers`, also where unpacking has left it a last digit off."""
+    """`values` with NaN for each of `numbers`, also where unpacking or float32 has left it a last digit off."""
     for number in numbers:
-        hit = np.abs(values - number) <= abs(number) * 1e-14 if np.isfinite(number) else values == number
+        is_exact = number % 1 == 0 and abs(number) < 2**53
+        margin = abs(number) * (1e-14 if is_exact else _SINGLE_PRECISION)
+        with np.errstate(over="ignore", invalid="ignore"):
+            hit = np.abs(values - number) <= margin if np.isfinite(number) else values == number
         values = np.where(hit, np.nan, values)
     return values
+
+
+def _bands() -> np.ndarray:
+    """For each usual sentinel, the bounds of itself, of its neighbours, and of all that is about as far out."""
+    size = np.abs(_USUAL)
+    own = np.where((size % 1 == 0) & (size < 2**53), 0, np.minimum(size * _SINGLE_PRECISION, 4e-3))
+    own = np.where(size < 2**53, own, size * _SINGLE_PRECISION)
+    near = np.maximum(2, size / 100)
+    inner = np.where(size < 10, -1e-300, _USUAL * 0.8)
+    outer = np.sign(_USUAL) * np.inf
+    lows = [_USUAL - own, _USUAL - near, np.minimum(inner, outer)]
+    return np.array([lows, [_USUAL + own, _USUAL + near, np.maximum(inner, outer)]])
+
+
+_LOWS, _HIGHS = _bands()
 
 
 class SentinelWatch:
     """Counts the usual sentinels among the readings, to warn of those that were not declared."""
 
     def __init__(self) -> None:
-        self._readings: Counter[str] = Counter()
-        self._hits: Counter[tuple[str, float]] = Counter()
-        self._neighbours: Counter[tuple[str, float]] = Counter()
+        self._counts: dict[str, np.ndarray] = {}
+        self._readings: dict[str, int] = {}
+        self._large: set[str] = set()  # variables beside whose readings -1 or -9 is out of place
 
     def see(self, variable: str, values: np.ndarray, stride: int = 1) -> None:
         """Only every `stride`-th value is looked at, and stands for as many."""
-        self._readings[variable] += values.size
-        values = values[::stride]
-        low = values[values <= -97]
-        for number in _USUAL if low.size else ():
-            self._hits[variable, number] += stride * int(np.count_nonzero(low == number))
-            self._neighbours[variable, number] += stride * int(np.count_nonzero(np.abs(low - number) <= 2))
+        self._readings[variable] = self._readings.get(variable, 0) + values.size
+        ordered = np.sort(values[::stride], axis=None).astype(np.float64, copy=False)
+        counts = ordered.searchsorted(_HIGHS, "right") - ordered.searchsorted(_LOWS, "left")
+        self._counts[variable] = self._counts.get(variable, 0) + stride * counts
+        if (ordered > 20).any():
+            self._large.add(variable)
 
-    def warn(self, variables: Sequence[str]) -> None:
+    def warn(self, variables: Sequence[str], labels: Sequence[str] | None = None) -> None:
+        """`labels` are what the user calls the `variables`."""
         found: dict[float, list[str]] = {}
-        for (variable, number), hits in self._hits.items():
-            # A signal level of -99 dBm is as common as -98 and -100. A sentinel stands alone.
-            alone = 2 * hits > self._neighbours[variable, number]
-            if alone and variable in variables and hits >= max(2, _FREQUENT * self._readings[variable]):
-                found.setdefault(number, []).append(f"{hits / self._readings[variable]:.1%} of {variable!r}")
+        for variable, label in zip(variables, labels or variables, strict=True):
+            for number, hits in self._suspects(variable):
+                found.setdefault(number, []).append(f"{hits / self._readings[variable]:.1%} of {label!r}")
         for number, shares in found.items():
             warn(
-                f"The value {number:g} makes up {', '.join(shares[:3])}, and was read as a measurement. "
-                f"If it marks a gap, give missing_values=[{number:g}]."
+                f"The value {number:.12g} makes up {', '.join(shares[:3])}, and was read as a measurement. "
+                f"If it marks a gap, give missing_values=[{number:.12g}]."
+                + (
+                    " That blanks it in every variable."
+                    if number > 0 and len(shares) < len(variables)
+                    else ""
+                )
             )
+
+    def _suspects(self, variable: str) -> list[tuple[float, int]]:
+        if variable not in self._counts:
+            return []
+        hits, near, outer = self._counts[variable]
+        suspects: list[tuple[float, int]] = []
+        frequent = np.flatnonzero(hits >= max(2, _FREQUENT * self._readings[variable]))
+        for index in sorted(frequent, key=lambda index: -abs(_USUAL[index])):
+            number, count = float(_USUAL[index]), int(hits[index])
+            further = sum(others for other, others in suspects if other * number > 0)
+            # A signal of -99 dBm is as common as -98, and a humidity of 99 as 98. A sentinel stands alone.
+            is_spike = count > (near[index] - count) * (1 if number < 0 else 10)
+            is_apart = count > 10 * (outer[index] - count - further)
+            if abs(number) < 10:
+                alone = is_apart and variable in self._large
+            elif number in (-127, -200) or 0 < number < 999:
+                alone = is_apart
+            else:
+                alone = is_apart or (is_spike and (number < 0 or count >= 20))
+            if alone:
+                suspects.append((number, count))
+        return suspects

@@ -8,6 +8,7 @@ import numpy as np
 
 from qcdstream.errors import InputError
 from qcdstream.settings.input import TimeOptions
+from qcdstream.sources.series.angles import mean_direction
 from qcdstream.timestep import (
     DATES,
     DAY,
@@ -191,8 +192,13 @@ def _irregular(observed: np.ndarray) -> InputError:
     )
 
 
-def merge_runs(values: np.ndarray, starts: np.ndarray, how: str) -> np.ndarray:
-    """Reduce each run along the last axis to the mean, first or last of its readings, skipping gaps."""
+def merge_runs(values: np.ndarray, starts: np.ndarray, how: str, turn: float | None = None) -> np.ndarray:
+    """Reduce each run along the last axis to the mean, first or last of its readings, skipping gaps.
+
+    `turn` is the `full_turn` of a variable that is a direction.
+    """
+    if how == "mean" and turn:
+        return mean_direction(values, starts, turn)
     present = ~np.isnan(values)
     if how == "mean":
         totals = np.add.reduceat(np.where(present, values, 0), starts, axis=-1, dtype=np.float64)

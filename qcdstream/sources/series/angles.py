@@ -1,0 +1,43 @@
+"""Directions, whose mean is taken around the circle: that of 350° and 10° is 0°, not 180°."""
+
+import re
+import unicodedata
+
+import numpy as np
+
+_DIRECTION = re.compile(
+    r"\b((wind|wave|swell|current|gust|[wv])?dir(ection|ecao|eccion|ezione)?|\w*richt(ung|ing)|wd|mwd|drct|wdf"
+    r"|azimuth|heading|cog|yaw|bearing(?= ?(\d|deg|$))|(?<=wind )(deg|degrees?|angle)|^dd$)(?![a-z])"
+)
+# What is measured of, at or along a direction.
+_NO_DIRECTION = re.compile(
+    r"\b(std?(ev|dev)?|sd|sigma|var(iance)?|spread|rate|speed|error|flag|qc|count|flow|volume|rad(iation)?"
+    r"(?= dir)|irradiance|sw|solar(?= dir)|[uv](?! ?dir))(?![a-z])"
+)
+
+
+def full_turn(name: str, units: str = "") -> float | None:
+    """A whole circle in the units of a variable, if its name says that it is a direction.
+
+    >>> full_turn("WindDir_Avg"), full_turn("wind_direction_std"), full_turn("heading", "rad")
+    (360.0, None, 6.283185307179586)
+    """
+    letters = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    words = re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", letters)).lower().strip()
+    if not _DIRECTION.search(words) or _NO_DIRECTION.search(words):
+        return None
+    return 2 * np.pi if re.search(r"\brad(ians?)?$", units.lower() or words) else 360.0
+
+
+def mean_direction(values: np.ndarray, starts: np.ndarray, turn: float = 360.0) -> np.ndarray:
+    """The mean of each run along the last axis, skipping gaps. Directions that cancel out give a gap.
+
+    Means lie between 0 and `turn`, or about 0 in a run with a negative reading.
+    """
+    radians = values.astype(np.float64) * (2 * np.pi / turn)
+    east, north = (np.add.reduceat(np.nan_to_num(f(radians)), starts, axis=-1) for f in (np.sin, np.cos))
+    lowest, highest = (f.reduceat(values, starts, axis=-1) for f in (np.fmin, np.fmax))
+    means = np.round(np.arctan2(east, north) * (turn / (2 * np.pi)), 10)
+    means = np.where(lowest < 0, means, means % turn)
+    means[np.hypot(east, north) < 1e-9] = np.nan
+    return np.where(lowest == highest, lowest, means).astype(values.dtype)
