@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-old-cpu lint benchmark
 
 demo: .venv/installed-plot
 	$(BIN)/qcdstream simulate sensors --n-per-cluster 40 -o demo/sensors.zarr
@@ -10,6 +10,12 @@ demo: .venv/installed-plot
 
 test: .venv/installed-test
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# On x86-64, with NumPy 2.4 or later. Without AVX and FMA sums round differently, which exposes exact comparisons.
+test-old-cpu: .venv/installed-test
+	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && \
+	NUMBA_CPU_NAME=nehalem NUMBA_CPU_FEATURES="" NUMBA_CACHE_DIR="$$cache" OPENBLAS_CORETYPE=Nehalem \
+	NPY_DISABLE_CPU_FEATURES="X86_V3 X86_V4 AVX512_ICL AVX512_SPR" $(BIN)/pytest -n 2 --dist loadfile
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

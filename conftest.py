@@ -1,10 +1,12 @@
-"""What the examples in docstrings need."""
+"""The suite's plugins, and what the examples in docstrings need."""
 
 import sys
 
 import pytest
 
 import qcdstream as qs
+
+pytest_plugins = ["pytester", "tests.prerequisites"]
 
 
 @pytest.fixture(autouse=True)

@@ -14,15 +14,6 @@ ROOT = Path(__file__).parent.parent
 
 
 @pytest.fixture(scope="session")
-def real_data():
-    """The folder of published data sets, which are not ours to commit."""
-    folder = ROOT.parent / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the published data sets are not in ../shared/data")
-    return folder
-
-
-@pytest.fixture(scope="session")
 def reference():
     """The folder of right answers from independent implementations and from the paper."""
     return ROOT / "tests" / "reference"
@@ -41,14 +32,14 @@ def fitted(three_kinds):
 
 @pytest.fixture(scope="session")
 def cluster():
-    """`qs.cluster` without its warnings, which the result records anyway."""
+    """`qs.cluster` with few starts, for tests of what is done with a result. It may leave gappy sensors out."""
 
-    def quietly(source, **options):
+    def quickly(source, **options):
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", qs.QcdstreamWarning)
+            warnings.filterwarnings("ignore", "Left out", qs.QcdstreamWarning)
             return qs.cluster(source, **{"n_init": 10, **options})
 
-    return quietly
+    return quickly
 
 
 @pytest.fixture(scope="session")

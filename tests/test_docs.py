@@ -10,10 +10,10 @@ from matplotlib import pyplot
 import qcdstream as qs
 from qcdstream.schema import VARIABLES
 from qcdstream.settings.job import Settings
+from tests.incidental import may_leave_out
 
 ROOT = Path(__file__).parent.parent
-
-pytestmark = pytest.mark.filterwarnings("ignore::qcdstream.QcdstreamWarning")
+RATE = re.compile(r"([\d.]+)%")  # rounded, so another machine may print the next number
 
 
 def read(page):
@@ -22,6 +22,10 @@ def read(page):
 
 def examples(page, language):
     return "".join(re.findall(rf"```{language}\n(.*?)```", read(page), re.DOTALL))
+
+
+def rates(sentence):
+    return [float(rate) for rate in RATE.findall(sentence)]
 
 
 @pytest.fixture
@@ -36,13 +40,15 @@ def run_page(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+@may_leave_out
 def test_the_readme(run_page, capsys):
     result = run_page("README.md")["result"]
     sound = result.truth >= 0
-    assert qs.metrics.adjusted_rand(result.truth[sound], result.membership[sound]) == 1
+    assert qs.metrics.adjusted_rand(result.truth[sound], result.membership[sound]) == pytest.approx(1)
     assert "more often than" in capsys.readouterr().out
 
 
+@may_leave_out
 def test_the_tutorial(run_page, command, tmp_path):
     assert run_page("docs/tutorial.md")["result"].n_clusters == 3
     outcomes = [command(*shlex.split(line)[1:]) for line in examples("docs/tutorial.md", "sh").splitlines()]
@@ -51,11 +57,13 @@ def test_the_tutorial(run_page, command, tmp_path):
     assert {"report.html", "memberships.csv"} <= {path.name for path in tmp_path.iterdir()}
 
 
+@may_leave_out
 def test_the_results_page_quotes_what_it_prints(run_page, tmp_path, capsys):
     run_page("docs/results.md")
-    assert capsys.readouterr().out.strip() == " ".join(
-        re.findall(r"^> (.*)", read("docs/results.md"), re.MULTILINE)
-    )
+    printed = capsys.readouterr().out.strip()
+    quoted = " ".join(re.findall(r"^> (.*)", read("docs/results.md"), re.MULTILINE))
+    assert RATE.sub("", printed) == RATE.sub("", quoted)
+    assert rates(printed) == pytest.approx(rates(quoted), abs=2)
     assert {path.name for path in tmp_path.iterdir()} == {"report.html", "scaling.png"}
 
 

@@ -14,6 +14,8 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import qcdstream as qs
 from qcdstream.estimators import FuzzyCMeans, FuzzyCMedoids, QCDTransformer
+from tests.incidental import may_leave_out
+from tests.tolerances import REFIT, SINGLE_PRECISION, assert_close
 
 CLUSTERERS = pytest.mark.parametrize(
     ("clusterer", "algorithm"), [(FuzzyCMeans, "cmeans"), (FuzzyCMedoids, "cmedoids")]
@@ -30,7 +32,6 @@ def points():
     return np.random.default_rng(0).normal(size=(60, 2)) + np.repeat([[0, 0], [8, 0], [4, 7]], 20, axis=0)
 
 
-@pytest.mark.filterwarnings("ignore::qcdstream.QcdstreamWarning")
 @pytest.mark.parametrize("clusterer", [FuzzyCMeans, FuzzyCMedoids])
 def test_scikit_learn_accepts_the_clusterers(clusterer):
     checks = check_estimator(clusterer(n_clusters=2, n_init=3), on_skip=None)
@@ -43,15 +44,16 @@ def test_clusterers_match_fuzzy_partition(points, clusterer, algorithm, robust):
     options = {"n_clusters": [2, 3, 4], "fuzziness": 1.7, "robust": robust, "n_init": 5}
     fitted = clusterer(random_state=3, **options).fit(points)
     expected = qs.fuzzy_partition(points, algorithm=algorithm, seed=3, **options)
-    np.testing.assert_array_equal(fitted.cluster_centers_, expected.center)
+    assert_close(fitted.cluster_centers_, expected.center)
     np.testing.assert_array_equal(fitted.medoid_indices_, expected.medoid)
     np.testing.assert_allclose(fitted.predict_proba(points[::7]), expected.membership[::7])
-    assert (fitted.objective_, fitted.n_iter_) == (expected.objective, expected.iterations)
+    assert_close(fitted.objective_, expected.objective)
+    assert fitted.n_iter_ == expected.iterations
 
 
 def test_one_cluster_is_the_mean_or_the_row_nearest_to_it():
     rows = [[0], [1], [8]]
-    assert FuzzyCMeans(n_clusters=1).fit(rows).cluster_centers_.tolist() == [[3]]
+    assert_close(FuzzyCMeans(n_clusters=1).fit(rows).cluster_centers_, [[3]])
     assert FuzzyCMedoids(n_clusters=1).fit(rows).cluster_centers_.tolist() == [[1]]
 
 
@@ -60,25 +62,24 @@ def test_a_pipeline_is_cluster_followed_by_assign(series, clusterer, algorithm):
     pipeline = make_pipeline(QCDTransformer(), clusterer(n_clusters=3)).fit(series[::2])
     pipeline = pickle.loads(pickle.dumps(pipeline))
     expected = qs.assign(qs.cluster(series[::2], n_clusters=3, algorithm=algorithm), series[1::2])
-    np.testing.assert_allclose(pipeline.predict_proba(series[1::2]), expected.membership, atol=1e-6)
-    assert adjusted_rand_score(series.truth[1::2], pipeline.predict(series[1::2])) == 1
+    assert_close(pipeline.predict_proba(series[1::2]), expected.membership, REFIT)
+    assert adjusted_rand_score(series.truth[1::2], pipeline.predict(series[1::2])) == pytest.approx(1)
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("options", [{"method": "paper", "n_components": 12}, {"differencing": "difference"}])
 def test_fit_transform_is_fit_then_transform(series, options):
     transformer = clone(QCDTransformer(**options))
     scores = transformer.fit_transform(series.values)
-    np.testing.assert_allclose(transformer.transform(series.values), scores, atol=1e-5)
+    assert_close(transformer.transform(series.values), scores, SINGLE_PRECISION)
     assert len(transformer.get_feature_names_out()) == scores.shape[1] == options.get("n_components", 2)
 
 
 def test_scores_feed_a_classifier_under_cross_validation(series):
     pipeline = make_pipeline(QCDTransformer().set_output(transform="pandas"), LogisticRegression())
-    assert cross_val_score(pipeline, series.values, series.truth.values, cv=2).min() == 1
+    assert cross_val_score(pipeline, series.values, series.truth.values, cv=2).min() == pytest.approx(1)
 
 
-@pytest.mark.filterwarnings("ignore::qcdstream.QcdstreamWarning")
+@may_leave_out
 def test_a_series_without_scores_is_named(series):
     with pytest.raises(qs.QcdstreamError, match=r"1 of 30 series.*'s04' \(constant\)"):
         QCDTransformer().fit_transform(series.where(series.series != "s04", 1))

@@ -33,7 +33,8 @@ for attempt in ("qs.write_report(result, 'a.html')", "qs.open_result('s3://a')",
 @pytest.fixture
 def site(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
-    zipfile.ZipFile(wheel).extractall(tmp_path / "site")
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(tmp_path / "site")
     return tmp_path / "site"
 
 

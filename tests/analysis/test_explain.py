@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import qcdstream as qs
+from tests.incidental import may_find_no_structure
 
 VARIABLES = ["NO2", "O3", "PM10"]
 SIGNS = {"high": 1, "low": -1}
@@ -45,6 +46,7 @@ def sentences_of(result, series=0):
         [("low", "O3", 7, "high", "O3"), ("low", "NO2", 0, "high", "PM10")],
     ],
 )
+@may_find_no_structure
 def test_the_planted_link_comes_first(cluster, links, seed, shape):
     result = cluster(planted(links, seed=seed, **shape), n_clusters=len(links))
     explanation = qs.explain(result)
@@ -61,6 +63,7 @@ def test_the_planted_link_comes_first(cluster, links, seed, shape):
 
 
 @pytest.mark.parametrize("method", ["adaptive", "paper"])
+@may_find_no_structure
 def test_one_link_is_told_once_and_from_both_sides(cluster, method):
     series = planted([("high", "NO2", 24, "low", "O3"), None], length=3000, memory=0.5)
     result = cluster(series, n_clusters=2, method=method)
@@ -70,6 +73,7 @@ def test_one_link_is_told_once_and_from_both_sides(cluster, method):
         assert only.startswith(f"{story} {often} often than in cluster {1 - result.label.values[row]}: ")
 
 
+@may_find_no_structure
 def test_a_cluster_between_two_others_names_its_rival(cluster):
     links = [("high", "NO2", 2, "low", "O3"), ("low", "O3", 5, "low", "PM10"), None]
     result = cluster(planted(links), n_clusters=3)
@@ -108,11 +112,13 @@ def test_every_rate_in_a_sentence_can_be_counted_in_the_data(sensors, renumbered
         (10, "A sharp rise in NO2 is followed by a low change in O3 2 days later more often"),
     ],
 )
+@may_find_no_structure
 def test_differences_are_rises_and_falls_only_where_they_are(cluster, drift, story):
     series = (planted([("high", "NO2", 2, "low", "O3"), None], freq="D") + drift).cumsum("time")
     assert sentences_of(cluster(series, n_clusters=2, transform="difference"))[0].startswith(story)
 
 
+@may_find_no_structure
 def test_seasonal_differences_name_their_span(cluster):
     changes = planted([("high", "NO2", 2, "low", "O3"), None], length=1400, freq="D")
     series = changes.copy(data=changes.values.reshape(24, -1, 7, 3).cumsum(axis=1).reshape(changes.shape))
@@ -121,6 +127,7 @@ def test_seasonal_differences_name_their_span(cluster):
     assert sentences_of(result)[0].startswith(story)
 
 
+@may_find_no_structure
 def test_unusual_levels_listed_lags_and_nameless_data(cluster):
     values = planted([("high", "NO2", 168, "low", "O3"), None]).values
     result = cluster(values, n_clusters=2, lags=[1, 2, 168], levels=[0.88, 0.12])
@@ -130,18 +137,21 @@ def test_unusual_levels_listed_lags_and_nameless_data(cluster):
     )
 
 
+@may_find_no_structure
 def test_tied_values_get_no_rates(cluster):
     rain = planted([("high", "NO2", 1, "high", "NO2"), None], length=4000)
     sentence = sentences_of(cluster(rain.where(rain > 1.7, 0), n_clusters=2))[0]
     assert sentence.endswith("after allowing for how common each is.")
 
 
+@may_find_no_structure
 def test_noise_is_not_passed_off_as_a_finding(cluster):
     result = cluster(planted([None, None]), n_clusters=2)
     (only,) = sentences_of(result)
     assert only.endswith("This may be chance.")
 
 
+@may_find_no_structure
 def test_the_spectrum_agrees_with_the_members_periodograms(cluster):
     series = planted([("high", "NO2", 2, "low", "O3"), None], length=2000, memory=0.3)
     result = cluster(series, n_clusters=2)

@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 
 import qcdstream as qs
+from tests.tolerances import ROUNDING, assert_close
 
 
 def left_out(result):
@@ -47,7 +48,7 @@ def test_an_id_is_found_as_text_or_as_a_number(result):
         as_text.qcd.similar(103),
         result.qcd.similar(result.series[3]),
     ):
-        np.testing.assert_array_equal(found.distance, expected)
+        assert_close(found.distance, expected)
 
 
 def test_outliers_have_the_largest_scores(result):
@@ -109,7 +110,9 @@ def test_queries_stay_lazy(large, computed_sizes, ask):
     assert 0 < max(computed_sizes) <= large.sizes["series"]
     assert answer.membership.chunks
     assert answer.score.chunks
-    xr.testing.assert_identical(answer.compute(), ask(large.compute().qcd))
+    expected = ask(large.compute().qcd)
+    xr.testing.assert_allclose(answer.compute(), expected, rtol=ROUNDING, atol=ROUNDING)
+    assert answer.attrs == expected.attrs
 
 
 @pytest.mark.parametrize(

@@ -66,6 +66,7 @@ def test_a_terminal_gets_bars(store):
         with contextlib.suppress(OSError):  # how Linux ends a terminal's output
             while piece := os.read(reader, 4096):
                 drawn += piece
+    os.close(reader)
     assert job.returncode == 0
     assert "━".encode() in drawn
 

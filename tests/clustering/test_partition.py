@@ -12,6 +12,7 @@ from qcdstream.clustering.partition import Partition, Points, Rule
 from qcdstream.clustering.search import validity
 from qcdstream.execution.runner import Runner
 from qcdstream.pipeline import fuzzy_partition
+from tests.tolerances import assert_close
 
 CENTERS = np.array([[0, 0], [6, 0], [0, 8.0]])
 
@@ -46,17 +47,16 @@ def test_cmedoids_finds_the_best_of_all_triples():
 
     found = qs.fuzzy_partition(points, n_clusters=3, algorithm="cmedoids")
     assert tuple(found.medoid.values) == min(itertools.combinations(range(15), 3), key=objective)
-    np.testing.assert_array_equal(found.membership[found.medoid.values], np.eye(3))
+    assert_close(found.membership[found.medoid.values], np.eye(3))
 
 
 @pytest.mark.parametrize("robust", ["none", "noise", "trimmed", "metric"])
 @pytest.mark.parametrize("algorithm", ["cmeans", "cmedoids"])
 def test_blocks_and_a_sample_reach_a_fixed_point_of_all_the_points(monkeypatch, algorithm, robust):
-    monkeypatch.setattr(fuzzy_partition, "POINTS_PER_BLOCK", 700)
-    monkeypatch.setattr(fuzzy_partition, "_SAMPLE_SIZE", 300)
-    points = blobs([500, 1000, 750])
+    monkeypatch.setattr(fuzzy_partition, "POINTS_PER_BLOCK", 2800)
+    points = blobs([2000, 4000, 3000])  # the sample holds 5,000
     found = qs.fuzzy_partition(
-        da.from_array(points, (333, 1)),
+        da.from_array(points, (1333, 1)),
         n_clusters=3,
         fuzziness=1.7,
         algorithm=algorithm,
@@ -100,7 +100,7 @@ def test_fuzziness_near_one_cannot_overflow():
 
 def test_a_point_on_several_centres_belongs_to_them_equally():
     partition = Partition(np.array([[1.0], [1.0], [5.0]]), Rule(40.0))
-    assert partition.memberships(Points.of(np.array([[1.0], [5.0]]))).tolist() == [[0.5, 0.5, 0], [0, 0, 1]]
+    assert_close(partition.memberships(Points.of(np.array([[1.0], [5.0]]))), [[0.5, 0.5, 0], [0, 0, 1]])
 
 
 def test_medoids_are_distinct_across_blocks():

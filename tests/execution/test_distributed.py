@@ -2,6 +2,8 @@
 
 import os
 import signal
+from collections import Counter
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -10,8 +12,7 @@ from distributed import Client, LocalCluster, get_task_stream
 
 import qcdstream as qs
 from qcdstream.pipeline import fitting
-
-pytestmark = pytest.mark.filterwarnings("ignore::qcdstream.QcdstreamWarning")
+from tests.tolerances import REFIT, assert_close
 
 
 @pytest.fixture(scope="module")
@@ -36,29 +37,40 @@ def store(tmp_path_factory):
     return path
 
 
-def test_every_stage_runs_on_the_workers(address, store, tmp_path):
+@contextmanager
+def counting_tasks(client, caplog):
+    """How many tasks the workers ran in each stage whose end was logged."""
+    counts = Counter()
+
+    def executed():
+        return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+    def count(record):
+        stage, is_done, _ = record.getMessage().partition(": done")
+        if is_done:
+            counts[stage] += executed() - at_start - counts.total()
+        return True
+
+    at_start = executed()
+    with caplog.at_level("INFO", "qcdstream"), caplog.filtering(count):
+        yield counts
+
+
+def test_every_stage_runs_on_the_workers(address, store, tmp_path, caplog):
     expected = qs.cluster(store, n_clusters=3)
-    with Client(address), get_task_stream() as stream:
+    with (
+        Client(address) as client,
+        get_task_stream() as stream,
+        counting_tasks(client, caplog) as tasks_by_stage,
+    ):
         result = qs.cluster(store, n_clusters=3, output=tmp_path)
         tracked = qs.track(result, store, window=128)
         again = qs.cluster(store, n_clusters=4, output=tmp_path)
-    np.testing.assert_allclose(result.membership, expected.membership, atol=1e-6)
-    np.testing.assert_allclose(
-        tracked.membership, qs.track(expected, store, window=128).membership, atol=1e-6
-    )
+    assert_close(result.membership, expected.membership, REFIT)
+    assert_close(tracked.membership, qs.track(expected, store, window=128).membership, REFIT)
     assert again.previous_run == result.run
-    tasks = " ".join(str(task["key"]) for task in stream.data)
-    for step in (
-        "_encode",
-        "_evidence",
-        "_scatter",
-        "project",
-        "best_start",
-        "descend",
-        "store",
-        "_read_checksums",
-    ):
-        assert step in tasks
+    assert len(tasks_by_stage) >= 7
+    assert [stage for stage, n_tasks in tasks_by_stage.items() if not n_tasks] == []
     assert len({task["worker"] for task in stream.data}) == 2
 
 
@@ -71,7 +83,7 @@ def test_every_stage_runs_on_the_workers(address, store, tmp_path):
 )
 def test_a_scheduler_address_gives_the_threaded_result(address, store, options):
     found = qs.cluster(store, scheduler=address, **options)
-    np.testing.assert_allclose(found.membership, qs.cluster(store, **options).membership, atol=1e-6)
+    assert_close(found.membership, qs.cluster(store, **options).membership, REFIT)
 
 
 def test_a_matrix_is_partitioned_on_the_workers(address):
@@ -106,11 +118,9 @@ def test_a_worker_killed_mid_run_changes_nothing(address, store, tmp_path, monke
         monkeypatch.setattr(fitting, "fit_partition", kill_then_fit)
         result = qs.cluster(store, n_clusters=3, output=tmp_path)
         assert set(client.run(os.getpid).values()) != before
-    np.testing.assert_allclose(result.membership, expected.membership, atol=1e-6)
+    assert_close(result.membership, expected.membership, REFIT)
 
 
 def test_workers_starts_a_local_cluster(store, command, tmp_path):
     assert command("cluster", store, "--n-clusters", 3, "--workers", 2, "-o", tmp_path)[0] == 0
-    np.testing.assert_allclose(
-        qs.open_result(tmp_path).membership, qs.cluster(store, n_clusters=3).membership, atol=1e-6
-    )
+    assert_close(qs.open_result(tmp_path).membership, qs.cluster(store, n_clusters=3).membership, REFIT)

@@ -56,7 +56,7 @@ def test_spectra_and_distances_are_lazy_and_agree(three_kinds, no_compute):
 
 def test_all_components_give_the_distances_without_pca(three_kinds):
     series = three_kinds[::4, :300]
-    result = qs.cluster(series, method="paper", n_clusters=3, n_components="all")
+    result = qs.cluster(series, method="paper", n_clusters=3, fuzziness=1.2, n_components="all")
     np.testing.assert_allclose(qs.distances(result), qs.distances(series), rtol=1e-5, atol=1e-9)
 
 

@@ -4,6 +4,7 @@ import pytest
 import qcdstream as qs
 from qcdstream.features.indicators import indicator_rows
 from qcdstream.features.preparation import Status, prepare
+from tests.tolerances import assert_close
 
 NAN = np.nan
 
@@ -20,7 +21,7 @@ NAN = np.nan
 def test_transforms_spread_gaps_and_count_unusable_values(transform, period, expected, n_nonpositive):
     block = np.array([1, 2, np.inf, 8, 0, 4, 8])[None, :, None]
     prepared = prepare(block, transform, period)
-    np.testing.assert_array_equal(prepared.values[0, 0], expected)
+    assert_close(prepared.values[0, 0], expected)
     assert (prepared.n_infinite, prepared.n_nonpositive) == (1, n_nonpositive)
     assert block[0, 2, 0] == np.inf
 

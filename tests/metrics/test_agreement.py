@@ -10,6 +10,7 @@ import xarray as xr
 from sklearn import metrics as crisp
 
 from qcdstream import QcdstreamError, metrics
+from tests.tolerances import assert_close
 
 FUZZY = [
     metrics.fuzzy_rand,
@@ -75,7 +76,7 @@ def test_crisp_memberships_give_the_ordinary_indices():
 
 @pytest.mark.parametrize("truth", [[0, 0, 0], [0, 1, 2], [0, 1, 1]])
 def test_the_true_partition_scores_one(truth):
-    assert [index(truth, np.eye(3)[truth]) for index in [*FUZZY, metrics.adjusted_rand]] == [1] * 5
+    assert_close([index(truth, np.eye(3)[truth]) for index in [*FUZZY, metrics.adjusted_rand]], 1)
 
 
 def test_memory_follows_the_memberships_and_not_the_pairs():

@@ -7,6 +7,7 @@ from qcdstream.execution.schedulers import ThreadRunner
 from qcdstream.pca.fit import components_of, fit_components, route
 from qcdstream.pca.matrix import BlockMatrix, RowReader
 from qcdstream.slices import spans
+from tests.tolerances import assert_close
 
 SHAPES = {"covariance": (900, 40), "gram": (60, 5000), "refinement": (700, 500)}
 
@@ -45,4 +46,4 @@ def test_components_that_do_not_exist_are_not_invented(shape):
     rows = spiked(3, shape[1])[np.arange(shape[0]) % 3]
     found = components_of(rows, 5)
     assert len(found.variances) == 2
-    assert found.project(rows)[1].max() == 0
+    assert_close(found.project(rows)[1], 0)

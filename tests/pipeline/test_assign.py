@@ -4,8 +4,7 @@ import pytest
 import xarray as xr
 
 import qcdstream as qs
-
-pytestmark = pytest.mark.filterwarnings("ignore::qcdstream.QcdstreamWarning")
+from tests.tolerances import SINGLE_PRECISION, assert_close
 
 
 def hourly(series):
@@ -18,7 +17,8 @@ def hourly(series):
         {"transform": "difference", "lags": [1, 2, 70], "levels": [0.8, 0.2]},
         {"algorithm": "cmedoids", "robust": "metric"},
         {"robust": "noise"},
-        *({"method": method} for method in ("paper", "wavelet", "correlation", "structure", "vpca")),
+        *({"method": method} for method in ("paper", "wavelet", "correlation", "structure")),
+        {"method": "vpca", "fuzziness": 1.1},  # at 2 its memberships are all 1/3
     ],
 )
 def test_a_stored_result_gives_its_own_series_their_memberships(three_kinds, tmp_path, options):
@@ -26,7 +26,7 @@ def test_a_stored_result_gives_its_own_series_their_memberships(three_kinds, tmp
     result = qs.cluster(series, n_clusters=3, output=tmp_path, **options)
     placed = qs.assign(tmp_path, series[::-1, :, ::-1], block_size=7).sel(series=result.series)
     for name in ("membership", "label", "outlier_score"):
-        np.testing.assert_allclose(placed[name], result[name], atol=1e-5)
+        assert_close(placed[name], result[name], SINGLE_PRECISION)
 
 
 @pytest.mark.parametrize("method", ["adaptive", "paper"])
@@ -34,7 +34,8 @@ def test_new_and_shorter_series_join_their_kind(three_kinds, method):
     result = qs.cluster(three_kinds, n_clusters=3, method=method)
     new = qs.simulate(2, n_per_cluster=10, length=480, seed=9)
     new[0] = np.nan
-    placed = qs.assign(result, new)
+    with pytest.warns(qs.QcdstreamWarning, match="Left out 1 of 30"):
+        placed = qs.assign(result, new)
     expected = result.label.groupby("truth").median().sel(truth=new.truth.values)
     assert placed.label[0] == -1
     assert (placed.label.values == expected.values)[1:].mean() > 0.85
@@ -58,9 +59,7 @@ def test_a_table_is_read_as_it_was_for_the_fit(three_kinds, tmp_path):
     table.iloc[::7, 2] = -5000
     table.rename(columns={"series": "k", "time": "n"}).to_csv(tmp_path / "table.csv", index=False)
     result = qs.cluster(tmp_path / "table.csv", series="k", time="n", missing_values=[-5000], n_clusters=3)
-    np.testing.assert_allclose(
-        qs.assign(result, tmp_path / "table.csv").membership, result.membership, atol=1e-5
-    )
+    assert_close(qs.assign(result, tmp_path / "table.csv").membership, result.membership, SINGLE_PRECISION)
 
 
 def test_track_finds_where_a_sensor_changes_process(three_kinds):
@@ -75,7 +74,7 @@ def test_track_finds_where_a_sensor_changes_process(three_kinds):
     assert not lead[offsets < -480].any()
     assert lead[offsets > 480].all()
     alone = qs.assign(result, hourly(long)[:, 96:576])
-    np.testing.assert_allclose(tracked.membership[:, 2], alone.membership, atol=1e-12)
+    assert_close(tracked.membership[:, 2], alone.membership)
 
 
 @pytest.mark.parametrize("suffix", ["zarr", "nc", "parquet"])
@@ -83,14 +82,10 @@ def test_track_writes_a_file(fitted, three_kinds, tmp_path, suffix):
     path = tmp_path / f"windows.{suffix}"
     tracked = qs.track(fitted, three_kinds, window=500, output=path, block_size=25)
     if suffix == "parquet":
-        np.testing.assert_array_equal(
-            pd.read_parquet(path).membership_1, tracked.membership[..., 1].values.ravel()
-        )
+        assert_close(pd.read_parquet(path).membership_1, tracked.membership[..., 1].values.ravel())
     else:
         with xr.open_dataset(path, engine="zarr" if suffix == "zarr" else None) as stored:
-            np.testing.assert_array_equal(
-                stored.membership, qs.track(fitted, three_kinds, window=500).membership
-            )
+            assert_close(stored.membership, qs.track(fitted, three_kinds, window=500).membership)
 
 
 @pytest.mark.parametrize(
@@ -111,7 +106,7 @@ def test_a_result_is_read_by_label(fitted, three_kinds):
     shuffled = (
         fitted.sortby(["variable", "level2", "component"], ascending=False).transpose().isel(time=slice(9))
     )
-    np.testing.assert_allclose(qs.assign(shuffled, three_kinds).membership, fitted.membership, atol=1e-5)
+    assert_close(qs.assign(shuffled, three_kinds).membership, fitted.membership, SINGLE_PRECISION)
     for part in ({"cluster": [0, 1]}, {"component": [0]}, {"lag": [0, 1]}):
         with pytest.raises(qs.QcdstreamError, match="not a whole result"):
             qs.assign(fitted.isel(part), three_kinds)
@@ -137,4 +132,4 @@ def test_an_array_is_placed_under_a_result_fitted_to_a_table(three_kinds, layout
             qs.assign(
                 result, pd.concat([table, table[:1].assign(x=9.0)]).assign(sensor_id=lambda rows: rows.k)
             )
-    np.testing.assert_allclose(qs.assign(result, series).membership, result.membership, atol=1e-5)
+    assert_close(qs.assign(result, series).membership, result.membership, SINGLE_PRECISION)

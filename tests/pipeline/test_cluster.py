@@ -11,16 +11,17 @@ from scipy.spatial.distance import cdist
 
 import qcdstream as qs
 from qcdstream.metrics import adjusted_rand, fuzzy_adjusted_rand
-from qcdstream.pipeline import encode, fitting
+from qcdstream.pipeline import fitting
 from qcdstream.pipeline import result as assembly
 from qcdstream.schema import VARIABLES
+from tests.incidental import may_find_no_structure, may_leave_out, may_warn
+from tests.tolerances import OTHER_ROUTE, REFIT, assert_close
 
-pytestmark = pytest.mark.filterwarnings("ignore::qcdstream.QcdstreamWarning")
 SP500 = {"series": "ticker", "time": "day", "method": "paper"}
 
 
 def test_the_result_follows_the_schema(fitted, three_kinds):
-    assert adjusted_rand(fitted.truth, fitted.membership) == 1
+    assert adjusted_rand(fitted.truth, fitted.membership) == pytest.approx(1)
     assert all(array.dims == VARIABLES[name].dims for name, array in fitted.items())
     assert not fitted.chunks
     assert fitted.sizes["component"] == 2
@@ -30,6 +31,7 @@ def test_the_result_follows_the_schema(fitted, three_kinds):
 
 
 @pytest.mark.parametrize("seed", range(10))
+@may_find_no_structure
 def test_the_papers_sp500_table(real_data, reference, seed):
     printed = pd.read_csv(reference / "sp500_memberships.csv", index_col="ticker")
     result = qs.cluster(real_data / "sp500_top20.csv", **SP500, n_clusters=6, fuzziness=1.9, seed=seed)
@@ -37,6 +39,7 @@ def test_the_papers_sp500_table(real_data, reference, seed):
     np.testing.assert_allclose(found[:, cdist(printed.T, found.T).argmin(axis=1)], printed, atol=0.002)
 
 
+@may_find_no_structure
 def test_the_papers_sp500_search_and_plane(real_data):
     result = qs.cluster(real_data / "sp500_top20.csv", **SP500, fuzziness="auto")
     assert result.n_clusters == 6
@@ -75,7 +78,7 @@ def test_a_lag_that_a_series_never_observes_does_not_set_it_apart(three_kinds):
     series[0, ::2] = np.nan
     result = qs.cluster(series, n_clusters=3)
     assert np.isfinite(result.membership).all()
-    assert adjusted_rand(series.truth[1:], result.membership[1:]) == 1
+    assert adjusted_rand(series.truth[1:], result.membership[1:]) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("method", ["adaptive", "paper"])
@@ -84,22 +87,24 @@ def test_increasing_transforms_and_the_order_of_series_change_nothing(three_kind
     changed[..., 0] = np.arcsinh(changed[..., 0]) ** 3
     changed = changed[np.random.default_rng(0).permutation(60)]
     first, second = (qs.cluster(series, n_clusters=4, method=method) for series in (three_kinds, changed))
-    np.testing.assert_allclose(second.membership.sel(series=first.series), first.membership, atol=1e-6)
+    assert_close(second.membership.sel(series=first.series), first.membership, REFIT)
 
 
-@pytest.mark.parametrize("options", [{}, {"algorithm": "cmedoids"}, {"robust": "noise"}, {"method": "paper"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"algorithm": "cmedoids"}, {"robust": "noise"}, {"method": "paper", "n_components": 4}]
+)
+@may_leave_out
 def test_any_chunking_gives_the_same_memberships(monkeypatch, options):
-    """The sample and the result's chunks are shrunk, so that 540 series take the routes of a million."""
-    monkeypatch.setattr(encode, "_MOST_SAMPLED", 300)
+    """More series than the sample's 2,000, in result chunks that are shrunk, take the routes of a million."""
     for module in (fitting, assembly):
-        monkeypatch.setattr(module, "POINTS_PER_BLOCK", 100)
-    series = qs.simulate(2, n_per_cluster=180, length=200)
-    series[100:200] = np.nan
-    expected = qs.cluster(series, n_clusters=3, **options)
-    assert (expected.label >= 0).sum() == 440
-    for chunks in ({"series": 7}, {"time": 30}, {"series": 250, "time": 64, "variable": 1}):
-        found = qs.cluster(series.chunk(chunks), n_clusters=3, memory_limit="12MiB", **options)
-        np.testing.assert_allclose(found.membership, expected.membership, atol=1e-4)
+        monkeypatch.setattr(module, "POINTS_PER_BLOCK", 400)
+    series = qs.simulate(2, n_per_cluster=820, length=128)
+    series[400:800] = np.nan
+    expected = qs.cluster(series, n_clusters=3, n_init=10, **options)
+    assert (expected.label >= 0).sum() == 2060
+    for chunks in ({"series": 67}, {"time": 30}, {"series": 1100, "time": 64, "variable": 1}):
+        found = qs.cluster(series.chunk(chunks), n_clusters=3, n_init=10, memory_limit="12MiB", **options)
+        assert_close(found.membership, expected.membership, OTHER_ROUTE)
         np.testing.assert_array_equal(found.medoid, expected.medoid)
 
 
@@ -111,9 +116,11 @@ def test_a_store_chunked_by_time_is_read_once(three_kinds, fitted, tmp_path, mon
     )
     result = qs.cluster(tmp_path, n_clusters=3, memory_limit="2MiB")
     assert reads.count("/value") == 20
-    np.testing.assert_allclose(result.membership, fitted.membership, atol=1e-4)
+    assert_close(result.membership, fitted.membership, OTHER_ROUTE)
 
 
+@may_find_no_structure
+@may_warn("did not converge in 5")
 def test_memory_follows_the_block_not_the_collection():
     def peak(n_series):
         values = da.random.default_rng(0).random((n_series, 4096, 1), chunks=(100, -1, -1))
@@ -137,14 +144,17 @@ def test_the_default_finds_three_clusters(scenario):
 
 
 def test_noise_is_called_noise():
-    with pytest.warns(qs.QcdstreamWarning, match="no structure beyond noise"):
+    with pytest.warns(qs.QcdstreamWarning, match="no structure"):
         qs.cluster(np.random.default_rng(0).standard_normal((150, 500, 2)), n_clusters=2)
 
 
+@may_find_no_structure
 def test_twenty_variables():
     values = np.random.default_rng(0).standard_normal((24, 400, 20))
     values[:12, 1:, 19] += 2 * values[:12, :-1, 4]
-    assert adjusted_rand(np.arange(24) < 12, qs.cluster(values, n_clusters=2).membership.values) == 1
+    assert adjusted_rand(
+        np.arange(24) < 12, qs.cluster(values, n_clusters=2).membership.values
+    ) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("robust", ["noise", "trimmed", "metric"])
@@ -169,7 +179,7 @@ def test_a_method_that_cannot_take_gaps_says_so(three_kinds, method):
 @pytest.mark.parametrize(
     ("shape", "options", "message"),
     [
-        ((50, 1000, 60), {}, r"1,587,600 features \(6.1 MiB a series\).*fewer variables"),
+        ((50, 1000, 60), {}, r"1,587,600 features \([\d.]+ MiB a series\).*fewer variables"),
         ((50_000, 8760, 3), {"method": "paper"}, r"6,000 components.*GiB.*smaller n_components"),
         ((50, 1000, 2), {"levels": np.linspace(0.01, 0.99, 40)}, "limit is 32 levels"),
         ((500, 1000, 2), {"n_clusters": 300}, "limit is 256 clusters"),

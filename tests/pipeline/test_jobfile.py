@@ -6,6 +6,8 @@ import pytest
 
 import qcdstream as qs
 from qcdstream.pipeline.jobfile import read_job
+from tests.incidental import may_leave_out
+from tests.tolerances import REFIT, assert_close
 
 NIGHTLY = Path(__file__).parents[2] / "pipelines" / "nightly.toml"
 
@@ -46,7 +48,7 @@ def test_bad_job_files(tmp_path, command, text, message):
     assert "job.toml" in logged
 
 
-@pytest.mark.filterwarnings("ignore::qcdstream.QcdstreamWarning")
+@may_leave_out
 def test_the_nightly_job_over_several_days(tmp_path, monkeypatch, command):
     monkeypatch.setenv("LAKE", str(tmp_path))
     series = qs.simulate("sensors", n_per_cluster=8, length=24 * 94)
@@ -68,4 +70,4 @@ def test_the_nightly_job_over_several_days(tmp_path, monkeypatch, command):
     assert len(clear) > 15
     np.testing.assert_array_equal(results[2].label.sel(series=clear), results[0].label.sel(series=clear))
     backfill = qs.run(NIGHTLY, as_of=dates[91], output=None)
-    np.testing.assert_allclose(backfill.membership, results[0].membership, atol=1e-6)
+    assert_close(backfill.membership, results[0].membership, REFIT)

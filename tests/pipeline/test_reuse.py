@@ -6,6 +6,7 @@ import pytest
 import qcdstream as qs
 from qcdstream.features.method import Method
 from qcdstream.pipeline import cluster
+from tests.tolerances import REFIT, assert_close
 
 
 @pytest.fixture
@@ -29,7 +30,7 @@ def test_only_appended_blocks_are_encoded(job, three_kinds, fitted):
     assert job(three_kinds[:50])[1] == 50
     result, n_encoded = job(three_kinds)
     assert n_encoded == 10
-    np.testing.assert_allclose(np.sort(result.membership), np.sort(fitted.membership), atol=1e-6)
+    assert_close(np.sort(result.membership), np.sort(fitted.membership), REFIT)
 
 
 def test_nothing_changed_commits_nothing(job, three_kinds, tmp_path, caplog):
@@ -81,4 +82,4 @@ def test_blocks_may_be_deleted_while_a_job_runs(job, three_kinds, fitted, tmp_pa
     monkeypatch.setattr(cluster, "fit_collection", delete_once)
     result, n_encoded = job(three_kinds)
     assert n_encoded == 120
-    np.testing.assert_allclose(result.membership, fitted.membership, atol=1e-6)
+    assert_close(result.membership, fitted.membership, REFIT)

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import qcdstream as qs
 from qcdstream import plot
+from tests.tolerances import assert_close
 
 
 @pytest.fixture
@@ -106,7 +107,7 @@ def test_windows_show_the_series_that_moves_first(tracked, ax):
     colors = ax.collections[0].get_array()
     expected = [to_rgb(plot.color(number)) for number in tracked.label.values[0]]
     np.testing.assert_allclose(colors[0], expected, atol=0.2)
-    assert (colors[-1] == 1).all()  # the series that was left out
+    assert_close(colors[-1], 1)  # the series that was left out
 
 
 @pytest.mark.parametrize("windows", [slice(None), [3]])

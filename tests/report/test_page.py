@@ -102,7 +102,6 @@ def test_the_table_is_sorted_by_value_with_blanks_last(visit, second_run, headin
         assert cells[: len(filled)] == sorted(filled, key=float, reverse=descending)
 
 
-@pytest.mark.filterwarnings("error:Glyph")
 def test_hostile_names_stay_text(visit, cluster, sensors, tmp_path):
     ids = [f"{HOSTILE[row % 4]}{row}" for row in range(40)]
     series = sensors.assign_coords(series=ids, variable=HOSTILE[1:], kind=("series", HOSTILE * 10))

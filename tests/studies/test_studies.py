@@ -4,8 +4,7 @@ import pandas as pd
 import pytest
 
 from pipelines.studies import broken_sensors, common, curves, scenarios, search, sp500, toy
-
-pytestmark = pytest.mark.filterwarnings("ignore::qcdstream.QcdstreamWarning")
+from tests.incidental import may_find_no_structure, may_warn
 
 
 def test_toy_example_comes_near_the_printed_fari():
@@ -14,6 +13,8 @@ def test_toy_example_comes_near_the_printed_fari():
     assert (fari.ours - fari.printed).abs().max() < 0.05
 
 
+@may_find_no_structure
+@may_warn("collapsed")  # the rivals that cannot tell these processes apart
 def test_every_method_runs_and_qcd_comes_near_the_printed_fari():
     printed = scenarios.printed_cells()
     assert len(printed) == 756
@@ -26,6 +27,7 @@ def test_every_method_runs_and_qcd_comes_near_the_printed_fari():
     assert (cells.ours - cells.printed)[cells.method == "paper"].abs().max() < 0.05
 
 
+@may_find_no_structure
 def test_default_method_beats_the_papers_on_changing_correlation():
     printed = scenarios.printed_cells().query("scenario == 3 and length == 1000 and fuzziness == 2")
     _, gains = scenarios.study(printed.query("method == 'paper' and innovations == 'normal'"), 10)
@@ -49,13 +51,14 @@ def test_robust_fits_withstand_sawtooth_sensors():
     robust, plain = table[table.robust != "none"], table[table.robust == "none"]
     assert len(robust) == 6
     assert robust.fari.min() > max(0.9, plain.fari.max())
-    assert robust.found.min() == 1
+    assert robust.found.min() == pytest.approx(1)
 
 
+@may_find_no_structure
 def test_sp500_case_gives_the_printed_figures(real_data, tmp_path):
     common.save(sp500.study(real_data, trials=1), tmp_path, "sp500")
     figures = pd.read_csv(tmp_path / "sp500.csv").iloc[0]
     assert figures.n_clusters == 6
     assert 1.8 <= figures.fuzziness <= 2.1
     assert figures.largest_membership_error < 0.002
-    assert figures.r_squared == 0.7251
+    assert figures.r_squared == pytest.approx(0.7251, abs=5e-5)

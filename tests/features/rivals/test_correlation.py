@@ -2,6 +2,7 @@ import numpy as np
 from scipy import stats
 
 from qcdstream.features.rivals.correlation import correlation_features
+from tests.tolerances import assert_close
 
 
 def test_correlations_use_the_observed_pairs(rng):
@@ -17,5 +18,5 @@ def test_correlations_without_pairs_or_variance_are_zero(rng):
     values = rng.normal(size=(3, 40, 2))
     values[0, ::2], values[1], values[2] = np.nan, np.nan, 0.1
     features = correlation_features(values, [1, 50])
-    assert (features[:, 1:] == 0).all()
-    assert (features[1:] == 0).all()
+    assert_close(features[:, 1:], 0)
+    assert_close(features[1:], 0)
