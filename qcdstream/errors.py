@@ -22,7 +22,11 @@ class InputError(QcdstreamError, ValueError):
 
 
 class StorageError(QcdstreamError):
-    """Storage failed, or a stored result is damaged. Earlier results are untouched."""
+    """Storage or the cluster failed, or stored data is damaged. Earlier results are untouched; a retry may help."""
+
+
+class ChangedSourceError(StorageError):
+    """Part of the input is gone, or is no longer what was opened."""
 
 
 class QcdstreamWarning(UserWarning):
@@ -58,6 +62,16 @@ def _users_frame() -> FrameType:
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _IN_BETWEEN:
         frame = frame.f_back
     return frame
+
+
+def causes(error: BaseException) -> list[BaseException]:
+    """The error, and those that a traceback would print with it."""
+    chain = [error]
+    while True:
+        cause = chain[-1].__cause__ or (None if chain[-1].__suppress_context__ else chain[-1].__context__)
+        if cause is None or cause in chain:
+            return chain
+        chain.append(cause)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -6,10 +6,14 @@ from contextlib import contextmanager
 from typing import Any
 from urllib.parse import unquote
 
-from qcdstream.errors import QcdstreamError, StorageError
+from qcdstream.errors import QcdstreamError, StorageError, causes
 
-_CREDENTIALS = re.compile(r"(?<=://)[^/\s:@]*:\S*@|(?<=://)[^/\s]*@")
-_QUERY = re.compile(r"(://[^\s?]*\?)([^\s'\"]*=[^\s'\"]*)")
+_CREDENTIALS = re.compile(r"(?<=://)(?:[^/\s:@]*:\S*@|[^/\s]*@|[^/\n:@]*:[^/\n]*@)")
+# A path may hold spaces, and so may a query before its last "&". Off the web, a "?" with no "=" is a wildcard.
+_QUERY = re.compile(
+    r"""((?i:https?)://[^?\n]*\?|://[^?\n]*\?(?=[^\s'"]*=|[^\s'"/.]{8,}(?![^\s'"])))"""
+    r"""([^\s'"]+(?:[^\n'"&]{0,80}&[^\s'"]+)*)"""
+)
 _SECRET_NAME = re.compile(r"key|secret|token|pass|credential|auth|sig|connection_string", re.IGNORECASE)
 _SHORTEST_SECRET = 4  # masking shorter strings would garble ordinary words
 
@@ -19,8 +23,15 @@ def redact(text: str) -> str:
 
     >>> redact("s3://me:hunter2@lake/readings?token=abc")
     's3://***@lake/readings?***'
+    >>> redact("https://lake/my readings.csv?abc")
+    'https://lake/my readings.csv?***'
     """
     return _QUERY.sub(r"\1***", _CREDENTIALS.sub("***@", text))
+
+
+def reveals_secrets(error: BaseException) -> bool:
+    """Whether a traceback of `error` would show a URL's credentials or query."""
+    return any(redact(str(cause)) != str(cause) for cause in causes(error))
 
 
 def _secrets(value: Any, named_secret: bool = False) -> Iterator[str]:
@@ -37,7 +48,7 @@ def _secrets(value: Any, named_secret: bool = False) -> Iterator[str]:
             password = credentials.removesuffix("@").split(":", 1)[-1]
             yield from (password, unquote(password))
         for _, query in _QUERY.findall(value):
-            yield query
+            yield from (query, unquote(query))
             yield from _secrets(dict(pair.partition("=")[::2] for pair in query.split("&")))
 
 
@@ -51,7 +62,7 @@ def hiding_secrets(*holders: Any) -> Iterator[None]:
         message = redact(str(error))
         for secret in sorted(secrets, key=len, reverse=True):
             message = message.replace(secret, "***")
-        if not secrets and message == str(error):
+        if not secrets and not reveals_secrets(error):
             raise
         # The chain of causes is dropped too: a traceback would print their messages.
         if isinstance(error, QcdstreamError):

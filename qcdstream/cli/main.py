@@ -41,7 +41,7 @@ def _options(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Exits with 0 on success, 2 on bad input or options, and 1 otherwise."""
+    """Exits with 0 on success, 2 on bad input or options, and 1 where a retry may help."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # cron's locale may be ASCII
     try:

@@ -10,14 +10,19 @@ from typing import Any
 
 import dask
 import dask.array as da
+import dask.threaded
 from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
-from qcdstream.errors import QcdstreamError
+from qcdstream.errors import InputError, StorageError
 from qcdstream.execution.progress import current_tracker
 from qcdstream.execution.runner import Handle, Runner
+from qcdstream.redaction import redact
 from qcdstream.settings.job import ExecutionOptions
+
+_ONE_THREAD = ("sync", "synchronous", "single-threaded")
+_THREADS = ("threads", "threading")
 
 
 class InlineRunner(Runner):
@@ -29,8 +34,13 @@ class InlineRunner(Runner):
 
 
 class ThreadRunner(Runner):
+    """Threads, unless dask's configuration names another scheduler that is no cluster."""
+
     def __init__(self) -> None:
-        self.n_threads = dask.config.get("num_workers", None) or CPU_COUNT
+        chosen = _configured()
+        self.scheduler = "threads" if chosen is None or _is_cluster(chosen) else chosen
+        many = dask.config.get("num_workers", None) or CPU_COUNT
+        self.n_threads = 1 if self.scheduler in _ONE_THREAD else many
 
     def task(self, function: Callable[..., Any], *args: Any) -> Handle:
         return dask.delayed(function, pure=False)(*args)
@@ -46,7 +56,7 @@ class ThreadRunner(Runner):
             advance(finished, finished + sum(len(state[name]) for name in ("waiting", "ready", "running")))
 
         callbacks = [*Callback.active, (None, None, None, count, None)]
-        return dask.compute(handle, scheduler="threads", callbacks=callbacks)[0]
+        return dask.compute(handle, scheduler=self.scheduler, callbacks=callbacks)[0]
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
         return self.compute(self.task(list, list(handles)))
@@ -93,7 +103,31 @@ def connect(options: ExecutionOptions) -> Iterator[Runner]:
 
 def suited(runner: Runner, n_blocks: int) -> Runner:
     """Skip the graph where threads have nothing to share."""
-    return InlineRunner() if n_blocks == 1 and not isinstance(runner, ClusterRunner) else runner
+    is_plain = type(runner) is ThreadRunner and runner.scheduler in (*_THREADS, *_ONE_THREAD)
+    return InlineRunner() if n_blocks == 1 and is_plain else runner
+
+
+def in_this_process(graph: Any, keys: Any, **options: Any) -> Any:
+    """A dask scheduler for tasks that cannot travel."""
+    if _configured() in _ONE_THREAD:
+        return dask.get(graph, keys, **options)
+    return dask.threaded.get(graph, keys, **options)
+
+
+def _configured() -> Any:
+    chosen = dask.config.get("scheduler", None)
+    return chosen.lower() if isinstance(chosen, str) else chosen
+
+
+def _is_cluster(scheduler: Any) -> bool:
+    return scheduler in ("distributed", "dask.distributed") or _client_behind(scheduler) is not None
+
+
+def _client_behind(scheduler: Any) -> Any:
+    """The configuration may hold a Client, or its `get`."""
+    owner = getattr(scheduler, "__self__", scheduler)
+    distributed = sys.modules.get("distributed")
+    return owner if distributed and isinstance(owner, distributed.Client) else None
 
 
 @functools.cache
@@ -120,8 +154,10 @@ def _client(options: ExecutionOptions) -> Iterator[Any]:
     elif options.scheduler:
         with _join(options.scheduler) as client:
             yield client
+    elif (chosen := _configured()) is None or _is_cluster(chosen):
+        yield _client_behind(chosen) or _active_client()
     else:
-        yield _active_client()
+        yield None
 
 
 def _join(address: str) -> Any:
@@ -130,8 +166,10 @@ def _join(address: str) -> Any:
     try:
         return Client(address)
     except (OSError, ValueError) as error:
-        raise QcdstreamError(
-            f"No dask scheduler answers at {address!r} ({error}). Check the address, or leave scheduler out."
+        kind = StorageError if isinstance(error, OSError) else InputError
+        raise kind(
+            redact(f"No dask scheduler answers at {address!r} ({error}).")
+            + " Check the address and that it is up, or leave scheduler out."
         ) from None
 
 

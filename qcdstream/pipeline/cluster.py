@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 import xarray as xr
 
-from qcdstream.errors import warn
+from qcdstream.errors import ChangedSourceError, warn
 from qcdstream.execution.progress import log, stage
 from qcdstream.execution.schedulers import ClusterRunner, ThreadRunner, connect, suited
 from qcdstream.pipeline.encode import census_warnings, encode_collection
@@ -16,7 +16,7 @@ from qcdstream.pipeline.fitting import fit_collection
 from qcdstream.pipeline.plan import Plan
 from qcdstream.pipeline.publish import Publisher, fingerprint
 from qcdstream.pipeline.result import build_result, series_coordinates
-from qcdstream.pipeline.workspace import Workspace, check_reach, features_url, workspace
+from qcdstream.pipeline.workspace import Workspace, check_reach, check_sight, features_url, workspace
 from qcdstream.redaction import hiding_secrets
 from qcdstream.settings.job import Settings
 from qcdstream.settings.keywords import ClusterKeywords, takes
@@ -25,6 +25,7 @@ from qcdstream.sources.open import read_series
 from qcdstream.store.blocks import BlockStore, LostBlockError
 from qcdstream.store.folder import Folder
 from qcdstream.store.output import Output, Run, new_run_id
+from qcdstream.store.zarr_store import LostChunksError
 
 
 @takes(Settings)
@@ -64,11 +65,20 @@ class Outcome:
 
 def run_job(source: Any, settings: Settings) -> Outcome:
     with _secrets_hidden(source, settings), _places(settings) as (space, run):
-        plan = Plan.of(read_series(source, settings, staging=space.staging), settings, space.runner.n_threads)
+        source = list(source) if isinstance(source, Iterator) else source  # it may be read twice
+
+        def attempt() -> Outcome:
+            series = read_series(source, settings, staging=space.staging)
+            check_sight(space.runner, series.data, series.attrs["source"])
+            return _carry_out(Plan.of(series, settings, space.runner.n_threads), space, run)
+
         try:
-            outcome = _carry_out(plan, space, run)
-        except LostBlockError:  # blocks are safe to delete, even now
-            outcome = _carry_out(plan, space, run)
+            outcome = attempt()
+        except (LostBlockError, LostChunksError, ChangedSourceError) as error:
+            # What is in the scratch folder is safe to delete, even now.
+            if not isinstance(error, LostBlockError) and not space.has_staged:
+                raise
+            outcome = attempt()
     for message in json.loads(outcome.result.attrs["warnings"]):
         warn(message)
     return outcome

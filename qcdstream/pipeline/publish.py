@@ -12,17 +12,19 @@ import pandas as pd
 import xarray as xr
 import xxhash
 
-from qcdstream._version import __version__
 from qcdstream.execution.runner import Runner
 from qcdstream.pipeline.encode import Collection
-from qcdstream.pipeline.model import READING_OPTIONS
 from qcdstream.pipeline.plan import Plan
 from qcdstream.schema import NO_CLUSTER, labelled, labels_of
 from qcdstream.settings.fit import FitOptions
+from qcdstream.settings.input import InputOptions
+from qcdstream.store.blocks import code_digest
 from qcdstream.store.output import Commit, Run
 from qcdstream.store.results import read_result, verify_result, write_result
 from qcdstream.store.zarr_store import DamagedResultError
 
+# These show in the labels. A night on which no reading arrived commits nothing, though `as_of` has moved on.
+_SHOWN_BY_LABELS = {"start", "end", "last", "as_of", "metadata"}
 _RECORDED = ("n_used", "n_clusters", "n_arrived", "n_left", "n_moved")
 
 
@@ -30,12 +32,13 @@ _CHANGES = np.array(["none", "left", "arrived", "moved", "stayed"], dtype=object
 
 
 def fingerprint(plan: Plan, collection: Collection, coordinates: dict[Hashable, xr.Variable]) -> str:
-    """Equal for two jobs only if their values, labels and settings are."""
+    """Equal for two jobs only if their values, labels, settings and code are."""
     labels = {name: variable.values for name, variable in coordinates.items()}
     labels |= {name: plan.series[name].values for name in ("time", "variable")}
     digest = xxhash.xxh3_128(collection.content)
-    options = {*FitOptions.model_fields, *READING_OPTIONS}
-    digest.update(json.dumps([__version__, plan.settings.model_dump(mode="json", include=options)]).encode())
+    options = {*FitOptions.model_fields, *InputOptions.model_fields} - _SHOWN_BY_LABELS
+    code = code_digest("pca", "clustering", "pipeline")
+    digest.update(json.dumps([code, plan.settings.model_dump(mode="json", include=options)]).encode())
     for name in sorted(labels, key=str):
         values = labels[name].astype(object) if labels[name].dtype.kind in "UT" else labels[name]
         digest.update(

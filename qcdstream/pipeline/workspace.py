@@ -1,4 +1,4 @@
-"""The places where a job writes, other than its result."""
+"""The places where a job writes, other than its result, and the proof that workers reach what it uses."""
 
 import shutil
 import tempfile
@@ -8,11 +8,16 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
+import dask.array as da
+import zarr
+
 from qcdstream.errors import QcdstreamError
 from qcdstream.execution.runner import Runner
 from qcdstream.execution.schedulers import ClusterRunner
+from qcdstream.redaction import redact
 from qcdstream.store.folder import Folder
 from qcdstream.store.output import new_run_id
+from qcdstream.store.pinned import PinnedStore
 
 
 @dataclass
@@ -22,6 +27,7 @@ class Workspace:
     storage_options: Mapping[str, Any]
     run_id: str
     before_writing: Callable[[], None]
+    has_staged: bool = False  # whether the input has been copied here
     _local_root: str | None = None
     _temporary: Folder | None = None
 
@@ -38,13 +44,16 @@ class Workspace:
             self.before_writing()
             if self.scratch_url is None:
                 self._local_root = tempfile.mkdtemp(prefix="qcdstream-")
-            self._temporary = Folder.at(self._temporary_url, self.storage_options)
+            folder = Folder.at(self._temporary_url, self.storage_options)
+            folder.check_takes_output()
+            self._temporary = folder
             check_reach(self.runner, self._temporary, "scratch")
         return self._temporary
 
     def staging(self) -> str:
         """Where a table that is too large for memory may be put."""
         self.temporary()
+        self.has_staged = True
         return _join(self._temporary_url, "table")
 
     @property
@@ -94,7 +103,8 @@ def check_reach(runner: Runner, folder: Folder, option: str) -> None:
         answers = {"a worker": runner.run(_sees, runner.share(folder), name)}
         answers = runner.client.run(_sees, folder, name, on_error="ignore") | answers
     finally:
-        (folder / name).remove()
+        with suppress(QcdstreamError):  # a job needs no right to delete
+            (folder / name).remove()
     if blind := [worker for worker, sees in answers.items() if not sees]:
         raise QcdstreamError(
             f"The workers cannot reach {folder} ({blind[0]} does not see a file written there). "
@@ -107,3 +117,41 @@ def _sees(folder: Folder, name: str) -> bool:
         return folder.read(name) is not None
     except QcdstreamError:
         return False
+
+
+def check_sight(runner: Runner, values: da.Array, name: str) -> None:
+    """Fail now if a worker does not see a zarr array that `values` is read from: it would read gaps in its place.
+
+    Stores that we open prove that with each chunk. This is for those that the caller opened.
+    """
+    if not isinstance(runner, ClusterRunner) or not (arrays := _foreign_zarr_arrays(values)):
+        return
+    answers = {"a worker": runner.run(_sees_arrays, runner.share(arrays))}
+    answers = runner.client.run(_sees_arrays, arrays, on_error="ignore") | answers
+    if blind := [worker for worker, sees in answers.items() if not sees]:
+        raise QcdstreamError(
+            f"The workers cannot reach {name} ({blind[0]} does not see {redact(str(arrays[0].store))}). "
+            "Put it on a shared file system or an object store."
+        )
+
+
+def _foreign_zarr_arrays(values: da.Array) -> list[zarr.Array]:
+    found = []
+    for name, layer in values.__dask_graph__().layers.items():  # type: ignore[attr-defined]
+        for item in layer.values() if str(name).startswith("original-") else ():
+            item = getattr(item, "value", item)
+            while not isinstance(item, zarr.Array) and hasattr(item, "array"):  # xarray's lazy wrappers
+                item = item.array
+            item = item.get_array() if hasattr(item, "get_array") else item
+            if isinstance(item, zarr.Array) and not isinstance(item.store, PinnedStore):
+                found.append(item)
+    return found
+
+
+def _sees_arrays(arrays: list[zarr.Array]) -> bool:
+    try:
+        for array in arrays:
+            zarr.open_array(array.store_path, mode="r", zarr_format=array.metadata.zarr_format)
+    except (OSError, ValueError):
+        return False
+    return True

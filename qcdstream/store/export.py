@@ -1,7 +1,9 @@
 """Write memberships to a file for other tools."""
 
 import os
+import sys
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -10,14 +12,14 @@ import pandas as pd
 import xarray as xr
 
 from qcdstream.analysis.queries import Queries
-from qcdstream.errors import InputError
+from qcdstream.errors import InputError, QcdstreamError
 from qcdstream.execution.runner import Runner
 from qcdstream.execution.schedulers import ThreadRunner
 from qcdstream.redaction import hiding_secrets
 from qcdstream.slices import spans
 from qcdstream.store.folder import Folder
 from qcdstream.store.results import open_result
-from qcdstream.store.zarr_store import FolderStore, write_dataset
+from qcdstream.store.zarr_store import FolderStore, with_true_names, without_spaced_coordinates, write_dataset
 
 _ROWS_PER_BATCH = 2**17
 _FORMULA_START = r"^(?=\s*[=+\-@]|[\t\r])"
@@ -48,9 +50,26 @@ def export(
     """
     with hiding_secrets(str(path), storage_options):
         target = Target.at(path, storage_options)
-        if not isinstance(result, xr.Dataset):
+        if isinstance(result, str | os.PathLike):
             result = open_result(result, storage_options=storage_options)
-        target.write(ThreadRunner(), result)
+        if not isinstance(result, xr.Dataset) or not (
+            target.suffix in (".nc", ".zarr") or ("membership" in result and "series" in result.dims)
+        ):
+            raise InputError(
+                f"This {type(result).__name__} is no result: export needs 'membership' along series. Give what "
+                "`cluster`, `assign` or `track` returned, or the output location of a job."
+            )
+        target.write(ThreadRunner(), _fetched(result))
+
+
+def _fetched(dataset: xr.Dataset) -> xr.Dataset:
+    """Values that are persisted on a cluster come here, as its workers may not see the file to write."""
+    if "distributed" in sys.modules and dataset.__dask_graph__():
+        from distributed import futures_of
+
+        if futures := futures_of(dataset):
+            return dataset.compute(scheduler=futures[0].client)
+    return dataset
 
 
 @dataclass(frozen=True)
@@ -66,6 +85,8 @@ class Target:
             raise InputError(
                 f"Cannot tell what to write to {place}. End the name in .parquet, .csv, .nc or .zarr."
             )
+        if suffix == ".zarr":
+            place.check_takes_output()
         if place.names() or (suffix == ".zarr" and place.is_file()):
             raise InputError(f"{place} exists and is not empty. Remove it, or give another name.")
         return cls(place, suffix)
@@ -83,9 +104,10 @@ class Target:
             try:
                 write_dataset(runner, dataset, self.place)
             except BaseException:
-                self.place.remove()  # its missing chunks would read as values
+                with suppress(QcdstreamError):
+                    self.place.remove()  # its missing chunks would read as values
                 raise
-            return xr.open_zarr(FolderStore(self.place), zarr_format=3)
+            return with_true_names(xr.open_zarr(FolderStore(self.place), zarr_format=3))
         with self.place.drafted() as draft:
             _WRITERS[self.suffix](dataset, draft)
         return dataset
@@ -132,7 +154,7 @@ def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
     """Computed first, because a cluster's workers cannot write this process's file."""
     dataset = dataset.compute()
     text = {name: array.astype(object) for name, array in dataset.items() if array.dtype.kind == "T"}
-    dataset.assign(text).to_netcdf(path, engine="h5netcdf")
+    without_spaced_coordinates(dataset.assign(text)).to_netcdf(path, engine="h5netcdf")
 
 
 _WRITERS = {".parquet": _write_parquet, ".csv": _write_csv, ".nc": _write_netcdf}

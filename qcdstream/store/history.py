@@ -14,7 +14,7 @@ from qcdstream.execution.schedulers import ThreadRunner
 from qcdstream.redaction import hiding_secrets
 from qcdstream.store.blocks import SUFFIX
 from qcdstream.store.folder import PARTIAL, Folder
-from qcdstream.store.output import RUN_ID, Output
+from qcdstream.store.output import MANIFEST, RUN_ID, Output
 from qcdstream.store.results import read_manifest, verify_result
 
 _ABANDONED_AFTER = timedelta(hours=1)
@@ -97,6 +97,7 @@ def prune(
         raise InputError(f"Invalid keep={keep!r}: keep at least 1 run.")
     with hiding_secrets(str(output), storage_options):
         place = Output(Folder.at(output, storage_options))
+        place.folder.check_takes_output()
         # Listed in the order in which a job creates them, last first, so that a job's files are never seen
         # without the job, and a job that ends meanwhile is seen as committed.
         scratch = (place.folder / "features").names()
@@ -116,9 +117,8 @@ def prune(
                 place.commit_file(sequence).remove()  # first, so that no commit outlives its run
         # Behind a damaged commit that stays is a run that looks abandoned, and is not.
         is_certain = set(place.sequences()) <= set(kept)
-        removed = [commit["run"] for commit in commits[:-keep]] + (
-            sorted(uncommitted - alive) if is_certain else []
-        )
+        abandoned = _disowned(place, sorted(uncommitted - alive)) if is_certain else []
+        removed = [commit["run"] for commit in commits[:-keep]] + abandoned
         for run in removed:
             place.run_folder(run).remove()
         if not uncommitted & alive:
@@ -127,3 +127,15 @@ def prune(
                 if is_ours and name not in used_blocks:
                     (place.folder / "features" / name).remove()
         return removed
+
+
+def _disowned(output: Output, run_ids: list[str]) -> list[str]:
+    """Those of the runs that can no longer commit. One may only have been suspended, and wake up just now."""
+    manifests = {run: output.run_folder(run).read(MANIFEST) for run in run_ids}
+    manifests_taken = {run: content for run, content in manifests.items() if content is not None}
+    for run in manifests_taken:
+        (output.run_folder(run) / MANIFEST).remove()
+    committed = {commit["run"] for commit in output.commits()} if run_ids else set()
+    for run in committed & manifests_taken.keys():
+        output.run_folder(run).write(MANIFEST, manifests_taken[run], durable=True)
+    return [run for run in run_ids if run not in committed]

@@ -9,13 +9,16 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-from qcdstream.errors import InputError, QcdstreamError, warn
+from qcdstream.errors import InputError, QcdstreamError, StorageError, warn
+from qcdstream.locations import is_local, is_object_store
 from qcdstream.schema import FORMAT_VERSION
 from qcdstream.store.folder import PARTIAL, Folder
 from qcdstream.store.zarr_store import DamagedResultError
 
 Commit = dict[str, Any]
 
+STORE = "result.zarr"
+MANIFEST = "manifest.json"
 RUN_ID = r"\d{8}T\d{6}Z-[0-9a-f]{8}"
 _RUN_TIME = "%Y%m%dT%H%M%SZ"
 _COMMIT_NAME = r"\d{8}\.json"
@@ -31,6 +34,7 @@ class Output:
 
     def check_ownership(self) -> None:
         """Refuse a place that holds someone else's files. Files that join an existing output do no harm."""
+        self.folder.check_takes_output()
         if self.folder.is_file():
             raise InputError(f"The output {self.folder} is a file. Give a new or empty folder.")
         for sequence in reversed(self.sequences()):
@@ -113,6 +117,10 @@ def _commit_name(sequence: int) -> str:
     return f"{sequence:08d}.json"
 
 
+class PrunedRunError(StorageError):
+    pass
+
+
 class Run:
     """A run in progress. Its heartbeat tells `prune` to leave it alone."""
 
@@ -128,6 +136,11 @@ class Run:
         if not self._heart.is_alive():
             self._beat()
             self._heart.start()
+            if not self._settles_races():
+                warn(
+                    f"{self.output.folder} cannot be relied on to create a file only if it is absent, so of two "
+                    "jobs that commit at once, one may be lost. Run one job at a time."
+                )
 
     def commit(self, sequence: int, details: dict[str, Any]) -> Commit | None:
         """None if another job took this place in the sequence first."""
@@ -138,10 +151,19 @@ class Run:
             "committed": datetime.now(UTC).isoformat(timespec="seconds"),
             **details,
         }
+        self._check_was_not_pruned()
         self._may_be_committed = True  # a write that reports failure may still have landed
         content = json.dumps(commit, indent=1).encode()
         self._may_be_committed = (self.output.folder / "commits").create(_commit_name(sequence), content)
-        return commit if self._may_be_committed else None
+        if not self._may_be_committed:
+            return None
+        try:
+            self._check_was_not_pruned()
+        except PrunedRunError:
+            self.output.commit_file(sequence).remove()
+            self._may_be_committed = False
+            raise
+        return commit
 
     def end(self) -> None:
         self._ended.set()
@@ -150,6 +172,21 @@ class Run:
             if not self._may_be_committed:
                 with suppress(QcdstreamError):  # `prune` collects what is left
                     self.folder.remove()
+
+    def _settles_races(self) -> bool:
+        """Some servers that speak S3 ignore the condition, so it is tried on a file that is there."""
+        if is_local(self.folder.filesystem):
+            return True
+        return is_object_store(self.folder.filesystem) and not self.folder.create(_HEARTBEAT, b"")
+
+    def _check_was_not_pruned(self) -> None:
+        """A job that stood still for an hour looked dead. `prune` takes the manifest first, then looks for a commit."""
+        manifest = self.folder.read(MANIFEST)
+        if manifest is None or json.loads(manifest)["checksums"].keys() - (self.folder / STORE).files():
+            raise PrunedRunError(
+                f"{self.folder} was removed before it was committed, as prune does to a job that shows no life for "
+                "an hour. Earlier results are untouched; run the job again."
+            )
 
     def _beat(self) -> None:
         self.folder.write(_HEARTBEAT, datetime.now(UTC).isoformat().encode())

@@ -6,18 +6,22 @@ from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
-import zarr
 
-from qcdstream.errors import InputError, StorageError
+from qcdstream.errors import InputError
 from qcdstream.execution.runner import Runner
 from qcdstream.redaction import hiding_secrets
 from qcdstream.slices import spans
 from qcdstream.store.folder import Folder
-from qcdstream.store.output import Commit, Output, check_format
-from qcdstream.store.zarr_store import DamagedResultError, FolderStore, checksum, read_verified, write_dataset
+from qcdstream.store.output import MANIFEST, STORE, Commit, Output, check_format
+from qcdstream.store.zarr_store import (
+    DamagedResultError,
+    FolderStore,
+    checksum,
+    read_verified,
+    with_true_names,
+    write_dataset,
+)
 
-_STORE = "result.zarr"
-_MANIFEST = "manifest.json"
 _FILES_PER_TASK = 64
 _MOST_SERIES_LOADED = 10_000
 _MOST_BYTES_LOADED = 2**24
@@ -68,16 +72,17 @@ def _named(output: Output, run: str) -> Commit:
 
 
 def read_manifest(output: Output, commit: Commit) -> dict[str, Any]:
-    return json.loads(read_verified(output.run_folder(commit["run"]), _MANIFEST, commit["manifest"]))
+    return json.loads(read_verified(output.run_folder(commit["run"]), MANIFEST, commit["manifest"]))
 
 
 def read_result(output: Output, commit: Commit) -> xr.Dataset:
-    folder = output.run_folder(commit["run"]) / _STORE
+    folder = output.run_folder(commit["run"]) / STORE
     checksums = read_manifest(output, commit)["checksums"]
     if missing := checksums.keys() - folder.files():
         raise DamagedResultError(f"{folder / min(missing)} is missing.")
     _check_format_of_store(folder)
     result = xr.open_zarr(FolderStore(folder, checksums), zarr_format=3, chunks=None, decode_timedelta=False)
+    result = with_true_names(result)
     is_large = result.sizes["series"] > _MOST_SERIES_LOADED
 
     def opened(variable: xr.Variable, is_coordinate: bool) -> xr.Variable:
@@ -105,22 +110,16 @@ def _check_format_of_store(folder: Folder) -> None:
 
 def write_result(runner: Runner, result: xr.Dataset, run_folder: Folder, block_keys: list[str]) -> str:
     """Write the store and its manifest. Returns the manifest's checksum, for the commit."""
-    folder = run_folder / _STORE
+    folder = run_folder / STORE
     folder.remove()  # what an attempt that lost a race wrote
-    write_dataset(runner, result, folder)
-    names = folder.files()
-    arrays = [array for _, array in zarr.open_group(FolderStore(folder), mode="r").arrays()]
-    if len(names) != 1 + sum(1 + array.nchunks for array in arrays):
-        raise StorageError(
-            f"Chunks written to {folder} are not there. Check that every worker sees the same folder."
-        )
+    names = write_dataset(runner, result, folder)
     manifest = json.dumps({"checksums": _checksums(runner, folder, names), "blocks": block_keys}).encode()
-    run_folder.write(_MANIFEST, manifest, durable=True)
+    run_folder.write(MANIFEST, manifest, durable=True)
     return checksum(manifest)
 
 
 def verify_result(runner: Runner, output: Output, commit: Commit) -> None:
-    folder = output.run_folder(commit["run"]) / _STORE
+    folder = output.run_folder(commit["run"]) / STORE
     expected = read_manifest(output, commit)["checksums"]
     for name, found in _checksums(runner, folder, list(expected)).items():
         if found != expected[name]:

@@ -1,11 +1,11 @@
-"""Zarr stores, netCDF files and bare arrays, as lazy datasets that hold no file open."""
+"""Array files and bare arrays, as lazy datasets that hold no file open."""
 
+import base64
 import io
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 import dask.array as da
@@ -13,149 +13,232 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qcdstream.errors import InputError, QcdstreamError, warn
+from qcdstream.errors import InputError
 from qcdstream.locations import is_local
 from qcdstream.settings.input import ColumnOptions
-from qcdstream.sources.arrays.cube import Axes, as_dataset, find_axes
-from qcdstream.sources.columns.names import listing
+from qcdstream.sources.arrays.conventions import numbers_in
+from qcdstream.sources.arrays.cube import as_dataset
+from qcdstream.sources.arrays.netcdf import file_chunks, open_netcdf
+from qcdstream.sources.arrays.zarr_source import dimensions_of, marks_gaps, open_zarr
+from qcdstream.sources.columns.names import listing, lookup, names_id, names_time
 from qcdstream.sources.files.file import File, reading
-from qcdstream.sources.series.labelled import CHUNK_BYTES, DIMS, float_type, series_per_chunk
+from qcdstream.sources.series.labelled import DIMS, float_type, series_per_chunk
+from qcdstream.store.folder import Folder
 
-UNFINISHED = "qcdstream_unfinished"  # an attribute of a store while `ingest` copies it into place
-
-
-_ENGINES = {"netcdf": "h5netcdf", "netcdf3": "scipy"}
+_DIMENSION_LIST = "DIMENSION_LIST"  # the attribute by which an HDF5 array names its dimensions
+_READ_AT_ONCE_BYTES = 2**20
+_CF_ATTRIBUTES = (
+    *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"),
+    *("valid_range", "valid_min", "valid_max", "units", "calendar"),
+)
 
 
 def open_store(file: File, options: ColumnOptions) -> xr.Dataset:
     kind = file.kind()
     with reading(file.name):
         if kind == "zarr":
-            return open_zarr(file.filesystem, file.path, file.name)
-        if kind.startswith("netcdf"):
-            return open_netcdf(file, kind, options)
-        if kind != "npy":
+            found = open_zarr(Folder(file.filesystem, file.path, file.name))
+        elif kind == "netcdf":
+            found = _open_hdf5(file, options)
+        elif kind == "netcdf3":
+            found = open_netcdf(file)
+        elif kind == "npy":
+            found = _open_numpy(file)
+        else:
             raise InputError(f"{file.name} is a table, among arrays. Read the two kinds apart.")
-        if is_local(file.filesystem) and not file.is_packed:
-            return from_array(np.load(file.path, mmap_mode="r"), file.name)
-        with file.open() as stream:
-            return from_array(np.load(io.BytesIO(stream.read())), file.name)
+        return found if isinstance(found, xr.Dataset) else _from_named(found, options, file.name)
 
 
-def zarr_store(filesystem: Any, path: str) -> Any:
-    return path if is_local(filesystem) else filesystem.get_mapper(path)
+def _open_numpy(file: File) -> dict[str, Any]:
+    if is_local(file.filesystem) and not file.is_packed and not file.is_zip():
+        version, mapped = file.version(), np.load(file.path, mmap_mode="r")
+        is_small = mapped.nbytes <= _READ_AT_ONCE_BYTES
+        return {
+            "": np.array(mapped) if is_small else _InFile(file, version, None, mapped.shape, mapped.dtype)
+        }
+    with file.open() as stream:
+        loaded = np.load(io.BytesIO(stream.read()))
+    if isinstance(loaded, np.ndarray):
+        return {"": loaded}
+    with loaded:
+        return dict(loaded)
 
 
-def open_zarr(filesystem: Any, path: str, name: str) -> xr.Dataset:
-    import zarr
+def _open_hdf5(file: File, options: ColumnOptions) -> xr.Dataset | dict[str, Any]:
+    """As netCDF if its arrays have named dimensions, in whichever one group holds them."""
+    import h5py
 
-    store = zarr_store(filesystem, path)
-    # Consolidated metadata can be stale, so it serves only where folders cannot be listed.
-    consolidated = None if "http" in filesystem.protocol else False
-    try:
-        data = with_times(partial(xr.open_zarr, store, consolidated=consolidated), name)
-    except (zarr.errors.ContainsArrayError, zarr.errors.GroupNotFoundError):
-        return from_array(zarr.open_array(store, mode="r"), name)
-    if UNFINISHED in data.attrs:
-        raise QcdstreamError(f"{name} is being replaced, or that was cut short. Wait, or run ingest again.")
-    if not data.variables and (groups := list(zarr.open_group(store, mode="r").group_keys())):
-        raise InputError(f"{name} holds only the groups {listing(groups)}. Add one to the path.")
-    return data
-
-
-def with_times(opener: Callable[..., xr.Dataset], where: str) -> xr.Dataset:
-    """Open with dates if they can be decoded. Measurements in units such as seconds stay numbers."""
-    try:
-        return opener(decode_timedelta=False)
-    except ValueError as error:
-        if "decode time" not in str(error):
-            raise
-    warn(f"The calendar of {where} is not the standard one, so its times are read as plain numbers.")
-    return opener(decode_timedelta=False, decode_times=False)
-
-
-def open_netcdf(file: File, kind: str, options: ColumnOptions) -> xr.Dataset:
-    engine = _ENGINES[kind]
-    with ExitStack() as stack:
-        data = with_times(lambda **how: stack.enter_context(_opened(file, engine, **how)), file.name)
-        if file.is_packed or (engine == "scipy" and not is_local(file.filesystem)):
-            return data.load()  # it has been read whole already
-        axes = find_axes(data, options, file.name)
-        chunks = _chunks(data, axes)
-        variables = {}
-        for name, variable in data.variables.items():
-            if name in data.data_vars and axes.time in variable.dims and variable.dtype.kind in "fiub":
-                values = _Values(file, engine, name, variable.shape, variable.dtype)
-                sizes = tuple(chunks.get(str(dim), -1) for dim in variable.dims)
-                lazy = da.from_array(values, sizes, name=False, fancy=False, meta=np.empty(0, variable.dtype))
-                variables[name] = variable.copy(deep=False, data=lazy)
-            elif variable.ndim <= max(1, len(axes.series)):
-                variables[name] = variable.load()
-        return xr.Dataset(variables).set_coords([name for name in data.coords if name in variables])
+    version, members = file.version(), {}
+    with _hdf5(file, version) as root:
+        in_root = (item for item in root.values() if isinstance(item, h5py.Dataset))
+        is_plain_netcdf = any(_DIMENSION_LIST in item.attrs for item in in_root)
+        if not is_plain_netcdf:
+            root.visititems(lambda name, item: members.update({name: item}))
+        if any("pandas_type" in item.attrs for item in members.values()):
+            raise InputError(
+                f"{file.name} was written by pandas. Read it with pandas.read_hdf, and pass the frame."
+            )
+        members = {
+            name: item for name, item in members.items() if isinstance(item, h5py.Dataset) and item.shape
+        }
+        groups = sorted(
+            {name.rpartition("/")[0] for name, item in members.items() if _DIMENSION_LIST in item.attrs}
+        )
+        arrays = {
+            name: _InFile(file, version, name, a.shape, a.dtype, a.chunks, _attributes(a))
+            for name, a in members.items()
+        }
+    if is_plain_netcdf or any(
+        "phony_dim" in name for name in (*(options.series or ()), *(options.time or ()))
+    ):
+        return open_netcdf(file)
+    if len(groups) > 1:
+        raise InputError(
+            f"{file.name} has data in the groups {listing(groups)}. Open one with xarray, and pass the Dataset."
+        )
+    return open_netcdf(file, groups[0]) if groups else arrays
 
 
 @contextmanager
-def _opened(file: File, engine: str, **how: Any) -> Iterator[xr.Dataset]:
-    with ExitStack() as stack:
-        source: Any = file.path
-        if file.is_packed:
-            source = io.BytesIO(stack.enter_context(file.open()).read())
-        elif not is_local(file.filesystem):
-            source = stack.enter_context(file.open_raw())
-        yield stack.enter_context(xr.open_dataset(source, engine=engine, cache=False, **how))
+def _hdf5(file: File, version: str | None) -> Iterator[Any]:
+    import h5py
+
+    with file.unchanged(version), file.open() as stream:
+        source = (
+            io.BytesIO(stream.read())
+            if file.is_packed
+            else file.path
+            if is_local(file.filesystem)
+            else stream
+        )
+        with h5py.File(source, "r") as root:
+            yield root
 
 
 @dataclass(frozen=True)
-class _Values:
-    """One variable. It opens the file for each read, as open files do not travel to workers."""
+class _InFile:
+    """A .npy file, or a member of an HDF5 file. It is opened for each read, as open files do not travel."""
 
     file: File
-    engine: str
-    variable: Any
+    version: str | None
+    member: str | None
     shape: tuple[int, ...]
     dtype: np.dtype
+    chunks: tuple[int, ...] | None = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
-    def __getitem__(self, key: Any) -> np.ndarray:
-        how = {"decode_times": False, "decode_timedelta": False}
-        with reading(self.file.name), _opened(self.file, self.engine, **how) as data:
-            return data.variables[self.variable][key].values
+    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+        if self.member is None:
+            with self.file.unchanged(self.version):
+                return np.array(np.load(self.file.path, mmap_mode="r")[key])
+        # h5py takes no slice that runs backwards.
+        backwards = [isinstance(part, slice) and (part.step or 1) < 0 for part in key]
+        forwards = tuple(slice(None) if back else part for part, back in zip(key, backwards, strict=True))
+        rest = tuple(
+            p if back else slice(None) for p, back in zip(key, backwards, strict=True) if isinstance(p, slice)
+        )
+        with _hdf5(self.file, self.version) as root:
+            return np.asarray(root[self.member][forwards])[rest]
 
 
-def _chunks(data: xr.Dataset, axes: Axes) -> dict[str, int]:
-    """Chunks of whole series, unless those would read a large file many times over."""
-    fields = [v for v in data.data_vars.values() if axes.time in v.dims and set(axes.series) <= set(v.dims)]
-    if not axes.series or not fields:
-        return {}
-    dim = axes.series[0]
-    total = sum(field.size * max(4, field.dtype.itemsize) for field in fields)
-    count = max(1, data.sizes[dim] * CHUNK_BYTES // max(total, 1))
-    stored = max(fields, key=lambda field: field.size).encoding.get("preferred_chunks", {})
-    across, along = stored.get(dim, 1), stored.get(axes.time, 1)
-    if across <= 4 * count:
-        return {dim: max(across, count // across * across)}
-    return {dim: across, axes.time: along * math.ceil(data.sizes[axes.time] * count / across / along)}
+def _from_named(arrays: Mapping[str, Any], options: ColumnOptions, where: str) -> xr.Dataset:
+    """Arrays that name no dimensions. One holds the readings, or `variables` names several; vectors label them."""
+    if list(arrays) == [""]:
+        return from_array(arrays[""], where)
+    tables = [name for name, array in arrays.items() if len(array.shape) > 1 and array.dtype.kind in "fiub"]
+    named = [lookup(name, tables) for name in options.variables or ()]
+    chosen = [name for name in named if name] if named and all(named) else tables
+    if not tables:
+        raise InputError(
+            f"{where} holds no array of numbers along (series, time). It has: {listing(arrays)}."
+        )
+    if chosen is tables and len(tables) > 1:
+        raise InputError(f"{where} holds several arrays: {listing(tables)}. Give one or more as variables.")
+    if len({arrays[name].shape[:2] for name in chosen}) > 1:
+        raise InputError(
+            f"{listing(chosen)} in {where} differ in their series or times. Give arrays that agree."
+        )
+    parts = {name: _variable(arrays[name], f"{name!r} in {where}") for name in chosen}
+    if len(parts) == 1 and chosen is tables and len(arrays[chosen[0]].shape) == 3:
+        data = as_dataset(xr.DataArray(parts[chosen[0]]))
+    else:
+        data = xr.Dataset({name: _with_own_last_axis(part, name) for name, part in parts.items()})
+    return data.assign_coords(_labels(arrays, data.sizes))
+
+
+def _with_own_last_axis(variable: xr.Variable, name: str) -> xr.Variable:
+    dims = [f"{name}_variable" if dim == DIMS[2] else dim for dim in variable.dims]
+    return xr.Variable(dims, variable.data, variable.attrs, variable.encoding)
+
+
+def _labels(arrays: Mapping[str, Any], sizes: Mapping[Any, int]) -> dict[str, xr.Variable]:
+    labels: dict[str, xr.Variable] = {}
+    for path, array in arrays.items():
+        name = path.rpartition("/")[2]
+        dim = "time" if names_time(name) else "series"
+        if array.shape != (sizes.get(dim),) or (dim == "time" and dim in labels) or array.dtype.kind in "Vc":
+            continue
+        vector = xr.Variable(dim, np.asarray(array[(slice(None),)]), _attributes(array))
+        is_id = (names_id(name) or name == "ids") and dim not in labels and vector.to_index().is_unique
+        if dim == "time" or is_id or name not in DIMS:
+            labels[dim if dim == "time" or is_id else name] = vector
+    return labels
 
 
 def from_array(values: Any, where: str) -> xr.Dataset:
-    """The axes are (series, time, variable), or (series, time) for one variable."""
+    """The axes are (series, time, variable), or (series, time) for one variable, unless they are named."""
+    variable = _variable(values, where)
+    data = as_dataset(xr.DataArray(variable))
+    for own in data.variables.values():
+        own.encoding = variable.encoding
+    return data
+
+
+def _variable(values: Any, where: str) -> xr.Variable:
     if len(values.shape) not in (2, 3):
         raise InputError(
             f"{where} has the shape {values.shape}. Give the axes (series, time, variable) or (series, time)."
         )
-    if isinstance(values, np.ndarray):
-        values = _real(values, where)
-    elif not isinstance(values, da.Array) and isinstance(values.dtype, np.dtype):  # zarr or HDF5
-        size = series_per_chunk(int(np.prod(values.shape[1:])), values.dtype)
-        values = da.from_array(
-            values, getattr(values, "chunks", None) or (size, *values.shape[1:]), name=False
-        )
-    elif not isinstance(values, da.Array):
-        values = _real(values, where)
-    return as_dataset(xr.DataArray(values, dims=DIMS[: values.ndim]))
+    dims: Any = DIMS[: len(values.shape)]
+    if isinstance(values, da.Array):
+        return xr.Variable(dims, values)
+    if isinstance(values, np.ndarray) or not isinstance(values.dtype, np.dtype):
+        return xr.Variable(dims, _real(values, where))
+    # zarr or HDF5
+    if any(map(names_time, dimensions_of(values))):
+        dims = dimensions_of(values)
+    chunks = getattr(values, "chunks", None)
+    if isinstance(values, _InFile):
+        n_bytes = math.prod(values.shape) * max(4, values.dtype.itemsize)
+        chunks = (*file_chunks(values.shape, n_bytes, chunks or (1, 1)), *values.shape[2:])
+    chunks = chunks or (series_per_chunk(math.prod(values.shape[1:]), values.dtype), *values.shape[1:])
+    meta = np.empty((0,) * len(dims), values.dtype)
+    lazy = da.from_array(values, chunks, name=False, fancy=False, meta=meta)
+    return xr.Variable(dims, lazy, _attributes(values), {"dtype": values.dtype})
+
+
+def _attributes(array: Any) -> dict[str, Any]:
+    """What CF would say of an array that is stored by itself."""
+    stored = getattr(array, "attrs", {})
+    attrs = {key: stored[key] for key in _CF_ATTRIBUTES if key in stored}
+    attrs = {key: value.decode() if isinstance(value, bytes) else value for key, value in attrs.items()}
+    markers = [*numbers_in(attrs.pop("missing_value", None)), *_fill_values(attrs.pop("_FillValue", None))]
+    fill = getattr(array, "fill_value", getattr(array, "fillvalue", None))
+    is_zarr_2 = getattr(getattr(array, "metadata", None), "zarr_format", None) == 2
+    if marks_gaps(fill, array.dtype) or (is_zarr_2 and array.dtype.kind in "fiu" and fill):
+        markers.append(fill)
+    return attrs | {"missing_value": markers} if markers else attrs
+
+
+def _fill_values(attribute: Any) -> np.ndarray:
+    """In zarr 3, xarray spells a float as its eight bytes in base 64."""
+    if isinstance(attribute, str) and len(attribute) == 12 and attribute.endswith("="):
+        return np.frombuffer(base64.b64decode(attribute), "<f8")
+    return numbers_in(attribute)
 
 
 def from_arrays(items: Sequence[tuple[Any, Any]]) -> xr.Dataset:

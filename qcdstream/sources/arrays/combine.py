@@ -1,5 +1,6 @@
 """Several datasets to one. They may add series, times or variables, in any mix."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,10 +12,12 @@ import xarray as xr
 
 from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.arrays.cube import Cube, to_cube
-from qcdstream.sources.arrays.regrid import read_stamps
+from qcdstream.sources.arrays.calendars import CALENDAR
+from qcdstream.sources.arrays.cube import Cube, to_cube, without_declared_gaps
+from qcdstream.sources.arrays.regrid import Readings, on_shared_times, read_stamps
 from qcdstream.sources.columns.names import require
-from qcdstream.sources.series.labelled import float_type
+from qcdstream.sources.series.angles import full_turn
+from qcdstream.sources.series.labelled import float_type, in_blocks
 from qcdstream.timestep import spell
 
 
@@ -27,32 +30,71 @@ class Part:
 
 
 def combine(parts: Sequence[Part], options: InputOptions, where: str) -> Cube:
-    everything = options.model_copy(update={"variables": None})
-    cubes = [_labelled(part, to_cube(part.data, everything, part.name)) for part in parts]
+    cubes = [_labelled(part, _cube_of(part, options)) for part in parts]
     if not any(cube.has_ids for cube in cubes) and _differ_only_in_series(cubes):
         ends = np.cumsum([len(cube.ids) for cube in cubes])
         cubes = [
-            replace(cube, ids=cube.ids + end - len(cube.ids)) for cube, end in zip(cubes, ends, strict=True)
+            _with_ids(cube, cube.ids + end - len(cube.ids)) for cube, end in zip(cubes, ends, strict=True)
         ]
     ids = cubes[0].ids.append([cube.ids for cube in cubes[1:]]).unique()
-    variables = list(dict.fromkeys(name for cube in cubes for name in cube.variables))
+    turns = {
+        name: turn for cube in cubes for name, turn in zip(cube.variables, cube.readings.turns, strict=True)
+    }
+    variables = list(turns)
     if options.variables:
         variables = list(require(options.variables, variables, "variables", where).values())
+    times = [cube.readings.time for cube in cubes]
     stamps = [
-        np.arange(c.values.shape[1]) if c.time is None else read_stamps(c.time, options, where) for c in cubes
+        np.arange(cube.readings.values.shape[1]) if time is None else read_stamps(time, options, where)
+        for cube, time in zip(cubes, times, strict=True)
     ]
     if len({stamp.dtype.kind == "M" for stamp in stamps}) > 1:
         raise InputError(
             f"Some parts of {where} have dates and others do not. Give all the same kind of time."
         )
+    calendar = _shared_calendar(times, parts)
 
     periods = _periods(cubes, stamps, parts)
-    dtype = float_type(*(cube.values.dtype for cube in cubes))
-    slabs = [_slab(members, times, ids, variables, dtype) for times, members in periods]
-    time = xr.Variable("time", np.concatenate([times for times, _ in periods]))
-    timed = any(cube.time is not None for cube in cubes)
-    values = da.concatenate(slabs, axis=1)
-    return Cube(values, ids, time if timed else None, variables, _coordinates(cubes, ids), cubes[0].reading)
+    dtype = float_type(*(cube.readings.values.dtype for cube in cubes))
+    slabs = [_slab(members, period, ids, variables, dtype) for period, members in periods]
+    # With that attribute, even as None, they count as read: a zone is not applied twice.
+    time = xr.Variable("time", np.concatenate([period for period, _ in periods]), {CALENDAR: calendar})
+    timed = any(time is not None for time in times)
+    readings = Readings(
+        da.concatenate(slabs, axis=1), ids, time if timed else None, [turns[n] for n in variables]
+    )
+    return Cube(readings, variables, _coordinates(cubes, ids), cubes[0].reading)
+
+
+def _cube_of(part: Part, options: InputOptions) -> Cube:
+    # Where the file's name is part of its variables' names, they are chosen afterwards.
+    own = options.model_copy(update={"variables": None}) if "variable" in part.fields else options
+    cube = to_cube(part.data, own, part.name, is_part=True)
+    if cube.readings.owners is None:
+        return cube
+    return replace(
+        cube, readings=on_shared_times(without_declared_gaps(cube.readings, options), options, part.name)
+    )
+
+
+def _with_ids(cube: Cube, ids: pd.Index) -> Cube:
+    return replace(cube, readings=replace(cube.readings, ids=ids))
+
+
+def _shared_calendar(times: Sequence[xr.Variable | None], parts: Sequence[Part]) -> str | None:
+    attrs = [{} if time is None else time.attrs for time in times]
+    # Units are left only on times that are no dates, which cannot be moved to one origin.
+    kinds = [
+        own.get(CALENDAR) or (own["units"] if " since " in str(own.get("units")) else "standard")
+        for own in attrs
+    ]
+    for kind, part in zip(kinds, parts, strict=True):
+        if kind != kinds[0]:
+            raise InputError(
+                f"{parts[0].name} counts time as {kinds[0]!r}, and {part.name} as {kind!r}. Bring them to one "
+                "calendar, for instance with xarray's convert_calendar, or read them apart."
+            )
+    return attrs[0].get(CALENDAR)
 
 
 def _labelled(part: Part, cube: Cube) -> Cube:
@@ -63,21 +105,24 @@ def _labelled(part: Part, cube: Cube) -> Cube:
     if "series" in fields and len(cube.ids) > 1:
         raise InputError(f"{part.name} holds {len(cube.ids):,} series, so its name cannot be the id of one.")
     if "series" in fields or (len(cube.ids) == 1 and not cube.has_ids and part.stem):
-        cube = replace(cube, ids=pd.Index([fields.pop("series", part.stem)], dtype=object), has_ids=True)
-    if variable := fields.pop("variable", None):
-        alone = len(cube.variables) == 1
         cube = replace(
-            cube, variables=[variable if alone else f"{variable}_{name}" for name in cube.variables]
+            _with_ids(cube, pd.Index([fields.pop("series", part.stem)], dtype=object)), has_ids=True
         )
+    if variable := fields.pop("variable", None):
+        names = [variable if len(cube.variables) == 1 else f"{variable}_{name}" for name in cube.variables]
+        turns = [turn or full_turn(name) for name, turn in zip(names, cube.readings.turns, strict=True)]
+        cube = replace(cube, variables=names, readings=replace(cube.readings, turns=turns))
     named = {name: np.full(len(cube.ids), value, object) for name, value in fields.items()}
     return replace(cube, coordinates={**cube.coordinates, **named})
 
 
 def _differ_only_in_series(cubes: Sequence[Cube]) -> bool:
-    first = cubes[0]
+    first = cubes[0].readings.time
     return all(
-        cube.variables == first.variables
-        and (cube.time is None or first.time is None or len(cube.ids) == 1 or cube.time.equals(first.time))
+        cube.variables == cubes[0].variables
+        and (
+            (time := cube.readings.time) is None or first is None or len(cube.ids) == 1 or time.equals(first)
+        )
         for cube in cubes
     )
 
@@ -111,24 +156,26 @@ def _slab(
     variables: list[str],
     dtype: Any,
 ) -> da.Array:
+    """Variables that the same parts have are moved together, which keeps the graph small."""
+    places = [{name: index for index, name in enumerate(cube.variables)} for cube, _ in members]
     layers = []
-    for name in variables:
-        having = [(cube, stamps) for cube, stamps in members if name in cube.variables]
+    for having, group in itertools.groupby(
+        variables, lambda name: [n for n, own in enumerate(places) if name in own]
+    ):
+        names = list(group)
         if not having:
-            layers.append(da.full((len(ids), len(times)), np.nan, dtype=dtype))
+            layers.append(da.full((len(ids), len(times), len(names)), np.nan, dtype=dtype))
             continue
-        rows = [
-            _spread(
-                da.asarray(cube.values[:, :, cube.variables.index(name)]).astype(dtype),
-                pd.Index(stamps),
-                times,
-                1,
-            )
-            for cube, stamps in having
-        ]
-        present = having[0][0].ids.append([cube.ids for cube, _ in having[1:]])
-        layers.append(_spread(da.concatenate(rows), present, ids, 0))
-    return da.stack(layers, axis=2)
+        rows = []
+        for number in having:
+            (cube, stamps), picks = members[number], [places[number][name] for name in names]
+            values = cube.readings.values
+            values = values if picks == list(range(values.shape[2])) else values[:, :, picks]
+            lazy = values if isinstance(values, da.Array) else in_blocks(values)
+            rows.append(_spread(lazy.astype(dtype), pd.Index(stamps), times, 1))
+        first, *others = (members[number][0].ids for number in having)
+        layers.append(_spread(da.concatenate(rows), first.append(others), ids, 0))
+    return da.concatenate(layers, axis=2)
 
 
 def _spread(values: da.Array, labels: pd.Index, wanted: Any, axis: int) -> da.Array:
@@ -136,7 +183,7 @@ def _spread(values: da.Array, labels: pd.Index, wanted: Any, axis: int) -> da.Ar
     places = labels.get_indexer(wanted)
     if np.array_equal(places, np.arange(len(labels))):
         return values
-    absent = np.expand_dims(places < 0, 1 - axis)
+    absent = np.expand_dims(places < 0, (1 - axis, 2))
     return da.where(absent, values.dtype.type(np.nan), da.take(values, np.maximum(places, 0), axis))
 
 

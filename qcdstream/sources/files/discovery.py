@@ -11,9 +11,10 @@ from typing import Any
 from urllib.parse import unquote
 
 from qcdstream.errors import InputError, QcdstreamError
-from qcdstream.locations import is_local, locate
+from qcdstream.locations import is_local, locate, version_of
 from qcdstream.redaction import redact
 from qcdstream.sources.files.file import File, reading
+from qcdstream.sources.files.walk import files_below, matching
 
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 _DATA = re.compile(
@@ -22,7 +23,7 @@ _DATA = re.compile(
     re.I,
 )
 _JSON = re.compile(r"\.json(\.(gz|bz2|xz|zst))?$", re.I)
-_NOT_DATA = re.compile(r"[._]|~\$|(readme|licen[cs]e)\b", re.I)
+_NOT_DATA = re.compile(r"[._]|~\$|(lost\+found|readme|licen[cs]e)\b", re.I)
 
 
 _WILDCARDS = {"*": "[^/]*?", "?": "[^/]"}
@@ -39,7 +40,7 @@ def find_files(location: str | os.PathLike[str], storage_options: Mapping[str, A
         if filesystem.exists(path) or _is_zarr(filesystem, path):
             files = _within(filesystem, path, shown, posixpath.dirname(path))
         else:
-            matches = filesystem.glob(path) if re.search(r"[*?\[]", path) else []
+            matches = matching(filesystem, path, _is_hidden) if re.search(r"[*?\[]", path) else []
             root = posixpath.dirname(re.split(r"[*?\[]", path)[0])
             files = [
                 file
@@ -50,10 +51,11 @@ def find_files(location: str | os.PathLike[str], storage_options: Mapping[str, A
                 for file in _within(filesystem, found, _shown(filesystem, found), root)
             ]
             if not matches:
+                version_of(filesystem, path)  # raises what `exists` swallows, such as a server that is down
                 raise QcdstreamError(f"No such file or folder: {shown}. Check the path.")
         files = [member for file in files for member in _unpacked(file)]
     if not files:
-        raise InputError(f"{shown} holds no CSV, Parquet, Excel, netCDF or zarr data. Check the path.")
+        raise InputError(f"{shown} holds no CSV, Parquet, Excel, netCDF, zarr or other data. Check the path.")
     return files
 
 
@@ -61,9 +63,12 @@ def _within(filesystem: Any, path: str, shown: str, root: str) -> list[File]:
     served = "http" in filesystem.protocol  # a web server calls any page a folder
     if (served or not filesystem.isfile(path)) and _is_zarr(filesystem, path):
         return [File(filesystem, path, shown, is_zarr=True)]
-    if served or filesystem.isfile(path):
+    if served or filesystem.isfile(path) or (is_local(filesystem) and not os.path.isdir(path)):
         return [File(filesystem, path, shown, partitions=_partitions(path, root))]
-    inside = sorted((found[len(path) :].lstrip("/") for found in filesystem.find(path)), key=_natural)
+    inside = sorted(
+        (found[len(path) :].lstrip("/") for found in files_below(filesystem, path, _is_hidden, _may_be_data)),
+        key=_natural,
+    )
     if any(
         name.startswith(("_delta_log/", ".hoodie/")) or name.endswith(".metadata.json") for name in inside
     ):
@@ -84,6 +89,10 @@ def _within(filesystem: Any, path: str, shown: str, root: str) -> list[File]:
         )
         for name in _data_among(visible)
     ]
+
+
+def _may_be_data(name: str) -> bool:
+    return bool(_DATA.search(name) or _JSON.search(name)) or "=" in name or "." not in name
 
 
 def _data_among(names: list[str]) -> list[str]:
@@ -117,6 +126,7 @@ def _is_hidden(relative: str) -> bool:
 
 
 def _partitions(path: str, root: str) -> dict[str, str | None]:
+    """Not by pyarrow.dataset, which is slow to import and would make a number of the id 007."""
     pairs = (folder.partition("=") for folder in path[len(root) :].split("/")[:-1])
     return {
         unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)

@@ -8,15 +8,18 @@ import re
 import shutil
 import tempfile
 import traceback
+import weakref
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import IO, Any
 
-from qcdstream.errors import InputError, QcdstreamError
-from qcdstream.redaction import redact
+from qcdstream.errors import ChangedSourceError, InputError, QcdstreamError, StorageError
+from qcdstream.locations import has_one_connection, in_turn, is_passing, version_of
+from qcdstream.redaction import redact, reveals_secrets
 
 _SIGNATURES = {
     b"PAR1": "parquet",
@@ -26,11 +29,12 @@ _SIGNATURES = {
     b"\x89HDF": "netcdf",
     b"CDF\x01": "netcdf3",
     b"CDF\x02": "netcdf3",
+    b"CDF\x05": "netcdf3",
     b"\x93NUMPY": "npy",
     b"\xd0\xcf\x11\xe0": "excel",
     b"PK\x03\x04": "zip",
 }
-_BINARY_ENDINGS = (".parquet", ".feather", ".arrow", ".ipc", ".nc", ".nc4", ".npz", ".xlsx")
+_BINARY_ENDINGS = (".parquet", ".feather", ".arrow", ".ipc", ".nc", ".nc4", ".h5", ".hdf5", ".npz", ".xlsx")
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,10 @@ class File:
     member: str | None = None  # within a zip archive
     is_zarr: bool = False
     partitions: Mapping[str, str | None] = field(default_factory=dict)  # from folders such as date=2024-01-01
+
+    def __repr__(self) -> str:
+        """A worker logs the arguments of a task that fails, and the path may hold a secret."""
+        return f"File({self.name!r})"
 
     @property
     def full_path(self) -> str:
@@ -60,22 +68,33 @@ class File:
         return compressed or self.member is not None or self._copy is not None
 
     @cached_property
-    def _copy(self) -> IO[bytes] | None:
-        """A download, from a web server that will not serve part of a file. It goes with this object."""
-        if "http" not in self.filesystem.protocol:
+    def _copy(self) -> str | None:
+        """A download, from a server that cannot serve parts of a file to several threads. It goes with this object."""
+        is_web = "http" in self.filesystem.protocol
+        if not is_web and not has_one_connection(self.filesystem):
             return None
-        with self.filesystem.open(self.path, "rb") as stream, suppress(ValueError):
-            if stream.seekable() and stream.size and stream.seek(stream.size - 1) and stream.read(1):
-                return None
-        copy = tempfile.NamedTemporaryFile(prefix="qcdstream-")  # noqa: SIM115
-        with self.filesystem.open(self.path, "rb", block_size=0) as stream:
-            shutil.copyfileobj(stream, copy)
-        copy.flush()
-        return copy
+        if is_web:
+            with self.filesystem.open(self.path, "rb") as stream, suppress(ValueError):
+                if stream.seekable() and stream.size and stream.seek(stream.size - 1) and stream.read(1):
+                    return None
+        descriptor, path = tempfile.mkstemp(prefix="qcdstream-")
+        weakref.finalize(self, Path(path).unlink, missing_ok=True)
+        whole = {"block_size": 0} if is_web else {}
+        with (
+            open(descriptor, "wb") as copy,
+            in_turn(self.filesystem),
+            self.filesystem.open(self.path, "rb", **whole) as stream,
+        ):
+            shutil.copyfileobj(stream, copy, 2**22)
+        return path
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A download stays on this machine."""
+        return {name: value for name, value in vars(self).items() if not (name == "_copy" and value)}
 
     def open_raw(self, block_size: int = 2**22) -> IO[bytes]:
         if self._copy is not None:
-            return open(self._copy.name, "rb")
+            return open(self._copy, "rb")
         return self.filesystem.open(self.path, "rb", block_size=block_size)
 
     @contextmanager
@@ -87,17 +106,49 @@ class File:
                 stream = stack.enter_context(stack.enter_context(zipfile.ZipFile(stream)).open(self.member))
             yield stack.enter_context(_decompressed(stream))
 
+    def version(self) -> str | None:
+        with reading(self.name):
+            return version_of(self.filesystem, self.path)
+
+    @contextmanager
+    def unchanged(self, version: str | None) -> Iterator[None]:
+        """As `reading`. What is read inside is of the `version` that was opened, or it is an error."""
+        try:
+            with reading(self.name):
+                yield
+        except QcdstreamError as error:
+            if isinstance(error, StorageError) or not self._has_changed(version):
+                raise
+        else:
+            if self.version() == version:
+                return
+        raise ChangedSourceError(
+            f"{self.name} was changed or removed after it was opened, or a worker does not see it. "
+            "Check that every worker sees the same file, and run again."
+        )
+
+    def _has_changed(self, version: str | None) -> bool:
+        """Whether that explains a failure. Over HTTP, a file that may no longer be read seems to be gone."""
+        found = self.version()
+        return found != version and (found is not None or "http" not in self.filesystem.protocol)
+
+    def is_zip(self) -> bool:
+        with reading(self.name), self.open(block_size=2**12) as stream:
+            return stream.read(2) == b"PK"
+
     def kind(self) -> str:
         """The format, by the first bytes: names are often wrong or absent."""
         if self.is_zarr:
             return "zarr"
         with reading(self.name), self.open(block_size=2**12) as stream:
-            head = stream.read(8)
+            head = stream.read(2**9)
         kind = next((kind for signature, kind in _SIGNATURES.items() if head.startswith(signature)), "text")
         if kind == "text" and self.full_path.lower().endswith(_BINARY_ENDINGS):
             raise InputError(
                 f"{self.name} is empty, damaged or not what its name says. Save or fetch it again."
             )
+        if kind == "zip" and head[30 : 30 + int.from_bytes(head[26:28], "little")].endswith(b".npy"):
+            return "npy"  # by the name of its first member
         return "excel" if kind == "zip" else kind  # other archives were opened by find_files
 
 
@@ -109,10 +160,16 @@ def reading(name: str) -> Iterator[None]:
     except (QcdstreamError, MemoryError, Warning):
         raise
     except Exception as error:
-        reason = redact(str(error)).strip().partition("\n")[0][:300].rstrip(".") or type(error).__name__
-        raise QcdstreamError(
+        # fsspec calls any failure of a web server a missing file, and keeps the truth as its cause.
+        told = error.__cause__ if isinstance(error, FileNotFoundError) and error.__cause__ else error
+        reason = redact(str(told)).strip().partition("\n")[0][:300].rstrip(".") or type(error).__name__
+        failure = QcdstreamError(
             f"Cannot read {name}: {reason}. Check that it is whole, and that you may read it."
-        ) from error
+        )
+        if is_passing(error):
+            failure = StorageError(f"Cannot read {name}: {reason}. The storage failed; run again.")
+        # A traceback prints the causes too, and they may hold what the name hides.
+        raise failure from None if "***" in name or reveals_secrets(error) else error
 
 
 @contextmanager

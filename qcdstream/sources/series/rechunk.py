@@ -9,11 +9,11 @@ from typing import Self
 import dask.array as da
 import numpy as np
 
-from qcdstream.errors import StorageError
 from qcdstream.execution.runner import Runner
 from qcdstream.execution.schedulers import ThreadRunner
 from qcdstream.slices import lengths, spans
 from qcdstream.sources.series.labelled import from_tasks, series_per_chunk
+from qcdstream.store.blocks import LostBlockError
 from qcdstream.store.folder import Folder
 
 SLAB_BYTES = 2**26
@@ -80,6 +80,6 @@ class Slabs:
                 name, size = f"slab-{stripe * len(self.widths) + column}", target[0].nbytes
                 content = self.folder.read(name, (start - top) * size, (end - top) * size)
                 if content is None or len(content) != target.nbytes:
-                    raise StorageError(f"{self.folder / name} was removed while the job ran. Run it again.")
+                    raise LostBlockError(f"{self.folder / name} was removed while the job ran. Run it again.")
                 target[:] = np.frombuffer(content, self.dtype).reshape(target.shape)
         return block

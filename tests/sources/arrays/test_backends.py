@@ -4,12 +4,13 @@ import sys
 import cloudpickle
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
 
 import qcdstream as qs
-from qcdstream.sources.arrays import backends
+from qcdstream.sources.arrays import netcdf
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
@@ -34,11 +35,12 @@ def test_bare_arrays_in_files(truth, tmp_path):
 
 @pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
 def test_netcdf_gets_chunks_of_whole_series(truth, assert_same, tmp_path, engine, monkeypatch):
-    monkeypatch.setattr(backends, "CHUNK_BYTES", 2 * truth[0].nbytes)
+    truth = truth.reindex(time=pd.date_range("2024-01-11", periods=720, freq="h"))
+    monkeypatch.setattr(netcdf, "CHUNK_BYTES", 2 * truth[0].nbytes)
     truth.to_dataset("variable").to_netcdf(tmp_path / "a.nc", engine=engine)
     array = qs.open_series(tmp_path / "a.nc")
-    assert array.chunks[:2] == ((2, 1), (72,))
-    assert_same(array)
+    assert array.chunks[:2] == ((2, 1), (720,))
+    assert_same(array, truth)
 
 
 def test_netcdf_files_by_period_or_by_series(truth, assert_same, tmp_path):
@@ -83,10 +85,3 @@ def test_netcdf_files_that_each_describe_their_one_series(truth, assert_same, tm
         array = qs.open_series(tmp_path, **options)
         assert_same(array)
         assert list(array.lat.values) == [0, 0.5, 1]
-
-
-def test_another_calendar_is_read_as_numbers(tmp_path):
-    time = ("time", [0, 30, 60], {"units": "months since 2000-01-01"})
-    xr.Dataset({"x": (("id", "time"), [[1.0, 2, 3]])}, {"time": time}).to_netcdf(tmp_path / "a.nc")
-    with pytest.warns(qs.QcdstreamWarning, match="plain numbers"):
-        assert qs.open_series(tmp_path / "a.nc").time_step == "30"

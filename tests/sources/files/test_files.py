@@ -51,7 +51,6 @@ def served(tmp_path):
 
 @pytest.mark.parametrize("name", ["a.csv", "a.parquet", "a.nc"])
 def test_urls(long, truth, assert_same, tmp_path, served, name):
-    pytest.importorskip("aiohttp")
     save = {"a.csv": long.to_csv, "a.parquet": long.to_parquet, "a.nc": truth.to_netcdf}[name]
     save(tmp_path / name)
     array = qs.open_series(f"http://{served}/{name}?token=hunter2")
@@ -62,7 +61,6 @@ def test_urls(long, truth, assert_same, tmp_path, served, name):
 
 
 def test_errors_hide_secrets(served):
-    pytest.importorskip("aiohttp")
     with pytest.raises(qs.QcdstreamError, match="No such file") as caught:
         qs.open_series(f"http://me:hunter2@{served}/absent.csv")
     assert "hunter2" not in str(caught.value)

@@ -1,0 +1,120 @@
+"""netCDF files, as lazy datasets that hold no file open."""
+
+import io
+import math
+import mmap
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from qcdstream.errors import import_extra
+from qcdstream.locations import is_local
+from qcdstream.sources.arrays.conventions import decoded
+from qcdstream.sources.files.file import File
+from qcdstream.sources.series.labelled import CHUNK_BYTES
+
+FILE = "qcdstream_file"  # in the encoding of a variable that has not been read
+
+_SMALL_BYTES = 2**12  # such a variable takes no more memory than the means to read it later
+
+
+@dataclass(frozen=True)
+class NetcdfFile:
+    """It is opened for each read, as open files do not travel to workers."""
+
+    file: File
+    version: str | None
+    engine: str
+    group: str | None = None
+
+    def dataset(self) -> xr.Dataset:
+        with self._opened() as data:
+            if self.file.is_packed or (self.engine != "h5netcdf" and not is_local(self.file.filesystem)):
+                read = dict(data.load().variables)  # it has been fetched whole already
+            else:
+                largest = max(data.variables.values(), key=lambda variable: variable.size, default=None)
+                read = {
+                    name: variable.load()
+                    if _is_label(name, variable, largest)
+                    else self._lazy(name, variable)
+                    for name, variable in data.variables.items()
+                }
+        for variable in read.values():
+            variable.encoding["source"] = self.file.name
+        coordinates = {name: variable for name, variable in read.items() if name in data.coords}
+        return xr.Dataset({name: read[name] for name in data.data_vars}, coordinates)
+
+    def read(self, keys: Mapping[Any, tuple[Any, ...]]) -> dict[Any, np.ndarray]:
+        with self._opened() as data:
+            return {name: data.variables[name][key].values for name, key in keys.items()}
+
+    def _lazy(self, name: Any, variable: xr.Variable) -> xr.Variable:
+        values = indexing.LazilyIndexedArray(_Values(self, name, variable.shape, variable.dtype))
+        return xr.Variable(variable.dims, values, variable.attrs, variable.encoding | {FILE: self})
+
+    @contextmanager
+    def _opened(self) -> Iterator[xr.Dataset]:
+        file = self.file
+        how: dict[str, Any] = {"group": self.group, "phony_dims": "sort"} if self.engine == "h5netcdf" else {}
+        with file.unchanged(self.version), ExitStack() as stack:
+            source: Any = file.path
+            if file.is_packed or (self.engine == "netcdf4" and not is_local(file.filesystem)):
+                content = stack.enter_context(file.open()).read()
+                source = content if self.engine == "netcdf4" else io.BytesIO(content)
+            elif not is_local(file.filesystem):
+                source = stack.enter_context(file.open_raw())
+            elif self.engine == "netcdf4":
+                # Given a path, the library reads zeros beyond the end of a file that was cut short.
+                raw = stack.enter_context(open(file.path, "rb"))
+                source = memoryview(mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ))
+            data = xr.open_dataset(
+                source, engine=self.engine, decode_cf=False, cache=False, create_default_indexes=False, **how
+            )
+            yield decoded(stack.enter_context(data))
+
+
+def open_netcdf(file: File, group: str | None = None) -> xr.Dataset:
+    version = file.version()
+    with file.open(block_size=2**12) as stream:
+        signature = stream.read(4)
+    if signature == b"CDF\x05":
+        import_extra("netCDF4", "cdf5", f"{file.name} is a CDF-5 file, which")
+    engines = {b"\x89HDF": "h5netcdf", b"CDF\x05": "netcdf4"}
+    return NetcdfFile(file, version, engines.get(signature, "scipy"), group).dataset()
+
+
+def _is_label(name: Any, variable: xr.Variable, largest: Any) -> bool:
+    """Whether to read a variable now: all but the readings."""
+    is_short = variable.ndim == 1 and (variable.dims != largest.dims or variable.dims == (name,))
+    return is_short or variable.nbytes <= _SMALL_BYTES
+
+
+@dataclass(frozen=True)
+class _Values(BackendArray):
+    file: NetcdfFile
+    name: Any
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        return self.file.read({self.name: key})[self.name]
+
+
+def file_chunks(shape: tuple[int, ...], n_bytes: int, tile: tuple[int, ...]) -> tuple[int, int]:
+    """Series and times in a chunk: whole series, unless those would read a file's own tiles many times over."""
+    (n_series, n_times), (across, along) = shape[:2], tile[:2]
+    count = max(1, n_series * CHUNK_BYTES // max(n_bytes, 1))
+    if n_series == 1:
+        return 1, along * max(1, n_times * CHUNK_BYTES // max(n_bytes, 1) // along)
+    if across <= 4 * count:
+        return max(across, count // across * across), max(1, n_times)
+    return across, along * math.ceil(n_times * count / across / along)
