@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from qcdstream.pipeline.cluster import cluster
     from qcdstream.pipeline.fuzzy_partition import fuzzy_partition
     from qcdstream.pipeline.jobfile import run
-    from qcdstream.pipeline.spectra import coherency, distances, spectrum
+    from qcdstream.pipeline.spectra import coherency, confidence_bands, distances, spectrum
     from qcdstream.report.page import write_report
     from qcdstream.simulation.simulate import simulate
     from qcdstream.sources.ingest import ingest
@@ -33,6 +33,7 @@ _HOMES = {
     "assign": "pipeline.assign",
     "cluster": "pipeline.cluster",
     "coherency": "pipeline.spectra",
+    "confidence_bands": "pipeline.spectra",
     "distances": "pipeline.spectra",
     "explain": "analysis.explain",
     "export": "store.export",
@@ -59,6 +60,7 @@ __all__ = [
     "assign",
     "cluster",
     "coherency",
+    "confidence_bands",
     "distances",
     "explain",
     "export",

@@ -1,29 +1,41 @@
-"""The paper's smoothed periodogram, coherency and distances, labelled and lazy."""
+"""The paper's smoothed periodogram, coherency, their bands and distances, labelled and lazy."""
 
-from collections.abc import Mapping
-from typing import Any, Unpack
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, Literal, TypedDict, Unpack
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from scipy.spatial.distance import cdist
 
-from qcdstream.errors import InputError
+from qcdstream.errors import InputError, warn
+from qcdstream.features.bands import BandedPaper, coherencies
 from qcdstream.features.paper import Paper
 from qcdstream.features.preparation import Status, transformed_length
 from qcdstream.pipeline.result import pair_coordinates, series_coordinates
 from qcdstream.redaction import hiding_secrets
 from qcdstream.settings.fit import FeatureOptions, SpectrumOptions
-from qcdstream.settings.job import SpectrumSettings
+from qcdstream.settings.job import BandSettings, SpectrumSettings
 from qcdstream.settings.keywords import SpectrumKeywords, takes
 from qcdstream.sources.open import read_series
 from qcdstream.sources.series.rechunk import whole_series
 
 _CHUNK_BYTES = 2**25
-
+_BAND_CHUNK_BYTES = 2**22  # bands are slow, so a look at one series should compute few others
+_MATRIX_DIMS = ("series", "frequency", "variable", "level", "variable2", "level2")
 
 _TILE_SERIES = 2000
 _FEATURE_BYTES = 2**26
+
+
+class _Band(TypedDict, total=False):
+    of: Literal["spectrum", "coherency"]
+    confidence: float
+
+
+class BandKeywords(_Band, SpectrumKeywords):
+    pass
 
 
 @takes(SpectrumSettings)
@@ -75,17 +87,84 @@ def coherency(source: Any, **options: Unpack[SpectrumKeywords]) -> xr.DataArray:
     return _labelled_spectra(source, options, "coherency")
 
 
+@takes(BandSettings)
+def confidence_bands(source: Any, **options: Unpack[BandKeywords]) -> xr.Dataset:
+    """Pointwise confidence bands for the `spectrum` or the `coherency` of each series.
+
+    A band allows for sampling error, gaps and estimated quantiles. It does not allow for smoothing, so it misses
+    a peak that is narrower than the bandwidth.
+
+    Parameters
+    ----------
+    source : path, URL, frame or array
+        Anything that `open_series` takes.
+    **options
+        `of`, `confidence`, and the options of `spectrum`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Lazy `estimate`, `lower` and `upper`, along the dimensions of `spectrum` and `part`, which is "real" or
+        "imag". The bounds are NaN where the estimate is. They are NaN too, with a warning when they are computed,
+        where gaps leave too few pairs of readings at the lags that count.
+
+    Examples
+    --------
+    >>> bands = qs.confidence_bands(qs.simulate("toy", length=100), of="coherency", confidence=0.95)
+    >>> bands.lower.sel(series="s00", part="real").shape
+    (51, 2, 3, 2, 3)
+    """
+    settings = BandSettings.parse(options)
+    series, method = _open(source, settings)
+    tail = (*_matrix_shape(method), 2)
+    blocks = whole_series(series.data, max(1, _BAND_CHUNK_BYTES // (48 * method.n_features)))
+    ids = da.from_array(series["series"].values.astype(str), chunks=blocks.chunks[:1])
+    bands = da.blockwise(
+        partial(_block_bands, method=method, of=settings.of, confidence=settings.confidence),
+        "iekalbmp",
+        blocks,
+        "itv",
+        ids,
+        "i",
+        new_axes=dict(zip("ekalbmp", (3, *tail), strict=True)),
+        concatenate=True,
+        meta=np.empty((0,) * 8),
+    )
+    names = ("estimate", "lower", "upper")
+    return xr.Dataset(
+        {name: ((*_MATRIX_DIMS, "part"), bands[:, index]) for index, name in enumerate(names)},
+        _matrix_coordinates(series, method, ["part", *names]) | {"part": ["real", "imag"]},
+        series.attrs | {"of": settings.of, "confidence": settings.confidence},
+    )
+
+
 def open_for_paper(source: Any, options: Mapping[str, Any]) -> tuple[xr.DataArray, Paper]:
-    settings = SpectrumSettings.parse(options)
+    return _open(source, SpectrumSettings.parse(options))
+
+
+def _open(source: Any, settings: SpectrumSettings) -> tuple[xr.DataArray, BandedPaper]:
     with hiding_secrets(source, settings.metadata, settings.storage_options):
         series = read_series(source, settings)
     length = transformed_length(series.sizes["time"], settings.transform, settings.period)
-    return series, Paper(FeatureOptions(**settings.only(SpectrumOptions)), length, series.sizes["variable"])
+    options = FeatureOptions(**settings.only(SpectrumOptions))
+    return series, BandedPaper(options, length, series.sizes["variable"])
+
+
+def _matrix_shape(method: Paper) -> tuple[int, ...]:
+    return (method.n_frequencies, *(method.n_variables, len(method.options.levels)) * 2)
+
+
+def _matrix_coordinates(series: xr.DataArray, method: Paper, taken: Sequence[str] = ()) -> dict[Any, Any]:
+    return (
+        series_coordinates(series, ["frequency", *taken])
+        | pair_coordinates(series, method.options.levels)
+        | {"frequency": np.arange(method.n_frequencies) / method.length}
+    )
 
 
 def _labelled_spectra(source: Any, options: Mapping[str, Any], name: str) -> xr.DataArray:
     series, method = open_for_paper(source, options)
-    tail = (method.n_frequencies, *(method.n_variables, len(method.options.levels)) * 2)
+    tail = _matrix_shape(method)
     blocks = whole_series(series.data, max(1, _CHUNK_BYTES // (16 * method.n_features)))
     spectra = blocks.map_blocks(
         _block_spectra,
@@ -96,23 +175,35 @@ def _labelled_spectra(source: Any, options: Mapping[str, Any], name: str) -> xr.
         chunks=(blocks.chunks[0], *tail),
         meta=np.empty((0,) * 6, complex),
     )
-    coordinates = series_coordinates(series, ["frequency"]) | pair_coordinates(series, method.options.levels)
-    coordinates["frequency"] = np.arange(method.n_frequencies) / method.length
-    dims = ("series", "frequency", "variable", "level", "variable2", "level2")
-    return xr.DataArray(spectra, coordinates, dims, name, series.attrs)
+    return xr.DataArray(spectra, _matrix_coordinates(series, method), _MATRIX_DIMS, name, series.attrs)
 
 
 def _block_spectra(values: np.ndarray, method: Paper, tail: tuple[int, ...], normalise: bool) -> np.ndarray:
     encoded, census = method.encode(values)
     matrices = method.spectra(encoded)
     if normalise:
-        power = np.diagonal(matrices, axis1=2, axis2=3).real
-        root = np.sqrt(np.where(power > 1e-20, power, np.nan))
-        with np.errstate(invalid="ignore"):
-            matrices /= root[..., :, None] * root[..., None, :]
+        matrices = coherencies(matrices)
     spectra = np.full((len(values), *tail), np.nan, dtype=complex)
     spectra[census.status == Status.ok] = matrices.reshape(-1, *tail)
     return spectra
+
+
+def _block_bands(
+    values: np.ndarray, ids: np.ndarray, method: BandedPaper, of: str, confidence: float
+) -> np.ndarray:
+    bands = np.full((len(values), 3, *_matrix_shape(method), 2), np.nan)
+    refused = []
+    for row in np.flatnonzero(method.encode(values)[1].status == Status.ok):
+        band, is_refused = method.bands(values[row], confidence, normalise=of == "coherency")
+        bands[row] = band.reshape(bands.shape[1:])
+        if is_refused:
+            refused.append(str(ids[row]))
+    if refused:
+        warn(
+            f"Some bands of series {', '.join(refused)} are NaN: gaps leave too few pairs of readings at lags that "
+            "the estimate rests on. Resample to a step at which the readings are regular, or widen the bandwidth."
+        )
+    return bands
 
 
 @takes(SpectrumSettings)

@@ -2,7 +2,7 @@
 
 import os
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -78,3 +78,10 @@ class TrackSettings(AssignSettings):
 
 class SpectrumSettings(SpectrumOptions, InputOptions):
     """The options of `spectrum`, `coherency` and `distances`."""
+
+
+class BandSettings(SpectrumSettings):
+    """The options of `confidence_bands`."""
+
+    of: Literal["spectrum", "coherency"] = Field("spectrum", description="What the bands are for.")
+    confidence: float = Field(0.9, gt=0, lt=1, description="How often a band should hold the true value.")
