@@ -4,7 +4,7 @@ import argparse
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +55,23 @@ def repeat(trial: Callable[..., Iterable[Row]], designs: Sequence[Row], trials: 
         ]
         print(f"{design}: done after {time.process_time():.0f} s of CPU", file=sys.stderr)
     return pd.DataFrame(rows)
+
+
+def labelled_collections(folder: Path) -> Iterator[tuple[str, xr.DataArray]]:
+    """Each netCDF file's name, and those of its series that have half of every variable.
+
+    A file holds `value` along (series, time, variable), and the class of each series as `truth`.
+    """
+    paths = sorted(folder.glob("*.nc"))
+    if not paths:
+        raise SystemExit(f"There is no .nc file in {folder}.")
+    for path in paths:
+        dataset = xr.load_dataset(path)
+        if not {"value", "truth"} <= set(dataset.variables):
+            raise SystemExit(f"{path} must hold `value` and `truth`.")
+        series = dataset.set_coords("truth")["value"].transpose("series", "time", "variable")
+        yield path.stem, series[(np.isfinite(series.values).mean(axis=1) >= 0.5).all(axis=1)]
+        print(f"{path.stem}: done after {time.process_time():.0f} s of CPU", file=sys.stderr)
 
 
 def average(rows: pd.DataFrame, by: Sequence[str], column: str = "value") -> pd.DataFrame:
