@@ -52,6 +52,7 @@ def _as_pairs(value: Any) -> Any:
     return {old.strip(): new.strip() for old, new in pairs}
 
 
+Layout = Literal["long", "wide", "rows", "days"]
 Text = Annotated[str, BeforeValidator(_as_text)]
 Texts = Annotated[list[Text], CommaSeparated]
 Names = Annotated[list[Text], Field(min_length=1), CommaSeparated]
@@ -70,8 +71,9 @@ class ColumnOptions(Options):
     series: Names | None = Field(None, description="Column, columns or dimension that identify a series.")
     time: Names | None = Field(None, description="Column, columns or dimension that give the time.")
     variables: Names | None = Field(None, description="Variables to use. Default: all numeric ones.")
-    layout: Literal["long", "wide"] | None = Field(
-        None, description="Whether a table's columns are variables (long) or series (wide)."
+    layout: Layout | None = Field(
+        None,
+        description="What a table's columns are: variables (long), series (wide), times (rows), hours (days).",
     )
     variable_column: Text | None = Field(
         None, description="In a table with one value a row, the column that names the variable."
@@ -90,6 +92,10 @@ class ColumnOptions(Options):
     def _check_layout(self) -> Self:
         if self.layout == "wide" and (self.variable_column or self.value_column):
             raise ValueError("variable_column and value_column describe a long table, not layout='wide'")
+        if self.layout == "rows" and (self.time or self.value_column):
+            raise ValueError(
+                "With layout='rows' the columns are the times, so leave time and value_column out"
+            )
         return self
 
 
@@ -184,7 +190,7 @@ class InputKeywords(TypedDict, total=False):
     series: Labels | None
     time: Labels | None
     variables: Labels | None
-    layout: Literal["long", "wide"] | None
+    layout: Layout | None
     variable_column: str | None
     value_column: str | None
     file_pattern: str | None

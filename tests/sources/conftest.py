@@ -52,3 +52,16 @@ def read_text(tmp_path):
         return qs.open_series(path, **options)
 
     return read
+
+
+@pytest.fixture
+def read_files(tmp_path):
+    """Save some texts as 0.csv, 1.csv and so on, and open them together."""
+
+    def read(*texts, **options):
+        paths = [tmp_path / f"{number}.csv" for number in range(len(texts))]
+        for path, text in zip(paths, texts, strict=True):
+            path.write_text(text + "\n", encoding="utf-8")
+        return qs.open_series(paths, **options)
+
+    return read

@@ -14,6 +14,34 @@ def whole(column: pa.ChunkedArray | pa.Array) -> pa.Array:
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
+def in_plain_types(batch: pa.Table) -> pa.Table:
+    """Views of text, narrow dictionaries and run lengths, as polars and others give them, suit few kernels."""
+    types = [_plain_type(kind) for kind in batch.schema.types]
+    if types == batch.schema.types:
+        return batch
+    columns = [pc.run_end_decode(c) if pa.types.is_run_end_encoded(c.type) else c for c in batch.columns]
+    return pa.table([c.cast(kind) for c, kind in zip(columns, types, strict=True)], batch.column_names)
+
+
+def _plain_type(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_dictionary(kind):
+        is_plain = (
+            pa.types.is_signed_integer(kind.index_type) and _plain_type(kind.value_type) == kind.value_type
+        )
+        return kind if is_plain else pa.dictionary(pa.int32(), _plain_type(kind.value_type))
+    if pa.types.is_run_end_encoded(kind):
+        return _plain_type(kind.value_type)
+    if pa.types.is_string_view(kind):
+        return pa.string()
+    return pa.binary() if pa.types.is_binary_view(kind) else kind
+
+
+def repeated(value: str | None, length: int) -> pa.Array:
+    if value is None:
+        return pa.nulls(length, pa.string())
+    return pa.DictionaryArray.from_arrays(np.zeros(length, np.int8), [value])
+
+
 def decoded(column: pa.ChunkedArray | pa.Array) -> pa.Array:
     column = whole(column)
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
@@ -78,6 +106,14 @@ def matches(text: pa.Array, pattern: str) -> np.ndarray:
 
 def mask(flags: pa.Array) -> np.ndarray:
     return flags.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def spell_number(number: float) -> str:
+    """Text that is read back as the same number, whatever the decimal mark of its neighbours."""
+    if number.is_integer() and abs(number) < 1e18:
+        return str(int(number))
+    text = repr(number)
+    return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 must not pass for 1234
 
 
 def to_arrow(column: pd.Series) -> pa.Array:

@@ -15,15 +15,21 @@ _GAPS = (
 )
 GAP_WORDS = frozenset(_GAPS.split("|"))
 _TIME = (
-    "time|times|timestamp|datetime|date|dates|day|ts|t|ds|dt|epoch|step|timestep|period|stamp|unixtime"
+    "time|times|timestamp|datetime|date|dates|day|ts|t|ds|dt|epoch|step|timestep|timepoints?|period|stamp|unixtime"
     "|datum|zeit|zeitstempel|data|fecha|horodate|horodatage"
 )
 _ID = (
     "id|series|sensor|station|site|device|meter|ticker|symbol|unit id|item|entity|subject|node|location"
-    "|counter|machine|asset|detector|gauge|estacao|estacion|capteur"
+    "|instance|counter|machine|asset|detector|gauge|estacao|estacion|capteur"
 )
 _VARIABLE = (
     "variable|variables|var|parameter|param|metric|measure|measurement|quantity|element|pollutant|field"
+    "|indicator|magnitud"
+)
+_MEASURED = (
+    r"te?mp\w*|humid\w*|rh|press\w*|wind\w*|rain\w*|precip\w*|speed|flow|stage|level|discharge|occupancy|load"
+    r"|power|energy|voltage|current|kwh?|no2|nox|so2|co2?|o3|pm ?\d+|open|high|low|close|volume|price|count"
+    r"|value|flag|mean|min|max|std|sum|[xyz]"
 )
 _PARTS = {
     "year": "year|yr|yyyy|yy|ano|annee|jahr",
@@ -52,6 +58,13 @@ def plain(name: str) -> str:
     """
     letters = (c for c in unicodedata.normalize("NFKD", name) if unicodedata.category(c) not in ("Mn", "Cf"))
     return re.sub(r"[\s_]+", " ", "".join(letters)).strip().casefold()
+
+
+def identity(name: str) -> str:
+    """What the spellings of one column in several tables share."""
+    units = "".join(unit for unit in _MILLI_OR_MEGA.findall(name) if not (unit.islower() or unit.isupper()))
+    # Title case makes 'Mm' of 'mm' and 'Mw' of 'MW'.
+    return plain(name) + ("\0" + units[0] if units and (units[0] == "m" or units in ("Mg", "Ml")) else "")
 
 
 def units_differ(one: str, other: str) -> bool:
@@ -142,47 +155,51 @@ def not_found(name: str, available: Sequence[str], option: str, where: str) -> U
 
 
 @lru_cache(maxsize=2**16)
-def _words(name: str) -> str:
+def words_of(name: str) -> str:
     """The name without units in brackets, its words apart: 'SensorID (text)' is 'sensor id'."""
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"[(\[].*", "", name))
     return re.sub(r"[\W_]+", " ", plain(name)).strip()
 
 
+@lru_cache(maxsize=2**16)
 def names_time(name: str) -> bool:
-    return bool(
-        re.fullmatch(rf"((unix|valid|date|time) )?({_TIME})( (utc|gmt|local|s|ms|idx|index))?", _words(name))
-    )
+    ending = r"local|s|ms|idx|index|(utc|gmt)[ \d]*"
+    return bool(re.fullmatch(rf"((unix|valid|date|time) )?({_TIME})( ({ending}))?", words_of(name)))
 
 
 def names_id(name: str) -> bool:
-    return bool(re.fullmatch(rf"({_ID})s?( ?(id|code|name|no|number|key))?|.+ id|id .+", _words(name)))
+    return bool(re.fullmatch(rf"({_ID})s?( ?(id|code|name|no|number|key))?|.+ id|id .+", words_of(name)))
 
 
 def names_variable(name: str) -> bool:
-    return bool(re.fullmatch(rf"({_VARIABLE})( (name|id|code))?", _words(name)))
+    return bool(re.fullmatch(rf"({_VARIABLE})( (name|id|code))?", words_of(name)))
 
 
 def names_value(name: str) -> bool:
-    return _words(name) in ("value", "values", "val", "reading", "result", "valor", "valeur", "wert")
+    return words_of(name) in ("value", "values", "val", "reading", "result", "valor", "valeur", "wert")
+
+
+def names_measurement(name: str) -> bool:
+    return bool(re.search(r"[°%µ]|\(.+/.+\)", name) or re.search(rf"\b({_MEASURED})\b", words_of(name)))
 
 
 def time_part(name: str) -> str | None:
     """The part of a date that a column of this name holds."""
     if name.strip() in ("MM", "mm"):
         return "month" if "M" in name else "minute"
-    words = re.sub(r" (utc|gmt|local)$", "", _words(name))
+    words = re.sub(r" ((utc|gmt)[ \d]*|local)$", "", words_of(name))
     return next((part for part, spellings in _PARTS.items() if re.fullmatch(spellings, words)), None)
 
 
 def names_calendar(name: str) -> bool:
     """Whether a column merely restates the time, as 'month' or 'weekday' do."""
     return bool(
-        re.fullmatch(r"year|month|week|day|hour|minute|week ?day|day of (week|year)|dow", _words(name))
+        re.fullmatch(r"year|month|week|day|hour|minute|week ?day|day of (week|year)|dow", words_of(name))
     )
 
 
 def restates_time(name: str) -> bool:
-    return names_calendar(name) or (names_time(name) and bool(re.search("time|date|epoch", _words(name))))
+    return names_calendar(name) or (names_time(name) and bool(re.search("time|date|epoch", words_of(name))))
 
 
 def names_row_number(name: str) -> bool:

@@ -1,7 +1,8 @@
 """Cells to numbers, with either decimal mark and any grouping of thousands."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +12,7 @@ from qcdstream.errors import InputError, QcdstreamError
 from qcdstream.settings.input import DialectOptions
 from qcdstream.sources.columns.cells import as_text, decoded, is_gap, is_numeric, is_temporal, mask, matches
 from qcdstream.sources.columns.sentinels import blank, declared_numbers
+from qcdstream.sources.columns.units import UnitLedger, are_quantities, split_units
 
 _PLAIN = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
 _ANY_MARKS = r"(?i)^[-+]?([.,]?\d[\d.,]*(e[-+]?\d+)?|inf|infinity)$"
@@ -29,18 +31,76 @@ def _grouped(mark: str) -> str:
     return rf"^[-+]?[1-9]\d{{0,2}}([{mark}]\d{{2}})*([{mark}]\d{{3}})+([{_OTHER[mark]}]\d*)?$"
 
 
-class NumberReader:
-    """Reads the columns of one table. What one column shows of the decimal mark serves the others."""
+@dataclass(frozen=True)
+class NumberConventions:
+    """How the numbers of a source are written."""
 
-    def __init__(self, options: DialectOptions, delimiter: str | None, where: str) -> None:
-        self._given = options.decimal
-        self._shown: set[str] = set()
-        self._delimiter = delimiter
+    missing_values: tuple[str, ...] = ()
+    decimal: str | None = None  # as given
+    # As shown by the data, for cells such as 1.234. Files with another delimiter come from another hand.
+    marks: Mapping[str | None, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, options: DialectOptions) -> "NumberConventions":
+        return cls(tuple(options.missing_values), options.decimal)
+
+
+@dataclass
+class NumberEvidence:
+    """What tables showed of their decimal marks, and what had to be assumed. Its keys begin with a delimiter."""
+
+    shown: dict[tuple[str | None, str], str] = field(
+        default_factory=dict
+    )  # a mark, and a table that shows it
+    # A mark, whether it is the usual one for such cells, and the doubt in words.
+    assumed: dict[tuple[str | None, str, bool], str] = field(default_factory=dict)
+    units: UnitLedger = field(default_factory=UnitLedger)
+
+    def marks(self) -> dict[str | None, str]:
+        return {
+            delimiter: mark for delimiter, mark in self.shown if (delimiter, _OTHER[mark]) not in self.shown
+        }
+
+    def revised(self, conventions: NumberConventions) -> NumberConventions | None:
+        """The conventions by which to read again, if an assumption has proved wrong."""
+        marks = self.marks()
+        for (delimiter, _, is_usual), doubt in self.assumed.items():
+            if delimiter in marks:
+                continue
+            if (delimiter, ".") in self.shown:
+                raise InputError(
+                    f"{doubt}: {self.shown[delimiter, '.']} has decimal points and {self.shown[delimiter, ',']} "
+                    "decimal commas. Save the tables with one decimal mark, or read them apart."
+                )
+            if not is_usual:
+                raise InputError(f"{doubt}. Give the decimal mark as decimal='.' or decimal=','.")
+        is_wrong = any(marks.get(delimiter, mark) != mark for delimiter, mark, _ in self.assumed)
+        return replace(conventions, marks=marks) if is_wrong and marks != conventions.marks else None
+
+
+class NumberReader:
+    """Reads the columns of one table. What one column shows of the decimal mark serves the others.
+
+    Doubts go to the `evidence` of the whole source. Without one, they are errors at once.
+    """
+
+    def __init__(
+        self,
+        conventions: NumberConventions,
+        delimiter: str | None = None,
+        where: str = "",
+        evidence: NumberEvidence | None = None,
+    ) -> None:
         self.where = where
-        self._gap_words = frozenset(word.strip().lower() for word in options.missing_values)
-        self._gap_numbers = declared_numbers(options.missing_values)
+        self._conventions, self._delimiter = conventions, delimiter
+        self._is_alone, self._evidence = evidence is None, evidence or NumberEvidence()
+        self._given = conventions.decimal
+        self._shown: set[str] = set()
         self._samples: list[pa.Array] = []
-        self.saw_decimal_comma = False
+        self._gap_words = frozenset(word.strip().lower() for word in conventions.missing_values)
+        self._gap_numbers = {
+            mark: declared_numbers(conventions.missing_values, decimal_comma=mark == ",") for mark in _OTHER
+        }
 
     def learn_from(self, columns: Iterable[pa.ChunkedArray]) -> None:
         """Columns to consult, should the decimal mark of another be in doubt."""
@@ -48,7 +108,15 @@ class NumberReader:
             column[:2000] for column in columns if not is_numeric(column) and not is_temporal(column)
         ]
 
-    def holds_numbers(self, column: pa.ChunkedArray | pa.Array) -> bool | None:
+    def consult(self) -> None:
+        """Take note of what the columns given to `learn_from` show."""
+        samples, self._samples = [as_text(sample) for sample in self._samples], []
+        if samples:
+            self._show(
+                _decimal_marks(_undecorated(split_units(pa.concat_arrays(samples).unique())[0]), set(_OTHER))
+            )
+
+    def holds_numbers(self, column: pa.ChunkedArray | pa.Array, *, units: bool = False) -> bool | None:
         """Whether most of the column is numbers. None while it is empty."""
         if is_numeric(column):
             return True
@@ -66,12 +134,14 @@ class NumberReader:
         counts = pc.value_counts(text)
         numeric = matches(_undecorated(counts.field("values")), _ANY_MARKS)
         numeric &= ~matches(counts.field("values"), r"^\d+\.\d{1,2}\.\d+$")  # dates and versions
+        if units and not numeric.all():
+            numeric |= are_quantities(counts.field("values"))
         return bool(
             numeric.mean() >= 0.5 or counts.field("counts").to_numpy()[numeric].sum() >= len(text) / 2
         )
 
-    def read(self, column: pa.ChunkedArray | pa.Array, name: str) -> np.ndarray:
-        """Floats, with NaN for gaps and for declared sentinels."""
+    def read(self, column: pa.ChunkedArray | pa.Array, name: str, variable: str = "") -> np.ndarray:
+        """Floats, with NaN for gaps and for declared sentinels. The columns of a `variable` share one unit."""
         column = decoded(column)
         if is_temporal(column):
             raise InputError(f"The column {name!r} of {self.where} holds times. Leave it out of variables.")
@@ -81,35 +151,50 @@ class NumberReader:
             narrow = column.type in (pa.float16(), pa.float32())
             column = column.cast(pa.float32() if narrow else pa.float64(), safe=False)
         else:
-            column = self._parse(column, name)
-        return blank(column.to_numpy(zero_copy_only=False), self._gap_numbers)
+            return self._parse(column, name, variable)
+        return self._blanked(column)
 
-    def read_stacked(self, batch: pa.Table, names: list[str]) -> np.ndarray:
+    def read_stacked(self, batch: pa.Table, names: list[str], variable: str) -> np.ndarray:
         """The columns end to end. Thousands of short columns of text are much quicker to read as one."""
         columns = [batch[name] for name in names]
         if all(column.type == pa.string() for column in columns):
             with suppress(QcdstreamError):  # read one by one, the error will name its column
-                return self.read(pa.chunked_array([c for column in columns for c in column.chunks]), "")
-        return np.concatenate(list(map(self.read, columns, names)))
+                return self.read(
+                    pa.chunked_array([c for column in columns for c in column.chunks]), "", variable
+                )
+        return np.concatenate([self.read(batch[name], name, variable) for name in names])
 
-    def _parse(self, column: pa.Array, name: str) -> pa.Array:
+    def _blanked(self, numbers: pa.Array) -> np.ndarray:
+        mark = self._given or "."
+        if not self._given and self._gap_numbers["."] != self._gap_numbers[","]:
+            doubt = f"In {self.where}, the comma in missing_values could mark decimals or part two numbers"
+            mark = self._known_or_assumed(".", doubt, is_usual=True)
+        return blank(numbers.to_numpy(zero_copy_only=False), self._gap_numbers[mark])
+
+    def _parse(self, column: pa.Array, name: str, variable: str) -> np.ndarray:
         if (numbers := self._parse_plain(column)) is not None:
-            return numbers
+            return self._blanked(numbers)
         cells = as_text(column)
         text = pc.if_else(is_gap(cells, self._gap_words), None, cells)
+        factors = np.ones(1)
         if not matches(text.drop_null(), _ANY_MARKS).all():
-            text = _undecorated(text)
+            text, units = split_units(_undecorated(text))
+            if (has_unit := matches(units, ".")).any():
+                if not name:
+                    raise InputError("Each column has a unit of its own.")
+                is_bare = ~has_unit & matches(text, "[1-9]")
+                factors = self._evidence.units.factors(units, is_bare, name, variable, self.where)
             for word, number in (("true", "1"), ("false", "0")):
                 text = pc.if_else(pc.equal(pc.utf8_lower(text), word), number, text)
         text = self._with_points(text, name)
-        if (wrong := mask(pc.invert(pc.match_substring_regex(text, _PLAIN)))).any():
+        if (wrong := mask(pc.invert(pc.match_substring_regex(text, _PLAIN))) | np.isnan(factors)).any():
             value = cells[int(wrong.argmax())].as_py()
             remedy = "Check decimal" if any(c in value for c in ".,") and self._given else "Mend it"
             raise InputError(
                 f"The column {name!r} of {self.where} holds {value[:60]!r}, which is not a number. {remedy}, "
                 f"or if it marks a gap, give missing_values=[{value[:60]!r}]."
             )
-        return text.cast(pa.float64())
+        return self._blanked(text.cast(pa.float64())) * factors
 
     def _parse_plain(self, column: pa.Array) -> pa.Array | None:
         """The fast way, for a column with decimal points beyond doubt."""
@@ -120,7 +205,7 @@ class NumberReader:
         if self._given:
             return numbers if self._given == "." else None
         if matches(as_text(column[:50]), r"\.(\d{1,2}|\d{4,})$").any():
-            self._shown.add(".")
+            self._show({"."})
             return numbers
         return None
 
@@ -128,9 +213,9 @@ class NumberReader:
         used = {mark for mark in _OTHER if pc.any(pc.match_substring(text, mark)).as_py()}
         if not used:
             return text
-        marks = {self._given} if self._given else _decimal_marks(text, used) or self._settle(text, used, name)
-        self._shown |= marks
-        self.saw_decimal_comma |= "," in marks & used
+        marks = {self._given} if self._given else _decimal_marks(text, used)
+        self._show(marks)
+        marks = marks or {self._settle(text, used, name)}
         for grouping in used - marks:
             grouped = pc.match_substring_regex(text, _grouped(grouping))
             # Any other use of that mark is an error, so it must not pass for a decimal point.
@@ -139,24 +224,38 @@ class NumberReader:
             )
         return pc.replace_substring(text, ",", ".") if "," in used else text
 
-    def _settle(self, text: pa.Array, used: set[str], name: str) -> set[str]:
+    def _show(self, marks: set[str]) -> None:
+        self._shown |= marks
+        for mark in marks:
+            self._evidence.shown.setdefault((self._delimiter, mark), self.where)
+
+    def _settle(self, text: pa.Array, used: set[str], name: str) -> str:
         """The decimal mark of a column in which every mark is followed by three digits, as in 1,234."""
         mark = min(used)
         marked = mask(pc.match_substring(text, mark))
         # A fixed number of decimals gives every value the mark; grouping spares those under 1000.
         all_marked = marked.sum() == len(text) - text.null_count
-        while self._samples:
-            self._shown |= _decimal_marks(_undecorated(as_text(self._samples.pop())), set(_OTHER))
-        if len(self._shown) == 1:
-            return set(self._shown)
-        if used == {"."} and (all_marked or self._delimiter != ";"):
-            return used
-        if used == {","} and all_marked and self._delimiter == ";":
-            return used
-        raise InputError(
-            f"In the column {name!r} of {self.where}, the {mark!r} of {text[int(marked.argmax())].as_py()!r} could "
-            "mark decimals or thousands. Give the decimal mark as decimal='.' or decimal=','."
+        semicolons = self._delimiter == ";"
+        is_usual = (
+            (all_marked or not semicolons) if used == {"."} else len(used) == 1 and all_marked and semicolons
         )
+        doubt = (
+            f"In {f'the column {name!r} of ' * bool(name)}{self.where}, the {mark!r} of "
+            f"{text[int(marked.argmax())].as_py()!r} could mark decimals or thousands"
+        )
+        return self._known_or_assumed(mark, doubt, is_usual=bool(is_usual))
+
+    def _known_or_assumed(self, likely: str, doubt: str, *, is_usual: bool) -> str:
+        self.consult()
+        if len(self._shown) == 1:
+            return next(iter(self._shown))
+        mark = self._conventions.marks.get(self._delimiter, likely)
+        # A table that shows both marks, as a sheet with some numbers typed as text does, is no contradiction.
+        if not (self._shown and is_usual):
+            self._evidence.assumed.setdefault((self._delimiter, mark, is_usual), doubt)
+        if self._is_alone:
+            self._evidence.revised(self._conventions)
+        return likely if self._shown else mark
 
 
 def _decimal_marks(text: pa.Array, used: set[str]) -> set[str]:

@@ -76,7 +76,7 @@ class SentinelWatch:
         self._readings[variable] = self._readings.get(variable, 0) + values.size
         ordered = np.sort(values[::stride], axis=None).astype(np.float64, copy=False)
         counts = ordered.searchsorted(_HIGHS, "right") - ordered.searchsorted(_LOWS, "left")
-        self._counts[variable] = self._counts.get(variable, 0) + stride * counts
+        self._counts[variable] = np.add(self._counts.get(variable, 0), stride * counts)
         if (ordered > 20).any():
             self._large.add(variable)
 

@@ -1,20 +1,24 @@
 """What every kind of table offers."""
 
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from qcdstream.errors import InputError, warn
+from qcdstream.sources.columns.cells import in_plain_types, repeated
 from qcdstream.sources.columns.names import require
+from qcdstream.sources.formats.levels import Levels
 from qcdstream.sources.series.time_range import TimeRange
 
 BATCH_CELLS = 4_000_000
 UNNAMED = "Unnamed: "  # begins the name of a column that has none, as in pandas
 INDEX = UNNAMED + "index "  # and of such a level of a frame's index
+
+Within = tuple[str, TimeRange] | None  # a time column, and the window beyond which rows may be skipped
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,12 @@ class Table:
     dialect = ""  # how it was saved, where that is not the plain way
     delimiter: str | None = None
     is_text = False  # every cell is a string, and rows may be notes or blank
+    has_header = True
+    index: Sequence[str] = ()  # the columns that were a frame's index
+    levels: Levels | None = None
+    readings: Sequence[str] | None = None  # the only columns that may hold values, where its shape tells
+    # Once the batches are read: the rest of the file, if a header there names other columns.
+    following: "Table | None" = None
 
     def __init__(self, origin: Origin, stored: Sequence[str]) -> None:
         self.origin = origin
@@ -44,24 +54,25 @@ class Table:
         self.constants = {key: value for key, value in outside.items() if key not in stored}
         self.columns = [*self.stored, *self.constants]
 
+    def is_continued(self) -> bool:
+        return self.following is not None
+
     def find(self, wanted: Sequence[str] | str | None, option: str) -> list[str]:
         """The columns that the value of `option` names."""
         names = [wanted] if isinstance(wanted, str) else wanted or []
         return list(require(names, self.columns, option, self.name).values())
 
-    def batches(
-        self, columns: Collection[str], within: tuple[str, TimeRange] | None = None
-    ) -> Iterator[pa.Table]:
-        """The rows of `columns`. Those that `within`, a column and its window, rules out may be skipped."""
+    def batches(self, columns: Collection[str], within: Within = None) -> Iterator[pa.Table]:
         wanted = set(columns)
         for batch in self._read([name for name in self.stored if name in wanted] or self.stored[:1], within):
+            batch = in_plain_types(batch)
             for key, value in self.constants.items():
                 if key in wanted:
-                    batch = batch.append_column(key, _repeated(value, batch.num_rows))
+                    batch = batch.append_column(key, repeated(value, batch.num_rows))
             if batch.num_rows:
                 yield batch
 
-    def _read(self, columns: list[str], within: tuple[str, TimeRange] | None) -> Iterator[pa.Table]:
+    def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
         raise NotImplementedError
 
 
@@ -69,18 +80,12 @@ def rows_per_batch(n_columns: int) -> int:
     return max(16, BATCH_CELLS // max(4, n_columns))
 
 
-def _repeated(value: str | None, length: int) -> pa.Array:
-    if value is None:
-        return pa.nulls(length, pa.string())
-    return pa.DictionaryArray.from_arrays(np.zeros(length, np.int8), [value])
-
-
 def to_columns(
     rows: Iterable[tuple[int, Sequence[str]]], names: Sequence[str], wanted: Sequence[str], where: str
 ) -> pa.Table:
     """The `wanted` columns of `rows`, each of which comes with its line number."""
     width = len(names)
-    kept, short = [], []
+    kept, short, foreign = [], [], []
     for line, row in rows:
         if len(row) != width:
             filled = sum(bool(cell.strip()) for cell in row)
@@ -91,10 +96,18 @@ def to_columns(
                     f"Line {line} of {where} has {len(row)} cells for {width} columns: {' | '.join(row)[:120]!r}. "
                     "Quote cells that hold the delimiter, or give delimiter and header_row."
                 )
+            if (
+                len(row) == 1
+                and re.search(r"\d", row[0])
+                and any(row[0].count(m) == width - 1 for m in ";,\t|")
+            ):
+                foreign.append(line)
             if 1 < filled <= len(row) < width:
                 short.append(line)
             row = [*row[:width], *[""] * (width - len(row))]
         kept.append(row)
+    if len(foreign) > 3:
+        raise InputError(f"From line {foreign[0]}, {where} has another delimiter. Split the file there.")
     if short:
         warn(
             f"Line {short[0]} of {where}{f' and {len(short) - 1:,} more' * (len(short) > 1)} had fewer cells than "
@@ -117,4 +130,9 @@ def distinct_names(names: Sequence[str]) -> list[str]:
 def is_frame(item: Any) -> bool:
     kind = type(item)
     is_dask_frame = hasattr(kind, "npartitions") and not hasattr(kind, "chunks")
-    return isinstance(item, pd.DataFrame | pd.Series) or is_dask_frame or hasattr(kind, "__arrow_c_stream__")
+    is_arrow = hasattr(kind, "__arrow_c_stream__") or is_lazy_polars(item)
+    return isinstance(item, pd.DataFrame | pd.Series) or is_dask_frame or is_arrow
+
+
+def is_lazy_polars(item: Any) -> bool:
+    return hasattr(type(item), "collect_schema") and hasattr(type(item), "collect")

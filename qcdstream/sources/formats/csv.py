@@ -1,102 +1,180 @@
 """CSV and its kin, from bytes to batches of columns."""
 
-import codecs
+import copy
 import csv
 import io
 import re
-from collections import Counter
-from collections.abc import Generator, Iterator
-from contextlib import closing
-from typing import IO
+from collections import Counter, deque
+from collections.abc import Iterator
+from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
-from qcdstream.errors import InputError, warn
+from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.files.file import File, reading
-from qcdstream.sources.formats.base import Origin, Table, distinct_names, to_columns
-from qcdstream.sources.formats.header import find_header, last_rows
-from qcdstream.sources.series.time_range import TimeRange
+from qcdstream.sources.formats.base import UNNAMED, Origin, Table, Within, distinct_names, to_columns
+from qcdstream.sources.formats.header import cell_kind, find_header, last_rows
+from qcdstream.sources.formats.sections import HeaderWatch
+from qcdstream.sources.formats.text import TextFile
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # likeliest first: commas may be decimal, spaces in dates
-_HEAD_LINES = 400
 
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_UNDECODED = re.compile("[\udc80-\udcff]")
-_NOT_ASCII = re.compile(r"[^\0-\x7f]")
-_HEAD_BYTES = 2**18
-BLOCK_BYTES = 2**24
+@dataclass(frozen=True)
+class Piece:
+    """Whole lines of data."""
+
+    lines_before: int
+    text: str
+    names: list[str] | None = None  # of its columns, once it is known to hold no header
+
+
+class Pieces:
+    """The rest of a file. One section hands it to the next, so that the file is read once."""
+
+    def __init__(self, text: TextFile, skipped: int) -> None:
+        self.waiting: deque[Piece] = deque()
+        self._blocks, self._skipped, self._line = text.blocks(), skipped, 0
+
+    def is_at_end(self) -> bool:
+        if (piece := self.take()) is not None:
+            self.waiting.appendleft(piece)
+        return piece is None
+
+    def take(self) -> Piece | None:
+        if self.waiting:
+            return self.waiting.popleft()
+        for block in self._blocks:
+            if self._line < self._skipped:
+                *above, block = block.split("\n", self._skipped - self._line)
+                self._line += len(above)
+            if self._line >= self._skipped:
+                piece = Piece(self._line, block)
+                self._line += block.count("\n")
+                return piece
+        return None
 
 
 class TextTable(Table):
     is_text = True
+    delimiter: str
 
-    def __init__(self, file: File, origin: Origin, options: InputOptions) -> None:
-        self._file = file
-        self._decoder = Decoder(options.encoding, file.name)
-        lines = self._head(_HEAD_LINES + (options.header_row or 0))
-        _refuse_other_formats(lines, file.name)
+    def __init__(self, text: TextFile, origin: Origin, options: InputOptions) -> None:
+        self._text, lines = text, list(text.head)
         if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0] if lines else ""):
             lines[0] = ""
         self.delimiter = options.delimiter or (declared[1] if declared else _find_delimiter(lines))
-        numbered = list(_split("\n".join(lines), self.delimiter, 0, file.name))
+        numbered = list(_split("\n".join(lines), self.delimiter, 0, text.name))
         rows: list[list[str]] = [[] for _ in lines]
         for line, row in numbered:
             rows[line - 1] = row
-        header = find_header(rows, options, file.name)
-        self._skipped = next((line - 1 for line, _ in numbered if line > header.first_row), len(lines))
-        self._cells = Counter(len(row) for line, row in numbered if line > self._skipped and row)
-        names = [header.names[0].lstrip("# ") or header.names[0], *header.names[1:]]
-        if self.delimiter == " " and names[0] == "#":
-            names.pop(0)
-        super().__init__(origin, distinct_names(names))
+        header = find_header(rows, options, text.name)
+        self.levels, self.has_header = header.levels, bool(header.rows)
+        skipped = next((line - 1 for line, _ in numbered if line > header.first_row), len(lines))
+        self._watch = HeaderWatch(header, lines[skipped : skipped + 50], self.delimiter, text.name)
+        super().__init__(origin, self._as_columns(header.names))
+        self._begin(skipped, rows[skipped:])
         notes = (
-            self._decoder.guessed != "utf-8" and self._decoder.guessed,
+            text.encoding != "utf-8" and text.encoding,
             self.delimiter != "," and f"delimiter {self.delimiter!r}",
-            self._skipped != 1 and f"data from line {self._skipped + 1}",
+            skipped != 1 and f"data from line {skipped + 1}",
         )
         self.dialect = ", ".join(note for note in notes if note)
 
-    def _blocks(self) -> Generator[str, None, None]:
-        with reading(self._file.name), self._file.open() as stream:
-            yield from self._decoder.blocks(stream)
+    def _as_columns(self, names: list[str]) -> list[str]:
+        return distinct_names(names[1:] if self.delimiter == " " and names[0] == "#" else names)
 
-    def _head(self, count: int) -> list[str]:
-        lines: list[str] = []
-        with closing(self._blocks()) as blocks:
-            for block in blocks:
-                lines += block.removesuffix("\n").split("\n", count)[:count]
-                if len(lines) >= count // 8:
-                    break
-        return lines[:count]
+    def _begin(self, skipped: int, rows: list[list[str]], rest: Pieces | None = None) -> None:
+        self._skipped, self._rest = skipped, rest
+        lengths = Counter(len(row) for row in rows[:50] if row)
+        self._width = max(len(self.stored), lengths.most_common(1)[0][0] if lengths else 0)
+        # A column whose cells begin with a digit. A word in it may belong to a header.
+        cells = next((row for row in rows if len(row) >= len(self.stored)), [])[:50]
+        kinds = {
+            name: cell_kind(cell.strip())
+            for name, cell in zip(self.stored, cells, strict=False)
+            if not cell.strip()[:1].isalpha()
+        }
+        self._probe = next(
+            (name for kind in ("date", "number") for name in kinds if kinds[name] == kind), self.stored[0]
+        )
 
-    def _read(self, columns: list[str], within: tuple[str, TimeRange] | None) -> Iterator[pa.Table]:
-        line = 0
-        for block in self._blocks():
-            if line < self._skipped:
-                *skipped, block = block.split("\n", self._skipped - line)
-                line += len(skipped)
-                if line < self._skipped:
-                    continue
-            if block.strip():
-                yield self._parse_even(block, columns) or self._parse_uneven(block, columns, line)
-            line += block.count("\n")
+    def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
+        pieces = self._rest or Pieces(self._text, self._skipped)
+        self._rest = self.following = None
+        while (piece := pieces.take()) is not None:
+            is_blank = not piece.text or piece.text.isspace()
+            if piece.names not in (None, self.stored) and not (is_blank and pieces.is_at_end()):
+                self.following = self._section(piece, pieces)
+                return
+            if is_blank:
+                continue
+            batch = self._parse_even(piece.text, list(dict.fromkeys([*columns, self._probe])))
+            is_suspect = piece.names is None and (batch is None or self._has_words(batch[self._probe]))
+            if is_suspect and (parts := self._cut_at_headers(piece)):
+                pieces.waiting.extendleft(reversed(parts))
+            elif batch is not None:
+                yield batch.select(columns)
+            else:
+                rows = _split(piece.text, self.delimiter, piece.lines_before, self.name)
+                yield to_columns(rows, self.stored, columns, self.name)
+
+    def _section(self, piece: Piece, rest: Pieces) -> "TextTable":
+        section = copy.copy(self)
+        Table.__init__(section, self.origin, piece.names or [])
+        section.name = f"{self.origin.name} (from line {piece.lines_before + 1})"
+        rest.waiting.appendleft(piece)
+        section._begin(piece.lines_before + 1, list(map(self._cells, piece.text.split("\n", 20)[:20])), rest)
+        return section
+
+    def _has_words(self, column: pa.ChunkedArray) -> bool:
+        """Whether any cell begins with more than a number or a date does. It looks at one byte of each."""
+        if column.null_count and self._probe.startswith(UNNAMED):
+            return True
+        for chunk in pc.ascii_ltrim(column, " ").chunks if self._is_padded(column) else column.chunks:
+            first = _first_bytes(chunk)
+            if ((first > ord("9")) | (first == ord("#"))).any():
+                return True
+        return False
+
+    @staticmethod
+    def _is_padded(column: pa.ChunkedArray) -> bool:
+        return any((_first_bytes(chunk) == ord(" ")).any() for chunk in column.chunks)
+
+    def _cut_at_headers(self, piece: Piece) -> list[Piece]:
+        """Parts without any header, whose lines keep their numbers. There are none if it has no header."""
+        split = pc.split_pattern(pa.array([piece.text.removesuffix("\n")], pa.large_string()), "\n").values
+        starts, clutter = {0: self.stored}, []
+        for run in self._watch.runs(split):
+            rows = list(map(self._cells, split[run.start : run.stop].to_pylist()))
+            below = self._cells(split[run.stop].as_py()) if run.stop < len(split) else None
+            if found := self._watch.find(run, rows, below, piece.lines_before):
+                clutter += found.clutter
+                if (names := self._as_columns(found.names)) != starts[next(reversed(starts))]:
+                    starts[found.row] = names
+        if not clutter:
+            return []
+        lines = split.to_pylist()
+        for row in clutter:
+            lines[row] = ""
+        return [
+            Piece(piece.lines_before + start, "\n".join(lines[start:stop]) + "\n", names)
+            for (start, names), stop in zip(starts.items(), [*list(starts)[1:], len(lines)], strict=True)
+        ]
+
+    def _cells(self, line: str) -> list[str]:
+        """Those of one line. A part of a cell that spans lines has none."""
+        return [] if line.count('"') % 2 else next(_split(line, self.delimiter, 0, self.name), (0, []))[1]
 
     def _parse_even(self, block: str, columns: list[str]) -> pa.Table | None:
         """The fast way, for rows of equal length."""
-        width = max(len(self.stored), self._cells.most_common(1)[0][0] if self._cells else 0)
         quoted = '"' in block
         if self.delimiter == " " or (quoted and (f'{self.delimiter} "' in block or block.count('"') % 2)):
             return None
-        names = [*self.stored, *(f"\0{index}" for index in range(len(self.stored), width))]
+        names = [*self.stored, *(f"\0{index}" for index in range(len(self.stored), self._width))]
         spare = names[len(self.stored) :]
         try:
             table = pyarrow.csv.read_csv(
@@ -114,9 +192,14 @@ class TextTable(Table):
             return None
         return table.select(columns) if all(table[name].null_count == len(table) for name in spare) else None
 
-    def _parse_uneven(self, block: str, columns: list[str], line: int) -> pa.Table:
-        assert self.delimiter is not None
-        return to_columns(_split(block, self.delimiter, line, self.name), self.stored, columns, self.name)
+
+def _first_bytes(text: pa.StringArray) -> np.ndarray:
+    """An empty cell repeats the byte of a neighbour."""
+    _, offsets, data = text.buffers()
+    starts = np.frombuffer(offsets, np.int32, len(text) + 1, 4 * text.offset)
+    if starts[0] == starts[-1]:
+        return np.zeros(0, np.uint8)
+    return np.frombuffer(data, np.uint8, starts[-1]).take(starts[:-1], mode="clip")
 
 
 def _split(text: str, delimiter: str, lines_before: int, where: str) -> Iterator[tuple[int, list[str]]]:
@@ -155,103 +238,3 @@ def _find_delimiter(lines: list[str]) -> str:
         if mark == "," or not 0 < above.count(",") == filled[first[mark]].count(",") == body[0].count(","):
             return mark
     return ","
-
-
-def _refuse_other_formats(lines: list[str], where: str) -> None:
-    head = "\n".join(lines[:5])[:2000].lstrip()
-    if len(re.findall(r"[\x00-\x08]", head)) > max(1, len(head) / 50):
-        found = "not text, nor any format that can be read"
-    elif re.match(r'\{\s*"|\[\s*[\[{]', head):
-        found = "JSON"
-    elif re.match(r"<(\?xml|!doctype|html)", head, re.IGNORECASE):
-        found = "HTML or XML"
-    else:
-        return
-    raise InputError(f"{where} is {found}. Give CSV, Parquet, Excel, netCDF or zarr, or pass a data frame.")
-
-
-class Decoder:
-    """Without a mark or an option, text is UTF-8 until a byte proves it to be a Western code page."""
-
-    def __init__(self, encoding: str | None, where: str) -> None:
-        self.encoding = encoding
-        self.guessed = "utf-8"
-        self._where = where
-
-    def blocks(self, stream: IO[bytes]) -> Iterator[str]:
-        """Text that ends at line ends outside quotes. The first blocks are small."""
-        data = stream.read(_HEAD_BYTES)
-        encoding = _marked(data) or self.encoding
-        decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
-        rest = ""
-        while data:
-            following = stream.read(min(8 * len(data), BLOCK_BYTES))
-            held = decoder.getstate()[0]
-            try:
-                text = decoder.decode(data, final=not following)
-            except UnicodeError as error:
-                if encoding:
-                    raise InputError(
-                        f"{self._where} is not in the encoding {encoding}: {error}. Give the right one as encoding."
-                    ) from None
-                text = self._legacy(held + data)
-                decoder.reset()
-            else:
-                self.guessed = encoding or self.guessed
-            text = rest + text
-            cut = _last_line_end(text) if following else len(text)
-            if cut:
-                yield _with_unix_lines(text[:cut])
-            rest, data = text[cut:], following
-
-    def _legacy(self, data: bytes) -> str:
-        mixed = data.decode(errors="surrogateescape")
-        stray = len(_UNDECODED.findall(mixed))
-        if len(_NOT_ASCII.findall(mixed)) > 3 * stray:  # UTF-8 into which a few letters were pasted
-            return _UNDECODED.sub(lambda byte: _western(byte[0].encode(errors="surrogateescape")), mixed)
-        text = _western(data)
-        # Western words have few accents in a row. Other scripts, misread, have little else.
-        garbled = re.search(r"[^\0-\x7f]{4,}|[\x80-\x9f]", text)
-        if garbled and self.guessed != "cp1252" and "\0" not in text:
-            warn(
-                f"{self._where} is not UTF-8, and as cp1252 it has text such as {garbled[0][:20]!r}. "
-                "If names look wrong, give its encoding, such as encoding='cp1251', 'gbk' or 'cp932'."
-            )
-        self.guessed = "cp1252"
-        return text
-
-
-def _marked(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    head = data[:200]
-    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high_bytes.count(0) > 0.6 * len(high_bytes) and head.count(0) < 0.6 * len(head):
-            return encoding
-    return None
-
-
-def _western(data: bytes) -> str:
-    try:
-        return data.decode("cp1252")
-    except UnicodeError:
-        return data.decode("latin-1")
-
-
-def _last_line_end(text: str) -> int:
-    last = end = text.rfind("\n") + 1 or text.rfind("\r", 0, -1) + 1
-    quotes = text.count('"', 0, end)
-    for _ in range(100):
-        if quotes % 2 == 0:
-            return end
-        before = text.rfind("\n", 0, max(end - 1, 0)) + 1
-        quotes, end = quotes - text.count('"', before, end), before
-    return last  # a lone quote, as in 5" pipe
-
-
-def _with_unix_lines(text: str) -> str:
-    """Unix line ends, and none of the marks that joining files or DOS leaves behind."""
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text.replace("\ufeff", "").rstrip("\x1a\0")

@@ -1,5 +1,6 @@
 """Workbooks. Cells become text, and then go the way of a CSV file's."""
 
+import copy
 import datetime
 import io
 from collections.abc import Iterator
@@ -9,11 +10,12 @@ import pyarrow as pa
 
 from qcdstream.errors import InputError, import_extra
 from qcdstream.settings.input import InputOptions
+from qcdstream.sources.columns.cells import spell_number
 from qcdstream.sources.columns.names import listing, require
 from qcdstream.sources.files.file import File, reading
-from qcdstream.sources.formats.base import Origin, Table, distinct_names, to_columns
-from qcdstream.sources.formats.header import find_header
-from qcdstream.sources.series.time_range import TimeRange
+from qcdstream.sources.formats.base import Origin, Table, Within, distinct_names, to_columns
+from qcdstream.sources.formats.header import Header, find_header
+from qcdstream.sources.formats.sections import HeaderWatch
 
 _HEAD_ROWS = 400
 
@@ -28,14 +30,31 @@ class ExcelTable(Table):
             sheet, cells = _choose_sheet(workbook, options.sheet, file.name)
         self._rows = [[_spelled(cell) for cell in row] for row in cells]
         header = find_header(self._rows[: _HEAD_ROWS + (options.header_row or 0)], options, file.name)
-        self._first = header.first_row
+        self._first, self._stop = header.first_row, len(self._rows)
         self.dialect = f"sheet {sheet!r}"
+        self.levels, self.has_header = header.levels, bool(header.rows)
         super().__init__(origin, distinct_names(header.names))
+        self._cut_into_sections(header)
 
-    def _read(self, columns: list[str], within: tuple[str, TimeRange] | None) -> Iterator[pa.Table]:
-        yield to_columns(
-            enumerate(self._rows[self._first :], self._first + 1), self.stored, columns, self.name
-        )
+    def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
+        rows = enumerate(self._rows[self._first : self._stop], self._first + 1)
+        yield to_columns(rows, self.stored, columns, self.name)
+
+    def _cut_into_sections(self, header: Header) -> None:
+        lines = [""] * self._first + ["\t".join(row) for row in self._rows[self._first :]]
+        watch, last = HeaderWatch(header, lines[:_HEAD_ROWS], "\t", self.name), self
+        for run in watch.runs(pa.array(lines, pa.string())):
+            if run.start < self._first or run.stop == len(lines):
+                continue
+            if found := watch.find(run, self._rows[run.start : run.stop], self._rows[run.stop], 0):
+                for row in found.clutter:
+                    self._rows[row] = []
+                if (names := distinct_names(found.names)) != last.stored:
+                    section = copy.copy(last)
+                    Table.__init__(section, self.origin, names)
+                    section.name = f"{self.origin.name} (from row {found.row + 1})"
+                    last.following, last._stop, section._first = section, found.row, found.row
+                    last = section
 
 
 def _choose_sheet(workbook: Any, wanted: str | None, where: str) -> tuple[str, list[list[Any]]]:
@@ -58,10 +77,7 @@ def _choose_sheet(workbook: Any, wanted: str | None, where: str) -> tuple[str, l
 
 def _spelled(cell: Any) -> str:
     if isinstance(cell, float):
-        if cell.is_integer() and abs(cell) < 1e18:
-            return str(int(cell))
-        text = repr(cell)
-        return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 must not pass for 1234
+        return spell_number(cell)
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(round(cell.total_seconds()), 60)
         return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"

@@ -5,12 +5,22 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import combinations
 from typing import TypeVar
 
 from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.columns.names import GAP_WORDS, names_id, names_time, plain, tidy, time_part
+from qcdstream.sources.columns.names import (
+    GAP_WORDS,
+    names_id,
+    names_time,
+    names_variable,
+    plain,
+    tidy,
+    time_part,
+)
 from qcdstream.sources.formats.base import UNNAMED
+from qcdstream.sources.formats.levels import Levels, flatten
 
 Row = Sequence[str]
 T = TypeVar("T")
@@ -28,11 +38,15 @@ _COLUMNS_SEEN = 300
 class Header:
     names: list[str]
     first_row: int  # of the data
+    rows: Sequence[Row] = ()  # those that name the columns
+    levels: Levels | None = None
+    has_row_names: bool = False  # in a first column that the header leaves out
 
 
 def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Header:
     """The header among the first `rows` of a table."""
     rows = [[cell.strip() for cell in row] for row in rows]
+    rows = rows[: _end_of_first_section(rows, options.header_row or 0)]
     filled = [row for row in rows if any(row)]
     if not filled:
         raise InputError(f"{where} is empty. Leave it out of the source.")
@@ -45,17 +59,31 @@ def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Heade
         at = options.header_row - 1 if options.header_row else None
     if at is None:
         start = 0 if options.header_row == 0 else body.first_clean(rows) or 0
-        return Header([str(number + 1) for number in range(max(map(_reach, rows[start:])))], start)
-    names = list(rows[at][: _reach(rows[at])])
+        return Header([str(number + 1) for number in range(max(map(reach, rows[start:])))], start)
+    if layered := _layered_header(rows, at, body):
+        return layered
+    names = list(rows[at][: reach(rows[at])])
     below = [row for row in rows[at + 1 :] if any(row)]
-    if below and all(_reach(row) <= len(row) == len(names) + 1 for row in below) and _are_row_names(below):
-        names.insert(0, "")
+    has_row_names = all(len(row) == len(names) + 1 for row in below) and _are_row_names(below)
     start = at + 1
     while start < min(len(rows) - 1, at + 4) and body.is_units(rows[start]):
         start += 1
-    return Header(
-        [" ".join(tidy(name).split()) or f"{UNNAMED}{index}" for index, name in enumerate(names)], start
-    )
+    return Header(column_names([""] * has_row_names + names), start, [names], has_row_names=has_row_names)
+
+
+def column_names(cells: Row) -> list[str]:
+    names = [" ".join(tidy(cell).split()) or f"{UNNAMED}{index}" for index, cell in enumerate(cells)]
+    return [names[0].lstrip("# ") or names[0], *names[1:]]
+
+
+def cell_kind(cell: str, gaps: frozenset[str] = GAP_WORDS) -> str:
+    if cell.casefold() in gaps:
+        return "gap"
+    return "date" if _DATE.match(cell) else "number" if _NUMBER.fullmatch(cell) else "text"
+
+
+def is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell))
 
 
 def last_rows(rows: Sequence[T]) -> Sequence[T]:
@@ -69,7 +97,7 @@ class _Body:
     def __init__(self, rows: Sequence[Row], missing_values: Sequence[str]) -> None:
         rows = rows[:: max(1, len(rows) // 40)]
         self.gaps = GAP_WORDS | {word.casefold() for word in missing_values}
-        reaches = sorted(map(_reach, rows))
+        reaches = sorted(map(reach, rows))
         self.width = reaches[len(reaches) * 3 // 4]
         self.kinds = {}
         for column in range(min(self.width, _COLUMNS_SEEN)):
@@ -79,9 +107,7 @@ class _Body:
                 self.kinds[column] = kind
 
     def kind(self, cell: str) -> str:
-        if cell.casefold() in self.gaps:
-            return "gap"
-        return "date" if _DATE.match(cell) else "number" if _NUMBER.fullmatch(cell) else "text"
+        return cell_kind(cell, self.gaps)
 
     def compare(self, row: Row) -> tuple[int, int]:
         """How many cells agree with their columns of numbers or dates, and how many clash."""
@@ -98,13 +124,96 @@ class _Body:
         return None
 
     def is_full(self, row: Row) -> bool:
-        return _reach(row) >= self.width - 1 and sum(map(bool, row)) >= max(
+        return reach(row) >= self.width - 1 and sum(map(bool, row)) >= max(
             0.6 * self.width, min(self.width - 1, 2)
         )
 
     def is_units(self, row: Row) -> bool:
         agree, clash = self.compare(row)
         return not agree and clash > 0 and (len(self.kinds) > 1 or any(map(_UNIT.fullmatch, row)))
+
+
+def _end_of_first_section(rows: Sequence[Row], given: int) -> int:
+    """Where a header comes again below some data, so that the columns beyond it cannot mislead."""
+    headers: list[tuple[int, set[str]]] = []
+    last_data = -1
+    # Beside dates, a number may be the name of a sensor.
+    kinds = (
+        ["date"] if any(_DATE.match(cell) for row in rows[-3:] for cell in row[:20]) else ["date", "number"]
+    )
+    for index, row in enumerate(rows):
+        if any(cell_kind(cell) in kinds for cell in row[:_COLUMNS_SEEN]):
+            last_data = index
+        elif len(names := {plain(cell) for cell in row if cell_kind(cell) != "gap"}) > 1:
+            for at, earlier in headers[-20:]:
+                is_alike = len(names & earlier) >= max(2, min(len(names), len(earlier)) / 2)
+                if is_alike and given - 1 <= at < last_data - 1 and len(rows[last_data]) >= len(earlier):
+                    return last_data + 1
+            headers.append((index, names))
+    return len(rows)
+
+
+def _layered_header(rows: Sequence[Row], at: int, body: _Body) -> Header | None:
+    """Names that repeat, and the rows beside them that tell them apart."""
+    names = [cell for cell in rows[at] if cell]
+    numeric = [column for column, kind in body.kinds.items() if kind == "number"]
+    if len(set(names)) == len(names) or not numeric:
+        return None
+    dated = [column for column, kind in body.kinds.items() if kind == "date"]
+
+    def is_data(row: Row) -> bool:
+        agree, clash = body.compare(row)
+        return (
+            any(body.kind(cell) == "date" for cell in row[: dated[0] + 1])
+            if dated
+            else bool(agree and not clash)
+        )
+
+    start = next((index for index in range(at + 1, len(rows)) if is_data(rows[index])), len(rows))
+    near = range(max(0, at - 2), min(start, at + 4))
+    width = max(reach(rows[index]) for index in near)
+    padded = {index: [*rows[index][:width], *[""] * (width - len(rows[index]))] for index in near}
+    # pandas gives the names of the index a row of their own, below those of the levels.
+    own_row = padded[near[-1]] if near[-1] > at and 0 < 2 * reach(padded[near[-1]]) <= width - 1 else []
+    n_keys = reach(own_row) or numeric[0]
+    while n_keys < width - 1 and _name_of_key([row[n_keys] for row in padded.values()]) and not own_row:
+        n_keys += 1
+    if not n_keys and (not rows[at][0] or names_id(rows[at][0]) or names_variable(rows[at][0])):
+        n_keys = 1
+    labels = {
+        index: _filled_forward(row[n_keys:])
+        for index, row in padded.items()
+        if row[n_keys:]
+        and row[n_keys]
+        and not all(is_unit(cell) and len(cell) < 7 for cell in row[n_keys:] if cell)
+    }
+    repeating = [index for index, row in labels.items() if len(set(row)) < len(row)]
+    for chosen in (group for size in (2, 3) for group in combinations(repeating, size) if at in group):
+        columns = list(zip(*(labels[index] for index in chosen), strict=True))
+        if len(set(columns)) == len(columns):
+            corner = [[padded[index][key] for index in chosen] for key in range(n_keys)]
+            keys = own_row[:n_keys] or [
+                _name_of_key(cells) or (max(cells) if key else "") for key, cells in enumerate(corner)
+            ]
+            corner = [[cell * (cell not in keys) for cell in cells] for cells in corner] or [
+                [""] * len(chosen)
+            ]
+            flat, levels = flatten(corner[0], columns)
+            header_rows = [rows[index][: reach(rows[index])] for index in near]
+            return Header([*column_names([*keys, ""])[:-1], *flat], near[-1] + 1, header_rows, levels)
+    return None
+
+
+def _filled_forward(cells: Row) -> list[str]:
+    """A merged cell has its label in the first of its columns."""
+    filled = list(cells)
+    for index in range(1, len(filled)):
+        filled[index] = filled[index] or filled[index - 1]
+    return filled
+
+
+def _name_of_key(cells: Row) -> str:
+    return next((cell for cell in cells if len(cell) > 2 and (names_time(cell) or time_part(cell))), "")
 
 
 def _header_index(rows: Sequence[Row], body: _Body, options: InputOptions, where: str) -> int | None:
@@ -182,5 +291,5 @@ def _are_row_names(rows: Sequence[Row]) -> bool:
     return all(row[0] == str(number) and row[-1] for number, row in enumerate(rows[:-1], 1)) and len(rows) > 2
 
 
-def _reach(row: Row) -> int:
+def reach(row: Row) -> int:
     return next((index for index in range(len(row), 0, -1) if row[index - 1]), 0)

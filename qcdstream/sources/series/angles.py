@@ -12,7 +12,7 @@ _DIRECTION = re.compile(
 # What is measured of, at or along a direction.
 _NO_DIRECTION = re.compile(
     r"\b(std?(ev|dev)?|sd|sigma|var(iance)?|spread|rate|speed|error|flag|qc|count|flow|volume|rad(iation)?"
-    r"(?= dir)|irradiance|sw|solar(?= dir)|[uv](?! ?dir))(?![a-z])"
+    r"(?= dir)|irradiance|sw|solar(?= dir)|[uv](?! ?dir))(?![a-z])|^dir(ection)? ?[12ab]$"
 )
 
 

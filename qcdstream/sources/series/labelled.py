@@ -74,8 +74,12 @@ def label(
         "series": xr.Variable("series", ids),
         "time": xr.Variable("time", _time_labels(grid.labels), {SPACING: grid.spacing}),
         "variable": xr.Variable("variable", np.array(variables, object), fastpath=True),
-        **{coordinate_name(name): xr.Variable("series", column) for name, column in coordinates.items()},
     }
+    for name, column in coordinates.items():
+        name = coordinate_name(name)
+        while name in coords:  # a/b beside a_b
+            name += "_"
+        coords[name] = xr.Variable("series", column)
     attrs = {"source": source} if grid.step is None else {"time_step": str(grid.step), "source": source}
     values = in_blocks(values) if isinstance(values, np.ndarray) else values
     return xr.DataArray(values, coords, DIMS, NAME, attrs)

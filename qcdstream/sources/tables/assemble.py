@@ -1,9 +1,9 @@
 """Tables to a labelled array, by way of blocks of whole series."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,20 @@ import pandas as pd
 import xarray as xr
 
 from qcdstream.errors import InputError, warn
-from qcdstream.settings.input import InputOptions
+from qcdstream.settings.input import InputOptions, TimeOptions
+from qcdstream.sources.columns.cells import as_text
 from qcdstream.sources.columns.names import listing, match, not_found
-from qcdstream.sources.series.grid import Grid, build_grid, floor_to, merge_runs, run_starts
+from qcdstream.sources.series.angles import full_turn
+from qcdstream.sources.series.grid import build_grid, floor_to
 from qcdstream.sources.series.labelled import announce, float_type, from_tasks, label
 from qcdstream.sources.series.time_range import TimeRange, without_strays
-from qcdstream.sources.tables.scan import Scan, check_scan, describe, other_causes_of_repeats
-from qcdstream.sources.tables.sort import Readings, Segments
-from qcdstream.timestep import DAY, Step, is_dates, spell
-
-_READINGS_AT_ONCE = 3_000_000  # resampling can put far more readings in a block than it has cells
+from qcdstream.sources.tables.blocks import ArrayAxes, BlockBuilder, TimeAxis
+from qcdstream.sources.tables.conventions import SourceTables, settle
+from qcdstream.sources.tables.infer import Preview
+from qcdstream.sources.tables.review import check_scan, describe, explain_repeats
+from qcdstream.sources.tables.scan import Scan, scanned
+from qcdstream.sources.tables.sort import Segments
+from qcdstream.timestep import DAY, Step, is_dates
 
 
 @dataclass(frozen=True)
@@ -34,57 +38,116 @@ class Assembly:
 @contextmanager
 def assemble(items: Sequence[tuple[Any, Any]], options: InputOptions, source: str) -> Iterator[Assembly]:
     """Read the tables. The caller computes the array once; what that showed is reported on leaving."""
-    scan = Scan(items, options, source)
-    with Segments() as segments:
-        scan.into(segments)
-        variables = _choose_variables(scan, options, source)
-        check_scan(scan, variables, source)
-        grid, kept = _find_grid(scan, options)
-        ids = list(scan.reader.ids.numbers)
-        dtype = float_type(*(dtype for name in variables for dtype in scan.inventory.dtypes[name]))
-        sizes = scan.inventory.sizes(len(ids))
-        advice = other_causes_of_repeats(scan, len(items))
-        builder = BlockBuilder(segments, ids, sizes, grid, kept, variables, dtype, options, source, advice)
-        coordinates = scan.reader.coordinates.coordinates(len(ids), variables, options)
-        values = from_tasks(builder.build, (len(ids), len(grid.labels), len(variables)), dtype)
-        array = label(values, pd.Index(ids, dtype=object), grid, variables, coordinates, source)
+    tables = SourceTables(items, options, source)
+    conventions, preview = settle(tables)
+    with scanned(tables, conventions) as (scan, segments):
+        variables = _given_variables(scan, preview) if options.variables else _found_variables(scan, preview)
+        check_scan(scan, variables)
+        ids, inventory = scan.reader.ids.names(), scan.inventory
+        axes = ArrayAxes(
+            ids=ids,
+            sizes=inventory.sizes(len(ids)),
+            time=_time_axis(scan, options),
+            variables=list(variables),
+            turns=_turns(scan, segments, variables)
+            if options.resample or options.duplicates == "mean"
+            else {},
+            dtype=float_type(*(dtype for key in variables for dtype in inventory.stocks[key].dtypes)),
+        )
+        builder = BlockBuilder(segments, axes, options, partial(explain_repeats, scan))
+        found = scan.reader.coordinates.coordinates(len(ids), variables, scan.conventions.numbers)
+        coordinates = {scan.reader.variables.label(key): values for key, values in found.items()}
+        values = from_tasks(builder.build, axes.shape, axes.dtype)
+        array = label(
+            values, pd.Index(ids, dtype=object), axes.time.grid, list(variables.values()), coordinates, source
+        )
         yield Assembly(array, not segments.fits_in_memory(array.nbytes))
     builder.warn_of_mixed_rates()
-    announce(array, describe(scan, list(coordinates)), sum(builder.gaps.values()) / array.size)
+    reading = describe(scan, list(coordinates), [variables[key] for key in axes.turns])
+    announce(array, reading, sum(builder.gaps.values()) / array.size)
 
 
-def _choose_variables(scan: Scan, options: InputOptions, source: str) -> list[str]:
-    found = list(scan.inventory.dtypes)
-    if options.variables:
-        # In a wide table they may have chosen columns, and so series.
-        by_column = (
-            scan.layout.wide and not scan.layout.variable_name and "variable" not in scan.first.origin.fields
-        )
-        offered = list(scan.reader.variables.offered)
-        chosen = match(options.variables, offered if by_column else found)
-        if absent := [name for name, entry in chosen.items() if entry is None]:
-            raise not_found(absent[0], offered, "variables", source)
-        return found if by_column else list(map(str, chosen.values()))
-    found = [name for name in found if name in scan.inventory.filled]
+def _given_variables(scan: Scan, preview: Preview) -> dict[str, str]:
+    """The name of each variable that the option asks for, by its key."""
+    names, layout, wanted = (
+        scan.reader.variables,
+        scan.conventions.layout,
+        scan.tables.options.variables or [],
+    )
+    by_cell = layout.variable or "variable" in preview.table.origin.fields
+    keys = {names.label(key) if by_cell else key: key for key in scan.inventory.stocks}
+    # In a wide table they may have chosen columns, and so series.
+    by_column = layout.wide and not layout.variable_name and not by_cell
+    chosen = match(wanted, list(names.offered if by_column else keys))
+    if absent := [name for name, entry in chosen.items() if entry is None]:
+        raise not_found(absent[0], list(names.offered), "variables", scan.tables.name)
+    if by_column:
+        return keys
+    if len(set(chosen.values())) < len(chosen):
+        raise InputError(f"A variable is given twice among {listing(chosen)}. Give each once.")
+    return {keys[str(entry)]: name for name, entry in chosen.items()}
+
+
+def _found_variables(scan: Scan, preview: Preview) -> dict[str, str]:
+    found = [key for key, stock in scan.inventory.stocks.items() if stock.filled]
     if not found:
+        worded = [name for name in scan.reader.variables.unused if name in preview.table.columns]
+        cells = [(name, max(as_text(preview.rows[name][:20]).to_pylist())) for name in worded[-1:]]
+        example = "".join(f" {name!r} holds words such as {cell[:40]!r}." for name, cell in cells)
         raise InputError(
-            f"Found no readings in {source}, read as {scan.layout}. Its columns are {listing(scan.first.columns)}. "
-            "Give series, time and variables, or delimiter and header_row."
+            f"Found no readings in {scan.tables.name}, read as {scan.conventions.layout}. Its columns are "
+            f"{listing(preview.table.columns)}.{example} Give series, time and variables, or delimiter and header_row."
         )
     # A number that never changes within a series, such as its latitude, describes the series.
-    return [name for name in found if not scan.reader.coordinates.is_constant(name)] or found
+    varying = [key for key in found if not scan.reader.coordinates.is_constant(key)]
+    return {key: scan.reader.variables.label(key) for key in varying or found}
 
 
-def _find_grid(scan: Scan, options: InputOptions) -> tuple[Grid, TimeRange]:
-    observed = scan.inventory.times.sorted()
+def _turns(scan: Scan, segments: Segments, variables: dict[str, str]) -> dict[str, np.ndarray]:
+    """Which readings are directions: by the name of their variable, or in a wide table of their column."""
+    ids, found = scan.reader.ids.names(), {}
+    for key, name in variables.items():
+        turns = np.full(len(ids), full_turn(name) or 0.0)
+        if scan.conventions.layout.wide and not turns.any():
+            turns = np.array(
+                [full_turn(column) or 0.0 if "wind" in column.lower() else 0.0 for column in ids]
+            )
+            name = ids[turns.argmax()]
+        if not turns.any():
+            continue
+        parts = (part for part in segments.between(0, len(ids)) if key in part.values)
+        beyond = (
+            p.values[key][(np.abs(p.values[key]) > 1.01 * turns[p.series]) & (turns[p.series] > 0)]
+            for p in parts
+        )
+        if (odd := next((values[0] for values in beyond if len(values)), None)) is None:
+            found[key] = turns
+        else:
+            warn(
+                f"{name!r} is named as a direction, but holds {odd:g}, so it was averaged as a plain number. "
+                "If that marks a gap or a calm, give it in missing_values."
+            )
+    return found
+
+
+def _time_axis(scan: Scan, options: TimeOptions) -> TimeAxis:
+    observed = scan.inventory.observed()
     if scan.parser is None:
-        return replace(build_grid(observed, options), step=None, spacing="position"), TimeRange()
+        return TimeAxis(replace(build_grid(observed, options), step=None, spacing="position"))
     body = without_strays(observed, scan.window)
     kept = TimeRange()
     if len(body) < len(observed):
-        last = body[-1] if scan.resample is None else _end_of_step(body[-1:], scan.resample)
-        kept = TimeRange(body[0], last)
-    return build_grid(body, options), kept
+        kept = TimeRange(
+            body[0], body[-1] if scan.resample is None else _end_of_step(body[-1:], scan.resample)
+        )
+    try:
+        return TimeAxis(build_grid(body, options), kept)
+    except InputError:
+        if scan.resample or not (scan.inventory.blank_times and scan.inventory.times):
+            raise
+    # Rows that hold nothing need no place on the grid.
+    filled = np.intersect1d(body, scan.inventory.times.sorted())
+    return TimeAxis(build_grid(filled, options), kept, np.setdiff1d(body, filled))
 
 
 def _end_of_step(start: np.ndarray, step: Step) -> Any:
@@ -92,135 +155,3 @@ def _end_of_step(start: np.ndarray, step: Step) -> Any:
         return start[0] + step.size * (1 - 1e-6)
     beyond = np.timedelta64(int(step.size) * (31 * DAY if step.unit == "month" else 1), "us")
     return floor_to(start + beyond, step)[0] - np.timedelta64(1, "us")
-
-
-@dataclass
-class BlockBuilder:
-    segments: Segments
-    ids: list[str]
-    sizes: np.ndarray  # readings of each series
-    grid: Grid
-    kept: TimeRange  # closed where stray times are left out
-    variables: list[str]
-    dtype: np.dtype
-    options: InputOptions
-    source: str
-    advice: str  # other causes of repeated times
-    gaps: dict[int, int] = field(default_factory=dict)
-    slower: dict[int, int] = field(default_factory=dict)  # series, to its own step in slots
-
-    def build(self, first: int, stop: int) -> np.ndarray:
-        block = np.full((stop - first, len(self.grid.labels), len(self.variables)), np.nan, self.dtype)
-        for begin, end in self._ranges(first, stop):
-            cells = block[begin - first : end - first].reshape(-1, len(self.variables))
-            for group in self._grouped(begin, end):
-                self._fill(cells, group, begin)
-        self._take_stock(block, first)
-        return block
-
-    def warn_of_mixed_rates(self) -> None:
-        if self.slower:
-            series, slots = min(self.slower.items())
-            warn(
-                f"{len(self.slower):,} of {len(self.ids):,} series are sampled less often than the step of "
-                f"{self.grid.step}: {self.ids[series]!r} has a reading every {slots} steps. The rest are gaps. "
-                "Give resample to bring all series to one rate."
-            )
-
-    def _ranges(self, first: int, stop: int) -> Iterator[tuple[int, int]]:
-        parts = np.cumsum(self.sizes[first:stop]) // _READINGS_AT_ONCE
-        return itertools.pairwise([*(first + run_starts(parts)).tolist(), stop])
-
-    def _grouped(self, first: int, stop: int) -> Iterator[list[Readings]]:
-        """For each set of variables that always come together, all their readings."""
-        found = list(self.segments.between(first, stop))
-        if not self.kept.is_open:
-            found = [part.take(self.kept.holds(part.stamps)) for part in found]
-        groups: dict[tuple[int, ...], list[str]] = {}
-        for name in self.variables:
-            groups.setdefault(tuple(i for i, part in enumerate(found) if name in part.values), []).append(
-                name
-            )
-        for members, names in groups.items():
-            parts = [found[index] for index in members]
-            if parts:
-                yield [
-                    Readings(part.series, part.stamps, {n: part.values[n] for n in names}) for part in parts
-                ]
-
-    def _places(self, readings: Readings, first: int) -> np.ndarray:
-        places = self.grid.locate(readings.stamps)
-        places += (readings.series - first) * np.int64(len(self.grid.labels))
-        return places
-
-    def _fill(self, cells: np.ndarray, parts: list[Readings], first: int) -> None:
-        columns = {name: cells[:, self.variables.index(name)] for name in parts[0].values}
-        if not self.options.resample:
-            taken = np.zeros(len(cells), bool)
-            for part in parts:
-                places = self._places(part, first)
-                taken[places] = True
-                for name, values in part.values.items():
-                    columns[name][places] = values
-            if np.count_nonzero(taken) == sum(len(part.series) for part in parts):
-                return
-        self._fill_merging(columns, parts, first)
-
-    def _fill_merging(self, columns: dict[str, np.ndarray], parts: list[Readings], first: int) -> None:
-        joined = Readings(
-            np.concatenate([p.series for p in parts]), np.concatenate([p.stamps for p in parts]), {}
-        )
-        if not len(joined.series):
-            return
-        places = self._places(joined, first)
-        order = (
-            np.lexsort((joined.stamps, places))
-            if self.options.resample
-            else np.argsort(places, kind="stable")
-        )
-        joined, places = joined.take(order), places[order]
-        moments = run_starts(places, joined.stamps) if self.options.resample else run_starts(places)
-        repeats = len(moments) < len(places)
-        if repeats and self.options.duplicates == "error":
-            raise self._repeated(joined, moments)
-        steps = run_starts(places[moments])
-        for name, column in columns.items():
-            values = np.concatenate([part.values[name] for part in parts])[order]
-            values = merge_runs(values, moments, self.options.duplicates) if repeats else values
-            column[places[moments][steps]] = (
-                merge_runs(values, steps, "mean") if self.options.resample else values
-            )
-
-    def _repeated(self, readings: Readings, moments: np.ndarray) -> InputError:
-        counts = np.diff(moments, append=len(readings.series))
-        worst = int(np.argmax(counts > 1))
-        stamp = readings.stamps[moments[worst]]
-        advice = self.advice
-        if (
-            is_dates(readings.stamps)
-            and counts[worst] == 2
-            and not self.options.timezone
-            and _clocks_go_back(stamp)
-        ):
-            advice = "If clocks went back that night, give the zone as timezone."
-        return InputError(
-            f"The series {self.ids[readings.series[moments[worst]]]!r} has {counts[worst]} readings at {spell(stamp)} "
-            f"in {self.source}. Give duplicates='mean', 'first' or 'last' to merge such readings. {advice}".strip()
-        )
-
-    def _take_stock(self, block: np.ndarray, first: int) -> None:
-        gaps = np.isnan(block)
-        self.gaps[first] = int(np.count_nonzero(gaps))
-        if self.gaps[first] * 2 < block[0].size or self.options.resample:
-            return
-        sparse = np.count_nonzero(gaps.reshape(len(block), -1), axis=1) * 2 >= block[0].size - block.shape[2]
-        for series in np.flatnonzero(sparse).tolist():
-            jumps = np.diff(np.flatnonzero(~gaps[series].all(axis=1)))
-            if len(jumps) >= 8 and (usual := int(np.median(jumps))) > (1 if jumps.min() > 1 else 2):
-                self.slower[first + series] = usual
-
-
-def _clocks_go_back(stamp: np.datetime64) -> bool:
-    """Whether it is early on a Sunday in spring or autumn."""
-    moment = pd.Timestamp(stamp)
-    return bool(moment.month in (3, 4, 9, 10, 11) and moment.weekday() == 6 and 1 <= moment.hour <= 3)

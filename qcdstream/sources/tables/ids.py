@@ -1,5 +1,6 @@
 """What is known of each series: its number, in order of first appearance, and its coordinates."""
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from typing import Any
@@ -10,14 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qcdstream.errors import QcdstreamError
-from qcdstream.settings.input import DialectOptions
 from qcdstream.sources.columns.cells import as_labels, factorize, is_numeric, matches, to_arrow
-from qcdstream.sources.columns.names import names_id, plain
-from qcdstream.sources.columns.numbers import NumberReader
+from qcdstream.sources.columns.names import identity, names_id
+from qcdstream.sources.columns.numbers import NumberConventions, NumberReader
 
 _EXCEL_GUARD = r'^="(.*)"$'  # how exports keep a spreadsheet from eating leading zeros
-
-
+BETWEEN_PARTS = "\x1f"  # of an id from several columns, until it is shown
 _GLANCE_ROWS = 2000  # rows in which nearly every column of readings already varies
 
 
@@ -31,24 +30,29 @@ class SeriesNumbers:
     def __len__(self) -> int:
         return len(self.numbers)
 
+    def names(self) -> list[str]:
+        return shown_ids(list(self.numbers))
+
     def number(self, name: str) -> int:
         return self.numbers.setdefault(name, len(self.numbers))
 
     def of_headers(self, names: Sequence[str]) -> list[int]:
         """A sensor keeps its series where another file spells its column with other case or spacing."""
         present = set(names)
-        earlier = [name if name in self.numbers else self._headers.get(plain(name), name) for name in names]
-        self._headers = {plain(name): name for name in names} | self._headers
+        earlier = [
+            name if name in self.numbers else self._headers.get(identity(name), name) for name in names
+        ]
+        self._headers = {identity(name): name for name in names} | self._headers
         return [
             self.number(name if known in present else known)
             for name, known in zip(names, earlier, strict=True)
         ]
 
     def of_columns(self, columns: Sequence[pa.ChunkedArray]) -> np.ndarray:
-        """The number of each row's series, or -1 where its id is blank. Several columns are joined by '_'."""
+        """The number of each row's series, or -1 where its id is blank."""
         if len(columns) > 1:
             parts = [pc.if_else(pc.equal(text, ""), None, text) for text in map(as_labels, columns)]
-            columns = [pc.binary_join_element_wise(*parts, "_")]
+            columns = [pc.binary_join_element_wise(*parts, BETWEEN_PARTS)]
         codes, distinct = factorize(columns[0])
         if self._last is None or not self._last[0].equals(distinct):
             self._last = distinct, self._look_up(_ids(distinct))
@@ -68,6 +72,18 @@ class SeriesNumbers:
         if len(self._known) < len(self):
             self._known = pa.array(self.numbers.keys(), pa.string(), size=len(self))
         return pc.index_in(ids, self._known).fill_null(-1).to_numpy().copy()
+
+
+def shown_ids(ids: list[str]) -> list[str]:
+    """The parts of an id are joined by '_', or by '|' where that would make one id of ('a_b', 'c') and ('a', 'b_c')."""
+    if not ids or BETWEEN_PARTS not in ids[0]:
+        return ids
+    joined = [name.replace(BETWEEN_PARTS, "_") for name in ids]
+    counts = Counter(joined)
+    return [
+        short if counts[short] == 1 else name.replace(BETWEEN_PARTS, "|")
+        for name, short in zip(ids, joined, strict=True)
+    ]
 
 
 def _ids(distinct: pa.Array) -> pa.Array:
@@ -123,13 +139,13 @@ class SeriesCoordinates:
         return name in self._values
 
     def coordinates(
-        self, n_series: int, without: Collection[str], options: DialectOptions
+        self, n_series: int, without: Collection[str], numbers: NumberConventions
     ) -> dict[str, np.ndarray]:
         found = {}
         for name, known in self._values.items():
             column = pd.Series(known[:n_series], dtype=object).reindex(range(n_series))
             if name not in without and column.notna().any():
-                found[name] = as_coordinate(name, to_arrow(column), NumberReader(options, None, ""))
+                found[name] = as_coordinate(name, to_arrow(column), NumberReader(numbers))
         return found
 
     def _give_up(self, name: str) -> None:

@@ -8,30 +8,27 @@ import numpy as np
 import pyarrow as pa
 
 from qcdstream.errors import InputError, warn
-from qcdstream.settings.input import DialectOptions
 from qcdstream.sources.columns import cells
 from qcdstream.sources.columns.cells import as_text, matches
 from qcdstream.sources.columns.names import listing, names_calendar, names_id, names_time, plain, time_part
-from qcdstream.sources.columns.numbers import NumberReader
+from qcdstream.sources.columns.numbers import NumberConventions, NumberReader
 from qcdstream.sources.formats.base import INDEX, UNNAMED, Table
 from qcdstream.sources.timestamps.numeric import find_scale, to_numbers
 from qcdstream.sources.timestamps.text import ORDERS, take_apart
 
 _ROWS = 50_000
 _GLANCE = 200
-
-
 _ALSO_MEASURED = ("t", "ts", "dt", "data", "period", "step")  # T is a temperature as often as a time
 
 
 class Preview:
-    def __init__(self, table: Table, batch: pa.Table, options: DialectOptions) -> None:
+    def __init__(self, table: Table, batch: pa.Table, numbers: NumberConventions) -> None:
         self.table, self.rows = table, batch.slice(0, _ROWS)
-        self._reader = NumberReader(options, table.delimiter, table.name)
+        self._reader = NumberReader(numbers, table.delimiter, table.name)
         self._kinds: dict[str, str] = {}
 
     def kind(self, name: str) -> str:
-        """One of instant, date, clock, number, text and empty."""
+        """One of instant, date, clock, number, quantity (a number and its unit), text and empty."""
         if name not in self._kinds:
             self._kinds[name] = self._find_kind(name)
         return self._kinds[name]
@@ -66,10 +63,12 @@ class Preview:
         spelled = take_apart(text)
         if cells.is_temporal(column) or are_dates(text).mean() > 0.5:
             return "instant" if (spelled.clock > 0).any() else "date"
-        return "clock" if ((spelled.dates == "") & (spelled.clock >= 0)).mean() > 0.5 else "text"
+        if ((spelled.dates == "") & (spelled.clock >= 0)).mean() > 0.5:
+            return "clock"
+        return "quantity" if self._reader.holds_numbers(column, units=True) else "text"
 
     def _kind_of_numbers(self, name: str) -> str:
-        if not re.match(r"\s*(18|19|20)\d{6}", str(self.rows[name][0].as_py())):
+        if not re.match(r"\s*[12]\d{7}", str(self.rows[name][0].as_py())):
             return "number"
         scale = find_scale(self.numbers(name), name, None)
         return "date" if scale == "digits 8" else "instant" if scale.startswith("digits") else "number"
@@ -83,19 +82,19 @@ def are_dates(text: pa.Array) -> np.ndarray:
 
 
 def guess_time(preview: Preview, taken: Collection[str]) -> list[str]:
-    _refuse_transposed(preview)
     free = [name for name in preview.table.columns if name not in taken]
     stored = [name for name in free if name not in preview.table.constants]
-    found = _time_among(preview, stored)
+    found = time_among(preview, stored)
     # A folder's date=… yields to a full time inside the files, but completes an hour.
     if len(stored) < len(free) and (not found or preview.kind(found[0]) == "clock" or time_part(found[0])):
-        found = _time_among(preview, free)
+        found = time_among(preview, free)
+    found = found or _time_in_index(preview, free)
     if not found:
         _warn_of_counter(preview, stored[:3])
     return found
 
 
-def _time_among(preview: Preview, names: list[str]) -> list[str]:
+def time_among(preview: Preview, names: list[str]) -> list[str]:
     def of_kind(*kinds: str) -> list[str]:
         return [name for name in names if preview.kind(name) in kinds]
 
@@ -131,6 +130,15 @@ def _time_among(preview: Preview, names: list[str]) -> list[str]:
         if candidates:
             return [_only(preview, candidates)]
     return []
+
+
+def _time_in_index(preview: Preview, free: list[str]) -> list[str]:
+    """Of several levels that tell all rows apart, the innermost that counts."""
+    index = preview.table.index
+    counted = [
+        name for name in index if name in free and preview.kind(name) == "number" and not names_id(name)
+    ]
+    return counted[-1:] if len(index) > 1 and preview.count_distinct(*index) == len(preview.rows) else []
 
 
 def _only(preview: Preview, names: list[str]) -> str:
@@ -176,28 +184,25 @@ def _warn_of_counter(preview: Preview, names: list[str]) -> None:
             return
 
 
-def _refuse_transposed(preview: Preview) -> None:
-    names = preview.table.stored[-20:]
-    if len(names) > 3 and are_dates(pa.array(names)).mean() > 0.5:
-        raise InputError(
-            f"The columns of {preview.table.name} are times, such as {names[-1]!r}. Give a table whose rows "
-            "are times: transpose it, or melt it into id, time and value."
-        )
-
-
 def guess_id(preview: Preview, time: list[str], taken: Collection[str], *, alone: bool) -> list[str]:
     """The column of ids, or none. `alone` says that the source has no other table."""
     table = preview.table
     free = [name for name in table.columns if name not in taken and not names_calendar(name)]
     n_times = preview.count_distinct(*time) if time else None
+    repeats = n_times is not None and n_times < len(preview.rows)
+    named = _named_as_ids(preview, free, n_times)
+    levels = [name for name in table.index if name in free]
+    if repeats and len(table.index) > 1 and levels and set(named) <= set(levels) and len(named) != 1:
+        return levels
     candidates = (
-        _named_as_ids(preview, free, n_times)
+        named
         or [
             name
             for name in free
             if _holds_words(preview, name) and not (alone and _never_changes(table, name))
         ]
         or [name for name in free if name.startswith(INDEX) or _is_partition_by_id(preview, name)]
+        or [name for name in free if repeats and _holds_heights(preview, name)]
     )
     if len(candidates) > 1:
         raise InputError(
@@ -234,6 +239,11 @@ def _holds_words(preview: Preview, name: str) -> bool:
     )
 
 
+def _holds_heights(preview: Preview, name: str) -> bool:
+    """A few quantities that come again and again, such as 10 m and 50 m, are labels."""
+    return preview.kind(name) == "quantity" and 1 < preview.count_distinct(name) <= len(preview.rows) / 8
+
+
 def _never_changes(table: Table, name: str) -> bool:
     """One word throughout is a unit or a note."""
     seen: set[str] = set()
@@ -241,7 +251,7 @@ def _never_changes(table: Table, name: str) -> bool:
         seen.update(as_text(batch[name]).unique().to_pylist())
         if len(seen - {""}) > 1:
             return False
-    return True
+    return not table.is_continued()
 
 
 def _is_partition_by_id(preview: Preview, name: str) -> bool:

@@ -12,7 +12,7 @@ from qcdstream.errors import InputError, warn
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import as_labels, decoded
 from qcdstream.sources.columns.names import listing, match, names_id
-from qcdstream.sources.columns.numbers import NumberReader
+from qcdstream.sources.columns.numbers import NumberConventions, NumberReader
 from qcdstream.sources.files.discovery import find_files
 from qcdstream.sources.formats.base import UNNAMED, Table, is_frame
 from qcdstream.sources.formats.opening import open_table
@@ -28,7 +28,11 @@ def join_metadata(array: xr.DataArray, options: InputOptions) -> xr.DataArray:
     )
     table = _open(options.metadata, plain)
     where = table.name if isinstance(options.metadata, str) else "the metadata"
-    batches = list(table.batches(table.columns))
+    batches: list[pa.Table] = []
+    section: Table | None = table
+    while section is not None:
+        batches += section.batches(section.columns)
+        section = section.following
     if not batches:
         raise InputError(f"{where}, given as metadata, has no rows.")
     facts = pa.concat_tables(batches, promote_options="permissive")
@@ -42,7 +46,7 @@ def join_metadata(array: xr.DataArray, options: InputOptions) -> xr.DataArray:
             "Their coordinates are left empty."
         )
     taken = facts.take(pa.array(rows, mask=absent))
-    reader = NumberReader(plain, table.delimiter, where)
+    reader = NumberReader(NumberConventions.of(plain), table.delimiter, where)
     reader.learn_from(facts[name] for name in others)
     columns = {name: as_coordinate(name, decoded(taken[name]), reader) for name in others}
     return array.assign_coords(
@@ -95,7 +99,8 @@ def _find_key(
 def _spelled(facts: pa.Table, key: list[str], ids: pd.Index) -> pd.Index:
     """The ids of the rows. One that lost its leading zeros in a spreadsheet gets them back."""
     parts = zip(*(as_labels(facts[name]).to_pylist() for name in key), strict=True)
-    names = pd.Index(list(map("_".join, parts)), dtype=object)
+    known = set(ids) if len(key) > 1 else ()
+    names = pd.Index([("|" if "|".join(row) in known else "_").join(row) for row in parts], dtype=object)
     bare = ids.str.lstrip("0")
     if not bare.is_unique or ids.isin(names).all():
         return names

@@ -1,9 +1,12 @@
 """The layout that all the tables of a source share, and the role of each column in one of them."""
 
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 
 from qcdstream.errors import InputError
-from qcdstream.settings.input import ColumnOptions
+from qcdstream.settings.input import ColumnOptions, InputOptions
+from qcdstream.sources.columns.cells import as_text
+from qcdstream.sources.columns.flags import find_flags, flagged_columns, is_surely_flag
 from qcdstream.sources.columns.names import (
     listing,
     match,
@@ -16,6 +19,10 @@ from qcdstream.sources.columns.names import (
 )
 from qcdstream.sources.formats.base import INDEX, UNNAMED, Table
 from qcdstream.sources.tables.infer import Preview, guess_id, guess_time
+from qcdstream.sources.tables.variables import general_name
+from qcdstream.sources.timestamps.zones import ABBREVIATIONS, hours_in_name, without_zone
+
+_MOST_FLAGS = 12  # distinct numbers in a column of flags
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,8 @@ class TableLayout:
     variable: list[str] = field(default_factory=list)  # one, in a table with one value a row
     value: list[str] = field(default_factory=list)
     variable_name: str | None = None  # what `variables` calls the one variable of a wide table
+    zone: list[str] = field(default_factory=list)  # one, with abbreviations such as EST
+    unflagged: list[str] = field(default_factory=list)  # named as flags may be, but holding readings
 
     def __str__(self) -> str:
         if self.wide:
@@ -47,11 +56,46 @@ def _spell(columns: list[str]) -> str:
 
 
 def find_layout(preview: Preview, options: ColumnOptions, n_tables: int) -> TableLayout:
+    unflagged = _readings_named_as_flags(preview)
+    layout = _find_keys(preview, options, n_tables, list(find_flags(preview.table.columns, unflagged)))
+    keys = {*layout.series, *layout.time, *layout.variable}
+    columns = [name for name in preview.table.readings or preview.table.stored if name not in keys]
+    flags = find_flags(columns, unflagged, wide=layout.wide)
+    if flags and not any(
+        preview.kind(name) in ("number", "quantity", "empty") for name in columns if name not in flags
+    ):
+        unflagged += flags  # there is nothing else to read
+    return replace(layout, zone=_zone_column(preview, layout.time), unflagged=unflagged)
+
+
+def _readings_named_as_flags(preview: Preview) -> list[str]:
+    return [
+        name
+        for name in find_flags(preview.table.columns)
+        if not is_surely_flag(name)
+        and preview.kind(name) in ("number", "quantity")
+        and (not preview.is_whole(name) or preview.count_distinct(name) > _MOST_FLAGS)
+    ]
+
+
+def _zone_column(preview: Preview, time: list[str]) -> list[str]:
+    """The column after the time, if it gives its zone."""
+    columns = preview.table.stored
+    if not time or time[-1] not in columns[:-1] or any(hours_in_name(name) is not None for name in time):
+        return []
+    name = columns[columns.index(time[-1]) + 1]
+    if not re.fullmatch(r"(?i)(tz|time[ _]?zone)([ _](cd|code))?", name):
+        return []
+    cells = {cell.lower() for cell in as_text(preview.rows[name]).unique().to_pylist()} - {""}
+    return [name] if cells and cells <= ABBREVIATIONS else []
+
+
+def _find_keys(preview: Preview, options: ColumnOptions, n_tables: int, flags: list[str]) -> TableLayout:
     table = preview.table
-    series, time = table.find(options.series, "series"), table.find(options.time, "time")
+    series, time = table.find(options.series, "series"), _find_time(table, options.time or [])
     variable = table.find(options.variable_column, "variable_column")
     value = table.find(options.value_column, "value_column")
-    chosen = [column for column in match(options.variables or [], table.columns).values() if column]
+    chosen = list(_matched(table, table.columns, options.variables or []))
     is_named = "series" in table.origin.fields
     if (series or is_named) and options.layout == "wide":
         raise InputError("With layout='wide' the header names the series, so nothing else may name them.")
@@ -68,8 +112,28 @@ def find_layout(preview: Preview, options: ColumnOptions, n_tables: int) -> Tabl
         free = [name for name in table.columns if name not in (*given, *time)]
         variable, value = _variable_and_value(preview, variable, value, free)
     if not series and not is_named:
-        series = guess_id(preview, time, {*time, *variable, *value, *chosen}, alone=n_tables == 1)
-    if series or is_named or value or chosen or table.origin.is_listed or options.layout == "long":
+        # Of two columns such as 'site' and 'site code', neither is a flag.
+        flags = [name for name in flags if not names_id(name)] + _zone_column(preview, time)
+        series = guess_id(
+            preview,
+            time,
+            {*time, *variable, *value, *chosen, *flags, *(table.readings or ())},
+            alone=n_tables == 1,
+        )
+    if table.readings and not series and not is_named and n_tables > 1 and not table.origin.is_listed:
+        raise InputError(
+            f"Cannot tell which series {table.name} holds. Give the column of ids as series, or the part of "
+            "the file's name in file_pattern, such as '{series}'."
+        )
+    if (
+        table.readings
+        or series
+        or is_named
+        or value
+        or chosen
+        or table.origin.is_listed
+        or options.layout == "long"
+    ):
         return TableLayout(False, time, series, variable, value)
     if n_tables > 1 and "variable" not in table.origin.fields and not table.origin.partitions:
         raise InputError(
@@ -88,14 +152,23 @@ def _variable_and_value(
     """The two columns of a table with one value a row. For any other table, those that were given."""
     values = value or list(filter(names_value, free))
     if variable:
-        values = values or [name for name in free if preview.kind(name) == "number"]
+        values = values or [
+            name
+            for name in free
+            if preview.kind(name) in ("number", "quantity") and name not in find_flags(free)
+        ]
         if len(values) != 1:
             raise InputError(
                 f"Cannot tell which column of {preview.table.name} holds the values: "
                 f"{listing(values or free)}. Give it as value_column."
             )
         return variable, values
-    variables = [name for name in free if names_variable(name) and preview.kind(name) == "text"]
+    kinds = ("text", "number") if preview.table.readings else ("text",)
+    variables = [name for name in free if names_variable(name) and preview.kind(name) in kinds]
+    if len(variables) > 1 and preview.count_distinct(*variables) == min(
+        map(preview.count_distinct, variables)
+    ):
+        variables = variables[:1] if preview.table.readings else variables  # its name and its code
     if len(variables) > 1 and values:
         raise InputError(
             f"Cannot tell which of the columns {listing(variables)} of {preview.table.name} names the "
@@ -113,29 +186,34 @@ class Roles:
     optional: list[str]  # values, if they prove to be numbers
     described: list[str]  # coordinates, if they prove constant within each series
     passed_over: list[str]  # what their names show to be no readings
+    zone: list[str]
+    flags: list[str]
+    flagged: dict[str, list[str]]  # the flags of each column of values, where bad_flags makes them matter
 
     @property
     def keys(self) -> list[str]:
-        return [*self.series, *self.variable, *self.time]
+        return [*self.series, *self.variable, *self.time, *self.zone]
 
     @property
     def values(self) -> list[str]:
         return [*self.chosen, *self.optional]
 
 
-def find_roles(table: Table, layout: TableLayout, options: ColumnOptions) -> Roles:
-    series, time = table.find(layout.series, "series"), table.find(layout.time, "time")
+def find_roles(table: Table, layout: TableLayout, options: InputOptions) -> Roles:
+    series, time = table.find(layout.series, "series"), _find_time(table, layout.time)
     variable = table.find(layout.variable, "variable_column")
-    keys = {*series, *time, *variable}
+    zone = [name for name in layout.zone if name in table.columns]
+    keys = {*series, *time, *variable, *zone}
     rest = [name for name in table.columns if name not in keys]
     chosen = _chosen(table, rest, layout, options)
-    stored = [name for name in rest if name not in table.constants] if chosen is None else []
+    flags = find_flags(rest, {*layout.unflagged, *(chosen or ())}, wide=layout.wide)
+    stored = (
+        [name for name in rest if name not in table.constants and name not in flags] if chosen is None else []
+    )
     passed_over = [
         name
         for name in stored
-        if (names_row_number(name) and name in table.stored[:2])
-        or (time and restates_time(name))
-        or (names_id(name) and not layout.wide)
+        if (name not in table.readings if table.readings else _is_no_reading(name, table, layout))
     ]
     optional = [name for name in stored if name not in passed_over]
     chosen = chosen or {}
@@ -144,7 +222,32 @@ def find_roles(table: Table, layout: TableLayout, options: ColumnOptions) -> Rol
         if repeated and original in {*keys, *chosen, *optional}:
             raise InputError(f"{table.name} has more than one column named {original!r}. Rename one.")
     described = [name for name in rest if not (layout.wide or name in chosen or "\0" in name)]
-    return Roles(series, time, variable, chosen, optional, described, passed_over)
+    values = [*chosen, *optional]
+    flagged = flagged_columns(flags, rest, values) if options.bad_flags else {}
+    flagged = {name: flagged[name] for name in values if name in flagged}
+    return Roles(series, time, variable, chosen, optional, described, passed_over, zone, list(flags), flagged)
+
+
+def _is_no_reading(name: str, table: Table, layout: TableLayout) -> bool:
+    return bool(
+        (names_row_number(name) and name in table.stored[:2])
+        or (layout.time and restates_time(name))
+        or (not layout.wide and names_id(name))
+    )
+
+
+def _find_time(table: Table, names: list[str]) -> list[str]:
+    """'Time, GMT-08:00' is the column that another table calls 'Time, GMT-07:00'."""
+    if all(match(names, table.columns).values()):
+        return table.find(names, "time")
+    bare = {without_zone(name): name for name in table.columns if hours_in_name(name) is not None}
+    wanted = list(filter(None, map(without_zone, names)))
+    found = match(wanted, list(dict.fromkeys([*table.columns, *bare])))
+    return (
+        [bare.get(name, name) for name in map(str, found.values())]
+        if all(found.values())
+        else table.find(names, "time")
+    )
 
 
 def _chosen(
@@ -155,5 +258,21 @@ def _chosen(
         return {column: column for column in table.find(layout.value, "value_column")}
     if not options.variables or "variable" in table.origin.fields or layout.variable_name:
         return None
-    found = match(options.variables, columns)
-    return {column: name for name, column in found.items() if column}
+    return _matched(table, columns, options.variables)
+
+
+def _matched(table: Table, columns: list[str], variables: list[str]) -> dict[str, str]:
+    """The column of each variable, also where its name has a serial number or the table's id added."""
+    found = {column: name for name, column in match(variables, columns).items() if column}
+    if len(found) < len(match(variables, columns)):
+        general = {
+            name: general_name(name, table.origin.fields.get("series", ""))
+            for name in columns
+            if name not in found
+        }
+        for name, short in match(variables, list(dict.fromkeys([*found, *general.values()]))).items():
+            rivals = [column for column in general if general[column] == short]
+            if len(rivals) > 1:
+                raise InputError(f"{name!r} could be any of {listing(rivals)} in {table.name}. Use rename.")
+            found |= dict.fromkeys(rivals, name)
+    return found

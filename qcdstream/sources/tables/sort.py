@@ -13,11 +13,9 @@ import pyarrow as pa
 from qcdstream.errors import StorageError
 from qcdstream.sources.series.grid import run_starts
 
-_SIGNPOST_ROWS = 256
+SIGNPOST_ROWS = 256
 _WIDEST_TILE = 2**15  # its times stay in memory
 _SPARSEST_TILE = 2  # cells for each reading
-
-
 SEGMENT_BYTES = 16 * 2**20
 MEMORY_BYTES = 192 * 2**20
 _SORTING_THREADS = 2
@@ -71,15 +69,15 @@ class SortedSegment:
             readings = readings.take(_order_by_series(readings.series))
         self.lowest, self.highest = int(readings.series[0]), int(readings.series[-1])
         self._variables = list(readings.values)
-        self._signposts = readings.series[::_SIGNPOST_ROWS].copy()
+        self._signposts = readings.series[::SIGNPOST_ROWS].copy()
         self._columns = StoredColumns(readings.columns, path)
 
     def between(self, first: int, stop: int) -> Readings:
         """The readings of the series from `first` up to `stop`, in their original order within each."""
         bounds = np.array([first, stop], self._signposts.dtype)
-        low, high = (self._signposts.searchsorted(bounds) * _SIGNPOST_ROWS).tolist()
+        low, high = (self._signposts.searchsorted(bounds) * SIGNPOST_ROWS).tolist()
         series, stamps, *values = self._columns.rows(
-            max(low - _SIGNPOST_ROWS, 0), min(high, self._columns.length)
+            max(low - SIGNPOST_ROWS, 0), min(high, self._columns.length)
         )
         found = Readings(series, stamps, dict(zip(self._variables, values, strict=True)))
         return found.take(slice(*series.searchsorted(bounds)))

@@ -1,9 +1,8 @@
-"""One way of reading the time columns, settled once for all the tables of a source."""
+"""Time columns to instants, by the conventions of their source."""
 
 import re
-import zoneinfo
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,87 +10,199 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
 
-from qcdstream.errors import InputError
+from qcdstream.errors import InputError, warn
 from qcdstream.settings.input import TimeOptions
 from qcdstream.sources.columns import cells
-from qcdstream.sources.columns.cells import to_arrow
 from qcdstream.sources.columns.names import listing
-from qcdstream.sources.timestamps import numeric
-from qcdstream.sources.timestamps.numeric import date_column, join_parts, to_numbers
-from qcdstream.sources.timestamps.text import OrderEvidence, take_apart
-from qcdstream.timestep import DATES, DAY, NO_DATE, SECOND, is_dates, spell, to_ticks
+from qcdstream.sources.timestamps import numeric, zones
+from qcdstream.sources.timestamps.conventions import Revision, TimeColumns, TimeConventions, scale_of
+from qcdstream.sources.timestamps.numeric import microseconds, to_numbers
+from qcdstream.sources.timestamps.parts import ClockScale, WallTimes, clock_cells, date_column, join_parts
+from qcdstream.sources.timestamps.text import OrderEvidence, StampParts, take_apart
+from qcdstream.timestep import DATES, DAY, HOUR, NO_DATE, SECOND, is_dates, spell, to_ticks
 
 _SCALES = ("epoch", "excel", "number")
 
 
+def settle_times(options: TimeOptions, samples: Iterable[TimeColumns]) -> TimeConventions:
+    """Only as many of `samples` are read as it takes."""
+    _check_options(options)
+    found = TimeConventions(options.time_format, options.timezone, options.date_order or "dmy")
+    evidence, walls = OrderEvidence(), np.zeros(0, DATES)
+    for index, columns in enumerate(samples):
+        if (name := date_column(columns.cells)) is not None:
+            column, alone = columns.cells[name], columns.cells.num_columns == 1
+            if index == 0:
+                found = replace(found, scale=scale_of(column, name, options.time_format, alone=alone))
+            if alone and not found.gives_dates:
+                return found
+            if not (options.date_order or options.time_format or found.scale or cells.is_temporal(column)):
+                dates = take_apart(cells.as_text(cells.factorize(column)[1])).dates
+                found = replace(found, order=evidence.see(dates.tolist(), f"{name!r} of {columns.where}"))
+        try:
+            wall, offset = TimeParser(found).as_written(columns)
+        except Revision as revision:
+            found = revision.conventions
+            wall, offset = TimeParser(found).as_written(columns)
+        wall = wall if columns.elapsed is None else wall + columns.elapsed
+        walls = np.union1d(walls, pd.unique(wall[~np.isnat(wall)]))
+        is_zoned = options.timezone or (offset is not None and not np.isnat(offset).all())
+        if evidence.is_enough and (len(walls) > 1 or not is_zoned):
+            break
+    times_of_day = np.unique(to_ticks(walls) % DAY)
+    daily_at = int(times_of_day[0]) if len(times_of_day) == 1 else None
+    return replace(found, order_in_words=evidence.verdict(), daily_at=daily_at)
+
+
+def _check_options(options: TimeOptions) -> None:
+    if options.time_format and options.time_format not in _SCALES and "%" not in options.time_format:
+        raise InputError(
+            f"Invalid time_format={options.time_format!r}: give a format such as '%d.%m.%Y %H:%M', "
+            f"or {listing(_SCALES)}."
+        )
+    if options.timezone:
+        zones.check_zone(options.timezone)
+
+
 class TimeParser:
-    """Gives datetime64[us], in UTC where a zone is known, or float64. What it cannot read is NaT or NaN."""
+    """Gives datetime64[us], in UTC where a zone is known, or float64. What it cannot read is NaT or NaN.
 
-    def __init__(self, options: TimeOptions, samples: Iterable[tuple[pa.Table, str]]) -> None:
-        """`samples` are batches of the time columns, with their sources. Only as many are read as it takes."""
-        self._format = options.time_format
-        if self._format and self._format not in _SCALES and "%" not in self._format:
+    It raises `Revision` where a batch shows that the conventions were settled too early.
+    """
+
+    def __init__(self, conventions: TimeConventions) -> None:
+        self.conventions = conventions
+        self._localizer = zones.Localizer(conventions.timezone) if conventions.timezone else None
+        self._is_zoned = self._localizer is not None
+        self._is_daily = conventions.daily_at is not None
+        self._abbreviations: set[str] = set()
+        self._off_utc: str | None = None  # a table whose times have an offset
+        self._zoneless: str | None = None  # a time that has none
+
+    def __str__(self) -> str:
+        scale = self.conventions.scale or ""
+        notes = (
+            self.conventions.order_in_words,
+            scale if scale.startswith(("epoch", "excel")) else "",
+            "in UTC" if self._is_zoned and not self._is_daily else "",
+        )
+        return ", ".join(filter(None, notes))
+
+    def read(self, columns: TimeColumns) -> np.ndarray:
+        first = columns.cells.column(0)
+        is_instants = columns.cells.num_columns == 1 and _zone_of(first) and columns.elapsed is None
+        if is_instants and self.conventions.gives_dates and self.conventions.daily_at is None:
+            self._is_zoned = True
+            self._compare_zones(off_utc=None if _zone_of(first) in ("UTC", "+00:00") else columns.where)
+            return _instants(cells.decoded(first))
+        wall, offset = self.as_written(columns)
+        if is_dates(wall) != self.conventions.gives_dates:
             raise InputError(
-                f"Invalid time_format={self._format!r}: give a format such as '%d.%m.%Y %H:%M', or {listing(_SCALES)}."
+                f"The column {columns.cells.column_names[0]!r} holds dates in some tables and plain numbers "
+                f"in others, as {columns.where} shows. Give all the same kind of time."
             )
-        if options.timezone:
-            check_zone(options.timezone)
-        self._localizer = Localizer(options.timezone) if options.timezone else None
-        self.order: str = options.date_order or "dmy"
-        self.scale: str | None = None  # for a single column that is not dates already
-        self.is_zoned = self._localizer is not None
-        self.is_daily = False  # then local dates are kept: in UTC, some days would last 23 or 25 hours
-        self.note = ""
-        self._settle(samples, ask_order=not options.date_order and not self._format)
-
-    @property
-    def gives_dates(self) -> bool:
-        return self.scale not in ("number", "time of day")
-
-    def read(self, columns: pa.Table, where: str, owners: Sequence[Any] = ()) -> np.ndarray:
-        """`owners` tell the series of each row, for the hour that comes twice."""
-        column = columns.column(0)
-        if len(columns.columns) == 1 and _zone_of(column) and self.gives_dates and not self.is_daily:
-            return _instants(cells.decoded(column))
-        wall, offset = self._wall(columns, where)
-        if is_dates(wall) != self.gives_dates:
-            raise InputError(
-                f"The column {columns.column_names[0]!r} holds dates in some tables and plain numbers in "
-                f"others, as {where} shows. Give all the same kind of time."
-            )
-        if self.is_daily or not self.gives_dates:
+        if not self.conventions.gives_dates:
             return wall
-        if offset is None:
-            return self._localizer.to_utc(wall, owners, where) if self._localizer else wall
-        zoneless = np.isnat(offset) & ~np.isnat(wall)
+        if offset is not None and np.isnat(offset).all():
+            offset = None
+        self._is_zoned |= offset is not None
+        if self.conventions.daily_at is not None:
+            self._check_daily(wall if columns.elapsed is None else wall + columns.elapsed)
+        else:
+            wall = self._to_utc(wall, offset, columns)
+        return wall if columns.elapsed is None else wall + columns.elapsed
+
+    def warn_of_doubts(self) -> None:
+        is_doubtful = "cst" in self._abbreviations and not self._abbreviations & zones.AMERICAN
+        if is_doubtful and not self._is_daily and not self._localizer:
+            warn(
+                "Times in CST were taken as UTC-6, as in North America. Give timezone='America/Chicago' "
+                "if that is right, or another zone such as 'Asia/Shanghai'."
+            )
+
+    def as_written(self, columns: TimeColumns) -> WallTimes:
+        """The times on the wall clock, and their offsets from UTC if any."""
+        table, time_format = columns.cells, self.conventions.time_format or ""
+        if "%" in time_format and not pa.types.is_timestamp(cells.value_type(table.column(0))):
+            wall, offset = self._formatted(table, time_format)
+        elif table.num_columns == 1:
+            wall, offset = self._single(table.column(0))
+        else:
+            wall, offset = join_parts(table, self._single, self._hours, columns.where)
+        if is_dates(wall) and (declared := self._declared_offset(columns, wall)) is not None:
+            offset = declared if offset is None else np.where(np.isnat(offset), declared, offset)
+        return wall, offset
+
+    def _check_daily(self, wall: np.ndarray) -> None:
+        if self._is_daily:
+            self._is_daily = bool(
+                ((to_ticks(wall) % DAY == self.conventions.daily_at) | np.isnat(wall)).all()
+            )
+        if self._is_zoned and not self._is_daily:
+            raise Revision(replace(self.conventions, daily_at=None))
+
+    def _to_utc(self, wall: np.ndarray, offset: np.ndarray | None, columns: TimeColumns) -> np.ndarray:
+        zoneless = ~np.isnat(wall) if offset is None else np.isnat(offset) & ~np.isnat(wall)
+        local = wall
         if self._localizer:
-            wall = np.where(
-                zoneless, self._localizer.to_utc(np.where(zoneless, wall, NO_DATE), owners, where), wall
+            local = self._localizer.to_utc(np.where(zoneless, wall, NO_DATE), columns.owners, columns.where)
+        else:
+            self._compare_zones(
+                off_utc=columns.where if offset is not None and offset[~np.isnat(offset)].any() else None,
+                zoneless=f"{spell(wall[zoneless.argmax()])} in {columns.where}" if zoneless.any() else None,
             )
-        elif zoneless.any() and offset[~np.isnat(offset)].any():
+        return local if offset is None else np.where(zoneless, local, wall - offset)
+
+    def _compare_zones(self, off_utc: str | None, zoneless: str | None = None) -> None:
+        self._off_utc, self._zoneless = self._off_utc or off_utc, self._zoneless or zoneless
+        if self._off_utc and self._zoneless:
             raise InputError(
-                f"Some times of {where} name their zone, but {column[int(zoneless.argmax())].as_py()!r} "
-                "does not. Give its zone as timezone."
+                f"Times of {self._off_utc} name their zone, but {self._zoneless} does not. "
+                "Give its zone as timezone."
             )
-        return np.where(zoneless, wall, wall - offset)
 
-    def _wall(self, columns: pa.Table, where: str) -> tuple[np.ndarray, np.ndarray | None]:
-        """The times as written, and their offsets from UTC if any."""
-        if (
-            self._format
-            and "%" in self._format
-            and not pa.types.is_timestamp(cells.value_type(columns.column(0)))
-        ):
-            codes, text = cells.factorize(
-                pc.binary_join_element_wise(*map(cells.as_text, columns.columns), " ")
+    def _declared_offset(self, columns: TimeColumns, wall: np.ndarray) -> np.ndarray | None:
+        """What a column of zones says, or the name of a time column. Epoch times are UTC whatever those say."""
+        if (self.conventions.scale or "").startswith("epoch"):
+            return None
+        if columns.zones is not None:
+            codes, names = cells.factorize(columns.zones)
+            abbreviations = pc.utf8_lower(cells.as_text(names)).to_numpy(zero_copy_only=False)
+            return self._named_offsets(abbreviations[codes], wall)
+        for hours in map(zones.hours_in_name, columns.cells.column_names):
+            if hours or (hours == 0 and not self._localizer):
+                return np.full(len(wall), round(hours * HOUR), "m8[us]")
+        return None
+
+    def _named_offsets(self, abbreviations: np.ndarray, wall: np.ndarray) -> np.ndarray:
+        hours = np.full(len(wall), np.nan)
+        named = (abbreviations != "") & ~np.isnat(wall)
+        if named.any():
+            codes, names = pd.factorize(abbreviations[named])
+            years = (wall[named].astype("datetime64[Y]").view(np.int64) + 1970).clip(1900, 2200)
+            pairs, distinct = pd.factorize(years * len(names) + codes)
+            hours[named] = np.array(
+                [self._meaning(names[pair % len(names)], int(pair // len(names))) for pair in distinct]
+            )[pairs]
+        return microseconds(hours * HOUR)
+
+    def _meaning(self, abbreviation: str, year: int) -> float:
+        """NaN leaves an abbreviation that is not known here to `timezone`."""
+        self._abbreviations.add(abbreviation)
+        hours = zones.hours_ahead(abbreviation, self.conventions.timezone, year)
+        if hours is None and not self._localizer:
+            raise InputError(
+                f"Cannot tell which zone the {abbreviation.upper()!r} after some times stands for. "
+                "Give it as timezone, such as 'Asia/Kolkata'."
             )
-            return _formatted(text, self._format)[codes], None
-        if len(columns.columns) == 1:
-            return self._single(columns.column(0))
-        return join_parts(columns, self._single, where)
+        return np.nan if hours is None else hours
 
-    def _single(self, column: pa.ChunkedArray | pa.Array) -> tuple[np.ndarray, np.ndarray | None]:
-        kind = cells.value_type(column)
+    def _offsets(self, parts: StampParts, wall: np.ndarray) -> np.ndarray:
+        named = self._named_offsets(parts.zones, wall)
+        return np.where(np.isnan(parts.offset), named, microseconds(parts.offset))
+
+    def _single(self, column: pa.ChunkedArray | pa.Array) -> WallTimes:
+        kind, scale = cells.value_type(column), self.conventions.scale
         if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
             stamps = _instants(cells.decoded(column))
             if not _zone_of(column):
@@ -100,72 +211,64 @@ class TimeParser:
             return wall, wall - stamps
         if pa.types.is_duration(kind):
             return cells.decoded(column).to_numpy(zero_copy_only=False) / np.timedelta64(1, "s"), None
-        if cells.is_numeric(column) and self.scale != "time of day":
-            return self._count(cells.decoded(column).to_numpy(zero_copy_only=False)), None
+        if cells.is_numeric(column) and scale != "time of day":
+            return self._count(cells.decoded(column).to_numpy(zero_copy_only=False))
         codes, distinct = cells.factorize(column)
         text = cells.as_text(distinct)
-        if self.scale == "time of day":
+        if scale == "time of day":
             clock = take_apart(text).clock
             return np.where(clock >= 0, clock / SECOND, np.nan)[codes], None
-        if self.scale:
-            return self._count(to_numbers(text))[codes], None
+        if scale:
+            wall, offset = self._count(to_numbers(text))
+            return wall[codes], offset if offset is None else offset[codes]
         try:
             return _instants(text.cast(pa.timestamp("us")))[codes], None
         except pa.ArrowInvalid:
-            spelled = take_apart(text)
-            return spelled.wall(self.order)[codes], numeric.microseconds(spelled.offset)[codes]
+            parts = take_apart(text)
+            wall = parts.wall(self.conventions.order)
+            return wall[codes], self._offsets(parts, wall)[codes]
 
-    def _count(self, numbers: np.ndarray) -> np.ndarray:
+    def _count(self, numbers: np.ndarray) -> WallTimes:
         numbers = numbers if numbers.dtype == np.int64 else numbers.astype(np.float64)
-        if self.scale == "number":
-            return np.where(np.isfinite(numbers), numbers, np.nan)
-        return numeric.to_dates(numbers, self.scale or numeric.find_scale(numbers[:1], "", "epoch"))
+        if self.conventions.scale == "number":
+            return np.where(np.isfinite(numbers), numbers, np.nan), None
+        scale = self.conventions.scale or numeric.find_scale(numbers[:1], "", "epoch")
+        if not scale.startswith("epoch"):
+            return numeric.to_dates(numbers, scale), None
+        if not self.conventions.time_format:
+            numbers = numeric.in_one_unit(numbers, scale)
+        stamps = numeric.to_dates(numbers, scale)
+        return stamps, np.zeros(len(stamps), "m8[us]") if self._localizer else None
 
-    def _settle(self, samples: Iterable[tuple[pa.Table, str]], ask_order: bool) -> None:
-        evidence, walls = OrderEvidence(), np.zeros(0, DATES)
-        for index, (columns, where) in enumerate(samples):
-            if (name := date_column(columns)) is not None:
-                column, alone = columns[name], len(columns.columns) == 1
-                if index == 0:
-                    self.scale = self._find_scale(column, name, alone=alone)
-                if alone and not self.gives_dates:
-                    return
-                if ask_order and not self.scale and not cells.is_temporal(column):
-                    text = cells.as_text(cells.factorize(column)[1])
-                    self.order = evidence.see(take_apart(text).dates.tolist(), f"{name!r} of {where}")
-            wall, offset = self._wall(columns, where)
-            self.is_zoned |= offset is not None and not np.isnat(offset).all()
-            if self.is_zoned:
-                walls = np.union1d(walls, pd.unique(wall[~np.isnat(wall)]))
-            if evidence.is_enough and (len(walls) > 1 or not self.is_zoned):
-                break
-        self.is_daily = len(walls) > 0 and not (np.diff(to_ticks(walls)) % DAY).any()
-        notes = (
-            evidence.verdict(),
-            self.scale if self.scale and self.scale.startswith(("epoch", "excel")) else "",
-            "in UTC" if self.is_zoned and not self.is_daily else "",
-        )
-        self.note = ", ".join(filter(None, notes))
+    def _hours(self, column: pa.ChunkedArray, days: np.ndarray) -> WallTimes:
+        """Hours from 7, 07:30, 0730, 7 PM, or a span such as 07:00-08:00."""
+        codes, text = clock_cells(column)
+        shown = ClockScale.shown_by(text, np.bincount(codes, minlength=len(text)))
+        if shown.is_beyond(self.conventions.clock):
+            raise Revision(replace(self.conventions, clock=shown))
+        numbers, parts = to_numbers(text), take_apart(text)
+        hours = np.where(np.isnan(numbers), parts.clock / HOUR, self.conventions.clock.hours(numbers, shown))
+        if (parts.zones != "").any():
+            return hours[codes], self._offsets(
+                replace(parts, zones=parts.zones[codes], offset=parts.offset[codes]), days
+            )
+        return hours[codes], None if np.isnan(parts.offset).all() else microseconds(parts.offset)[codes]
 
-    def _find_scale(self, column: pa.ChunkedArray, name: str, *, alone: bool) -> str | None:
-        kind = cells.value_type(column)
-        if pa.types.is_timestamp(kind) or pa.types.is_date(kind) or "%" in (self._format or ""):
-            return None
-        if pa.types.is_duration(kind):
-            return "number"
-        text = cells.as_text(cells.factorize(column)[1][:100_000])
-        text = text.filter(~cells.is_gap(text))
-        numbers = to_numbers(text)
-        if not len(text):
-            return None
-        if np.isfinite(numbers).mean() >= 0.5:
-            scale = numeric.find_scale(numbers[np.isfinite(numbers)], name, self._format)
-            return "excel" if scale == "number" and not alone and 3e4 < np.nanmedian(numbers) < 6e4 else scale
-        return (
-            "time of day"
-            if alone and cells.matches(text, r"(?i)^\d+:\d\d[\d:., apm]*$").mean() > 0.5
-            else None
-        )
+    def _formatted(self, table: pa.Table, time_format: str) -> WallTimes:
+        codes, text = cells.factorize(pc.binary_join_element_wise(*map(cells.as_text, table.columns), " "))
+        if time_format.endswith(" %Z"):  # pandas knows zones by their full names only
+            last_words = pc.utf8_lower(pc.replace_substring_regex(text, r"^.* ", ""))
+            if not cells.matches(last_words, "/").any():
+                wall = _by_format(pc.replace_substring_regex(text, r" \S*$", ""), time_format[:-3])
+                return wall[codes], self._named_offsets(last_words.to_numpy(zero_copy_only=False), wall)[
+                    codes
+                ]
+        stamps = _by_format(text, time_format)
+        if not re.search(r"%[zZ]|(Z|UTC|GMT)$", time_format):
+            return stamps[codes], None
+        ending = pc.replace_substring_regex(text, r"^.*\d:?\d\d ?([-+]\d\d:?\d\d)$", r"0:00\1")
+        offset = microseconds(np.nan_to_num(take_apart(ending).offset))
+        return (stamps + offset)[codes], offset[codes]
 
 
 def _zone_of(column: pa.ChunkedArray | pa.Array) -> str | None:
@@ -179,7 +282,8 @@ def _instants(column: pa.Array) -> np.ndarray:
     return stamps.astype(DATES, copy=False)
 
 
-def _formatted(text: pa.Array, time_format: str) -> np.ndarray:
+def _by_format(text: pa.Array, time_format: str) -> np.ndarray:
+    """In UTC, if the format has a zone."""
     try:
         parsed = pd.to_datetime(text.to_pylist(), format=time_format, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
@@ -187,50 +291,12 @@ def _formatted(text: pa.Array, time_format: str) -> np.ndarray:
     return parsed.tz_convert(None).to_numpy().astype(DATES)
 
 
-def check_zone(name: str) -> None:
-    try:
-        pd.Timestamp(0).tz_localize(name)
-    except (zoneinfo.ZoneInfoNotFoundError, KeyError, ValueError, TypeError, OSError):
-        raise InputError(f"Invalid timezone={name!r}: give a name such as Europe/Paris or UTC.") from None
-
-
-class Localizer:
-    """When clocks go back, a series' first reading in the repeated hour is taken as the earlier one."""
-
-    def __init__(self, zone: str) -> None:
-        self._zone = zone
-        self._seen: set[tuple[Any, ...]] = set()
-
-    def to_utc(self, wall: np.ndarray, owners: Sequence[Any], where: str) -> np.ndarray:
-        """`owners` are columns, or constants, that tell the series of each row."""
-        earlier, later = (self._convert(wall, summer) for summer in (True, False))
-        if (skipped := np.isnat(earlier) & ~np.isnat(wall)).any():
-            raise InputError(
-                f"{where} has the time {spell(wall[skipped][0])}, which clocks in {self._zone} skipped. "
-                "If its times ignore daylight saving, leave timezone out."
-            )
-        repeated = np.flatnonzero((earlier != later) & ~np.isnat(wall))
-        if not len(repeated):
-            return earlier
-        newest_first = np.count_nonzero(wall[1:] < wall[:-1]) > 2 * np.count_nonzero(wall[1:] > wall[:-1])
-        first, second = (later, earlier) if newest_first else (earlier, later)
-        stamps = first.copy()
-        for row in repeated.tolist():
-            key = (wall[row], *(o if isinstance(o, str) else o[row].as_py() for o in owners))
-            if key in self._seen:
-                stamps[row] = second[row]
-            self._seen.add(key)
-        return stamps
-
-    def _convert(self, wall: np.ndarray, summer: bool) -> np.ndarray:
-        local = pd.DatetimeIndex(wall).tz_localize(self._zone, np.full(len(wall), summer), nonexistent="NaT")
-        return local.tz_convert(None).to_numpy()
-
-
 def read_coordinate(time: xr.Variable, options: TimeOptions, where: str) -> np.ndarray:
     labels = pd.Series(time.to_index())
-    columns = pa.table({str(time.dims[0]): to_arrow(labels)})
-    stamps = TimeParser(options, [(columns, where)]).read(columns, where)
+    columns = TimeColumns(pa.table({str(time.dims[0]): cells.to_arrow(labels)}), where)
+    parser = TimeParser(settle_times(options, [columns]))
+    stamps = parser.read(columns)
+    parser.warn_of_doubts()
     if (unread := np.isnan(stamps) & labels.notna().to_numpy()).any():
         raise InputError(
             f"Cannot read {labels[unread].iloc[0]!r}, along {time.dims[0]!r} in {where}, as a time. "

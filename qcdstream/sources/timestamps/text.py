@@ -15,11 +15,8 @@ from qcdstream.sources.columns.cells import factorize
 from qcdstream.sources.columns.names import plain
 from qcdstream.timestep import DATES, HOUR, NO_DATE, SECOND
 
-_ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
-_ZONES |= {"eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
-_ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _ENDING = (
-    r"\s*(?P<half>[ap])?(?:\.?m\.?)?\s*(?P<zone>" + "|".join(_ZONES) + r")?"
+    r"\s*(?:(?P<half>[ap])(?:\.? ?m)?\b\.?|(?:uhr|hrs?|h)\b)?\s*\(?(?P<zone>[a-z]{3,5}|ut|z)?\)?"
     r"\s*(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?(?:\s*[(\[].*[)\]]| [a-z]{3,4})?)?"
     r"(?P<year> \d{4})?$"
 )
@@ -32,8 +29,6 @@ _SPELLINGS = (
     r"^(?P<hour>\d\d?)\s*(?P<half>[ap])\.?m\.?$",
     r"^(?P<hour>\d\d)(?P<minute>\d\d)\s*(?P<zone>utc|gmt|z)$",
 )
-
-
 ORDERS = ("dmy", "mdy", "ymd")
 
 _EPOCH = datetime.date(1970, 1, 1)
@@ -53,8 +48,6 @@ _MONTHS = (
     "dec|dez|dic",
 )
 _FILLERS = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|\b(of|de|at)\b|[年月日]")
-
-
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -64,7 +57,8 @@ class StampParts:
 
     dates: np.ndarray  # as text; empty where there is none
     clock: np.ndarray  # microseconds into the day; NaN where absent, -1 where impossible
-    offset: np.ndarray  # microseconds ahead of UTC; NaN where not said
+    offset: np.ndarray  # microseconds ahead of UTC; NaN where not said in digits
+    zones: np.ndarray  # abbreviations that stand in place of an offset; empty where there is none
 
     def wall(self, order: str) -> np.ndarray:
         """The times as written, before any offset. NaT where they cannot be read."""
@@ -80,7 +74,9 @@ def take_apart(text: pa.Array) -> StampParts:
         text, r"^(.*\d:\d\d\S*)(?: - |/| to )\d[\d./ t-]+:\d\d.*$", r"\1"
     )  # a span
     dates = text.to_numpy(zero_copy_only=False)
-    spelled = StampParts(dates, np.full(len(text), np.nan), np.full(len(text), np.nan))
+    spelled = StampParts(
+        dates, np.full(len(text), np.nan), np.full(len(text), np.nan), np.full(len(text), "", object)
+    )
     left = np.arange(len(text))
     for spelling in _SPELLINGS:
         if not len(left):
@@ -110,11 +106,10 @@ def _fill(spelled: StampParts, rows: np.ndarray, found: pa.StructArray) -> None:
     hour = np.where((half == "") | (hour > 12), hour, hour % 12 + 12 * (half == "p"))
     clock = np.rint((hour * 3600 + minute * 60 + second) * SECOND)
     spelled.clock[rows] = np.where((minute > 59) | (second >= 61), -1, clock)
-    codes, zones = factorize(text("zone"))
-    named = np.array([_ZONES.get(zone, np.nan) for zone in zones.to_pylist()])[codes]
     sign = word("sign")
     numeric = np.where(sign == "-", -1, 1) * (number("hours") + number("minutes") / 60)
-    spelled.offset[rows] = np.rint(np.where(sign == "", named, numeric) * HOUR)
+    spelled.offset[rows] = np.rint(np.where(sign == "", np.nan, numeric) * HOUR)
+    spelled.zones[rows] = np.where(sign == "", word("zone"), "")
 
 
 @lru_cache(maxsize=2**17)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qcdstream as qs
-from qcdstream.sources.formats import csv
+from qcdstream.sources.formats import text as text_files
 
 NAN = np.nan
 
@@ -58,8 +58,10 @@ def test_text_as_people_save_it(long, assert_same, tmp_path, resave):
     "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "latin-1", "cp1252"]
 )
 def test_encodings(long, assert_same, tmp_path, encoding, monkeypatch):
-    monkeypatch.setattr(csv, "_HEAD_BYTES", 301)  # so that blocks end within lines and characters
-    monkeypatch.setattr(csv, "BLOCK_BYTES", 1001)
+    monkeypatch.setattr(
+        text_files, "FIRST_BLOCK_BYTES", 301
+    )  # so that blocks end within lines and characters
+    monkeypatch.setattr(text_files, "BLOCK_BYTES", 1001)
     long.to_csv(tmp_path / "readings.csv", encoding=encoding)
     assert_same(qs.open_series(tmp_path / "readings.csv"))
 
@@ -111,7 +113,7 @@ def test_one_column_settles_the_decimal_mark_of_another(read_text):
         (["id,day,x"], {}, "no rows"),
         (["id,day,x", "a,1,2"], {"header_row": 9}, "Line 9"),
         ([""], {}, "is empty"),
-        (['{"id": "a"}'], {}, "is JSON"),
+        (["[[1, 2], [3, 4]]"], {}, "is JSON, but no list of records"),
     ],
 )
 def test_refusals_name_the_cause(read_text, lines, options, message):
@@ -165,3 +167,22 @@ def test_sentinels(long, read_text):
     assert np.isnan(qs.open_series(long, missing_values=[-9999]).values[0, ::10, 0]).all()
     long["temp"] = np.resize([-101, -100, -99, -98], len(long))  # a signal level, in dBm
     assert qs.open_series(long).values[..., 0].max() == -98
+
+
+@pytest.mark.parametrize(
+    ("encoding", "ids"),
+    [
+        ("cp1251", ["Москва", "Казань"]),
+        ("cp1253", ["Αθήνα", "Πάτρα"]),
+        ("cp1250", ["Wrocław", "Białystok"]),
+        ("gbk", ["北京天坛", "上海浦东"]),
+        ("cp932", ["東京", "さいたま"]),
+        ("cp949", ["서울", "부산"]),
+        ("big5", ["台北車站", "高雄"]),
+    ],
+)
+def test_the_likely_code_page_is_named(tmp_path, encoding, ids):
+    rows = "".join(f"{name},{day},{day}\n" for name in ids for day in (1, 2))
+    (tmp_path / "a.csv").write_bytes(f"id,day,x\n{rows}".encode(encoding))
+    with pytest.warns(qs.QcdstreamWarning, match=f"encoding='{encoding}'"):
+        qs.open_series(tmp_path)

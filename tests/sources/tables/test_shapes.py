@@ -159,7 +159,6 @@ def test_precision_is_kept(long):
         (lambda f: f[["station", "time"]], {}, "no readings"),
         (lambda f: f.replace({"NA": None}), {}, "'station'.*blank in 72"),
         (lambda f: pd.concat([f, f.temp], axis=1), {}, "more than one column named 'temp'"),
-        (lambda f: wide(f).T, {}, "are times.*transpose"),
         (lambda f: f, {"serie": "station"}, "Unknown option 'serie'"),
     ],
 )

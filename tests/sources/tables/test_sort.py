@@ -9,7 +9,7 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.sources.formats import base
 from qcdstream.sources.open import read_series
 from qcdstream.sources.series import labelled
-from qcdstream.sources.tables import assemble, sort
+from qcdstream.sources.tables import blocks, sort
 
 
 @pytest.fixture
@@ -18,8 +18,8 @@ def tiny_memory(monkeypatch, tmp_path):
     monkeypatch.setattr(base, "BATCH_CELLS", 400)
     monkeypatch.setattr(sort, "SEGMENT_BYTES", 3000)
     monkeypatch.setattr(sort, "MEMORY_BYTES", 5000)
-    monkeypatch.setattr(sort, "_SIGNPOST_ROWS", 4)
-    monkeypatch.setattr(assemble, "_READINGS_AT_ONCE", 100)
+    monkeypatch.setattr(sort, "SIGNPOST_ROWS", 4)
+    monkeypatch.setattr(blocks, "READINGS_AT_ONCE", 100)
     monkeypatch.setattr(labelled, "CHUNK_BYTES", 4000)
     (folder := tmp_path / "temporary").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))

@@ -287,3 +287,9 @@ def test_bad_windows(long, truth, options, message):
     for source in (long, truth):
         with pytest.raises(qs.QcdstreamError, match=message):
             qs.open_series(source, **options)
+
+
+@pytest.mark.parametrize(("spelling", "step"), [("%Y%m%d", "D"), ("%Y%m", "MS"), ("%Y%m%d%H", "h")])
+def test_dates_in_digits_before_1800(spelling, step):
+    times = pd.date_range("1790", periods=40, freq=step)
+    np.testing.assert_array_equal(one_series(times.strftime(spelling).astype(int)).time.values, times.values)

@@ -1,0 +1,92 @@
+"""Readings with a unit in the cell, as dashboards export them: 31.4 °C, or 950 W followed by 1.2 kW."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from qcdstream.errors import InputError
+from qcdstream.sources.columns.cells import factorize, matches
+
+_QUANTITY = (
+    r"^(?P<number>[-+−]?[.,]?\d(?:[\d.,' ]*\d)?(?:[eE][-+]?\d+)?)[\s\x{a0}\x{202f}]*"
+    r"(?P<unit>[°℃℉‰%\pL][°%/·²³()\pL]*[23]?(?: \pL+)?)$"
+)
+_PREFIXES = {"n": 1e-9, "µ": 1e-6, "μ": 1e-6, "u": 1e-6, "m": 1e-3, "c": 1e-2, "h": 1e2, "": 1.0}
+_PREFIXES |= {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
+_SCALED = (
+    "W Wh VA var VAr V A Ah Hz Pa J g m s L l bar Ω B b B/s b/s bps m/s g/m³ g/m3 g/L g/l S/cm W/m² W/m2"
+)
+_UNSCALED = (
+    "°C °F ° ºC ℃ ℉ deg degC degF % %H %RH ‰ ppm ppb dB dBm lux lx rpm psi km/h mph kn m³ m3 m³/s m³/h"
+)
+_SECONDS = {"sec": 1, "min": 60, "hour": 3600, "day": 86_400, "week": 604_800}
+# Each unit's base, and its size in that.
+_UNITS = {
+    **{prefix + base: (base, size) for base in _SCALED.split() for prefix, size in _PREFIXES.items()},
+    **{f"{p}i{b}": (b, 1024.0**n) for b in ("B", "B/s", "b", "b/s") for n, p in enumerate("KMGT", 1)},
+    **{name + plural: ("s", float(size)) for name, size in _SECONDS.items() for plural in ("", "s")},
+    **{unit: (unit, 1.0) for unit in _UNSCALED.split()},
+    "h": ("s", 3600.0),
+}
+_MULTIPLES = {"k": 1e3, "K": 1e3, "Mil": 1e6, "Bil": 1e9, "Tri": 1e12}
+
+
+def split_units(text: pa.Array) -> tuple[pa.Array, pa.Array]:
+    """The number and the unit of each cell. Any other cell stays whole, and its unit is empty."""
+    found = pc.extract_regex(text, _QUANTITY)
+    fits = pc.and_(found.is_valid(), pc.invert(pc.match_substring_regex(text, r"\d[eE]\d$"))).fill_null(False)
+    return pc.if_else(fits, found.field("number"), text), pc.if_else(fits, found.field("unit"), "")
+
+
+def are_quantities(text: pa.Array) -> np.ndarray:
+    """Which cells are a number with a unit. Codes such as 1A and names such as '2 North' are not."""
+    numbers, units = split_units(text)
+    names = set(units.unique().to_pylist()) - {""}
+    known = [name for name in names if name in _UNITS or name in _MULTIPLES]
+    has_decimals = matches(numbers, r"^[-+−]?\d+[.,]\d+$") & matches(units, ".")
+    if len(names) == 1 and has_decimals.any() and next(iter(names)).lstrip("°") not in ("N", "S", "E"):
+        known = list(names)
+    found = pc.is_in(units, pa.array(known, pa.string())).to_numpy(zero_copy_only=False)
+    return found if has_decimals.any() else found & ~matches(text, r"^\d+\pL$")
+
+
+class UnitLedger:
+    """Readings are brought to the first unit in which their variable was met."""
+
+    def __init__(self) -> None:
+        self.sizes: dict[tuple[str, str], float] = {}  # by variable and base unit
+        self.first: dict[str, str] = {}  # by column
+
+    def factors(
+        self, units: pa.Array, is_bare: np.ndarray, column: str, variable: str, where: str
+    ) -> np.ndarray:
+        """What to multiply each number by. NaN where its unit makes no sense among the others."""
+        codes, distinct = factorize(units)
+        names = distinct.to_pylist()
+        used = [name for name in names if name]
+        is_counted = set(used) <= set(_MULTIPLES)
+        if is_counted and (is_bare.any() or used != ["K"] or self.first.get(column) == ""):  # not kelvins
+            self._check(column, "", where)
+            return np.array([_MULTIPLES.get(name, 1.0) for name in names])[codes]
+        # Among plain numbers, a letter is as likely a flag.
+        doubtful = [n for n in used if n not in _UNITS or (is_bare.any() and (len(n) == 1 or len(used) > 1))]
+        if doubtful and (is_bare.any() or len(used) > 1):
+            return np.array([np.nan if name in doubtful else 1.0 for name in names])[codes]
+        factors = {"": 1.0}
+        for name in used:
+            self._check(column, name, where)
+            base, size = _base_and_size(name)
+            factors[name] = size / self.sizes.setdefault((variable, base), size)
+        return np.array([factors[name] for name in names])[codes]
+
+    def _check(self, column: str, unit: str, where: str) -> None:
+        first = self.first.setdefault(column, unit)
+        if _base_and_size(first)[0] != _base_and_size(unit)[0]:
+            raise InputError(
+                f"The readings of {column!r} are in {first or 'plain numbers'}, but in {where} also in "
+                f"{unit or 'plain numbers'}. Bring them to one unit."
+            )
+
+
+def _base_and_size(unit: str) -> tuple[str, float]:
+    return _UNITS.get(unit, (unit, 1.0))

@@ -1,0 +1,197 @@
+"""Sorted readings to blocks of whole series."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qcdstream.errors import InputError, warn
+from qcdstream.settings.input import TimeOptions
+from qcdstream.sources.series.grid import Grid, merge_runs, run_starts
+from qcdstream.sources.series.time_range import TimeRange
+from qcdstream.sources.tables.sort import Readings, Segments
+
+READINGS_AT_ONCE = 3_000_000  # resampling can put far more readings in a block than it has cells
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    grid: Grid
+    kept: TimeRange = field(default_factory=TimeRange)  # closed where stray times are left out
+    skipped: np.ndarray | None = None  # times off the grid, at which nothing was measured
+
+    def without_others(self, readings: Readings) -> Readings:
+        if not self.kept.is_open:
+            readings = readings.take(self.kept.holds(readings.stamps))
+        return readings if self.skipped is None else readings.take(~np.isin(readings.stamps, self.skipped))
+
+
+@dataclass(frozen=True)
+class ArrayAxes:
+    ids: list[str]
+    sizes: np.ndarray  # readings of each series
+    time: TimeAxis
+    variables: list[str]  # by their keys
+    turns: dict[str, np.ndarray]  # for a variable with directions: each series' whole circle, or 0
+    dtype: np.dtype
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.ids), len(self.time.grid.labels), len(self.variables)
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """Several readings of a series at one time."""
+
+    series: str
+    stamp: np.generic
+    count: int
+    n_times: int  # at which that series has several
+    share: float  # of all its times
+    are_equal: bool  # at each of them
+
+    @property
+    def is_usual(self) -> bool:
+        """Slips and corrections are rare. What comes throughout is another station, year or variable."""
+        return self.n_times >= 3 and self.share >= 0.1
+
+
+class BlockBuilder:
+    def __init__(
+        self,
+        segments: Segments,
+        axes: ArrayAxes,
+        options: TimeOptions,
+        refuse: Callable[[Repeats], InputError],
+    ) -> None:
+        self.gaps: dict[int, int] = {}  # by the first series of a block
+        self._segments, self._axes, self._options, self._refuse = segments, axes, options, refuse
+        self._grid = axes.time.grid
+        self._slower: dict[int, int] = {}  # series, to its own step in slots
+
+    def build(self, first: int, stop: int) -> np.ndarray:
+        block = np.full((stop - first, *self._axes.shape[1:]), np.nan, self._axes.dtype)
+        for begin, end in self._ranges(first, stop):
+            cells = block[begin - first : end - first].reshape(-1, len(self._axes.variables))
+            for group in self._grouped(begin, end):
+                self._fill(cells, group, begin)
+        self._take_stock(block, first)
+        return block
+
+    def warn_of_mixed_rates(self) -> None:
+        if self._slower:
+            series, slots = min(self._slower.items())
+            warn(
+                f"{len(self._slower):,} of {len(self._axes.ids):,} series are sampled less often than the step of "
+                f"{self._grid.step}: {self._axes.ids[series]!r} has a reading every {slots} steps. The rest are gaps. "
+                "Give resample to bring all series to one rate."
+            )
+
+    def _ranges(self, first: int, stop: int) -> Iterator[tuple[int, int]]:
+        parts = np.cumsum(self._axes.sizes[first:stop]) // READINGS_AT_ONCE
+        return itertools.pairwise([*(first + run_starts(parts)).tolist(), stop])
+
+    def _grouped(self, first: int, stop: int) -> Iterator[list[Readings]]:
+        """For each set of variables that always come together, all their readings."""
+        found = list(map(self._axes.time.without_others, self._segments.between(first, stop)))
+        groups: dict[tuple[int, ...], list[str]] = {}
+        for name in self._axes.variables:
+            groups.setdefault(tuple(i for i, part in enumerate(found) if name in part.values), []).append(
+                name
+            )
+        for members, names in groups.items():
+            parts = [found[index] for index in members]
+            if parts:
+                yield [
+                    Readings(part.series, part.stamps, {n: part.values[n] for n in names}) for part in parts
+                ]
+
+    def _places(self, readings: Readings, first: int) -> np.ndarray:
+        places = self._grid.locate(readings.stamps)
+        places += (readings.series - first) * np.int64(len(self._grid.labels))
+        return places
+
+    def _fill(self, cells: np.ndarray, parts: list[Readings], first: int) -> None:
+        columns = {name: cells[:, self._axes.variables.index(name)] for name in parts[0].values}
+        if not self._options.resample:
+            taken = np.zeros(len(cells), bool)
+            for part in parts:
+                places = self._places(part, first)
+                taken[places] = True
+                for name, values in part.values.items():
+                    columns[name][places] = values
+            if np.count_nonzero(taken) == sum(len(part.series) for part in parts):
+                return
+        self._fill_merging(columns, parts, first)
+
+    def _fill_merging(self, columns: dict[str, np.ndarray], parts: list[Readings], first: int) -> None:
+        joined = Readings(
+            np.concatenate([p.series for p in parts]), np.concatenate([p.stamps for p in parts]), {}
+        )
+        if not len(joined.series):
+            return
+        places = self._places(joined, first)
+        order = (
+            np.lexsort((joined.stamps, places))
+            if self._options.resample
+            else np.argsort(places, kind="stable")
+        )
+        joined, places = joined.take(order), places[order]
+        moments = run_starts(places, joined.stamps) if self._options.resample else run_starts(places)
+        repeats = len(moments) < len(places)
+        joined.values = {
+            name: np.concatenate([part.values[name] for part in parts])[order] for name in columns
+        }
+        if repeats and self._options.duplicates == "error":
+            self._check_repeats(joined, moments)
+        steps = run_starts(places[moments])
+        for name, values in joined.values.items():
+            turns = self._axes.turns[name][joined.series] if name in self._axes.turns else None
+            if repeats:
+                values = _merged(values, moments, self._options.duplicates.replace("error", "first"), turns)
+            if self._options.resample:
+                values = _merged(values, steps, "mean", turns if turns is None else turns[moments])
+            columns[name][places[moments][steps]] = values
+
+    def _check_repeats(self, readings: Readings, moments: np.ndarray) -> None:
+        """A row without readings repeats nothing."""
+        filled = ~np.logical_and.reduce([np.isnan(values) for values in readings.values.values()])
+        repeated = np.add.reduceat(filled, moments, dtype=np.int64) > 1
+        if not repeated.any():
+            return
+        first, owners = int(repeated.argmax()), readings.series[moments]
+        mine = owners == owners[first]
+        spreads = [
+            np.fmax.reduceat(v, moments) > np.fmin.reduceat(v, moments) for v in readings.values.values()
+        ]
+        raise self._refuse(
+            Repeats(
+                series=self._axes.ids[owners[first]],
+                stamp=readings.stamps[moments[first]],
+                count=int(np.diff(moments, append=len(filled))[first]),
+                n_times=int(repeated[mine].sum()),
+                share=float(repeated[mine].mean()),
+                are_equal=not any(spread.any() for spread in spreads),
+            )
+        )
+
+    def _take_stock(self, block: np.ndarray, first: int) -> None:
+        gaps = np.isnan(block)
+        self.gaps[first] = int(np.count_nonzero(gaps))
+        if self.gaps[first] * 2 < block[0].size or self._options.resample:
+            return
+        sparse = np.count_nonzero(gaps.reshape(len(block), -1), axis=1) * 2 >= block[0].size - block.shape[2]
+        for series in np.flatnonzero(sparse).tolist():
+            jumps = np.diff(np.flatnonzero(~gaps[series].all(axis=1)))
+            if len(jumps) >= 8 and (usual := int(np.median(jumps))) > (1 if jumps.min() > 1 else 2):
+                self._slower[first + series] = usual
+
+
+def _merged(values: np.ndarray, starts: np.ndarray, how: str, turns: np.ndarray | None) -> np.ndarray:
+    merged = merge_runs(values, starts, how)
+    if turns is not None and how == "mean":
+        for turn in np.unique(turns[turns > 0]).tolist():
+            merged = np.where(turns[starts] == turn, merge_runs(values, starts, how, turn), merged)
+    return merged

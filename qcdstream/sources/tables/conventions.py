@@ -1,0 +1,126 @@
+"""The tables of a source, and all that is settled once for them before they are read."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from qcdstream.errors import InputError
+from qcdstream.settings.input import InputOptions
+from qcdstream.sources.columns.cells import decoded
+from qcdstream.sources.columns.numbers import NumberConventions, NumberEvidence, NumberReader
+from qcdstream.sources.files.file import File
+from qcdstream.sources.formats.base import Table
+from qcdstream.sources.formats.opening import open_table
+from qcdstream.sources.series.time_range import TimeRange
+from qcdstream.sources.tables.infer import Preview
+from qcdstream.sources.tables.roles import Roles, TableLayout, find_layout, find_roles
+from qcdstream.sources.tables.shapes import ELAPSED, Shape, find_shape
+from qcdstream.sources.tables.views import Renamed, Unpacked, packed_columns
+from qcdstream.sources.timestamps.conventions import TimeColumns, TimeConventions
+from qcdstream.sources.timestamps.parser import settle_times
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """Small, and can be pickled. With the options, it is all that is needed to read any one table."""
+
+    layout: TableLayout
+    shape: Shape
+    packed: tuple[str, ...]  # columns whose cells hold a value and its flag
+    numbers: NumberConventions
+    times: TimeConventions | None = None  # where there is a time column
+
+
+@dataclass(frozen=True)
+class Batch:
+    table: Table
+    roles: Roles
+    rows: pa.Table
+
+    def filter(self, keep: np.ndarray) -> "Batch":
+        return replace(self, rows=self.rows.filter(keep))
+
+    def time_columns(self) -> TimeColumns:
+        roles, rows, origin = self.roles, self.rows, self.table.origin
+        present = set(rows.column_names)
+        owners = [rows[name] for name in (*roles.series, *roles.variable) if name in present] or [origin.name]
+        return TimeColumns(
+            rows.select([name for name in roles.time if name != ELAPSED]),
+            self.table.name,
+            owners=[*owners, *origin.fields.values()],
+            zones=rows[roles.zone[0]] if roles.zone else None,
+            elapsed=decoded(rows[ELAPSED]).to_numpy() if ELAPSED in roles.time else None,
+        )
+
+
+class SourceTables:
+    """Each item is a file or a frame, with its key."""
+
+    def __init__(self, items: Sequence[tuple[Any, Any]], options: InputOptions, name: str) -> None:
+        self.options, self.name = options, name
+        self.renames_used: set[str] = set()
+        self._items = items
+        self._kept: dict[int, Table] = {}
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def sections(self) -> Iterator[Table]:
+        """Read each to its end before asking for the next: only then is it known whether one follows."""
+        for position, (key, item) in enumerate(self._items):
+            table: Table | None = self._kept.get(position) or open_table(item, key, self.options)
+            # Every pass begins with the first, and a stream of Arrow batches can be opened only once.
+            if table and (position == 0 or not isinstance(item, File)):
+                self._kept[position] = table
+            while table is not None:
+                yield Renamed(table, self.options.rename, self.renames_used) if self.options.rename else table
+                table = table.following
+
+    def batches(
+        self, conventions: Conventions, columns: Callable[[Roles], list[str]], window: TimeRange
+    ) -> Iterator[Batch]:
+        for section in self.sections():
+            table = conventions.shape.apply(
+                Unpacked(section, conventions.packed) if conventions.packed else section
+            )
+            roles = find_roles(table, conventions.layout, self.options)
+            within = (roles.time[0], window) if len(roles.time) == 1 and not window.is_open else None
+            for rows in table.batches(columns(roles), within):
+                yield Batch(table, roles, rows)
+
+    def time_columns(self, conventions: Conventions) -> Iterator[TimeColumns]:
+        batches = self.batches(conventions, lambda roles: [*roles.time, *roles.zone], TimeRange())
+        return map(Batch.time_columns, batches)
+
+
+def settle(tables: SourceTables) -> tuple[Conventions, Preview]:
+    """The conventions, and the first rows as they show them. Later tables are read only to settle the times."""
+    options, numbers = tables.options, NumberConventions.of(tables.options)
+    preview = _preview(tables.sections(), numbers, tables.name)
+    if packed := () if options.decimal else packed_columns(preview.table, preview.rows):
+        preview = _preview([Unpacked(preview.table, packed)], numbers, tables.name)
+    shape = find_shape(preview, options, n_tables=len(tables), has_zone=options.timezone is not None)
+    if (table := shape.apply(preview.table)) is not preview.table:
+        preview = _preview([table], numbers, tables.name)
+        settled = {"series": list(shape.series) or options.series, "time": list(shape.time) or options.time}
+        options = options.model_copy(update={**settled, "layout": None})
+    layout = find_layout(preview, options, len(tables))
+
+    evidence = NumberEvidence()
+    reader = NumberReader(numbers, table.delimiter, table.name, evidence)
+    reader.learn_from(preview.rows[name][:50] for name in find_roles(table, layout, options).values[:200])
+    reader.consult()
+    conventions = Conventions(layout, shape, packed, replace(numbers, marks=evidence.marks()))
+    if layout.time:
+        conventions = replace(conventions, times=settle_times(options, tables.time_columns(conventions)))
+    return conventions, preview
+
+
+def _preview(tables: Iterator[Table] | list[Table], numbers: NumberConventions, source: str) -> Preview:
+    for table in tables:
+        for batch in table.batches(table.columns):
+            return Preview(table, batch, numbers)
+    raise InputError(f"{source} has no rows of data.")

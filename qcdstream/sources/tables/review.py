@@ -1,0 +1,159 @@
+"""What the user is told once the tables are read: how they were understood, and what looks like a misreading."""
+
+import numpy as np
+import pandas as pd
+
+from qcdstream.errors import InputError, warn
+from qcdstream.sources.columns.names import listing, units_differ
+from qcdstream.sources.tables.blocks import Repeats
+from qcdstream.sources.tables.scan import Scan
+from qcdstream.timestep import spell
+
+_SECONDS_A_DAY = 86_400
+
+
+def check_scan(scan: Scan, variables: dict[str, str]) -> None:
+    """`variables` are labels by their keys."""
+    _check_times(scan)
+    _check_options(scan)
+    scan.inventory.sentinels.warn(list(variables), list(variables.values()))
+    layout, reader = scan.conventions.layout, scan.reader
+    if not layout.wide and not (layout.series and reader.one_variable_a_table):
+        for variable, table in reader.variables.lacking.items():
+            if variable in variables:
+                warn(f"{table} has no column {variable!r}, so that variable has gaps there.")
+    if not scan.tables.options.variables and len(variables) > 1:
+        _check_variables(scan, variables)
+    folded: dict[str, str] = {}
+    twins = [
+        (known, name)
+        for name in reader.ids.names()
+        if (known := folded.setdefault(name.casefold(), name)) != name
+    ]
+    twins = [pair for pair in twins if not units_differ(*pair)]
+    if 0 < len(twins) <= 10:  # many such pairs are deliberate, as in generated ids
+        warn(f"The ids {listing(twins[0])} differ only in case, and were read as two series.")
+
+
+def _check_times(scan: Scan) -> None:
+    observed, source = scan.inventory.observed(), scan.tables.name
+    if scan.parser is None:
+        if len(observed) == 1 and scan.window.is_open and scan.resample is None:
+            raise InputError(
+                f"Read as {scan.conventions.layout}, every series of {source} has a single reading. "
+                "Give series and time, or layout='rows' if each row is a series."
+            )
+        return
+    if scan.parser.conventions.scale == "time of day" and _wraps(observed):
+        raise InputError(
+            f"The times of {source} have no date, and seem to pass midnight. Add the column of dates to time."
+        )
+    scan.parser.warn_of_doubts()
+
+
+def _wraps(seconds: np.ndarray) -> bool:
+    across_midnight = _SECONDS_A_DAY - seconds[-1] + seconds[0]
+    return bool(across_midnight > 0 and np.diff(seconds).max(initial=0) > 2 * across_midnight)
+
+
+def _check_options(scan: Scan) -> None:
+    options, source = scan.tables.options, scan.tables.name
+    if options.bad_flags and not scan.reader.applied_flags:
+        raise InputError(
+            f"bad_flags is given, but no column of {source} holds flags of its readings. Name one as 'flag', or "
+            "as its column with '_flag' added, with rename. If the flags stand among the readings, give missing_values."
+        )
+    if idle := [old for old in options.rename if old not in scan.tables.renames_used]:
+        warn(f"Nothing in {source} is called {listing(idle)}, given in rename.")
+
+
+def _check_variables(scan: Scan, variables: dict[str, str]) -> None:
+    stocks = {label: scan.inventory.stocks[key] for key, label in variables.items()}
+    early, late = (
+        min(stocks, key=lambda n: stocks[n].last_series),
+        max(stocks, key=lambda n: stocks[n].first_series),
+    )
+    if stocks[early].last_series < stocks[late].first_series:
+        warn(
+            f"No series has both {early!r} and {late!r}: the names of the variables differ between series. If some "
+            "are one variable, give them one name with rename, as in '*_temp=temp'; if not, choose with variables."
+        )
+        return
+    most = max(stock.filled for stock in stocks.values())
+    if sparse := [label for label, stock in stocks.items() if 2 * stock.filled < most]:
+        others = [label for label in stocks if label not in sparse]
+        warn(
+            f"{listing(sparse, most=4)} {'has' if len(sparse) == 1 else 'have'} few readings: "
+            f"{stocks[sparse[0]].filled / most:.0%} as many as the fullest variable. Clustering leaves out a series "
+            f"in which any variable is mostly gaps. To do without, give variables={','.join(others[:8])!r}."
+        )
+
+
+def describe(scan: Scan, coordinates: list[str], angles: list[str]) -> str:
+    """How the tables were understood."""
+    reader = scan.reader
+    label = reader.variables.label_of_column
+    flags = [label(name).partition("\0")[0] for name in reader.flags]
+    unused = [name for name in dict.fromkeys(map(label, reader.variables.unused)) if name not in coordinates]
+    notes = (
+        str(scan.conventions.shape),
+        str(scan.conventions.layout),
+        str(scan.parser or ""),
+        reader.dialect,
+        "decimal comma"
+        if any(mark == "," for _, mark, *_ in (*reader.evidence.shown, *reader.evidence.assumed))
+        else "",
+        f"units {listing(dict.fromkeys(reader.evidence.units.first.values()), most=4)}"
+        if reader.evidence.units.first
+        else "",
+        f"flags in {listing(dict.fromkeys(flags), most=4)}" if flags else "",
+        f"{listing(angles, most=4)} averaged as angles" if angles else "",
+        f"coordinates {listing(coordinates, most=6)}" if coordinates else "",
+        f"not using {listing(unused, most=6)}" if unused else "",
+    )
+    return "; ".join(filter(None, notes))
+
+
+def explain_repeats(scan: Scan, repeats: Repeats) -> InputError:
+    """Merging is advised only for what looks like one reading given twice, never for stations or years."""
+    when = spell(repeats.stamp)
+    fact = f"The series {repeats.series!r} has {repeats.count} readings at {when} in {scan.tables.name}."
+    if repeats.are_equal:
+        return InputError(f"{fact} Its repeated readings are equal, so duplicates='first' loses nothing.")
+    if (
+        repeats.count == 2
+        and not repeats.is_usual
+        and not scan.tables.options.timezone
+        and _clocks_go_back(repeats.stamp)
+    ):
+        return InputError(f"{fact} If clocks went back that night, give the zone as timezone.")
+    cause = _other_cause(scan)
+    if repeats.is_usual:
+        cause = cause or (
+            "Add whatever tells them apart, such as a station, a year or an hour, to series or time, or give it as "
+            "variable_column or in file_pattern."
+        )
+        return InputError(
+            f"{fact} So it is at {repeats.share:.0%} of its times, and the readings differ. {cause}"
+        )
+    merging = "they measure one thing, give duplicates='mean', 'first' or 'last' to merge them."
+    return InputError(f"{fact} {cause} If instead {merging}" if cause else f"{fact} If {merging}")
+
+
+def _other_cause(scan: Scan) -> str:
+    reader, several = scan.reader, len(scan.tables) > 1
+    if scan.conventions.layout.wide:
+        files = " If each file is a variable, give file_pattern='{variable}'." if several else ""
+        return f"Each column was read as a series; if one holds ids, give it as series.{files}"
+    if varying := reader.columns_that_may_tell_apart():
+        columns = listing(varying, most=3)
+        return f"If {columns} tells them apart, add it to series or time, or give it as variable_column."
+    return ""
+
+
+def _clocks_go_back(stamp: np.generic) -> bool:
+    """Whether it is early on a Sunday in spring or autumn."""
+    if not isinstance(stamp, np.datetime64):
+        return False
+    moment = pd.Timestamp(stamp)
+    return bool(moment.month in (3, 4, 9, 10, 11) and moment.weekday() == 6 and 1 <= moment.hour <= 3)

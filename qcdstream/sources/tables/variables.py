@@ -1,0 +1,141 @@
+"""The variables of a source: one for each thing measured, however its tables spell it."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from qcdstream.errors import InputError, warn
+from qcdstream.settings.input import ColumnOptions
+from qcdstream.sources.columns.cells import as_text, is_gap, is_numeric, is_temporal, matches
+from qcdstream.sources.columns.names import identity, listing, match, renaming_key
+from qcdstream.sources.columns.numbers import NumberReader
+from qcdstream.sources.formats.base import Table
+
+_SERIALS = (
+    r"(?i)(\b(lgr|sen|logger|sensor) )?(?<![a-z])(s/n|sn|serial( n(o|umber))?)[\s:.#=_-]*[a-z]*\d[\w-]*",
+    r"#\d{4,}|(?<![\d.])[1-9]\d{5,}(?![\d.])",
+    r"^\d+_(?=\d{5}(_\d{5})?(_cd)?$)",  # the USGS numbers each site's series, before the parameter's code
+)
+
+
+def general_name(column: str, own: str) -> str:
+    """The name without what belongs to one logger or site: a serial number, or its table's `own` id.
+
+    >>> general_name("Temp, °C (LGR S/N: 55500, LBL: soil)", ""), general_name("oxford_rh", "Oxford")
+    ('Temp, °C (LBL: soil)', 'rh')
+    """
+    name = column
+    for pattern in _SERIALS:
+        name = re.sub(pattern, "", name)
+    if own:
+        name = re.sub(
+            rf"(?i)^{re.escape(own)}(?![^\W_])|(?<![^\W_]){re.escape(own)}[)\]]?$",
+            lambda m: m[0][len(own) :],
+            name,
+        )
+    if name == column:
+        return column
+    name = re.sub(r"[(\[][\s,;]*[)\]]", "", re.sub(r"(?<=[(\[])[\s,;]+|[\s,;]+(?=[)\]])", "", name))
+    name = re.sub(r"([ _.:-])\1+", r"\1", name).strip(" _.:,-/")
+    return name or ("value" if column.casefold() == own.casefold() else column)
+
+
+class VariableNames:
+    """Readings are filed under a key. What a key is called is known only once all tables are read."""
+
+    def __init__(self, options: ColumnOptions, renames_used: set[str]) -> None:
+        self.labels: dict[str, str] = {}
+        self.offered: dict[str, None] = {}  # dictionaries of None serve as ordered sets
+        self.unused: dict[str, None] = {}
+        self.lacking: dict[str, str] = {}  # a variable that was asked for, and a table without it
+        self._wanted, self._rename, self._renames_used = options.variables, options.rename, renames_used
+        self._keys: dict[str, str] = {}  # by exact spelling
+        self._alike: dict[str, str] = {}  # and by any spelling
+        self._numeric: dict[str, bool] = {}
+
+    def label(self, key: str) -> str:
+        return self.labels.get(key, key)
+
+    def label_of_column(self, column: str) -> str:
+        return self.labels[self._keys[column]] if column in self._keys else column
+
+    def known_key(self, column: str) -> str | None:
+        return self._keys.get(column)
+
+    def of_cell(self, name: str) -> str | None:
+        """The key of a variable that a cell or a file's name gives. None if it is not asked for."""
+        if (old := renaming_key(name, self._rename)) is not None:
+            self._renames_used.add(old)
+            name = self._rename[old]
+        key = identity(name) if len(name) > 2 else name  # T and t, or Co and CO, are different things
+        self.offered[self.labels.setdefault(key, name)] = None
+        return key if not self._wanted or any(match(self._wanted, [name]).values()) else None
+
+    def of_columns(self, table: Table, columns: Sequence[str], own: str) -> dict[str, str]:
+        """The key of each column. Two columns of one table never share one."""
+        keys = {name: self._keys[name] for name in columns if name in self._keys}
+        taken = set(keys.values())
+        if len(taken) < len(keys):
+            key = Counter(keys.values()).most_common(1)[0][0]
+            raise InputError(
+                f"The columns {listing(name for name in keys if keys[name] == key)} were read as one variable, "
+                f"but {table.name} has both. Give the variables to use, or tell them apart with rename."
+            )
+        general = {name: general_name(name, own) for name in columns if name not in keys}
+        counts = Counter(map(identity, general.values()))
+        for name, short in general.items():
+            key = next(
+                (
+                    k
+                    for k in (self._alike.get(identity(name)), identity(short))
+                    if k and k not in taken and counts[k] <= 1
+                ),
+                f"\0{name}",
+            )
+            if identity(self.labels.setdefault(key, name)) != identity(name):
+                self.labels[key] = short if identity(short) == key else self.labels[key]
+            keys[name] = self._keys[name] = key
+            self._alike.setdefault(identity(name), key)
+            taken.add(key)
+        return keys
+
+    def note_columns(self, table: Table, columns: Sequence[str], chosen: Mapping[str, str]) -> None:
+        self.offered |= dict.fromkeys([*columns, *chosen.values()])
+        for name in match(self._wanted or [], [*dict.fromkeys(chosen.values())]):
+            if name not in chosen.values():
+                self.lacking.setdefault(name, table.name)
+
+    def is_numeric(self, name: str, column: pa.ChunkedArray, numbers: NumberReader) -> bool | None:
+        """The first batch with something in the column decides. None until then."""
+        known = self._numeric.get(name)
+        if known:
+            return True
+        found = numbers.holds_numbers(column, units=True)
+        if found and known is False:
+            raise InputError(
+                f"The column {name!r} holds numbers in {numbers.where}, but began with words. "
+                "If those mark gaps, list them in missing_values; if not, give the variables to use."
+            )
+        if found is None:
+            return known
+        if not found and known is None:
+            self.unused[name] = None
+            _warn_if_nearly_numbers(name, column, numbers.where)
+        self._numeric[name] = found
+        return found
+
+
+def _warn_if_nearly_numbers(name: str, column: pa.ChunkedArray, where: str) -> None:
+    if is_numeric(column) or is_temporal(column):
+        return
+    text = as_text(column[:2000])
+    text = pc.unique(text.filter(~is_gap(text)))
+    near = matches(text, r"^([<>≤≥~]=? ?[-+]?[\d.,]*\d|[-+]?\d+[.,]\d+ ?[^\d\s.,:/NSEW°-]\S*)$")
+    if len(text) > 3 and near.mean() > 0.4:
+        warn(
+            f"The column {name!r} of {where} was left out, as cells such as {text[int(near.argmax())].as_py()!r} "
+            "are not numbers. Mend them to use it, or give the variables to use."
+        )

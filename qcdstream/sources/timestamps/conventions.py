@@ -1,0 +1,67 @@
+"""How the times of a source are written. It is settled once, and holds for all its tables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from qcdstream.sources.columns import cells
+from qcdstream.sources.timestamps import numeric
+from qcdstream.sources.timestamps.numeric import to_numbers
+from qcdstream.sources.timestamps.parts import ClockScale
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    """The time columns of a batch of rows."""
+
+    cells: pa.Table
+    where: str
+    owners: Sequence[Any] = ()  # columns or constants that tell each row's series, for the repeated hour
+    zones: pa.ChunkedArray | None = None  # a column of abbreviations such as EST
+    elapsed: np.ndarray | None = None  # time since the moment that the cells give
+
+
+@dataclass(frozen=True)
+class TimeConventions:
+    time_format: str | None = None
+    timezone: str | None = None
+    order: str = "dmy"
+    order_in_words: str = ""  # empty where it makes no difference
+    scale: str | None = None  # for a column that is not dates already
+    clock: ClockScale = field(default_factory=ClockScale)
+    # The one time of day of daily readings. They keep their local dates: in UTC, days last 23 to 25 hours.
+    daily_at: int | None = None
+
+    @property
+    def gives_dates(self) -> bool:
+        return self.scale not in ("number", "time of day")
+
+
+class Revision(Exception):
+    """A later batch has shown what the first could not. Whatever was read must be read again."""
+
+    def __init__(self, conventions: TimeConventions) -> None:
+        super().__init__(conventions)
+        self.conventions = conventions
+
+
+def scale_of(column: pa.ChunkedArray, name: str, time_format: str | None, *, alone: bool) -> str | None:
+    kind = cells.value_type(column)
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind) or "%" in (time_format or ""):
+        return None
+    if pa.types.is_duration(kind):
+        return "number"
+    text = cells.as_text(cells.factorize(column)[1][:100_000])
+    text = text.filter(~cells.is_gap(text))
+    numbers = to_numbers(text)
+    if not len(text):
+        return None
+    if np.isfinite(numbers).mean() >= 0.5:
+        scale = numeric.find_scale(numbers[np.isfinite(numbers)], name, time_format)
+        return "excel" if scale == "number" and not alone and 3e4 < np.nanmedian(numbers) < 6e4 else scale
+    return (
+        "time of day" if alone and cells.matches(text, r"(?i)^\d+:\d\d[\d:., apm]*$").mean() > 0.5 else None
+    )
