@@ -1,12 +1,13 @@
 """The options of `simulate`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from qcdstream.settings.base import Options
 
 ScenarioName = Literal["toy", "1", "2", "3", "4", "5", "6", "sensors"]
+PlantedView = Literal["dynamics", "changes", "roughness", "shape", "level", "calendar", "comovement"]
 
 
 class SimulationOptions(Options):
@@ -23,5 +24,14 @@ class SimulationOptions(Options):
         "normal",
         description="Distribution of the shocks: normal, or multivariate t with 3 degrees of freedom.",
     )
+    planted: PlantedView | None = Field(
+        None, description="For sensors: make three kinds that differ in what this view compares."
+    )
     faulty: float = Field(0.0, ge=0, le=0.5, description="Share of the series to replace by faulty ones.")
     seed: int = Field(0, ge=0, description="Seed of the random numbers.")
+
+    @model_validator(mode="after")
+    def _check_planted(self) -> Self:
+        if self.planted and self.scenario != "sensors":
+            raise ValueError(f"planted is for the scenario 'sensors', and not for {self.scenario!r}")
+        return self

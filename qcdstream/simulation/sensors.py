@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from qcdstream.settings.simulation import SimulationOptions
+from qcdstream.simulation.planted import DIFFERENCES, Noise
 from qcdstream.simulation.processes import BURN_IN, draw_shocks, varma
 
 TYPICAL_LEVEL = {"NO2": 25.0, "O3": 50.0, "PM10": 20.0}  # µg/m³
@@ -75,20 +76,49 @@ def sensor_network(options: SimulationOptions, rng: np.random.Generator) -> xr.D
 
     values *= 0.45
     np.exp(values, out=values)
-    values *= rng.lognormal(np.log(list(TYPICAL_LEVEL.values())), 0.25, (len(values), 1, len(TYPICAL_LEVEL)))
+    _scale_to_units(values, 0.25, rng)
     _cut_gaps(values, np.flatnonzero(~between), rng)
 
     places = np.array([kind.place for kind in KINDS])
-    lat, lon = ((places[first] + places[second]) / 2 + rng.normal(0, 0.04, (len(values), 2))).round(4).T
     names = np.array([kind.name for kind in KINDS], dtype=object)
+    return _labelled(
+        values,
+        truth=np.where(between, -1, first),
+        kind=np.where(between, names[first] + "-" + names[second], names[first]),
+        places=(places[first] + places[second]) / 2 + rng.normal(0, 0.04, (len(values), 2)),
+    )
+
+
+def planted_network(options: SimulationOptions, rng: np.random.Generator) -> xr.DataArray:
+    """The sensors of each of three kinds in turn, which differ in the view `options.planted`."""
+    assert options.planted
+    difference = DIFFERENCES[options.planted]
+    truth = np.repeat(np.arange(len(difference.kinds)), options.n_per_cluster)
+    noise = Noise(len(truth), options.length or DEFAULT_LENGTH, options.innovations, rng)
+    values = difference.process(truth, noise)
+    _scale_to_units(values, difference.level_spread, rng)
+    _cut_gaps(values, np.arange(len(truth)), rng)
+    places = np.array([kind.place for kind in KINDS])[truth] + rng.normal(0, 0.04, (len(truth), 2))
+    return _labelled(values, truth, np.array(difference.kinds, dtype=object)[truth], places)
+
+
+def _scale_to_units(values: np.ndarray, spread: float, rng: np.random.Generator) -> None:
+    """Give each sensor a level of its own for each variable. `spread` is the deviation of its logarithm."""
+    values *= rng.lognormal(
+        np.log(list(TYPICAL_LEVEL.values())), spread, (len(values), 1, len(TYPICAL_LEVEL))
+    )
+
+
+def _labelled(values: np.ndarray, truth: np.ndarray, kind: np.ndarray, places: np.ndarray) -> xr.DataArray:
+    lat, lon = places.round(4).T
     return xr.DataArray(
         values,
         dims=("series", "time", "variable"),
         coords={
-            "time": pd.date_range("2024-01-01", periods=length, freq="h"),
+            "time": pd.date_range("2024-01-01", periods=values.shape[1], freq="h"),
             "variable": np.array(list(TYPICAL_LEVEL), dtype=object),
-            "truth": ("series", np.where(between, -1, first)),
-            "kind": ("series", np.where(between, names[first] + "-" + names[second], names[first])),
+            "truth": ("series", truth),
+            "kind": ("series", kind),
             "lat": ("series", lat),
             "lon": ("series", lon),
         },

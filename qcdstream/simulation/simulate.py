@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from qcdstream.settings.simulation import ScenarioName, SimulationOptions
+from qcdstream.settings.simulation import PlantedView, ScenarioName, SimulationOptions
 from qcdstream.simulation.scenarios import paper_scenario
-from qcdstream.simulation.sensors import sensor_network
+from qcdstream.simulation.sensors import planted_network, sensor_network
 from qcdstream.sources.ingest import ingest
 from qcdstream.store.folder import Folder
 
@@ -20,6 +20,7 @@ def simulate(
     n_per_cluster: int = 5,
     length: int | None = None,
     innovations: Literal["normal", "t3"] = "normal",
+    planted: PlantedView | None = None,
     faulty: float = 0.0,
     seed: int = 0,
 ) -> xr.DataArray:
@@ -38,6 +39,9 @@ def simulate(
         Time steps. The default is the scenario's largest in the paper, or 60 days for "sensors".
     innovations : {'normal', 't3'}, default 'normal'
         "normal", or "t3" for multivariate t shocks with 3 degrees of freedom.
+    planted : {'dynamics', 'changes', 'roughness', 'shape', 'level', 'calendar', 'comovement'}, optional
+        For "sensors": make three kinds that differ in what this view compares, and as little as can be in
+        anything else. `kind` gives the difference in words, and no sensor is in between.
     faulty : float, default 0
         Share of the series to break, up to 0.5. A `fault` coordinate then reads "stuck", "sawtooth",
         "swapped" or "none". The other series are those that the same seed gives without faults.
@@ -64,12 +68,14 @@ def simulate(
             "n_per_cluster": n_per_cluster,
             "length": length,
             "innovations": innovations,
+            "planted": planted,
             "faulty": faulty,
             "seed": seed,
         }
     )
     rng = np.random.default_rng(options.seed)
-    draw = sensor_network if options.scenario == "sensors" else paper_scenario
+    network = planted_network if options.planted else sensor_network
+    draw = network if options.scenario == "sensors" else paper_scenario
     series = draw(options, rng)
     if options.faulty:
         series = break_series(series, options.faulty, rng)
