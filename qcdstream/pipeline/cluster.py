@@ -16,7 +16,7 @@ from qcdstream.pipeline.fitting import fit_collection
 from qcdstream.pipeline.plan import Plan
 from qcdstream.pipeline.publish import Publisher, fingerprint
 from qcdstream.pipeline.result import build_result, series_coordinates
-from qcdstream.pipeline.workspace import Workspace, check_reach, check_sight, features_url, workspace
+from qcdstream.pipeline.workspace import Workspace, check_reach, features_url, workspace
 from qcdstream.redaction import hiding_secrets
 from qcdstream.settings.job import Settings
 from qcdstream.settings.keywords import ClusterKeywords, takes
@@ -69,7 +69,6 @@ def run_job(source: Any, settings: Settings) -> Outcome:
 
         def attempt() -> Outcome:
             series = read_series(source, settings, staging=space.staging)
-            check_sight(space.runner, series.data, series.attrs["source"])
             return _carry_out(Plan.of(series, settings, space.runner.n_threads), space, run)
 
         try:

@@ -1,4 +1,4 @@
-"""The places where a job writes, other than its result, and the proof that workers reach what it uses."""
+"""The places where a job writes, other than its result."""
 
 import shutil
 import tempfile
@@ -8,16 +8,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-import dask.array as da
-import zarr
-
 from qcdstream.errors import QcdstreamError
 from qcdstream.execution.runner import Runner
 from qcdstream.execution.schedulers import ClusterRunner
-from qcdstream.redaction import redact
 from qcdstream.store.folder import Folder
 from qcdstream.store.output import new_run_id
-from qcdstream.store.pinned import PinnedStore
 
 
 @dataclass
@@ -99,13 +94,11 @@ def check_reach(runner: Runner, folder: Folder, option: str) -> None:
     name = f"reach-{uuid.uuid4().hex}"
     folder.write(name, b"1")
     try:
-        # The task also waits for a first worker, where the cluster has none yet.
-        answers = {"a worker": runner.run(_sees, runner.share(folder), name)}
-        answers = runner.client.run(_sees, folder, name, on_error="ignore") | answers
+        blind = runner.failing(_sees, folder, name)
     finally:
         with suppress(QcdstreamError):  # a job needs no right to delete
             (folder / name).remove()
-    if blind := [worker for worker, sees in answers.items() if not sees]:
+    if blind:
         raise QcdstreamError(
             f"The workers cannot reach {folder} ({blind[0]} does not see a file written there). "
             f"Set {option} to a shared file system or an object store."
@@ -117,41 +110,3 @@ def _sees(folder: Folder, name: str) -> bool:
         return folder.read(name) is not None
     except QcdstreamError:
         return False
-
-
-def check_sight(runner: Runner, values: da.Array, name: str) -> None:
-    """Fail now if a worker does not see a zarr array that `values` is read from: it would read gaps in its place.
-
-    Stores that we open prove that with each chunk. This is for those that the caller opened.
-    """
-    if not isinstance(runner, ClusterRunner) or not (arrays := _foreign_zarr_arrays(values)):
-        return
-    answers = {"a worker": runner.run(_sees_arrays, runner.share(arrays))}
-    answers = runner.client.run(_sees_arrays, arrays, on_error="ignore") | answers
-    if blind := [worker for worker, sees in answers.items() if not sees]:
-        raise QcdstreamError(
-            f"The workers cannot reach {name} ({blind[0]} does not see {redact(str(arrays[0].store))}). "
-            "Put it on a shared file system or an object store."
-        )
-
-
-def _foreign_zarr_arrays(values: da.Array) -> list[zarr.Array]:
-    found = []
-    for name, layer in values.__dask_graph__().layers.items():  # type: ignore[attr-defined]
-        for item in layer.values() if str(name).startswith("original-") else ():
-            item = getattr(item, "value", item)
-            while not isinstance(item, zarr.Array) and hasattr(item, "array"):  # xarray's lazy wrappers
-                item = item.array
-            item = item.get_array() if hasattr(item, "get_array") else item
-            if isinstance(item, zarr.Array) and not isinstance(item.store, PinnedStore):
-                found.append(item)
-    return found
-
-
-def _sees_arrays(arrays: list[zarr.Array]) -> bool:
-    try:
-        for array in arrays:
-            zarr.open_array(array.store_path, mode="r", zarr_format=array.metadata.zarr_format)
-    except (OSError, ValueError):
-        return False
-    return True

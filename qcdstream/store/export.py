@@ -21,7 +21,7 @@ from qcdstream.store.folder import Folder
 from qcdstream.store.results import open_result
 from qcdstream.store.zarr_store import FolderStore, with_true_names, without_spaced_coordinates, write_dataset
 
-_ROWS_PER_BATCH = 2**17
+ROWS_PER_BATCH = 2**17
 _FORMULA_START = r"^(?=\s*[=+\-@]|[\t\r])"
 
 
@@ -115,7 +115,7 @@ class Target:
 
 def _frames(dataset: xr.Dataset) -> Iterator[pd.DataFrame]:
     n_series = dataset.sizes["series"]
-    for span in spans(n_series, max(1, _ROWS_PER_BATCH // dataset.sizes.get("window", 1))) or [slice(0)]:
+    for span in spans(n_series, max(1, ROWS_PER_BATCH // dataset.sizes.get("window", 1))) or [slice(0)]:
         yield Queries(dataset.isel(series=span)).to_frame()
 
 

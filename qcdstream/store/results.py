@@ -23,7 +23,7 @@ from qcdstream.store.zarr_store import (
 )
 
 _FILES_PER_TASK = 64
-_MOST_SERIES_LOADED = 10_000
+MOST_SERIES_LOADED = 10_000
 _MOST_BYTES_LOADED = 2**24
 
 
@@ -83,7 +83,7 @@ def read_result(output: Output, commit: Commit) -> xr.Dataset:
     _check_format_of_store(folder)
     result = xr.open_zarr(FolderStore(folder, checksums), zarr_format=3, chunks=None, decode_timedelta=False)
     result = with_true_names(result)
-    is_large = result.sizes["series"] > _MOST_SERIES_LOADED
+    is_large = result.sizes["series"] > MOST_SERIES_LOADED
 
     def opened(variable: xr.Variable, is_coordinate: bool) -> xr.Variable:
         stays_lazy = is_large if "series" in variable.dims else variable.nbytes > _MOST_BYTES_LOADED

@@ -3,15 +3,20 @@
 import os
 import signal
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 
+import dask
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster, get_task_stream
+import zarr
+from distributed import Client, LocalCluster, get_task_stream, wait
 
 import qcdstream as qs
+from qcdstream.execution.schedulers import connect
 from qcdstream.pipeline import fitting
+from qcdstream.settings.job import ExecutionOptions
 from tests.tolerances import REFIT, assert_close
 
 
@@ -124,3 +129,55 @@ def test_a_worker_killed_mid_run_changes_nothing(address, store, tmp_path, monke
 def test_workers_starts_a_local_cluster(store, command, tmp_path):
     assert command("cluster", store, "--n-clusters", 3, "--workers", 2, "-o", tmp_path)[0] == 0
     assert_close(qs.open_result(tmp_path).membership, qs.cluster(store, n_clusters=3).membership, REFIT)
+
+
+@pytest.mark.parametrize("opener", ["qcdstream", "xarray", "dask", "netcdf"])
+def test_a_worker_that_does_not_see_the_input_stops_the_job(address, three_kinds, fitted, tmp_path, opener):
+    """A path through the working folder stands for a mount that one node lacks."""
+    here = "/proc/self/cwd" if os.path.exists("/proc/self/cwd") else pytest.skip("there is no /proc")
+    qs.ingest(three_kinds, tmp_path / "in.zarr")
+    three_kinds.to_netcdf(tmp_path / "in.nc", engine="h5netcdf")
+    (tmp_path / "elsewhere").mkdir()
+    with Client(address) as client, chdir(tmp_path):
+        for worker, folder in zip(client.nthreads(), (tmp_path, tmp_path / "elsewhere"), strict=True):
+            client.run(os.chdir, folder, workers=[worker])
+        source = {
+            "qcdstream": lambda: f"{here}/in.zarr",
+            "xarray": lambda: xr.open_zarr(f"{here}/in.zarr", consolidated=False).reset_coords(drop=True),
+            "dask": lambda: da.from_zarr(f"{here}/in.zarr/readings"),
+            "netcdf": lambda: f"{here}/in.nc",
+        }[opener]()
+        if opener == "netcdf":  # one task reads it, and either worker may get that
+            client.run(os.chdir, tmp_path / "elsewhere")
+        with pytest.raises(qs.StorageError, match="does not see"):
+            qs.cluster(source, n_clusters=3, block_size=5)
+        if opener == "xarray":
+            with pytest.raises(qs.StorageError, match="does not see"):
+                qs.assign(fitted, source)
+
+
+def test_a_copy_on_the_cluster_does_not_hide_changed_values(address, three_kinds, tmp_path):
+    qs.ingest(three_kinds, store := tmp_path / "in.zarr")
+    with Client(address):
+        held = [qs.open_series(store).persist(), xr.open_zarr(store, consolidated=False).persist()]
+        wait(held)
+        zarr.open_array(store / "readings", mode="r+")[0] = 7.0
+        assert (qs.open_series(store)[0] == 7).all()
+
+
+def test_a_persisted_result_is_exported(address, fitted, tmp_path):
+    with Client(address, set_as_default=False) as client:
+        qs.export(client.persist(fitted[["membership", "label"]].chunk()), tmp_path / "a.zarr")
+    np.testing.assert_array_equal(xr.open_zarr(tmp_path / "a.zarr").membership, fitted.membership)
+
+
+def test_the_configured_scheduler_chooses_for_or_against_a_cluster(address):
+    options = ExecutionOptions()
+    with (
+        Client(address, set_as_default=False) as client,
+        dask.config.set(scheduler=client),
+        connect(options) as runner,
+    ):
+        assert runner.run(os.getpid) != os.getpid()
+    with Client(address), dask.config.set(scheduler="threads"), connect(options) as runner:
+        assert runner.run(os.getpid) == os.getpid()

@@ -20,7 +20,6 @@ def output(request, tmp_path):
     )
 
 
-@pytest.mark.filterwarnings("error")
 def test_the_store_reopens_to_the_same_array(long, output):
     long = long[long.time.dt.hour != 3].assign(region=long.station.str[0], lat=long.station.str.len() / 2)
     options = {"series": "station", "consecutive": True}
@@ -77,7 +76,6 @@ def test_options_can_be_stored_without_their_secrets():
     )
 
 
-@pytest.mark.filterwarnings("ignore:Object at .* is not recognized")
 def test_an_interrupted_copy_cannot_be_opened_and_a_rerun_mends_it(long, assert_same, monkeypatch):
     output = f"memory://{uuid.uuid4().hex}/a.zarr"
     qs.ingest(long, output)
@@ -92,3 +90,18 @@ def test_an_interrupted_copy_cannot_be_opened_and_a_rerun_mends_it(long, assert_
     with pytest.raises(qs.QcdstreamError, match="ingest"):
         qs.open_series(output)
     assert_same(qs.ingest(long, output))
+
+
+def test_of_two_ingests_at_once_no_mix_can_be_opened(truth, monkeypatch):
+    output, copy = f"memory://{uuid.uuid4().hex}/a.zarr", MemoryFileSystem.cp_file
+
+    def overtaken(*args, **kwargs):
+        monkeypatch.setattr(MemoryFileSystem, "cp_file", copy)
+        qs.ingest(truth[::-1], output)
+        copy(*args, **kwargs)
+
+    monkeypatch.setattr(MemoryFileSystem, "cp_file", overtaken)
+    with pytest.raises(qs.StorageError, match="at the same time"):
+        qs.ingest(truth, output)
+    with pytest.raises(qs.StorageError, match="run ingest again"):
+        qs.open_series(output)

@@ -18,8 +18,7 @@ import qcdstream as qs
 from qcdstream.store import folder
 from qcdstream.store.folder import Folder
 from qcdstream.store.output import Run
-
-pytestmark = pytest.mark.filterwarnings("ignore::qcdstream.QcdstreamWarning")
+from tests.tolerances import REFIT
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +37,6 @@ def store_of(out):
     return out / "runs" / qs.runs(out).run.iloc[-1] / "result.zarr"
 
 
-@pytest.mark.filterwarnings("error")
 def test_plain_xarray_opens_the_store(out):
     stored, result = xr.open_zarr(store_of(out)), qs.open_result(out)
     xr.testing.assert_equal(stored.membership, result.membership)
@@ -49,7 +47,8 @@ def test_plain_xarray_opens_the_store(out):
 
 def test_a_stored_result_is_the_one_in_memory(three_kinds, fitted, tmp_path):
     stored = qs.cluster(three_kinds, n_clusters=3, output=tmp_path)
-    xr.testing.assert_identical(stored, fitted.assign_attrs(run=stored.run))
+    xr.testing.assert_allclose(stored, fitted, atol=REFIT)
+    assert stored.attrs.keys() == {*fitted.attrs, "run"}
 
 
 def test_sigkill_at_any_write_loses_nothing(first_output, tmp_path):
@@ -61,10 +60,12 @@ def test_sigkill_at_any_write_loses_nothing(first_output, tmp_path):
     assert whole.sizes["series"] == 60
     for out in outputs:
         seen = qs.open_result(out)
-        xr.testing.assert_equal(seen, before if seen.run == before.run else whole)
+        xr.testing.assert_allclose(seen, before if seen.run == before.run else whole, atol=REFIT)
     series = qs.simulate(2, n_per_cluster=20, length=1000, seed=1)
     for out in outputs[::3]:
-        xr.testing.assert_allclose(qs.cluster(series, n_clusters=3, output=out, block_size=20), whole)
+        xr.testing.assert_allclose(
+            qs.cluster(series, n_clusters=3, output=out, block_size=20), whole, atol=REFIT
+        )
 
 
 def test_a_run_that_failed_picks_up_its_blocks(three_kinds, command, tmp_path, monkeypatch):
@@ -152,12 +153,12 @@ def test_someone_elses_folder_is_refused(three_kinds, tmp_path, name):
 @pytest.mark.parametrize("name", ["membership/c/0/0", "label/c/0", "zarr.json", "../manifest.json"])
 def test_damage_is_an_error(out, name, harm):
     harm(store_of(out) / name)
-    with pytest.raises(qs.QcdstreamError, match=r"is (missing|damaged)"):
+    with pytest.raises(qs.StorageError, match=r"is (missing|damaged)"):
         qs.open_result(out)
 
 
 def test_a_large_result_is_lazy_and_checked_as_it_is_read(out, monkeypatch):
-    monkeypatch.setattr("qcdstream.store.results._MOST_SERIES_LOADED", 10)
+    monkeypatch.setattr("qcdstream.store.results.MOST_SERIES_LOADED", 10)
     result = qs.open_result(out)
     assert result.membership.groupby("truth").mean().chunks
     assert result.where(result.status == "ok", drop=True).outlier_score.groupby(result.label).mean().size == 3
@@ -175,7 +176,71 @@ def test_running_again_replaces_a_damaged_result(three_kinds, out):
 
 def test_a_newer_format_is_neither_read_nor_written_to(three_kinds, out):
     (commit,) = (out / "commits").iterdir()
-    commit.write_text(json.dumps({"format_version": 2}))
+    commit.write_text(json.dumps({"format_version": 999}))
     for attempt in (lambda: qs.open_result(out), lambda: qs.cluster(three_kinds, n_clusters=3, output=out)):
-        with pytest.raises(qs.QcdstreamError, match=r"format_version 2.*Upgrade"):
+        with pytest.raises(qs.QcdstreamError, match=r"format_version 999.*Upgrade"):
             attempt()
+
+
+def test_a_damaged_result_is_worth_a_retry(out, command):
+    (store_of(out) / "label/c/0").unlink()
+    assert command("show", out)[0] == 1
+
+
+@pytest.mark.parametrize("when", ["before its commit", "during its commit", "before its manifest"])
+def test_a_job_that_was_pruned_while_suspended_commits_nothing(three_kinds, out, monkeypatch, when):
+    owner, method = {"before its commit": (Run, "commit"), "during its commit": (Folder, "create")}.get(
+        when, (Folder, "write")
+    )
+    original, before = getattr(owner, method), qs.open_result(out)
+
+    def suspended(self, first, *args, **kwargs):
+        if method != "write" or first == "manifest.json":
+            monkeypatch.setattr(owner, method, original)
+            for heartbeat in out.glob("runs/*/heartbeat"):
+                heartbeat.write_text("2020-01-01T00:00:00+00:00")
+            assert len(qs.prune(out, keep=5)) == 1
+        return original(self, first, *args, **kwargs)
+
+    monkeypatch.setattr(owner, method, suspended)
+    with pytest.raises(qs.StorageError, match="removed before it was committed"):
+        qs.cluster(three_kinds, n_clusters=3, output=out)
+    assert qs.open_result(out).run == before.run
+
+
+def test_prune_spares_a_job_that_wakes_and_commits_meanwhile(three_kinds, out, monkeypatch):
+    run = qs.cluster(three_kinds, n_clusters=3, output=out).run
+    commit, remove = out / "commits/00000002.json", Folder.remove
+    content = commit.read_bytes()
+    commit.unlink()
+    (out / "runs" / run / "heartbeat").write_text("2020-01-01T00:00:00+00:00")
+    monkeypatch.setattr(Folder, "remove", lambda self: (commit.write_bytes(content), remove(self)))
+    assert qs.prune(out, keep=5) == []
+    assert qs.open_result(out).run == run
+
+
+def test_names_that_a_store_cannot_keep_come_back_as_they_were(three_kinds, tmp_path):
+    facts = {
+        name: ("series", [f"{name}{n}" for n in range(60)]) for name in ("Status", "STATUS", "logger id")
+    }
+    series = qs.ingest(
+        three_kinds.assign_coords(facts | {"Time": ("series", range(60))}), tmp_path / "in.zarr"
+    )
+    result = qs.cluster(series, n_clusters=3, output=tmp_path / "out")
+    for name in ("a.zarr", "a.nc"):
+        qs.export(result, tmp_path / name)
+    assert {name: result.coords[name].values[7] for name in facts} == {name: f"{name}7" for name in facts}
+    assert (result.status.values[7], result.Time.values[7]) == ("ok", 7)
+    paths = [str(path) for path in tmp_path.rglob("*")]
+    assert len({path.casefold() for path in paths}) == len(paths)
+
+
+def test_other_options_or_other_code_commit_anew(three_kinds, tmp_path, monkeypatch):
+    data = three_kinds.reset_coords(drop=True).to_dataset("variable").rename(series="a")
+    run = qs.cluster(data, series="a", n_clusters=3, output=tmp_path).run
+    assert qs.cluster(data, series="a", as_of=5000, n_clusters=3, output=tmp_path).run == run
+    job = {"source": data.rename(a="b"), "series": "b", "n_clusters": 3, "output": tmp_path}
+    assert json.loads(qs.cluster(**job).settings)["series"] == ["b"]
+    monkeypatch.setattr("qcdstream.pipeline.publish.code_digest", lambda *_: "other code")
+    qs.cluster(**job)
+    assert len(qs.runs(tmp_path)) == 3

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import qcdstream as qs
+from qcdstream.errors import InputError
 from qcdstream.store import export
 
 IDS = ["=1+1", "+SUM(A1)", "-2", "@me", "\t=x", "a\r=b", "007", "a=b"]
@@ -13,7 +14,7 @@ IDS = ["=1+1", "+SUM(A1)", "-2", "@me", "\t=x", "a\r=b", "007", "a=b"]
 
 @pytest.fixture
 def result(fitted, monkeypatch):
-    monkeypatch.setattr(export, "_ROWS_PER_BATCH", 25)
+    monkeypatch.setattr(export, "ROWS_PER_BATCH", 25)
     ids = np.array([*IDS, *fitted.series.values[len(IDS) :]], dtype=object)
     return fitted.assign_coords(
         {"series": ids, "=site": ("series", ids), "lat": ("series", np.full(60, -3.5))}
@@ -57,3 +58,11 @@ def test_unknown_formats_and_used_folders_are_refused(result, tmp_path):
     qs.export(result, tmp_path / "out.zarr")
     with pytest.raises(qs.QcdstreamError, match="not empty"):
         qs.export(result, tmp_path / "out.zarr")
+
+
+@pytest.mark.parametrize(
+    "thing", [xr.Dataset({"x": ("y", [1.0])}), xr.DataArray([1.0]), pd.DataFrame(), None]
+)
+def test_what_is_no_result_is_bad_input(thing, tmp_path):
+    with pytest.raises(InputError, match="is no result"):
+        qs.export(thing, tmp_path / "out.csv")

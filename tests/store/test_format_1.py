@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import qcdstream as qs
-
-pytestmark = pytest.mark.filterwarnings("ignore::qcdstream.QcdstreamWarning")
+from tests.incidental import may_leave_out
 
 
 @pytest.fixture
@@ -28,6 +27,7 @@ def test_it_opens_whole(stored):
     assert all(qs.explain(result).sentence[:, 0] != "")
 
 
+@may_leave_out
 @pytest.mark.parametrize("run", [1, 2])
 def test_its_models_still_place_their_own_series(stored, run):
     out, series = stored
@@ -36,6 +36,7 @@ def test_its_models_still_place_their_own_series(stored, run):
     np.testing.assert_allclose(placed.membership, result.membership, atol=1e-5)
 
 
+@may_leave_out
 def test_a_new_run_follows_it(stored):
     out, series = stored
     assert qs.cluster(series, n_clusters=3, output=out).n_moved == 0

@@ -69,11 +69,12 @@ def test_prune_keeps_older_runs_while_the_newest_is_damaged(out):
     assert len(qs.runs(out)) == 3
 
 
-@pytest.mark.filterwarnings("ignore:.*is damaged, and is skipped")
 def test_a_damaged_old_commit_blocks_nothing(out):
     (out / "commits" / "00000002.json").write_text("")
     with pytest.warns(qs.QcdstreamWarning, match="00000002.json is damaged"):
         assert qs.runs(out).index.tolist() == [1, 3]
-    assert qs.prune(out, keep=2) == []
-    qs.prune(out, keep=1)
+    with pytest.warns(qs.QcdstreamWarning, match="is skipped"):
+        assert qs.prune(out, keep=2) == []
+    with pytest.warns(qs.QcdstreamWarning, match="is skipped"):
+        qs.prune(out, keep=1)
     assert [path.name for path in (out / "commits").iterdir()] == ["00000003.json"]

@@ -2,13 +2,16 @@
 
 import json
 import logging
+import threading
 import traceback
 import uuid
 
 import numpy as np
 import pandas as pd
 import pytest
-from moto.server import ThreadedMotoServer
+from aiobotocore.session import AioSession
+from moto.server import DomainDispatcherApplication, create_backend_app
+from werkzeug.serving import make_server
 
 import qcdstream as qs
 from qcdstream.redaction import hiding_secrets, redact
@@ -17,19 +20,49 @@ from qcdstream.store.folder import Folder
 SECRET = "dummy/secret+key"
 
 
+RULES = []  # each takes a request, and returns the status and body to answer with, or None
+
+
+def ruled(app):
+    def respond(environ, start):
+        for rule in RULES:
+            if answer := rule(environ):
+                environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
+                start(
+                    answer[0], [("Content-Type", "application/xml"), ("Content-Length", str(len(answer[1])))]
+                )
+                return [answer[1].encode()]
+        return app(environ, start)
+
+    return respond
+
+
+def error_body(code):
+    return f"<Error><Code>{code}</Code><Message>{code}</Message></Error>"
+
+
+@pytest.fixture
+def rules():
+    yield RULES
+    RULES.clear()
+
+
 @pytest.fixture(scope="module")
 def options():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         logging.getLogger("werkzeug").setLevel(logging.ERROR)
-        server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
-        server.start()
+        app = ruled(DomainDispatcherApplication(create_backend_app))
+        server = make_server("127.0.0.1", 0, app, threaded=True)
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield {
             "key": "dummy-key",
             "secret": SECRET,
-            "endpoint_url": "http://{}:{}".format(*server.get_host_and_port()),
+            "endpoint_url": f"http://127.0.0.1:{server.server_port}",
+            "config_kwargs": {"retries": {"max_attempts": 0}},
         }
-        server.stop()
+        server.shutdown()
+        server.server_close()
 
 
 @pytest.fixture
@@ -116,3 +149,79 @@ def test_a_name_that_looks_like_a_pattern_removes_only_itself(bucket):
     assert bucket.files() == ["run1/a", "run[1]/b/c"]
     (bucket / "run[1]").remove()
     assert bucket.files() == ["run1/a"]
+
+
+@pytest.mark.parametrize(
+    ("status", "code"), [("409 Conflict", "ConditionalRequestConflict"), ("412 Failed", "PreconditionFailed")]
+)
+def test_a_lost_race_is_no_failure_however_it_is_told(bucket, rules, status, code):
+    bucket.write("taken.json", b"first")
+    answers = [(status, error_body(code))] * 2
+    rules.append(lambda request: request.get("HTTP_IF_NONE_MATCH") and answers and answers.pop())
+    assert not bucket.create("taken.json", b"second")
+    assert bucket.create("abandoned.json", b"second")  # its rival never finished
+    assert (bucket.read("taken.json"), bucket.read("abandoned.json")) == (b"first", b"second")
+
+
+def test_a_server_that_ignores_the_condition_is_found_out(three_kinds, bucket, options, rules):
+    rules.append(lambda request: request.pop("HTTP_IF_NONE_MATCH", None) and None)
+    with pytest.warns(qs.QcdstreamWarning, match="one job at a time"):
+        qs.cluster(three_kinds, n_clusters=3, output=f"{bucket}/out", storage_options=options)
+
+
+def test_deletes_that_are_refused_are_an_error(three_kinds, bucket, options, rules):
+    store, dead = f"{bucket}/in.zarr", bucket / "out/runs/20200101T000000Z-0123abcd"
+    qs.ingest(three_kinds, store, storage_options=options)
+    dead.write("heartbeat", b"")
+    refusal = "<DeleteResult><Error><Key>k</Key><Code>AccessDenied</Code></Error></DeleteResult>"
+    rules.append(lambda request: request["QUERY_STRING"].startswith("delete") and ("200 OK", refusal))
+    qs.cluster(store, n_clusters=3, output=f"{bucket}/out", storage_options=options)
+    with pytest.raises(qs.QcdstreamError, match="still there"):
+        qs.prune(f"{bucket}/out", keep=1, storage_options=options)
+    with pytest.raises(qs.QcdstreamError, match="still there"):
+        qs.ingest(three_kinds[:5], store, storage_options=options)
+    np.testing.assert_array_equal(qs.open_series(store, storage_options=options), three_kinds)
+
+
+@pytest.mark.parametrize(
+    ("status", "code", "exit_code"),
+    [("503 Busy", "ServiceUnavailable", 1), ("403 Forbidden", "AccessDenied", 2)],
+)
+def test_the_exit_code_says_whether_to_retry(
+    three_kinds, bucket, options, rules, command, status, code, exit_code
+):
+    qs.ingest(three_kinds, f"{bucket}/in.zarr", storage_options=options)
+    bucket.write("in.parquet", pd.DataFrame({"a": [1.0]}).to_parquet())
+    rules.append(
+        lambda request: (
+            request["REQUEST_METHOD"] == "GET"
+            and ("readings/c" in request["PATH_INFO"] or request["PATH_INFO"].endswith(".parquet"))
+            and (status, error_body(code))
+        )
+    )
+    for name in ("in.zarr", "in.parquet"):
+        assert (
+            command("cluster", f"{bucket}/{name}", "--storage-options", json.dumps(options))[0] == exit_code
+        )
+
+
+def test_options_may_be_objects(three_kinds, bucket, options):
+    options = options | {"session": AioSession()}
+    np.testing.assert_array_equal(
+        qs.ingest(three_kinds, f"{bucket}/in.zarr", storage_options=options), three_kinds
+    )
+
+
+def test_a_cache_in_front_of_an_output_is_passed_by(bucket, options):
+    cached = Folder.at(f"simplecache::{bucket}", {"s3": options})
+    bucket.write("1.json", b"first")
+    assert not cached.create("1.json", b"second")
+    bucket.write("1.json", b"third")
+    assert cached.read("1.json") == b"third"
+
+
+def test_a_store_that_is_replaced_stops_its_readers(three_kinds, bucket, options):
+    opened = qs.ingest(three_kinds, f"{bucket}/in.zarr", storage_options=options)
+    qs.ingest(three_kinds[::-1], f"{bucket}/in.zarr", storage_options=options)
+    with pytest.raises(qs.StorageError, match="changed or removed"):
+        opened.load()

@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from qcdstream.errors import InputError
+from qcdstream.errors import InputError, warn
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.arrays.axes import Axes, is_measured, labels_along
 from qcdstream.sources.arrays.conventions import Limits
@@ -55,6 +55,9 @@ def gather(
     described = companions(data)
     readings = [field for field in fields if field not in described] or fields
     names = {field: _names(data, field, axes, options.rename, alone=readings == [field]) for field in fields}
+    present = {*data.variables, *itertools.chain(*names.values())}
+    if not is_part and (idle := [old for old, new in options.rename.items() if new not in present]):
+        warn(f"rename has no effect on {listing(idle)}: {where} has nothing of that name.")
     chosen = _choose(names, options.variables, where, is_part) if options.variables else []
     left_out = [] if chosen else [field for field in fields if field not in readings]
     chosen = chosen or [(field, index, name) for field in readings for index, name in enumerate(names[field])]

@@ -2,7 +2,6 @@
 
 import io
 import math
-import mmap
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -15,12 +14,14 @@ from xarray.core import indexing
 
 from qcdstream.errors import import_extra
 from qcdstream.locations import is_local
+from qcdstream.sources.arrays.classic_header import check_whole
 from qcdstream.sources.arrays.conventions import decoded
 from qcdstream.sources.files.file import File
 from qcdstream.sources.series.labelled import CHUNK_BYTES
 
 FILE = "qcdstream_file"  # in the encoding of a variable that has not been read
 
+_READ_AHEAD_BYTES = 2**13  # the netCDF library reads a header in pieces, and fails at the end of a buffer
 _SMALL_BYTES = 2**12  # such a variable takes no more memory than the means to read it later
 
 
@@ -64,15 +65,12 @@ class NetcdfFile:
         how: dict[str, Any] = {"group": self.group, "phony_dims": "sort"} if self.engine == "h5netcdf" else {}
         with file.unchanged(self.version), ExitStack() as stack:
             source: Any = file.path
-            if file.is_packed or (self.engine == "netcdf4" and not is_local(file.filesystem)):
-                content = stack.enter_context(file.open()).read()
-                source = content if self.engine == "netcdf4" else io.BytesIO(content)
+            if self.engine == "netcdf4" and (file.is_packed or not is_local(file.filesystem)):
+                source = stack.enter_context(file.open()).read() + bytes(_READ_AHEAD_BYTES)
+            elif file.is_packed:
+                source = io.BytesIO(stack.enter_context(file.open()).read())
             elif not is_local(file.filesystem):
                 source = stack.enter_context(file.open_raw())
-            elif self.engine == "netcdf4":
-                # Given a path, the library reads zeros beyond the end of a file that was cut short.
-                raw = stack.enter_context(open(file.path, "rb"))
-                source = memoryview(mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ))
             data = xr.open_dataset(
                 source, engine=self.engine, decode_cf=False, cache=False, create_default_indexes=False, **how
             )
@@ -83,6 +81,8 @@ def open_netcdf(file: File, group: str | None = None) -> xr.Dataset:
     version = file.version()
     with file.open(block_size=2**12) as stream:
         signature = stream.read(4)
+        if signature.startswith(b"CDF"):
+            check_whole(stream, signature[3])
     if signature == b"CDF\x05":
         import_extra("netCDF4", "cdf5", f"{file.name} is a CDF-5 file, which")
     engines = {b"\x89HDF": "h5netcdf", b"CDF\x05": "netcdf4"}

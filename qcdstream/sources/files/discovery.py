@@ -63,7 +63,7 @@ def _within(filesystem: Any, path: str, shown: str, root: str) -> list[File]:
     served = "http" in filesystem.protocol  # a web server calls any page a folder
     if (served or not filesystem.isfile(path)) and _is_zarr(filesystem, path):
         return [File(filesystem, path, shown, is_zarr=True)]
-    if served or filesystem.isfile(path) or (is_local(filesystem) and not os.path.isdir(path)):
+    if served or filesystem.isfile(path):
         return [File(filesystem, path, shown, partitions=_partitions(path, root))]
     inside = sorted(
         (found[len(path) :].lstrip("/") for found in files_below(filesystem, path, _is_hidden, _may_be_data)),

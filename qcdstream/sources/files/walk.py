@@ -42,7 +42,12 @@ def matching(filesystem: Any, pattern: str, is_hidden: NameTest) -> list[str]:
     for number, part in enumerate(parts, start=1):
         folders = [path for path in paths if _is_folder(path or "/", is_hidden)]
         if part == "**" and number < len(parts):
-            paths = [below for path in folders for below, _ in _folders(path, is_hidden)]
+            walked = [found for path in folders for found in _folders(path, is_hidden)]
+            paths = [below for below, _ in walked]
+            # A link that leads nowhere may have been a folder.
+            paths += [
+                e.path for _, entries in walked for e in entries if "." not in e.name and _dangles(e.path)
+            ]
         elif glob.has_magic(part):
             paths = [
                 f"{path}/{entry.name}"
@@ -52,12 +57,16 @@ def matching(filesystem: Any, pattern: str, is_hidden: NameTest) -> list[str]:
             ]
         else:
             paths = [f"{path}/{part}" for path in folders if _is_there(f"{path}/{part}")]
+    for path in filter(_dangles, paths):
+        if not is_hidden(os.path.basename(path)):
+            raise _dangling(path)
     return paths
 
 
 def _strictly(filesystem: Any) -> dict[str, str]:
     """Object stores list in one go, and raise what goes wrong."""
-    return {"on_error": "raise"} if type(filesystem).find is AbstractFileSystem.find else {}
+    walks = getattr(filesystem.find, "__func__", None) is AbstractFileSystem.find
+    return {"on_error": "raise"} if walks else {}
 
 
 def _folders(root: str, is_hidden: NameTest) -> Iterator[tuple[str, list[os.DirEntry[str]]]]:

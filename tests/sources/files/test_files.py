@@ -1,5 +1,6 @@
 import functools
 import http.server
+import os
 import threading
 import uuid
 import zipfile
@@ -91,3 +92,52 @@ def test_absent_files(tmp_path):
     for name in ("a.csv", "*.csv"):
         with pytest.raises(qs.QcdstreamError, match="No such file or folder"):
             qs.open_series(tmp_path / name)
+
+
+@pytest.fixture
+def lake(long, tmp_path):
+    for day, rows in long.groupby(long.time.dt.day):
+        (tmp_path / f"lake/day={day}").mkdir(parents=True)
+        rows.to_parquet(tmp_path / f"lake/day={day}/part.parquet")
+    return tmp_path / "lake"
+
+
+LAKE_PATTERNS = ["", "day=*", "day=*/*.parquet", "*/part.parquet", "**/*.parquet"]
+
+
+@pytest.mark.parametrize("pattern", LAKE_PATTERNS)
+def test_partitions_that_are_links_are_read(lake, assert_same, tmp_path, pattern):
+    (lake / "day=13").symlink_to((lake / "day=13").rename(tmp_path / "cold"))
+    assert_same(qs.open_series(lake / pattern, variables="temp,load"))
+    (tmp_path / "cold").rename(tmp_path / "unmounted")
+    with pytest.raises(qs.QcdstreamError, match=r"day=13 is a link to .*cold, which is not there"):
+        qs.open_series(lake / pattern)
+
+
+def test_links_repeat_nothing_and_strays_are_passed_over(lake, assert_same, tmp_path):
+    for name, target in {
+        "latest": "day=13",
+        "day=11/up": "../..",
+        "day=12/again": "..",
+        "plot.png": "gone",
+    }.items():
+        (lake / name).symlink_to(target)
+    (lake / "schema.json").write_text("{}")
+    assert_same(qs.open_series(lake, variables="temp,load"))
+
+
+@pytest.mark.parametrize("pattern", ["", "day=*", "day=*/*.parquet", "**/*.parquet"])
+def test_a_partition_that_cannot_be_listed_is_an_error(lake, assert_same, monkeypatch, pattern):
+    scandir, closed = os.scandir, ["lost+found"]
+
+    def guarded(path):  # permissions would not stop root
+        if os.path.basename(path) in closed:
+            raise PermissionError(13, "Permission denied", path)
+        return scandir(path)
+
+    (lake / "lost+found").mkdir()
+    monkeypatch.setattr(os, "scandir", guarded)
+    assert_same(qs.open_series(lake / pattern, variables="temp,load"))
+    closed.append("day=12")
+    with pytest.raises(qs.QcdstreamError, match=r"Permission denied.*day=12"):
+        qs.open_series(lake / pattern)
