@@ -37,9 +37,9 @@ class QCDTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     Parameters
     ----------
-    n_components, method, levels, lags, period, min_coverage
+    n_components, views, missing_variables, method, levels, lags, period, min_coverage
         As for `cluster`.
-    differencing : {'none', 'difference', 'log-difference', 'seasonal-difference'}, default 'none'
+    differencing : {'none', 'difference', 'log-difference', 'seasonal-difference', 'counter-difference'}, default 'none'
         The `transform` of `cluster`.
 
     Examples
@@ -52,6 +52,8 @@ class QCDTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         self,
         *,
         n_components: int | Literal["all"] | None = None,
+        views: keywords.ViewChoice | None = None,
+        missing_variables: keywords.MissingVariables | None = None,
         method: keywords.Method = "adaptive",
         levels: Sequence[float] = (0.1, 0.5, 0.9),
         lags: Sequence[int] | None = None,
@@ -60,6 +62,8 @@ class QCDTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         min_coverage: float = 0.5,
     ) -> None:
         self.n_components = n_components
+        self.views = views
+        self.missing_variables = missing_variables
         self.method = method
         self.levels = levels
         self.lags = lags
@@ -68,7 +72,7 @@ class QCDTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         self.min_coverage = min_coverage
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        options = self.get_params()
+        options = {name: value for name, value in self.get_params().items() if value is not None}
         self._result = cluster(X, transform=options.pop("differencing"), **options, **_ANY_PARTITION)
         self.explained_variance_ratio_ = self._result["explained_variance_ratio"].values
         self._n_features_out = len(self.explained_variance_ratio_)

@@ -1,6 +1,7 @@
 """The variables of a result, and the version of the stored format."""
 
 import json
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 
 from qcdstream.errors import InputError, QcdstreamError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest. A result that needs no more than format 1 is written as that.
 NO_CLUSTER = -1
 
 
@@ -25,7 +26,7 @@ _SERIES = ("series",)
 _PAIR = ("lag", "variable", "level", "variable2", "level2")
 _CANDIDATE = ("candidate_clusters", "candidate_fuzziness")
 
-VARIABLES = {
+_FORMAT_1 = {
     "membership": Spec(("series", "cluster"), "f8", "Rows sum to 1; NaN for a series left out"),
     "label": Spec(_SERIES, "i4", "The cluster with the largest membership; -1 for a series left out"),
     "status": Spec(_SERIES, object, "ok, or why the series was left out: too_few_observations, constant"),
@@ -66,7 +67,63 @@ VARIABLES = {
     ),
     "departed_label": Spec(("departed",), "i4", "Last label of a series that is no longer in the input"),
 }
-RESERVED_NAMES = {*VARIABLES, *(dim for spec in VARIABLES.values() for dim in spec.dims)}
+_OF_VIEWS = {
+    "view_share": Spec(("view",), "f8", "The view's share of the separation between the clusters"),
+    "view_repeatability": Spec(
+        ("view",), "f8", "Rank correlation of the view's scores between alternate stretches of time"
+    ),
+    "view_weight": Spec(("view",), "f8", "Multiplies the view's scores; 0 if it holds only noise"),
+    "view_scale": Spec(("view_measure",), "f4", "Multiplies each measure; those that are not 0 are features"),
+    "view_mean": Spec(("view_feature",), "f4", "Mean of the views' features"),
+    "view_loading": Spec(
+        ("view_axis", "view_feature"), "f4", "Direction of each view's axes among its features"
+    ),
+    "view_variance": Spec(
+        ("view", "view_rank"), "f8", "Variance along each axis, and along the first one left out"
+    ),
+    "view_median": Spec(("view", "view_axis"), "f8", "Median score on each axis"),
+    "view_reach": Spec(
+        ("view", "view_distance"), "f8", "Median distance from that median, and from the axes"
+    ),
+    "view_covariance": Spec(("view_score", "view_score2"), "f8", "Covariance of the scores of all the views"),
+    "level_unit": Spec(("variable",), "f8", "The size below which levels are compared on a linear scale"),
+    "anchor_band": Spec(
+        ("anchor", "variable", "anchor_step"),
+        "i1",
+        "Quantiles that an anchor series is at or below; -1 in a gap",
+    ),
+    "anchor_time": Spec(("anchor_step",), None, "The moments at which comovement is compared"),
+}
+_OF_USE_REST = {
+    "variable_used": Spec(("series", "variable"), bool, "Whether the series was placed with this variable"),
+    "completion_mean": Spec(
+        ("feature",), "f4", "Mean of the features of the series that have every variable"
+    ),
+    "completion_loading": Spec(("completion_axis", "feature"), "f4", "Their principal axes"),
+    "completion_variance": Spec(
+        ("completion_rank",), "f8", "Variance along each, and along the first one left out"
+    ),
+}
+VARIABLES = _FORMAT_1 | _OF_VIEWS | _OF_USE_REST
+
+
+def _groups(settings: Mapping[str, Any]) -> list[dict[str, Spec]]:
+    """The variables of later formats that a job with these settings may give."""
+    asked = [
+        (_OF_VIEWS, settings.get("views")),
+        (_OF_USE_REST, settings.get("missing_variables") == "use_rest"),
+    ]
+    return [group for group, is_asked in asked if is_asked]
+
+
+def format_version(settings: Mapping[str, Any]) -> int:
+    return 2 if _groups(settings) or settings["transform"] == "counter-difference" else 1
+
+
+def reserved_names(settings: Mapping[str, Any]) -> set[str]:
+    """What a user's coordinate may not be called. A name is taken only from those who use the option behind it."""
+    specs = [item for group in (_FORMAT_1, *_groups(settings)) for item in group.items()]
+    return {each for name, spec in specs for each in (name, *spec.dims)}
 
 
 def labelled(**arrays: Any) -> dict[str, xr.Variable]:

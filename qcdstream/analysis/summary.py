@@ -40,6 +40,7 @@ def summarise(result: xr.Dataset) -> dict[str, Any]:
         "clusters": [
             {"cluster": number, "size": size, "medoid": medoid} for number, size, medoid in clusters
         ],
+        "view_share": result["view_share"].to_series().to_dict() if "view_share" in result else None,
         "n_ambiguous": ambiguous.sizes["series"],
         "most_ambiguous": [
             {"series": series, "membership": dict(zip(map(str, numbers), row, strict=True))}

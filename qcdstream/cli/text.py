@@ -37,9 +37,10 @@ def frame_table(frame: Any) -> str:
 
 
 def summary_text(summary: dict[str, Any], cutoff: float) -> str:
+    method = "views" if summary["view_share"] else summary["method"]
     paragraphs = [
         f"{summary['n_used']:,} of {summary['n_series']:,} series in {summary['n_clusters']} clusters "
-        f"({summary['method']}, {summary['algorithm']}, fuzziness {summary['fuzziness']:g})",
+        f"({method}, {summary['algorithm']}, fuzziness {summary['fuzziness']:g})",
         table(["cluster", "size", "medoid"], (item.values() for item in summary["clusters"])),
     ]
     if left_out := summary["left_out"]:
@@ -52,6 +53,11 @@ def summary_text(summary: dict[str, Any], cutoff: float) -> str:
                 **changes
             )
         )
+    if shares := summary["view_share"]:
+        ranked = sorted(shares, key=shares.get, reverse=True)
+        paragraphs.append(
+            "What separates them: " + ", ".join(f"{name} {shares[name]:.0%}" for name in ranked)
+        )
     if shown := summary["most_ambiguous"]:
         paragraphs.append(
             f"Most ambiguous, of {summary['n_ambiguous']:,} with no membership above {cutoff}:\n"
@@ -62,6 +68,11 @@ def summary_text(summary: dict[str, Any], cutoff: float) -> str:
         )
     else:
         paragraphs.append(f"No series is ambiguous: each has a membership above {cutoff}.")
+    if not shares and 2 * summary["n_ambiguous"] > summary["n_used"]:
+        paragraphs.append(
+            "Most series are ambiguous. Try --views all, which also compares how they change, when they are busy, "
+            "how spiky they are and what they move with."
+        )
     if summary.get("committed") is False and summary["output"]:
         paragraphs.append("Nothing has changed, so nothing was committed.")
     paragraphs.append(

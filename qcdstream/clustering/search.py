@@ -57,7 +57,7 @@ class Search:
 
 def cluster_counts(options: PartitionOptions, n_points: int) -> list[int]:
     if options.n_clusters == "auto":
-        return list(range(2, max(2, min(_AUTO_MOST_CLUSTERS, n_points // 2)) + 1))
+        return list(range(2, max(2, min(_AUTO_MOST_CLUSTERS, options.most_clusters(n_points))) + 1))
     return np.unique(options.n_clusters).tolist()
 
 

@@ -5,8 +5,10 @@ from typing import Self
 
 import numpy as np
 
+from qcdstream.execution.blocks import add
+from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features import lagged
-from qcdstream.features.method import Encoded, Method
+from qcdstream.features.method import Encoded, Lesson, Method
 
 # Features that together hold this share of the weighted variance are not worth computing.
 _NEGLIGIBLE_SHARE = 1e-4
@@ -14,7 +16,10 @@ _NEGLIGIBLE_SHARE = 1e-4
 
 class Adaptive(Method):
     is_quantile_based = True
-    learns = ("feature_weight", "feature_fallback")
+
+    @property
+    def learns(self) -> tuple[str, ...]:
+        return "feature_weight", "feature_fallback"
 
     @property
     def n_features(self) -> int:
@@ -25,11 +30,26 @@ class Adaptive(Method):
     def longest_lag(self) -> int:
         return int(self.lags[self.state["feature_weight"].reshape(len(self.lags), -1).any(axis=1)].max())
 
+    @property
+    def variable_pairs(self) -> np.ndarray:
+        weight = self.state["feature_weight"].reshape(len(self.lags), self.n_rows, self.n_rows)
+        return np.array(np.nonzero(weight)[1:]) // len(self.options.levels)
+
     def default_components(self, n_series: int, n_clusters: int) -> int:
         return max(2, n_clusters - 1)
 
-    def learn(self, sample: Encoded, evidence: lagged.LagEvidence) -> Self:
-        weights = lag_window(evidence.signal.variance, evidence.noise.variance, self.lags, len(sample))
+    def learn(self, runner: Runner, lesson: Lesson) -> Handle:
+        shared = runner.share(self)
+        evidence = runner.reduce(
+            add, [runner.task(Adaptive._evidence, shared, part) for part in lesson.parts]
+        )
+        return runner.task(Adaptive._learned, shared, evidence, runner.task(len, lesson.whole))
+
+    def _evidence(self, part: Encoded) -> lagged.LagEvidence:
+        return lagged.LagEvidence.of(part.rows, self.n_variables, self.lags)
+
+    def _learned(self, evidence: lagged.LagEvidence, n_series: int) -> Self:
+        weights = lag_window(*evidence.variances, self.lags, n_series)
         return self.with_state({"feature_weight": weights, "feature_fallback": evidence.signal.mean})
 
     def features(self, block: Encoded) -> np.ndarray:
@@ -48,7 +68,7 @@ class Adaptive(Method):
         for span in lagged.batches(block.rows, int(needed.sum())):
             values = measure(block.rows[span], self.n_variables, self.lags[needed])
             values = values.reshape(len(values), -1).take(columns, axis=1)
-            # A covariance with no observed pair says nothing, so it sits at the collection's mean.
+            # A covariance with few observed pairs says little, so it sits at the collection's mean.
             np.copyto(values, fallback, where=np.isnan(values))
             np.multiply(values, weight, out=features[span])
         return features

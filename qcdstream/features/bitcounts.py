@@ -76,13 +76,14 @@ popcount: Any = intrinsic(_popcount)  # of a single word
 
 @kernel
 def lagged_covariances(
-    rows: np.ndarray, n_variables: int, lags: np.ndarray, window: np.ndarray
+    rows: np.ndarray, n_variables: int, lags: np.ndarray, window: np.ndarray, least_evidence: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Covariances (series, lag, a, b) of row a at step t with row b at step t + lag.
 
     Rows are centred on their observed means. Each covariance is a mean over the steps t at which both values
-    are observed and the series' packed `window` is set, and NaN where there are none. Also returns the
-    numbers of those steps, as (series, lag, variable, variable).
+    are observed and the series' packed `window` is set. It is NaN where there are none, or under the
+    share `least_evidence` of what gaps at random would leave. Also returns the numbers of those steps, as
+    (series, lag, variable, variable).
     """
     n_series, n_all, n_words = rows.shape
     n_rows = n_all - n_variables
@@ -92,15 +93,18 @@ def lagged_covariances(
     # The zero words after each row are what a shift brings in.
     whole = _aligned(n_all, n_words + lags.max() // 64 + 1)
     earlier, later, counts = _aligned(n_all, n_words), _aligned(n_all, n_words), _aligned(n_all, n_all)
-    means = np.empty((N_LANES, n_rows))
+    means, observed = np.empty((N_LANES, n_rows)), np.empty((N_LANES, n_variables))
+    least_share = least_evidence / (64 * n_words)
     for first in range(0, n_series, N_LANES):
         n_lanes = min(N_LANES, n_series - first)
         mask_step = 0  # where all variables have the same gaps, or none, one mask row serves them all
         for lane in range(n_lanes):
             own = rows[first + lane]
             mask_step |= _masks_differ(own, n_rows)
+            for variable in range(n_variables):
+                observed[lane, variable] = _count(own, n_rows + variable)
             for row in range(n_rows):
-                means[lane, row] = _count(own, row) / _count(own, n_rows + row // n_levels)
+                means[lane, row] = _count(own, row) / observed[lane, row // n_levels]
             for row in range(n_all):
                 for word in range(n_words):
                     whole[row, word, lane] = own[row, word]
@@ -113,8 +117,9 @@ def lagged_covariances(
                 for one in range(n_variables):
                     for other in range(n_variables):
                         mask_a, mask_b = n_rows + one * mask_step, n_rows + other * mask_step
-                        pairs[first + lane, index, one, other] = counts[mask_a, mask_b, lane]
-                        per_pair = 1 / counts[mask_a, mask_b, lane]
+                        n_pairs = pairs[first + lane, index, one, other] = counts[mask_a, mask_b, lane]
+                        is_enough = n_pairs >= least_share * observed[lane, one] * observed[lane, other]
+                        per_pair = 1 / n_pairs if is_enough else np.nan
                         for a in range(one * n_levels, (one + 1) * n_levels):
                             for b in range(other * n_levels, (other + 1) * n_levels):
                                 mean_a, mean_b = means[lane, a], means[lane, b]

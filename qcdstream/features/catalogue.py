@@ -1,5 +1,9 @@
 """Feature methods by name."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
 from qcdstream.errors import InputError
 from qcdstream.features.adaptive import Adaptive
 from qcdstream.features.method import Method
@@ -9,6 +13,9 @@ from qcdstream.features.rivals.correlation import Correlation
 from qcdstream.features.rivals.structure import Structure
 from qcdstream.features.rivals.vpca import Vpca
 from qcdstream.features.rivals.wavelet import Wavelet
+from qcdstream.features.views.joining import Views
+from qcdstream.features.views.measures import VIEWS
+from qcdstream.features.views.timeline import Timeline
 from qcdstream.settings.fit import FeatureOptions
 
 MAX_COVARIANCES = 1_000_000
@@ -23,14 +30,27 @@ _METHODS: dict[str, type[Method]] = {
 }
 
 
-def method_for(options: FeatureOptions, n_steps: int, n_variables: int) -> Method:
+def method_for(
+    options: FeatureOptions, n_steps: int, n_variables: int, timeline: Timeline | None = None
+) -> Method:
     """The method for series of `n_steps` before their transform. Refuses what it could not compute."""
     length = transformed_length(n_steps, options.transform, options.period)
     if options.lags and options.lags[-1] >= length:
         raise InputError(
             f"Lag {options.lags[-1]} does not fit in series of {length} steps. Use shorter lags."
         )
-    method = _METHODS[options.method](options, length, n_variables)
+    if options.views:
+        timeline = (timeline or Timeline(np.arange(n_steps)))[n_steps - length :]
+        method: Method = Views(
+            options, length, n_variables, _possible_views(options.views, timeline), timeline
+        )
+    else:
+        method = _METHODS[options.method](options, length, n_variables)
+    if options.missing_variables == "use_rest" and not method.takes_gaps:
+        raise InputError(
+            f"The {options.method!r} method cannot take gaps, and so not missing_variables='use_rest'. "
+            "Use method 'adaptive', 'paper' or 'correlation'."
+        )
     size = len(method.lags) * method.n_rows**2
     if size > MAX_COVARIANCES:
         raise InputError(
@@ -38,6 +58,18 @@ def method_for(options: FeatureOptions, n_steps: int, n_variables: int) -> Metho
             f"features ({size * 4 / 2**20:,.1f} MiB a series), over the limit of {MAX_COVARIANCES:,}. Features grow "
             "as lags × (variables × levels)²: choose fewer variables, levels or lags."
         )
-    if not method.n_features:
+    if not method.n_features or (options.views and options.lags == [0]):
         raise InputError("Lag 0 alone gives these series no features. Add lags, such as 1-24.")
     return method
+
+
+def _possible_views(wanted: str | Sequence[str], timeline: Timeline) -> list[str]:
+    if wanted == "all":
+        return [name for name in VIEWS if name != "calendar" or timeline.cycles]
+    if "calendar" in wanted and not timeline.cycles:
+        lack = "these times hold no such cycle twice" if timeline.has_dates else "these series have no dates"
+        raise InputError(
+            f"The view 'calendar' compares days, weeks or years, and {lack}. Give a longer record with dates, "
+            "or leave that view out."
+        )
+    return list(wanted)

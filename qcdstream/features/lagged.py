@@ -2,34 +2,43 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from qcdstream.features.bitcounts import N_LANES, alternate_stretches, lagged_covariances
 from qcdstream.slices import spans
 
+# Regular outages can leave one lag a handful of pairs, whose noise would pass for signal. So a lag needs this share
+# of the pairs that as many gaps at random would leave it.
+LEAST_EVIDENCE = 0.2
+_LEAST_BALANCE = 0.75
 _N_STRETCHES = 16
 _BATCH_BYTES = 2**21
 
 
 def covariances(rows: np.ndarray, n_variables: int, lags: np.ndarray) -> np.ndarray:
-    """(series, lag, a, b): row a now with row b `lag` steps later. NaN where no such pair is observed."""
-    return lagged_covariances(rows, n_variables, lags, ~np.zeros_like(rows[:, 0]))[0]
+    """(series, lag, a, b): row a now with row b `lag` steps later. NaN where too few such pairs are observed."""
+    return lagged_covariances(rows, n_variables, lags, ~np.zeros_like(rows[:, 0]), LEAST_EVIDENCE)[0]
 
 
 def with_noise(rows: np.ndarray, n_variables: int, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Covariances, and a copy of them in which the signal cancels.
 
     The copy is the mean of ±(product − covariance), with the sign alternating between stretches of time. Taking off
-    the covariance makes it cancel even where gaps leave more pairs under one sign than under the other.
+    the covariance makes it cancel even where gaps leave more pairs under one sign than under the other. It is NaN
+    where all are under one.
     """
-    whole, n_pairs = lagged_covariances(rows, n_variables, lags, ~np.zeros_like(rows[:, 0]))
+    whole, n_pairs = lagged_covariances(rows, n_variables, lags, ~np.zeros_like(rows[:, 0]), LEAST_EVIDENCE)
     window = alternate_stretches(rows, n_variables, _N_STRETCHES)
-    positive, n_positive = lagged_covariances(rows, n_variables, lags, window)
+    positive, n_positive = lagged_covariances(rows, n_variables, lags, window, 0.0)
     n_levels = whole.shape[2] // n_variables
-    share = (n_positive / np.maximum(n_pairs, 1)).repeat(n_levels, axis=2).repeat(n_levels, axis=3)
-    return whole, 2 * share * (np.where(share > 0, positive, 0) - whole)
+    share = n_positive / np.maximum(n_pairs, 1)
+    # Outages in step with the stretches can put nearly all pairs under one sign, which hides the noise.
+    balance = 4 * share * (1 - share)
+    shortfall = np.sqrt(_LEAST_BALANCE / np.clip(balance, 1e-9, _LEAST_BALANCE))
+    factor = np.where(balance > 0, 2 * share * shortfall, np.nan).astype(np.float32)
+    return whole, factor.repeat(n_levels, axis=2).repeat(n_levels, axis=3) * (positive - whole)
 
 
 def noise(rows: np.ndarray, n_variables: int, lags: np.ndarray) -> np.ndarray:
@@ -87,11 +96,25 @@ class LagEvidence:
     signal: Moments
     noise: Moments
 
+    @property
+    def variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the covariances and of their noise. Where the noise is mostly unknown, it is taken to be all."""
+        variance = self.signal.variance
+        return variance, np.where(2 * self.noise.count < self.signal.count, variance, self.noise.variance)
+
     def __add__(self, other: Self) -> Self:
         return type(self)(self.signal + other.signal, self.noise + other.noise)
 
     @classmethod
-    def of(cls, rows: np.ndarray, n_variables: int, lags: np.ndarray) -> Self:
-        copies = (with_noise(rows[span], n_variables, lags) for span in batches(rows, len(lags)))
-        parts = (cls(*(Moments.of(copy, np.ones(len(copy))) for copy in pair)) for pair in copies)
+    def of(
+        cls, rows: np.ndarray, n_variables: int, lags: np.ndarray, factors: np.ndarray | None = None
+    ) -> Self:
+        """Each series' covariances are first multiplied by its `factors`, if there are any."""
+
+        def of_batch(span: slice) -> Any:
+            copies = with_noise(rows[span], n_variables, lags)
+            scaled = copies if factors is None else [copy * factors[span] for copy in copies]
+            return cls(*(Moments.of(copy, np.ones(len(copy))) for copy in scaled))
+
+        parts = map(of_batch, batches(rows, len(lags)))
         return sum(parts, start=next(parts))

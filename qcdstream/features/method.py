@@ -3,14 +3,15 @@
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from qcdstream.errors import InputError
+from qcdstream.execution.runner import Handle, Runner
+from qcdstream.features.census import Census, Counts
 from qcdstream.features.indicators import indicator_rows
-from qcdstream.features.lagged import LagEvidence
-from qcdstream.features.preparation import Status, prepare
+from qcdstream.features.preparation import Prepared, Status, nearly_always_rising, prepare, status_of
 from qcdstream.settings.fit import FeatureOptions
 from qcdstream.slices import spans
 
@@ -31,6 +32,10 @@ class Encoded:
     def __getitem__(self, which: slice | np.ndarray) -> Self:
         return type(self)(self.rows[which], self.extra[which])
 
+    def has_variables(self, n_variables: int) -> np.ndarray:
+        """(series, variable)"""
+        return np.asarray(self.rows[:, -n_variables:].any(axis=2))
+
     def __sizeof__(self) -> int:  # dask spills by size
         return self.rows.nbytes + self.extra.nbytes
 
@@ -42,26 +47,13 @@ class Encoded:
         )
 
 
-class Counts(NamedTuple):
-    observed: int
-    infinite: int
-    nonpositive: int  # under a logarithm
-    series_with_zero_variable: int
-
-
 @dataclass(frozen=True)
-class Census:
-    """What preparation found in each series, usable or not."""
+class Lesson:
+    """What a method learns from: a sample of series that have every variable."""
 
-    status: np.ndarray
-    counts: Counts
-
-    @classmethod
-    def join(cls, *parts: Self) -> Self:
-        return cls(
-            np.concatenate([part.status for part in parts]),
-            Counts(*np.sum([part.counts for part in parts], axis=0)),
-        )
+    whole: Handle
+    parts: list[Handle]  # the same in pieces, for tasks to share
+    readings: Handle  # the values of its first few series
 
 
 class Method(ABC):
@@ -70,7 +62,7 @@ class Method(ABC):
     takes_gaps: ClassVar[bool] = True
     takes_any_length: ClassVar[bool] = True  # whether features of different lengths can be compared
     is_quantile_based: ClassVar[bool] = False
-    learns: ClassVar[tuple[str, ...]] = ()  # the result variables that hold its state
+    completes_itself: ClassVar[bool] = False  # whether its features already allow for missing variables
 
     def __init__(self, options: FeatureOptions, length: int, n_variables: int) -> None:
         self.options = options
@@ -95,20 +87,44 @@ class Method(ABC):
         """The size of one encoded series."""
         return (self.n_rows + self.n_variables) * -(-self.length // 64) * 8
 
+    @property
+    def learns(self) -> tuple[str, ...]:
+        """The result variables that hold its state."""
+        return ()
+
+    @property
+    def recipe(self) -> object:
+        """All that decides an encoded block, besides its values."""
+        return self.options.only(FeatureOptions)
+
+    @property
+    def variable_pairs(self) -> np.ndarray:
+        """(2, feature): the two variables, or twice the one, that each feature needs."""
+        raise NotImplementedError
+
     def default_components(self, n_series: int, n_clusters: int) -> int:
         return self.n_features
 
-    def learn(self, sample: Encoded, evidence: LagEvidence) -> Self:
-        return self
+    def learn(self, runner: Runner, lesson: Lesson) -> Handle:
+        """The method with its state."""
+        return runner.share(self)
+
+    def lenient(self) -> Self:
+        """The same method, for series that are known to be usable and are now seen in part."""
+        method = self.with_state(self.state)
+        method.options = self.options.model_copy(
+            update={"min_coverage": 0.0, "missing_variables": "use_rest"}
+        )
+        return method
 
     def with_state(self, state: dict[str, np.ndarray]) -> Self:
         learned = copy.copy(self)
         learned.state = state
         return learned
 
-    def extra(self, values: np.ndarray) -> np.ndarray:
-        """What to keep of prepared (series, time, variable) values, besides their indicator rows."""
-        return np.empty((len(values), 0))
+    def summarise(self, prepared: Prepared) -> np.ndarray:
+        """What to keep of each series, besides its indicator rows."""
+        return np.empty((len(prepared.values), 0))
 
     def encode(self, block: np.ndarray) -> tuple[Encoded, Census]:
         """Prepare and encode a (series, time, variable) block."""
@@ -119,20 +135,23 @@ class Method(ABC):
         return Encoded.join(*encoded), Census.join(*census)
 
     def _encode(self, block: np.ndarray) -> tuple[Encoded, Census]:
-        prepared = prepare(block, self.options.transform, self.options.period)
-        status = prepared.status(self.options.min_coverage, self.options.keep_zero_variables)
+        options = self.options
+        prepared = prepare(block, options.transform, options.period)
+        faults = prepared.faults(options.min_coverage, options.keep_zero_variables)
+        status = status_of(faults, use_rest=options.missing_variables == "use_rest")
         usable = status == Status.ok
         if not self.takes_gaps and (prepared.observed[usable] < prepared.values.shape[2]).any():
             raise InputError(
-                f"The {self.options.method!r} method cannot take gaps or unequal lengths, and some series have them. "
+                f"The {options.method!r} method cannot take gaps or unequal lengths, and some series have them. "
                 "Use method 'adaptive', 'paper' or 'correlation', or leave those series out with min_coverage=1."
             )
-        rows = indicator_rows(prepared, self.options.levels)[usable]
-        values = prepared.values if usable.all() else prepared.values[usable]
-        extra = self.extra(values.transpose(0, 2, 1)) if len(rows) else np.empty((0, 0))
-        n_with_zero = prepared.all_zero[usable].any(axis=1).sum()
+        kept = prepared.only(usable, faults == Status.ok)
+        rows = indicator_rows(kept, options.levels)
+        extra = self.summarise(kept) if len(rows) else np.empty((0, 0))
+        n_with_zero = kept.all_zero.any(axis=1).sum()
         counts = Counts(prepared.observed.sum(), prepared.n_infinite, prepared.n_nonpositive, n_with_zero)
-        return Encoded(rows, extra), Census(status, counts)
+        rising = nearly_always_rising(prepared.values).sum(axis=0) * (options.transform == "none")
+        return Encoded(rows, extra), Census(status, faults, counts, rising)
 
 
 class SummaryMethod(Method):

@@ -25,6 +25,11 @@ class Paper(Method):
     def n_features(self) -> int:
         return self.n_rows**2 * self.n_frequencies
 
+    @property
+    def variable_pairs(self) -> np.ndarray:
+        rows = np.indices((self.n_rows,) * 2).reshape(2, -1)
+        return (rows // len(self.options.levels)).repeat(self.n_frequencies, axis=1)
+
     def default_components(self, n_series: int, n_clusters: int) -> int:
         # The paper counts both halves of each Hermitian matrix.
         return -(-_PERCENT_KEPT * min(n_series, 2 * self.n_features) // 100)
@@ -79,7 +84,7 @@ class Paper(Method):
             return
         n_levels = self.n_rows // self.n_variables
         observed = masks.repeat(n_levels, axis=0)
-        indicators -= observed * (indicators.sum(axis=1) / observed.sum(axis=1))[:, None]
+        indicators -= observed * (indicators.sum(axis=1) / np.maximum(observed.sum(axis=1), 1))[:, None]
         cross_products(scipy.fft.rfft(indicators), halves)
         transforms = scipy.fft.rfft(masks.astype(np.float64))
         n_pairs = np.rint(scipy.fft.irfft(transforms[:, None] * transforms.conj(), self.length))

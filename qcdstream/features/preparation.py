@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Self
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from qcdstream.errors import InputError
 from qcdstream.jit import kernel
 
 MIN_OBSERVATIONS = 16
+_RISES_PER_RESET = 12
+_FALLS_RULING_OUT = 16
 
 
 _N_PROBES = 64
@@ -27,19 +30,63 @@ class Prepared:
     observed: np.ndarray  # (series, variable) counts
     all_zero: np.ndarray  # (series, variable): no rain or no wind at all, as opposed to a stuck value
     tolerance: np.ndarray  # (series, variable): values this near each other are tied
-    n_infinite: int
-    n_nonpositive: int
+    n_infinite: int = 0
+    n_nonpositive: int = 0
 
-    def status(self, min_coverage: float, keep_zero_variables: bool) -> np.ndarray:
+    @classmethod
+    def of(cls, values: np.ndarray, all_zero: np.ndarray, tolerance: np.ndarray, *counts: int) -> Self:
+        ordered = np.sort(values, axis=2)
+        observed = np.full(values.shape[:2], values.shape[2])
+        if np.isnan(ordered[..., -1]).any():
+            observed -= np.bitwise_count(np.packbits(np.isnan(values), axis=2)).sum(axis=2, dtype=np.int64)
+        return cls(values, ordered, observed, all_zero, tolerance, *counts)
+
+    @property
+    def by_time(self) -> np.ndarray:
+        """The values as (series, time, variable), in double precision."""
+        return self.values.transpose(0, 2, 1).astype(np.float64)
+
+    def faults(self, min_coverage: float, keep_zero_variables: bool) -> np.ndarray:
+        """The `Status` of each (series, variable)."""
         sparse = (self.observed < MIN_OBSERVATIONS) | (self.observed / self.values.shape[2] < min_coverage)
         largest = np.take_along_axis(self.ordered, self.observed[..., None] - 1, axis=2)[..., 0]
         constant = largest <= self.ordered[..., 0] + self.tolerance
-        stuck = constant & ~(self.all_zero & keep_zero_variables)
-        reasons = [sparse.any(axis=1), stuck.any(axis=1) | constant.all(axis=1)]
-        return np.select(reasons, [Status.too_few_observations, Status.constant], Status.ok).astype(np.int8)
+        another_varies = (~sparse & ~constant).any(axis=1, keepdims=True)
+        stuck = constant & ~(self.all_zero & keep_zero_variables & another_varies)
+        return np.select([sparse, stuck], [Status.too_few_observations, Status.constant], Status.ok).astype(
+            np.int8
+        )
+
+    def only(self, usable: np.ndarray, used: np.ndarray) -> Self:
+        """The `usable` series, in which each variable that is not `used` is all gaps."""
+        if used.all():
+            return self
+        values, ordered = self.values[usable], self.ordered[usable]
+        values[~used[usable]] = ordered[~used[usable]] = np.nan
+        return type(self)(
+            values,
+            ordered,
+            (self.observed * used)[usable],
+            (self.all_zero & used)[usable],
+            self.tolerance[usable],
+        )
+
+    def differenced(self) -> Self:
+        tolerance = tie_tolerance(self.values, self.values.dtype, is_relative=False)
+        return self.of(np.diff(self.values, axis=2), self.all_zero, np.maximum(tolerance, 2 * self.tolerance))
 
 
-def _steps_lost(transform: str, period: int | None) -> int:
+def status_of(faults: np.ndarray, *, use_rest: bool) -> np.ndarray:
+    """The `Status` of each series, from those of its variables."""
+    is_sound = faults == Status.ok
+    usable = is_sound.any(axis=1) if use_rest else is_sound.all(axis=1)
+    sparse = (faults == Status.too_few_observations).any(axis=1)
+    return np.select([usable, sparse], [Status.ok, Status.too_few_observations], Status.constant).astype(
+        np.int8
+    )
+
+
+def steps_lost(transform: str, period: int | None) -> int:
     """By how many steps a transform shortens a series."""
     if transform == "seasonal-difference":
         assert period is not None
@@ -48,7 +95,7 @@ def _steps_lost(transform: str, period: int | None) -> int:
 
 
 def transformed_length(n_steps: int, transform: str, period: int | None) -> int:
-    length = n_steps - _steps_lost(transform, period)
+    length = n_steps - steps_lost(transform, period)
     if length < MIN_OBSERVATIONS:
         after = f", and {max(length, 0)} after the transform" if length < n_steps else ""
         raise InputError(
@@ -60,7 +107,7 @@ def transformed_length(n_steps: int, transform: str, period: int | None) -> int:
 
 def prepare(block: np.ndarray, transform: str = "none", period: int | None = None) -> Prepared:
     """Prepare a (series, time, variable) block. Unusable values become gaps, and gaps are never filled."""
-    step = _steps_lost(transform, period)
+    step = steps_lost(transform, period)
     values = np.array(block.transpose(0, 2, 1), dtype=np.float64 if step else None, order="C")
     n_infinite = _blank(values, np.isinf(values))
     n_nonpositive = 0
@@ -73,12 +120,27 @@ def prepare(block: np.ndarray, transform: str = "none", period: int | None = Non
         values = np.log(values[..., step:] / values[..., :-step])
     elif step:
         values = values[..., step:] - values[..., :-step]
-    ordered = np.sort(values, axis=2)
-    observed = np.full(values.shape[:2], values.shape[2])
-    gappy = np.isnan(ordered[..., -1])
-    if gappy.any():
-        observed -= np.bitwise_count(np.packbits(np.isnan(values), axis=2)).sum(axis=2, dtype=np.int64)
-    return Prepared(values, ordered, observed, _all_zero(readings), tolerance, n_infinite, n_nonpositive)
+    if transform == "counter-difference":
+        # What was counted between the last reading and a reset is not known.
+        _blank(values, values < -tolerance[..., None])
+    return Prepared.of(values, _all_zero(readings), tolerance, n_infinite, n_nonpositive)
+
+
+@kernel
+def nearly_always_rising(values: np.ndarray) -> np.ndarray:
+    """For each (series, variable), whether it behaves as a counter that is seldom reset."""
+    n_series, n_variables, length = values.shape
+    rising = np.zeros((n_series, n_variables), np.bool_)
+    for series in range(n_series):
+        for variable in range(n_variables):
+            row, rises, falls = values[series, variable], 0, 0
+            for step in range(1, length):
+                rises += row[step] > row[step - 1]
+                falls += row[step] < row[step - 1]
+                if falls > _FALLS_RULING_OUT + rises // 4:
+                    break
+            rising[series, variable] = rises >= MIN_OBSERVATIONS and rises >= _RISES_PER_RESET * falls
+    return rising
 
 
 def _all_zero(readings: np.ndarray) -> np.ndarray:

@@ -16,14 +16,14 @@ from qcdstream.execution.blocks import joined
 from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Runner
 from qcdstream.execution.schedulers import connect, suited
-from qcdstream.features.method import Census
-from qcdstream.pipeline.encode import census_warnings
-from qcdstream.pipeline.model import READING_OPTIONS, Model, placed_like
+from qcdstream.features.census import Census
+from qcdstream.features.views.timeline import Timeline
+from qcdstream.pipeline.model import READING_OPTIONS, Model
 from qcdstream.pipeline.plan import Blocking
 from qcdstream.pipeline.result import series_coordinates
 from qcdstream.pipeline.workspace import Workspace, check_reach, workspace
 from qcdstream.redaction import hiding_secrets
-from qcdstream.schema import VARIABLES, labelled, stored_settings
+from qcdstream.schema import VARIABLES, labelled, reserved_names, stored_settings
 from qcdstream.settings.job import AssignSettings, TrackSettings
 from qcdstream.settings.keywords import AssignKeywords, TrackKeywords, takes
 from qcdstream.slices import lengths, spans
@@ -34,7 +34,7 @@ from qcdstream.store.export import Target
 from qcdstream.store.results import open_result
 from qcdstream.timestep import is_dates, parse_step
 
-_TRACKED = ("membership", "label", "status", "outlier_score")
+_TRACKED = ("membership", "label", "status", "outlier_score", "variable_used")
 
 
 # These apply again too, where the source has such names.
@@ -92,8 +92,8 @@ def assign(
     (15, 3)
     """
     with placing(result, source, AssignSettings.parse(options)) as job:
-        model = Model.from_result(job.result, job.series.sizes["time"])
-        arrays = job.place(model, Model.place, placed_like(model.partition), "series")
+        model = Model.from_result(job.result, job.timeline)
+        arrays = job.place(model, Model.place, model.like(), "series")
         return job.deliver(labelled(**{name: arrays[name] for name in VARIABLES if name in arrays}), {})
 
 
@@ -128,14 +128,17 @@ def track(
     settings = TrackSettings.parse(options)
     with placing(result, source, settings) as job:
         windows = Windows.over(job.series, settings.window, settings.stride)
-        model = Model.from_result(job.result, windows.length)
-        like = placed_like(model.partition)
+        model = Model.from_result(job.result, job.timeline[: windows.length])
+        like = model.like()
         like = {
             name: np.empty((0, len(windows.starts), *like[name].shape[1:]), like[name].dtype)
             for name in _TRACKED
+            if name in like
         }
         variables = {}
-        for name, array in job.place(model, _place_windows, like, "windows", windows).items():
+        for name, array in job.place(
+            model, _place_windows, like, "windows", windows, job.runner.share(job.timeline)
+        ).items():
             dims, _, description = VARIABLES[name]
             variables[name] = xr.Variable(
                 ("series", "window", *dims[1:]), array, {"description": description}
@@ -143,17 +146,23 @@ def track(
         return job.deliver(variables, windows.coordinates(job.series["time"].values))
 
 
-def _place_windows(model: Model, values: np.ndarray, block_bytes: int, windows: Windows) -> dict[str, Any]:
+def _place_windows(
+    model: Model, values: np.ndarray, block_bytes: int, windows: Windows, timeline: Timeline
+) -> dict[str, Any]:
     """Each window is placed as a series of its own. They overlap, so only a block's worth is copied at a time."""
-    views = np.lib.stride_tricks.sliding_window_view(values, windows.length, axis=1).swapaxes(2, 3)
-    series, starts = (grid.ravel() for grid in np.meshgrid(range(len(values)), windows.starts, indexing="ij"))
+    sliding = np.lib.stride_tricks.sliding_window_view(values, windows.length, axis=1).swapaxes(2, 3)
+    starts, series = (grid.ravel() for grid in np.meshgrid(windows.starts, range(len(values)), indexing="ij"))
     window_bytes = values.itemsize * values.shape[2] * max(windows.length, model.n_steps)
-    parts = [
-        model.place(views[series[span], starts[span]], block_bytes)
-        for span in spans(len(series), max(1, block_bytes // window_bytes))
-    ]
+    # Views know when a window is, so they take one at a time.
+    at_once = len(values) if model.method.options.views else max(1, block_bytes // window_bytes)
+    parts = []
+    for span in spans(len(series), at_once):
+        times = timeline[starts[span.start] : starts[span.start] + windows.length]
+        parts.append(model.during(times).place(sliding[series[span], starts[span]], block_bytes))
     flat = {name: np.concatenate([part[name] for part in parts]) for name in _TRACKED}
-    placed = {name: array.reshape(len(values), -1, *array.shape[1:]) for name, array in flat.items()}
+    placed = {
+        name: array.reshape(-1, len(values), *array.shape[1:]).swapaxes(0, 1) for name, array in flat.items()
+    }
     return placed | {"census": Census.join(*(part["census"] for part in parts))}
 
 
@@ -180,6 +189,7 @@ class Placing:
     blocking: Blocking
     space: Workspace
     target: Target | None
+    timeline: Timeline
 
     @property
     def runner(self) -> Runner:
@@ -194,8 +204,11 @@ class Placing:
             parts = runner.keep(
                 [runner.task(step, shared, block, self.blocking.block_bytes, *args) for block in blocks]
             )
+        options = model.method.options.model_copy(
+            update={"min_coverage": stored_settings(self.result)["min_coverage"]}
+        )
         census = Census.join(*runner.gather(runner.map(operator.getitem, parts, "census")))
-        for message in census_warnings(census, stored_settings(self.result)["min_coverage"], what):
+        for message in census.warnings(options, self.series["variable"].values.tolist(), what):
             warn(message)
         return joined(runner, parts, lengths(self.blocking.spans), like)
 
@@ -205,9 +218,12 @@ class Placing:
             for name in ("run", "n_clusters", "fuzziness")
             if name in self.result.attrs
         }
-        placed = xr.Dataset(variables, series_coordinates(self.series, coordinates) | coordinates, inherited)
+        taken = {*coordinates, *reserved_names(stored_settings(self.result))}
+        placed = xr.Dataset(variables, series_coordinates(self.series, taken) | coordinates, inherited)
         for dim in {"cluster", "component"} & set(placed.dims):
             placed.coords[dim] = self.result[dim].values
+        if "variable" in placed.dims:
+            placed.coords["variable"] = self.series["variable"].values
         if not self.target or self.target.suffix != ".zarr":
             placed = self.runner.compute(placed)
         return self.target.write(self.space.runner, placed) if self.target else placed
@@ -229,7 +245,11 @@ def placing(result: Any, source: Any, settings: AssignSettings) -> Iterator[Plac
             if target and target.suffix == ".zarr":
                 check_reach(runner, target.place.parent, "output")
             series = _matched(_read_as_fitted(result, source, settings, space), result)
-            yield Placing(result, series, Blocking.of(series.data, settings, runner.n_threads), space, target)
+            blocking = Blocking.of(series.data, settings, runner.n_threads)
+            timeline = Timeline(
+                series["time"].values, settings.timezone or stored_settings(result)["timezone"]
+            )
+            yield Placing(result, series, blocking, space, target, timeline)
 
 
 def _read_as_fitted(

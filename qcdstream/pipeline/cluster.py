@@ -11,13 +11,14 @@ import xarray as xr
 from qcdstream.errors import ChangedSourceError, warn
 from qcdstream.execution.progress import log, stage
 from qcdstream.execution.schedulers import ClusterRunner, ThreadRunner, connect, suited
-from qcdstream.pipeline.encode import census_warnings, encode_collection
+from qcdstream.pipeline.encode import encode_collection
 from qcdstream.pipeline.fitting import fit_collection
 from qcdstream.pipeline.plan import Plan
 from qcdstream.pipeline.publish import Publisher, fingerprint
 from qcdstream.pipeline.result import build_result, series_coordinates
 from qcdstream.pipeline.workspace import Workspace, check_reach, features_url, workspace
 from qcdstream.redaction import hiding_secrets
+from qcdstream.schema import reserved_names
 from qcdstream.settings.job import Settings
 from qcdstream.settings.keywords import ClusterKeywords, takes
 from qcdstream.sources.files.file import reading_lazily
@@ -133,17 +134,17 @@ def _block_store(plan: Plan, space: Workspace) -> BlockStore | None:
 
 def _carry_out(plan: Plan, space: Workspace, run: Run | None) -> Outcome:
     runner, store = suited(space.runner, len(plan.blocking.spans)), _block_store(plan, space)
-    coordinates = series_coordinates(plan.series)
+    coordinates = series_coordinates(plan.series, reserved_names(dict(plan.settings)))
     with reading_lazily(plan.series.attrs["source"]):
         source_blocks = plan.blocking.blocks(runner, space.temporary)
         with stage("Reading and encoding"):
-            collection = encode_collection(runner, source_blocks, plan.method, store)
+            collection = encode_collection(runner, source_blocks, plan, store)
     counts = len(collection.keys), collection.n_reused
     missing = 1 - collection.census.counts.observed / (
         len(plan.series) * plan.method.length * plan.method.n_variables
     )
     log.info("%.1f%% of values missing; blocks: %d, of which reused: %d", 100 * missing, *counts)
-    notes = census_warnings(collection.census, plan.settings.min_coverage)
+    notes = collection.census.warnings(plan.settings, plan.variables)
     plan.check_enough_series(sum(collection.sizes), " ".join(notes))
 
     publisher = run and Publisher(space.runner, run, fingerprint(plan, collection, coordinates))

@@ -2,32 +2,33 @@
 
 import operator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import xxhash
 
-from qcdstream._version import __version__
 from qcdstream.execution.blocks import pick
 from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.execution.schedulers import ClusterRunner
-from qcdstream.features.method import Census, Counts, Encoded, Method
-from qcdstream.features.preparation import MIN_OBSERVATIONS, Status
+from qcdstream.features.census import Census
+from qcdstream.features.method import Encoded, Method
+from qcdstream.features.preparation import Status
 from qcdstream.locations import is_local
 from qcdstream.pca.matrix import BlockMatrix, RowReader
 from qcdstream.pipeline.model import feature_reader
-from qcdstream.pipeline.plan import Blocking, keeping
+from qcdstream.pipeline.plan import Blocking, Plan, keeping
 from qcdstream.pipeline.workspace import Workspace
-from qcdstream.settings.fit import FeatureOptions
 from qcdstream.slices import lengths, spans
-from qcdstream.store.blocks import BlockStore
+from qcdstream.store.blocks import BlockStore, code_digest
 
 _MOST_SAMPLED = 2000
 _FEWEST_SAMPLED = 300  # more than the most clusters
 _SAMPLE_BYTES = 2**27
 _PART_SIZE = 500
+_MOST_PROBED, _FEWEST_PROBED = 300, 16
+_PROBE_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class Collection:
     content: bytes  # a digest of the values that does not depend on the blocks
     keys: list[str]
     n_reused: int
+    hashes: np.ndarray  # of all the ids
+    readings: Handle  # the values of the first few series of the sample that have every variable
 
     @property
     def usable(self) -> np.ndarray:
@@ -53,84 +56,91 @@ class _Receipt:
     census: Census
     reused: bool
     encoded: Encoded | None  # unless it went to the store
+    readings: np.ndarray  # of the series that were probed
 
     def without_block(self) -> "_Receipt":
-        return replace(self, encoded=None)
+        return replace(self, encoded=None, readings=np.empty(0))
 
     def __sizeof__(self) -> int:
-        return len(self.digests) + self.encoded.__sizeof__()
+        return len(self.digests) + self.encoded.__sizeof__() + self.readings.nbytes
 
 
 def encode_collection(
-    runner: Runner, blocks: list[Handle], method: Method, store: BlockStore | None
+    runner: Runner, blocks: list[Handle], plan: Plan, store: BlockStore | None
 ) -> Collection:
-    shared = runner.share(store)
-    kept = runner.keep(runner.map(_encode, blocks, runner.share(method), shared))
+    """Keeps a few series' values too, on which to check what repeats, so that the input is read only once."""
+    shared, method, hashes = (
+        runner.share(store),
+        runner.share(plan.method),
+        id_hashes(plan.series["series"].values),
+    )
+    n_probed = np.clip(_PROBE_BYTES // (plan.series.nbytes // len(hashes)), _FEWEST_PROBED, _MOST_PROBED)
+    probed = first_by_hash(hashes, n_probed * plan.method.is_quantile_based)
+    rows = rows_within(plan.blocking.spans, probed)
+    kept = runner.keep(
+        [runner.task(_encode, *pair, method, shared) for pair in zip(blocks, rows, strict=True)]
+    )
     receipts = runner.gather(runner.map(_Receipt.without_block, kept))
+    census = Census.join(*(receipt.census for receipt in receipts))
     sizes = [int(np.count_nonzero(receipt.census.status == Status.ok)) for receipt in receipts]
     encoded = [
         runner.task(_load_encoded, shared, receipt.key) if store else runner.task(getattr, handle, "encoded")
         for receipt, handle, size in zip(receipts, kept, sizes, strict=True)
         if size
     ]
+    is_whole = census.variables_used[probed].all(axis=1)
+    parts = [
+        runner.task(getattr, handle, "readings") for handle, own in zip(kept, rows, strict=True) if len(own)
+    ]
     return Collection(
         encoded,
         [size for size in sizes if size],
-        Census.join(*(receipt.census for receipt in receipts)),
+        census,
         xxhash.xxh3_128_digest(b"".join(receipt.digests for receipt in receipts)),
         [receipt.key for receipt in receipts],
         sum(receipt.reused for receipt in receipts),
+        hashes,
+        runner.task(_in_order, parts, np.sort(probed).searchsorted(probed[is_whole])),
     )
 
 
-def _encode(values: np.ndarray, method: Method, store: BlockStore | None) -> _Receipt:
+def id_hashes(ids: np.ndarray) -> np.ndarray:
+    return pd.util.hash_array(ids.astype(object) if ids.dtype.kind in "UST" else ids, categorize=False)
+
+
+def first_by_hash(hashes: np.ndarray, count: int) -> np.ndarray:
+    """The positions of the smallest hashes, in their order."""
+    smallest = np.argpartition(hashes, count)[:count] if len(hashes) > count else np.arange(len(hashes))
+    return smallest[np.argsort(hashes[smallest])]
+
+
+def rows_within(pieces: list[slice], positions: np.ndarray) -> list[np.ndarray]:
+    """For each piece, those of `positions` that lie in it, counted from its start."""
+    ascending = np.sort(positions)
+    groups = np.split(ascending, ascending.searchsorted([piece.start for piece in pieces[1:]]))
+    return [group - piece.start for group, piece in zip(groups, pieces, strict=True)]
+
+
+def _in_order(parts: list[np.ndarray], rows: np.ndarray) -> np.ndarray | None:
+    return np.concatenate(parts)[rows] if parts else None
+
+
+def _encode(values: np.ndarray, probed: np.ndarray, method: Method, store: BlockStore | None) -> _Receipt:
     """A block's key says all that went into it, so a stale block is never found."""
     digests = b"".join(xxhash.xxh3_64_digest(np.ascontiguousarray(series).data) for series in values)
-    recipe: Any = (__version__, method.options.only(FeatureOptions), values.shape, values.dtype.str)
+    recipe = (code_digest(), method.recipe, values.shape, values.dtype.str)
     key = xxhash.xxh3_128_hexdigest(repr(recipe).encode() + digests)
     if store and (found := store.find(key)):
-        _, _, status, counts = found
-        return _Receipt(key, digests, Census(status, Counts(*counts)), reused=True, encoded=None)
+        return _Receipt(key, digests, Census.from_arrays(*found[2:]), True, None, values[probed])
     encoded, census = method.encode(values)
     if store:
-        store.save(key, encoded.rows, encoded.extra, census.status, np.array(census.counts))
-    return _Receipt(key, digests, census, reused=False, encoded=None if store else encoded)
+        store.save(key, encoded.rows, encoded.extra, *census.arrays)
+    return _Receipt(key, digests, census, False, None if store else encoded, values[probed])
 
 
 def _load_encoded(store: BlockStore, key: str) -> Encoded:
-    rows, extra, _, _ = store.load(key)
+    rows, extra, *_ = store.load(key)
     return Encoded(rows, extra)
-
-
-def census_warnings(census: Census, min_coverage: float, what: str = "series") -> list[str]:
-    """What preparation did that the user may not expect."""
-    _, n_sparse, n_constant = np.bincount(census.status, minlength=len(Status))
-    counts = census.counts
-    reasons = []
-    if n_sparse:
-        reasons.append(
-            f"{n_sparse:,} with too few observations (a variable has fewer than {MIN_OBSERVATIONS}, or under "
-            f"{min_coverage:.0%} of the time steps; min_coverage sets that share)"
-        )
-    if n_constant:
-        reasons.append(f"{n_constant:,} with a constant variable")
-    warnings = []
-    if reasons:
-        warnings.append(
-            f"Left out {n_sparse + n_constant:,} of {len(census.status):,} {what}: {' and '.join(reasons)}."
-        )
-    if counts.series_with_zero_variable:
-        warnings.append(
-            f"Kept {counts.series_with_zero_variable:,} {what} in which a variable is always 0. "
-            "If that means a dead sensor, turn keep_zero_variables off."
-        )
-    if counts.infinite:
-        warnings.append(f"Infinite values were taken as gaps: {counts.infinite:,} in all.")
-    if counts.nonpositive:
-        warnings.append(
-            f"Non-positive values have no logarithm, and were taken as gaps: {counts.nonpositive:,} in all."
-        )
-    return warnings
 
 
 @dataclass(frozen=True)
@@ -141,12 +151,9 @@ class Sample:
     positions: np.ndarray  # among the usable series
 
     @classmethod
-    def draw(cls, runner: Runner, collection: Collection, ids: np.ndarray, method: Method) -> Self:
+    def draw(cls, runner: Runner, collection: Collection, method: Method) -> Self:
         size = int(np.clip(_SAMPLE_BYTES // method.encoded_bytes, _FEWEST_SAMPLED, _MOST_SAMPLED))
-        ids = ids[collection.usable]
-        hashes = pd.util.hash_array(ids.astype(object) if ids.dtype.kind in "UST" else ids, categorize=False)
-        smallest = np.argpartition(hashes, size)[:size] if len(hashes) > size else np.arange(len(hashes))
-        positions = smallest[np.argsort(hashes[smallest])]
+        positions = first_by_hash(collection.hashes[collection.usable], size)
         whole = pick(runner, collection.blocks, collection.sizes, positions, Encoded.join)
         return cls(runner.keep_one(whole), positions)
 
@@ -177,7 +184,12 @@ def feature_matrix(
         feature_reader(method, blocking.block_bytes),
         keeping(4 * sum(sizes) * method.n_features, blocking),
     )
-    if way == "recomputed" or (way == "stored" and not _has_local_disk(runner, space)):
+    # The components of views come from the sample, so their features are needed only once.
+    if (
+        method.options.views
+        or way == "recomputed"
+        or (way == "stored" and not _has_local_disk(runner, space))
+    ):
         return BlockMatrix(blocks, sizes, reader)
     with stage("Computing the features"):
         computed = runner.map(_features, blocks, runner.share(reader))

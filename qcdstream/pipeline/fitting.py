@@ -1,6 +1,6 @@
 """From encoded blocks to a partition: learn the features, choose C and m, find the components, cluster."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,13 +9,15 @@ from qcdstream.clustering.partition import Points
 from qcdstream.clustering.robust import inliers
 from qcdstream.clustering.search import Search, cluster_counts, search
 from qcdstream.errors import InputError
-from qcdstream.execution.blocks import add, pick, recut
+from qcdstream.execution.blocks import pick, recut
 from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.adaptive import Adaptive
-from qcdstream.features.lagged import LagEvidence
-from qcdstream.features.method import Encoded, Method
-from qcdstream.features.structure_ratio import is_only_noise, search_space, structure_ratio
+from qcdstream.features.census import faults_in_words
+from qcdstream.features.completion import needs_completion, with_completion
+from qcdstream.features.method import Lesson, Method
+from qcdstream.features.structure import search_space, shows_structure, structure_ratio
+from qcdstream.features.views.joining import Views
 from qcdstream.pca.exact import centred_gram
 from qcdstream.pca.fit import fit_components
 from qcdstream.pca.matrix import BlockMatrix, Components
@@ -24,6 +26,8 @@ from qcdstream.pipeline.model import feature_reader, project
 from qcdstream.pipeline.plan import Plan
 from qcdstream.pipeline.workspace import Workspace
 from qcdstream.slices import spans
+
+_FEWEST_WHOLE = 5
 
 
 @dataclass(frozen=True)
@@ -44,14 +48,16 @@ class Fitted:
     fit: Fit
     search: Search | None
     structure_ratio: float
+    has_structure: bool
 
     @property
     def warnings(self) -> list[str]:
         warnings = []
-        if self.method.is_quantile_based and is_only_noise(self.structure_ratio, len(self.sample)):
+        if not self.has_structure:
+            remedy = "a transform" if self.method.options.views else "views='all', a transform"
             warnings.append(
-                f"The collection shows no structure beyond noise (structure ratio {self.structure_ratio:.2f}; noise "
-                "gives about 1), so the clusters may be arbitrary. Try longer series, a transform, or other lags."
+                "The collection shows no structure beyond noise: what sets series apart in one part of the record "
+                f"does not show in the rest, so the clusters may be arbitrary. Try {remedy} or longer series."
             )
         if not self.scores.converged:
             warnings.append(
@@ -63,19 +69,22 @@ class Fitted:
 def fit_collection(runner: Runner, plan: Plan, collection: Collection, space: Workspace) -> Fitted:
     settings, n_usable = plan.settings, sum(collection.sizes)
     with stage("Learning the features"):
-        sample = sound = Sample.draw(runner, collection, plan.series["series"].values, plan.method)
-        unlearned = runner.share(plan.method)
+        sample = Sample.draw(runner, collection, plan.method)
+        sound = _with_every_variable(runner, sample, collection, plan)
         if settings.robust != "none":
-            method = runner.compute(_learn(runner, sample, unlearned))
-            _, gram = centred_gram(runner, _sample_matrix(runner, sample, method, plan))
-            sound = sample.subset(runner, runner.run(inliers, gram, settings.trim))
-        method, ratio = runner.gather(
-            [_learn(runner, sound, unlearned), runner.task(structure_ratio, sound.whole, unlearned)]
+            method = runner.compute(_learn(runner, sound, collection, plan.method))
+            _, gram = centred_gram(runner, _sample_matrix(runner, sound, method, plan))
+            sound = sound.subset(runner, runner.run(inliers, gram, settings.trim))
+        unlearned = runner.share(plan.method)
+        ratio = runner.task(structure_ratio, sound.whole, unlearned)
+        repeats = runner.task(shows_structure, unlearned, collection.readings, ratio)
+        method, ratio, repeats = runner.gather(
+            [_learn(runner, sound, collection, plan.method), ratio, repeats]
         )
 
-    # Only the adaptive method's components depend on the number of clusters, so only it searches first.
+    # Only these methods' components depend on the number of clusters, so only they search first.
     found = None
-    if settings.searches and isinstance(method, Adaptive):
+    if settings.searches and isinstance(method, Adaptive | Views):
         asked = settings.n_components and plan.n_components(n_usable, 0)
         points = runner.task(Points.of, runner.task(search_space, sound.whole, runner.share(method), asked))
         found = _search(runner, runner.keep_one(points), n_usable, plan)
@@ -84,6 +93,8 @@ def fit_collection(runner: Runner, plan: Plan, collection: Collection, space: Wo
     )
     matrix = feature_matrix(runner, collection.blocks, collection.sizes, method, plan.blocking, space)
     fitted_on = matrix if sound is sample else _sample_matrix(runner, sound, method, plan)
+    if isinstance(method, Views):
+        fitted_on = BlockMatrix(*sound.parts(runner), replace(matrix.reader, expand=method.shaping_features))
     scores = _score(runner, matrix, fitted_on, n_components, collection.usable, sample)
     if settings.searches and not found:
         found = _search(runner, scores.sample, n_usable, plan)
@@ -94,25 +105,32 @@ def fit_collection(runner: Runner, plan: Plan, collection: Collection, space: Wo
         fit = fit_partition(
             runner, blocks, scores.sample, len(sample) == n_usable, n_clusters, fuzziness, settings
         )
-    return Fitted(method, sample, scores, fit, found, ratio)
+    return Fitted(method, sample, scores, fit, found, ratio, repeats)
+
+
+def _with_every_variable(runner: Runner, sample: Sample, collection: Collection, plan: Plan) -> Sample:
+    """The others are placed by what these show."""
+    faults = collection.census.faults[collection.usable][sample.positions]
+    whole = np.flatnonzero(~faults.any(axis=1))
+    if len(whole) == len(sample):
+        return sample
+    needed = min(len(sample) - 1, max(_FEWEST_WHOLE, cluster_counts(plan.settings, len(sample))[-1] + 1))
+    if len(whole) < max(2, needed):
+        raise InputError(
+            f"Only {len(whole)} of {len(sample):,} sampled series have every variable, and {max(2, needed)} are needed "
+            f"to place the others: {faults_in_words(faults, plan.variables)}. Leave the worst out with variables, "
+            "or lower min_coverage."
+        )
+    return sample.subset(runner, whole)
 
 
 def _sample_matrix(runner: Runner, sample: Sample, method: Method, plan: Plan) -> BlockMatrix:
     return BlockMatrix(*sample.parts(runner), feature_reader(method, plan.blocking.block_bytes))
 
 
-def _evidence(part: Encoded, method: Method) -> LagEvidence:
-    return LagEvidence.of(part.rows, method.n_variables, method.lags)
-
-
-def _learn(runner: Runner, sample: Sample, method: Handle) -> Handle:
-    parts, _ = sample.parts(runner)
-    evidence = runner.reduce(add, runner.map(_evidence, parts, method))
-    return runner.task(_learned, method, sample.whole, evidence)
-
-
-def _learned(method: Method, sample: Encoded, evidence: LagEvidence) -> Method:
-    return method.learn(sample, evidence)
+def _learn(runner: Runner, sample: Sample, collection: Collection, method: Method) -> Handle:
+    learned = method.learn(runner, Lesson(sample.whole, sample.parts(runner)[0], collection.readings))
+    return runner.task(with_completion, learned, sample.whole) if needs_completion(method) else learned
 
 
 def _search(runner: Runner, points: Handle, n_usable: int, plan: Plan) -> Search:
@@ -137,7 +155,7 @@ def _score(
         components = fit_components(runner, fitted_on, n_components)
         variances, total, converged = runner.run(_outline, components)
     if not total > 0:
-        which = "usable series" if fitted_on is matrix else "series but the outliers"
+        which = "usable series" if fitted_on.shape[0] >= len(sample) else "whole series but the outliers"
         raise InputError(f"All {which} have the same features, so there is nothing to tell them apart.")
     with stage("Scoring"):
         points = runner.map(project, matrix.blocks, runner.share(matrix.reader), components)

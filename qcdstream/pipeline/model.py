@@ -1,7 +1,8 @@
 """A fitted model: all that places a series, and its form inside a result."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +10,14 @@ import xarray as xr
 
 from qcdstream.clustering.partition import Partition, Points
 from qcdstream.errors import InputError, warn
+from qcdstream.features import completion
 from qcdstream.features.adaptive import Adaptive
 from qcdstream.features.catalogue import method_for
+from qcdstream.features.completion import completed_features, needs_completion
 from qcdstream.features.method import Method
-from qcdstream.features.preparation import Status, transformed_length
+from qcdstream.features.preparation import Status, steps_lost, transformed_length
+from qcdstream.features.views.joining import Views
+from qcdstream.features.views.timeline import Timeline
 from qcdstream.pca.matrix import Components, RowReader
 from qcdstream.schema import NOT_WHOLE, VARIABLES, labels_of, stored_settings
 from qcdstream.settings.fit import FeatureOptions
@@ -23,7 +28,8 @@ _STATUS_NAMES = np.array([status.name for status in Status], dtype=object)
 
 
 def feature_reader(method: Method, block_bytes: int) -> RowReader:
-    return RowReader(method.features, method.n_features, 4 * block_bytes)
+    expand = partial(completed_features, method) if needs_completion(method) else method.features
+    return RowReader(expand, method.n_features, 4 * block_bytes)
 
 
 def project(block: Any, reader: RowReader, components: Components) -> Points:
@@ -50,9 +56,13 @@ def placed_like(partition: Partition) -> dict[str, np.ndarray]:
     return place(nothing, np.empty(0, np.int8), partition, np.arange(len(partition.centers)))
 
 
+def _state_names(method: Method) -> tuple[str, ...]:
+    return method.learns + completion.STATE * needs_completion(method)
+
+
 def _as_fitted(result: xr.Dataset, method: Method, variables: list[str]) -> xr.Dataset:
     """The model's arrays in the order that the features have, however the user has sorted or transposed them."""
-    names = ["center", "feature_mean", "loading", "explained_variance_ratio", *method.learns]
+    names = ["center", "feature_mean", "loading", "explained_variance_ratio", *_state_names(method)]
     levels = method.options.levels
     labels: dict[str, Any] = {
         "variable": variables,
@@ -61,6 +71,7 @@ def _as_fitted(result: xr.Dataset, method: Method, variables: list[str]) -> xr.D
         "level2": levels,
         "lag": method.lags,
     }
+    labels["view"] = json.loads(result.attrs.get("views", "[]"))
     labels["component"] = np.arange(result.attrs["n_components"])
     try:
         model = xr.Dataset({name: result[name].transpose(*VARIABLES[name].dims) for name in names})
@@ -102,21 +113,48 @@ class Model:
     n_steps: int  # of the fitted series
 
     @classmethod
-    def from_result(cls, result: xr.Dataset, n_steps: int) -> Self:
-        """The model, ready for series of `n_steps`."""
+    def from_result(cls, result: xr.Dataset, timeline: Timeline) -> Self:
+        """The model, ready for series at these times."""
         settings = stored_settings(result)
         options = FeatureOptions.parse(
             {name: settings[name] for name in FeatureOptions.model_fields if name in settings}
         )
         fitted_steps, variables = result.attrs["n_steps"], json.loads(result.attrs["variables"])
-        method = method_for(options, fitted_steps, len(variables))
+        if options.views:
+            length = transformed_length(fitted_steps, options.transform, options.period)
+            method: Method = Views(
+                options, length, len(variables), json.loads(result.attrs["views"]), timeline
+            )
+        else:
+            method = method_for(options, fitted_steps, len(variables))
         result = _as_fitted(result, method, variables)
-        method = method.with_state({name: result[name].values for name in method.learns})
-        _suit_length(method, n_steps, fitted_steps)
+        method = method.with_state({name: result[name].values for name in _state_names(method)})
+        _suit_length(method, len(timeline.times), fitted_steps)
         ratios = result["explained_variance_ratio"].values
         components = Components(result["feature_mean"].values, result["loading"].values, ratios, 1.0)
         partition = Partition.restore(result["center"].values, result.attrs)
-        return cls(method, components, partition, result["cluster"].values, fitted_steps)
+        return cls(method, components, partition, result["cluster"].values, fitted_steps).during(timeline)
+
+    def during(self, timeline: Timeline) -> Self:
+        """The model for series at other times. Only views know of time."""
+        if not isinstance(self.method, Views):
+            return self
+        options = self.method.options
+        method = self.method.during(timeline[steps_lost(options.transform, options.period) :])
+        if not method.applicable:
+            raise InputError(
+                f"The clusters rest on {' and '.join(method.names[at] for at in method.learned_views)} alone, which "
+                "cannot place series at these times: comovement needs the period of the fit, and calendar needs dates. "
+                "Fit with more views, or give series of that period."
+            )
+        return replace(self, method=method)
+
+    def like(self) -> dict[str, np.ndarray]:
+        """The names, types and widths of the result variables that `place` gives."""
+        like = placed_like(self.partition)
+        if self.method.options.missing_variables == "use_rest":
+            like["variable_used"] = np.empty((0, self.method.n_variables), bool)
+        return like
 
     def place(self, values: np.ndarray, block_bytes: int) -> dict[str, Any]:
         """Place a (series, time, variable) block. Its census comes along, under "census"."""
@@ -126,4 +164,7 @@ class Model:
             )
         encoded, census = self.method.encode(values)
         points = project(encoded, feature_reader(self.method, block_bytes), self.components)
-        return place(points, census.status, self.partition, self.numbers) | {"census": census}
+        return place(points, census.status, self.partition, self.numbers) | {
+            "census": census,
+            "variable_used": census.variables_used,
+        }

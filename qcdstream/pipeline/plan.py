@@ -11,11 +11,12 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from qcdstream.clustering.search import cluster_counts
-from qcdstream.errors import InputError
+from qcdstream.errors import InputError, warn
 from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.catalogue import method_for
 from qcdstream.features.method import Method
+from qcdstream.features.views.timeline import Timeline
 from qcdstream.pca.fit import memory_needed
 from qcdstream.settings.job import ExecutionOptions, Settings
 from qcdstream.slices import spans
@@ -100,7 +101,11 @@ class Plan:
 
     @classmethod
     def of(cls, series: xr.DataArray, settings: Settings, n_threads: int) -> Self:
-        method = method_for(settings, *series.shape[1:])
+        timeline = Timeline(series["time"].values, settings.timezone)
+        method = method_for(settings, series.sizes["time"], series.sizes["variable"], timeline)
+        for name in ("kernel", "bandwidth") if settings.method != "paper" else ():
+            if getattr(settings, name) != Settings.model_fields[name].default:
+                warn(f"{name} has no effect here: it smooths the periodogram of method='paper' only.")
         plan = cls(series, settings, method, Blocking.of(series.data, settings, n_threads), n_threads)
         plan.check_enough_series(len(series))
         allowed = max(plan.blocking.memory_limit, _MODEL_BYTES_ALWAYS_ALLOWED)
@@ -112,6 +117,10 @@ class Plan:
                 "or a larger memory_limit."
             )
         return plan
+
+    @property
+    def variables(self) -> list[str]:
+        return self.series["variable"].values.tolist()
 
     def check_enough_series(self, n_usable: int, why: str = "") -> None:
         needed = cluster_counts(self.settings, n_usable)[-1]

@@ -25,7 +25,7 @@ from qcdstream.store.zarr_store import DamagedResultError
 
 # These show in the labels. A night on which no reading arrived commits nothing, though `as_of` has moved on.
 _SHOWN_BY_LABELS = {"start", "end", "last", "as_of", "metadata"}
-_RECORDED = ("n_used", "n_clusters", "n_arrived", "n_left", "n_moved")
+_RECORDED = ("format_version", "n_used", "n_clusters", "n_arrived", "n_left", "n_moved")
 
 
 _CHANGES = np.array(["none", "left", "arrived", "moved", "stayed"], dtype=object)

@@ -16,11 +16,12 @@ from qcdstream.execution.blocks import add, joined, pick
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features import lagged
 from qcdstream.features.method import Encoded, Method
+from qcdstream.features.views.joining import Views
 from qcdstream.pipeline.encode import Collection
 from qcdstream.pipeline.fitting import Fitted
 from qcdstream.pipeline.model import place, placed_like
 from qcdstream.pipeline.plan import Plan
-from qcdstream.schema import FORMAT_VERSION, RESERVED_NAMES, VARIABLES, labelled
+from qcdstream.schema import VARIABLES, format_version, labelled, reserved_names
 from qcdstream.settings.fit import FitOptions
 from qcdstream.settings.input import InputOptions
 from qcdstream.slices import lengths, spans
@@ -58,6 +59,12 @@ def build_result(
         **_components(runner, fitted),
         **method.state,
     }
+    if plan.settings.missing_variables == "use_rest":
+        arrays["variable_used"] = collection.census.variables_used
+    if isinstance(method, Views):
+        coords["view"] = np.array(method.names, dtype=object)
+        loadings = runner.run(getattr, fitted.scores.components, "loadings")
+        arrays["view_share"] = method.shares(loadings, partition.centers, fitted.fit.sizes)
     pair_shape = (method.n_variables, len(plan.settings.levels)) * 2
     for name, array in arrays.items():
         if "level2" in VARIABLES[name].dims:
@@ -105,15 +112,16 @@ def _components(runner: Runner, fitted: Fitted) -> dict[str, Any]:
 def _attributes(plan: Plan, collection: Collection, fitted: Fitted, warnings: list[str]) -> dict[str, Any]:
     partition, settings = fitted.fit.partition, plan.settings
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": format_version(dict(settings)),
         "qcdstream_version": __version__,
         "method": settings.method,
+        **({"views": json.dumps(fitted.method.names)} if isinstance(fitted.method, Views) else {}),
         "algorithm": settings.algorithm,
         **partition.attributes,
         "structure_ratio": fitted.structure_ratio,
         "n_components": partition.centers.shape[1],
         "n_steps": plan.series.sizes["time"],
-        "variables": json.dumps(plan.series["variable"].values.tolist()),
+        "variables": json.dumps(plan.variables),
         "n_used": sum(collection.sizes),
         **{name: plan.series.attrs[name] for name in ("source", "time_step") if name in plan.series.attrs},
         "settings": json.dumps(settings.only(FitOptions) | settings.only(InputOptions)),
@@ -156,13 +164,12 @@ def _moments(part: Encoded, weights: np.ndarray, method: Method) -> lagged.Momen
 def series_coordinates(series: xr.DataArray, taken: Container[str] = ()) -> dict[Hashable, xr.Variable]:
     """The ids and the per-series coordinates, in memory and in types that every store takes."""
     coordinates: dict[Hashable, xr.Variable] = {}
+    reserved = reserved_names({})
     for name, coordinate in series.coords.items():
         if coordinate.dims != ("series",):
             continue
         new_name = str(name).replace("/", "_")
-        while name != "series" and (
-            new_name in RESERVED_NAMES or new_name in taken or new_name in coordinates
-        ):
+        while name != "series" and (new_name in reserved or new_name in taken or new_name in coordinates):
             new_name = f"input_{new_name}"
         if new_name != name:
             message = f"The input's coordinate {name!r} is called {new_name!r} in the result."

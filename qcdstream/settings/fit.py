@@ -1,7 +1,8 @@
 """The options that decide a result: features, components and the partition."""
 
+import math
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
@@ -9,9 +10,12 @@ from qcdstream.settings.base import CommaSeparated, Options, as_list
 
 MAX_LEVELS = 32
 MAX_CLUSTERS = 256
+_FUZZINESS_OF_VIEWS = 1.5
+
+ViewName = Literal["dynamics", "changes", "roughness", "shape", "level", "calendar", "comovement"]
 
 Transform = Annotated[
-    Literal["none", "difference", "log-difference", "seasonal-difference"],
+    Literal["none", "difference", "log-difference", "seasonal-difference", "counter-difference"],
     BeforeValidator(lambda name: re.sub("[_ ]", "-", name) if isinstance(name, str) else name),
 ]
 
@@ -32,6 +36,17 @@ def _expand_ranges(value: Any) -> Any:
     )
 
 
+def _views_in_order(value: Any) -> Any:
+    names, known = as_list(value), get_args(ViewName)
+    if not isinstance(names, list | tuple | set):
+        return value
+    if list(names) == ["all"]:
+        return "all"
+    if not names or any(name not in known for name in names):
+        raise ValueError(f"give 'all', or one or more of {', '.join(known)}")
+    return [name for name in known if name in names]
+
+
 Candidates = BeforeValidator(_one_or_several)
 Ranges = BeforeValidator(_expand_ranges)
 
@@ -39,7 +54,10 @@ Ranges = BeforeValidator(_expand_ranges)
 class SpectrumOptions(Options):
     """How a series becomes a quantile cross-spectrum."""
 
-    transform: Transform = Field("none", description="Applied to every variable first.")
+    transform: Transform = Field(
+        "none",
+        description="Applied to every variable first. counter-difference leaves a gap where a counter was reset.",
+    )
     period: int | None = Field(
         None, ge=1, description="Steps in a season, for seasonal-difference and the structure method."
     )
@@ -88,14 +106,39 @@ class SpectrumOptions(Options):
 class FeatureOptions(SpectrumOptions):
     """How a series becomes a feature vector."""
 
+    views: Annotated[Literal["all"] | list[ViewName], BeforeValidator(_views_in_order)] | None = Field(
+        None,
+        description="In which ways series are compared: all, which suits most real networks, or a list. "
+        "Default: by their lagged dependence alone.",
+    )
+    missing_variables: Literal["leave_out", "use_rest"] = Field(
+        "leave_out",
+        description="What becomes of a series with a sparse or constant variable. With views, the default is use_rest.",
+    )
     method: Literal["adaptive", "paper", "wavelet", "correlation", "structure", "vpca"] = Field(
         "adaptive", description="Which features describe a series."
     )
     lags: Annotated[list[int], CommaSeparated, Ranges] | None = Field(
         None,
         description="Lags in steps, such as 1-6,24,168; lag 0 is always used. "
-        "Default: 1 to min(48, length / 4), or 1 for the correlation method.",
+        "Default: 1 to min(48, length / 4), 1 for the correlation method, or up to length / 4 with views.",
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults_of_views(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or given.get("views") is None:
+            return given
+        defaults = {"missing_variables": "use_rest", "fuzziness": _FUZZINESS_OF_VIEWS}
+        return {name: value for name, value in defaults.items() if name in cls.model_fields} | given
+
+    @model_validator(mode="after")
+    def _check_views(self) -> Self:
+        if self.views and self.method != "adaptive":
+            raise ValueError(
+                f"Give views or method={self.method!r}, not both: views have features of their own"
+            )
+        return self
 
     @field_validator("lags")
     @classmethod
@@ -112,7 +155,9 @@ class PartitionOptions(Options):
         "auto", description="Number of clusters, a list to choose from, or auto for 2 to 10."
     )
     fuzziness: Annotated[float | list[float] | Literal["auto"], Candidates] = Field(
-        2.0, description="The exponent m > 1, a list to choose from, or auto for 1.1 to 3. Larger is softer."
+        2.0,
+        description="The exponent m > 1, a list to choose from, or auto for 1.1 to 3. Larger is softer. "
+        "With views, the default is 1.5.",
     )
     algorithm: Literal["cmeans", "cmedoids"] = Field(
         "cmeans", description="Whether centres are weighted means or members of the collection."
@@ -161,6 +206,10 @@ class PartitionOptions(Options):
             raise ValueError("fuzziness must be greater than 1; 1.5 to 2.5 is usual")
         return value
 
+    def most_clusters(self, n_points: int) -> int:
+        """How far `auto` may look among this many points."""
+        return n_points // 2
+
     @property
     def searches(self) -> bool:
         return not (isinstance(self.n_clusters, int) and isinstance(self.fuzziness, float))
@@ -178,8 +227,12 @@ class FitOptions(PartitionOptions, FeatureOptions):
     n_components: int | Literal["all"] | None = Field(
         None,
         description="Principal components to keep; all gives the distances without PCA. "
-        "Default: max(2, clusters - 1) for adaptive, 12% for paper, all for the others.",
+        "Default: max(2, clusters - 1) for adaptive, clusters with views, 12% for paper, all for the others.",
     )
+
+    def most_clusters(self, n_points: int) -> int:
+        # The validity indices reward clusters of one or two series.
+        return math.isqrt(n_points) if self.views else super().most_clusters(n_points)
 
     @field_validator("n_components")
     @classmethod

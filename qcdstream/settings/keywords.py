@@ -14,13 +14,16 @@ from typing import Any, Literal, Required, TypedDict, TypeVar
 
 from qcdstream.errors import remembering_caller
 from qcdstream.settings.base import Options, choices
+from qcdstream.settings.fit import ViewName
 from qcdstream.settings.input import Duration, InputKeywords
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 PathLike = str | os.PathLike[str]
-Transform = Literal["none", "difference", "log-difference", "seasonal-difference"]
+Transform = Literal["none", "difference", "log-difference", "seasonal-difference", "counter-difference"]
 Method = Literal["adaptive", "paper", "wavelet", "correlation", "structure", "vpca"]
+ViewChoice = Literal["all"] | ViewName | Sequence[ViewName]
+MissingVariables = Literal["leave_out", "use_rest"]
 Robust = Literal["none", "noise", "trimmed", "metric"]
 Counts = int | Sequence[int] | Literal["auto"]
 Exponents = float | Sequence[float] | Literal["auto"]
@@ -65,6 +68,8 @@ class PartitionKeywords(_Counts, total=False):
 
 
 class _Features(TypedDict, total=False):
+    views: ViewChoice | None
+    missing_variables: MissingVariables
     method: Method
     lags: int | str | Sequence[int] | None
     n_components: int | Literal["all"] | None

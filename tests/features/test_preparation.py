@@ -3,10 +3,14 @@ import pytest
 
 import qcdstream as qs
 from qcdstream.features.indicators import indicator_rows
-from qcdstream.features.preparation import Status, prepare
+from qcdstream.features.preparation import Status, prepare, status_of
 from tests.tolerances import assert_close
 
 NAN = np.nan
+
+
+def status(prepared, min_coverage=0.5, keep_zero=True):
+    return status_of(prepared.faults(min_coverage, keep_zero), use_rest=False)[0]
 
 
 @pytest.mark.parametrize(
@@ -43,12 +47,12 @@ def test_transforms_spread_gaps_and_count_unusable_values(transform, period, exp
 def test_status(where, value, min_coverage, keep_zero, expected):
     values = np.random.default_rng(0).random((100, 2))
     values[where] = value
-    assert prepare(values[None]).status(min_coverage, keep_zero)[0] == expected
+    assert status(prepare(values[None]), min_coverage, keep_zero) == expected
 
 
 def test_a_stuck_variable_is_not_taken_for_zero_once_differenced():
     values = np.stack([np.full(50, 7.0), np.random.default_rng(0).random(50)], axis=1)
-    assert prepare(values[None], "difference").status(0.5, True)[0] == Status.constant
+    assert status(prepare(values[None], "difference")) == Status.constant
 
 
 def test_left_out_series_keep_their_rows_and_the_run_says_why(three_kinds):
@@ -83,4 +87,4 @@ def test_rounding_does_not_break_ties_between_differences(transform, dtype, unit
 
 
 def test_a_ramp_is_constant_once_differenced():
-    assert prepare(0.1 * np.arange(300)[None, :, None], "difference").status(0.5, True)[0] == Status.constant
+    assert status(prepare(0.1 * np.arange(300)[None, :, None], "difference")) == Status.constant

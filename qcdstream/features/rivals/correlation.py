@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qcdstream.features.method import SummaryMethod
+from qcdstream.features.preparation import Prepared
 
 
 class Correlation(SummaryMethod):
@@ -16,8 +17,13 @@ class Correlation(SummaryMethod):
     def _own_lags(self) -> list[int]:
         return [lag for lag in self.options.lags or [1] if lag]
 
-    def extra(self, values: np.ndarray) -> np.ndarray:
-        return correlation_features(values.astype(np.float64), self._own_lags)
+    @property
+    def variable_pairs(self) -> np.ndarray:
+        ordered = np.indices((self.n_variables,) * 2).reshape(2, -1)
+        return np.hstack([np.triu_indices(self.n_variables, 1), *[ordered] * len(self._own_lags)])
+
+    def summarise(self, prepared: Prepared) -> np.ndarray:
+        return correlation_features(prepared.by_time, self._own_lags)
 
 
 def correlation_features(values: np.ndarray, lags: Sequence[int]) -> np.ndarray:

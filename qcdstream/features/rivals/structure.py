@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from qcdstream.errors import InputError
 from qcdstream.features.method import SummaryMethod
+from qcdstream.features.preparation import Prepared
 from qcdstream.features.rivals.correlation import standardise
 
 _STRUCTURE_FEATURES = 12
@@ -25,8 +26,8 @@ class Structure(SummaryMethod):
     def n_features(self) -> int:
         return _STRUCTURE_FEATURES * self.n_variables
 
-    def extra(self, values: np.ndarray) -> np.ndarray:
-        return structure_features(values.astype(np.float64), self.options.period)
+    def summarise(self, prepared: Prepared) -> np.ndarray:
+        return structure_features(prepared.by_time, self.options.period)
 
 
 def structure_features(values: np.ndarray, period: int | None) -> np.ndarray:

@@ -4,8 +4,9 @@ from typing import Self
 
 import numpy as np
 
-from qcdstream.features.lagged import LagEvidence
-from qcdstream.features.method import Encoded, Method
+from qcdstream.execution.runner import Handle, Runner
+from qcdstream.features.method import Encoded, Lesson, Method
+from qcdstream.features.preparation import Prepared
 
 _KEPT_VARIANCE = 0.9
 
@@ -13,7 +14,10 @@ _KEPT_VARIANCE = 0.9
 class Vpca(Method):
     takes_gaps = False
     takes_any_length = False
-    learns = ("vpca_mean", "vpca_axes")
+
+    @property
+    def learns(self) -> tuple[str, ...]:
+        return "vpca_mean", "vpca_axes"
 
     @property
     def n_features(self) -> int:
@@ -23,10 +27,13 @@ class Vpca(Method):
     def encoded_bytes(self) -> int:
         return super().encoded_bytes + 8 * self.length * self.n_variables
 
-    def extra(self, values: np.ndarray) -> np.ndarray:
-        return values.astype(np.float64)
+    def summarise(self, prepared: Prepared) -> np.ndarray:
+        return prepared.by_time
 
-    def learn(self, sample: Encoded, evidence: LagEvidence) -> Self:
+    def learn(self, runner: Runner, lesson: Lesson) -> Handle:
+        return runner.task(Vpca._learned, runner.share(self), lesson.whole)
+
+    def _learned(self, sample: Encoded) -> Self:
         return self.with_state(dict(zip(self.learns, fit_vpca(sample.extra), strict=True)))
 
     def features(self, block: Encoded) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 
 from qcdstream.errors import InputError
 from qcdstream.features.method import SummaryMethod
+from qcdstream.features.preparation import Prepared
 
 # Daubechies' 4-tap filters, divided by √2 as the maximal overlap transform requires.
 _SMOOTH = (np.array([1, 3, 3, 1]) + np.sqrt(3) * np.array([1, 1, -1, -1])) / 8
@@ -18,8 +19,8 @@ class Wavelet(SummaryMethod):
     def n_features(self) -> int:
         return default_scales(self.length) * self.n_variables * (self.n_variables + 1) // 2
 
-    def extra(self, values: np.ndarray) -> np.ndarray:
-        return wavelet_features(values.astype(np.float64), default_scales(self.length))
+    def summarise(self, prepared: Prepared) -> np.ndarray:
+        return wavelet_features(prepared.by_time, default_scales(self.length))
 
 
 def default_scales(length: int) -> int:
