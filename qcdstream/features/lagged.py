@@ -12,7 +12,7 @@ from qcdstream.slices import spans
 # Regular outages can leave one lag a handful of pairs, whose noise would pass for signal. So a lag needs this share
 # of the pairs that as many gaps at random would leave it.
 LEAST_EVIDENCE = 0.2
-_LEAST_BALANCE = 0.75
+_LEAST_BALANCE = 0.4
 _N_STRETCHES = 16
 _BATCH_BYTES = 2**21
 

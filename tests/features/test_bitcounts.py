@@ -65,10 +65,17 @@ def test_covariances_and_their_noise_follow_the_definition(case):
     signs = np.where((np.cumsum(seen) - 1) * 16 // seen.sum() % 2, -1, 1)
     for index, lag in enumerate(lags):
         products = plain_products(values, levels, lag)
-        expected = observed_mean(products)
+        n_pairs, observed = (
+            np.isfinite(products).sum(axis=2),
+            np.isfinite(values).sum(axis=0).repeat(len(levels)),
+        )
+        by_chance = np.outer(observed, observed) / (-(-len(values) // 64) * 64)
+        expected = np.where(n_pairs >= lagged.LEAST_EVIDENCE * by_chance, observed_mean(products), np.nan)
         np.testing.assert_allclose(signal[0, index], expected, atol=1e-7)
         signed = (products - expected[..., None]) * signs[: products.shape[-1]]
-        np.testing.assert_allclose(noise[0, index], observed_mean(signed), atol=3e-7)
+        balance = 1 - observed_mean(0 * products + signs[: products.shape[-1]]) ** 2
+        made_up = observed_mean(signed) / np.sqrt(np.where(balance > 0, np.minimum(balance / 0.4, 1), np.nan))
+        np.testing.assert_allclose(noise[0, index], made_up, atol=3e-6)
 
 
 @pytest.mark.parametrize("length", [16, 49, 100, 187])
