@@ -53,7 +53,7 @@ def test_the_tutorial(run_page, command, tmp_path):
     assert run_page("docs/tutorial.md")["result"].n_clusters == 3
     outcomes = [command(*shlex.split(line)[1:]) for line in examples("docs/tutorial.md", "sh").splitlines()]
     assert [code for code, _, _ in outcomes] == [0, 0, 0]
-    assert "nothing was committed" in outcomes[0][1]
+    assert "in 3 clusters" in outcomes[0][1]
     assert {"report.html", "memberships.csv"} <= {path.name for path in tmp_path.iterdir()}
 
 

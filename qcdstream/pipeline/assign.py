@@ -21,7 +21,7 @@ from qcdstream.features.views.timeline import Timeline
 from qcdstream.pipeline.model import READING_OPTIONS, Model
 from qcdstream.pipeline.plan import Blocking
 from qcdstream.pipeline.result import series_coordinates
-from qcdstream.pipeline.workspace import Workspace, check_reach, workspace
+from qcdstream.pipeline.workspace import Workspace, check_reach, check_sight, workspace
 from qcdstream.redaction import hiding_secrets
 from qcdstream.schema import VARIABLES, labelled, reserved_names, stored_settings
 from qcdstream.settings.job import AssignSettings, TrackSettings
@@ -245,6 +245,7 @@ def placing(result: Any, source: Any, settings: AssignSettings) -> Iterator[Plac
             if target and target.suffix == ".zarr":
                 check_reach(runner, target.place.parent, "output")
             series = _matched(_read_as_fitted(result, source, settings, space), result)
+            check_sight(runner, series.data, series.attrs["source"])
             blocking = Blocking.of(series.data, settings, runner.n_threads)
             timeline = Timeline(
                 series["time"].values, settings.timezone or stored_settings(result)["timezone"]

@@ -156,6 +156,8 @@ def _in_words(kind: Any) -> str:
     "int or list of int or {'auto'}"
     """
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if kind == ViewChoice | None:
+        return f"'all' or list of {_in_words(ViewName)}"
     if origin is Literal:
         return "{" + ", ".join(map(repr, choices(kind))) + "}"
     if origin is Sequence:

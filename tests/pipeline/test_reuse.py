@@ -13,9 +13,13 @@ from tests.tolerances import REFIT, assert_close
 def job(tmp_path, monkeypatch):
     """Runs into one output, and returns the result with the number of series that had to be encoded."""
     sizes, encode = [], Method.encode
-    monkeypatch.setattr(
-        Method, "encode", lambda method, block: sizes.append(len(block)) or encode(method, block)
-    )
+
+    def counted(method, block):
+        if method.options.min_coverage:  # not the few series that every run checks in parts
+            sizes.append(len(block))
+        return encode(method, block)
+
+    monkeypatch.setattr(Method, "encode", counted)
 
     def run(series, **options):
         sizes.clear()
