@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from qcdstream.pipeline.fuzzy_partition import fuzzy_partition
     from qcdstream.pipeline.jobfile import run
     from qcdstream.pipeline.spectra import coherency, confidence_bands, distances, spectrum
+    from qcdstream.pipeline.stability import stability
     from qcdstream.report.page import write_report
     from qcdstream.simulation.simulate import simulate
     from qcdstream.sources.ingest import ingest
@@ -47,6 +48,7 @@ _HOMES = {
     "scaling": "analysis.scaling",
     "simulate": "simulation.simulate",
     "spectrum": "pipeline.spectra",
+    "stability": "pipeline.stability",
     "track": "pipeline.assign",
     "write_report": "report.page",
 }
@@ -76,6 +78,7 @@ __all__ = [
     "scaling",
     "simulate",
     "spectrum",
+    "stability",
     "track",
     "write_report",
 ]

@@ -11,6 +11,9 @@ from qcdstream.errors import InputError, QcdstreamError
 
 FORMAT_VERSION = 2  # the newest. A result that needs no more than format 1 is written as that.
 NO_CLUSTER = -1
+CONFIDENT_FROM = 0.95
+DISSOLVED_BELOW = 0.5  # of `cluster_stability`
+OVERLAPPING_FROM = 0.45  # of `cluster_overlap`
 
 
 NOT_WHOLE = "This is not a whole result. Give what `cluster` or `open_result` returned."
@@ -104,13 +107,30 @@ _OF_USE_REST = {
         ("completion_rank",), "f8", "Variance along each, and along the first one left out"
     ),
 }
-VARIABLES = _FORMAT_1 | _OF_VIEWS | _OF_USE_REST
+_OF_STABILITY = {
+    "confidence": Spec(_SERIES, "f8", "Share of random halves of the record on which the label holds"),
+    "membership_low": Spec(("series", "cluster"), "f8", "Lower end of a 90% interval for the membership"),
+    "membership_high": Spec(("series", "cluster"), "f8", "Upper end of that interval"),
+    "cluster_stability": Spec(
+        ("cluster",), "f8", "Mean Jaccard index with its likeness in fits to resampled series and stretches"
+    ),
+    "cluster_overlap": Spec(
+        ("cluster",),
+        "f8",
+        "Density half-way to the cluster that it most runs into, over that at their centres",
+    ),
+    "change_is_real": Spec(
+        _SERIES, bool, "Whether the series moved since the previous run by more than its noise"
+    ),
+}
+VARIABLES = _FORMAT_1 | _OF_STABILITY | _OF_VIEWS | _OF_USE_REST
 
 
 def _groups(settings: Mapping[str, Any]) -> list[dict[str, Spec]]:
     """The variables of later formats that a job with these settings may give."""
     asked = [
         (_OF_VIEWS, settings.get("views")),
+        (_OF_STABILITY, settings.get("stability")),
         (_OF_USE_REST, settings.get("missing_variables") == "use_rest"),
     ]
     return [group for group, is_asked in asked if is_asked]

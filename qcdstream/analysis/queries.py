@@ -11,6 +11,13 @@ from qcdstream.analysis.checks import check_count, check_cutoff, position, requi
 from qcdstream.errors import InputError
 
 AMBIGUOUS_UP_TO = 0.7
+# Variables that give a table one column for each label of a dimension, and how those columns' names begin.
+_SPREAD_OVER_COLUMNS = {
+    "variable_used": ("used", "variable"),
+    "membership": ("membership", "cluster"),
+    "membership_low": ("membership_low", "cluster"),
+    "membership_high": ("membership_high", "cluster"),
+}
 
 
 class Queries:
@@ -149,7 +156,8 @@ class Queries:
         -------
         pandas.DataFrame
             A row for each series, or for each series and window. The columns are `series`, its coordinates, its
-            variables and `membership_<cluster>`.
+            variables and `membership_<cluster>`. Where the result has them, `used_<variable>`,
+            `membership_low_<cluster>` and `membership_high_<cluster>` are there too.
 
         Examples
         --------
@@ -164,17 +172,22 @@ class Queries:
                 "to_frame needs 'membership' along series and cluster. Give what `cluster`, `assign`, "
                 "`track` or a query returned, and select from it with lists, as in .sel(series=[one_id])."
             )
-        shares = {f"membership_{number}": number for number in result["cluster"].values}
+        spread = {
+            f"{prefix}_{label}": (name, {dim: label})
+            for name, (prefix, dim) in _SPREAD_OVER_COLUMNS.items()
+            if name in result.data_vars and dim in result[name].dims
+            for label in result[dim].values
+        }
         rows = [dim for dim in ("series", "window") if dim in result.dims]
-        result = _making_way(result, shares)
+        result = _making_way(result, spread)
         names = [
             name
             for name in dict.fromkeys([*rows, *result.coords, *result.data_vars])
             if result[name].dims and set(result[name].dims) <= set(rows)
         ]
-        table = result[[*names, "membership"]].compute()
+        table = result[[*names, *{name for name, _ in spread.values()}]].compute()
         columns = {name: table[name].variable for name in names}
-        columns |= {name: table["membership"].sel(cluster=number).variable for name, number in shares.items()}
+        columns |= {column: table[name].sel(where).variable for column, (name, where) in spread.items()}
         sizes = {dim: table.sizes[dim] for dim in rows}
         return pd.DataFrame(
             {

@@ -7,8 +7,10 @@ import numpy as np
 import xarray as xr
 
 from qcdstream.analysis.queries import Queries
+from qcdstream.schema import CONFIDENT_FROM, DISSOLVED_BELOW, OVERLAPPING_FROM
 
-_N_AMBIGUOUS_SHOWN = 5
+_N_SHOWN = 5
+_TRUST = ("cluster_stability", "cluster_overlap")
 _ATTRIBUTES = (
     "run",
     "method",
@@ -25,7 +27,7 @@ def summarise(result: xr.Dataset) -> dict[str, Any]:
     """Plain values only, ready for JSON."""
     attrs = result.attrs
     ambiguous = Queries(result).ambiguous()
-    shown = ambiguous["membership"][:_N_AMBIGUOUS_SHOWN]
+    shown = ambiguous["membership"][:_N_SHOWN]
     numbers = result["cluster"].values.tolist()
     left_out = result["status"].values[result["label"].values < 0]
     reasons, counts = np.unique(left_out.astype(str), return_counts=True)
@@ -49,5 +51,47 @@ def summarise(result: xr.Dataset) -> dict[str, Any]:
         "changes": {name: attrs[name] for name in ("previous_run", "n_arrived", "n_left", "n_moved")}
         if "previous_run" in attrs
         else None,
+        **summarise_trust(result),
         "warnings": json.loads(attrs["warnings"]),
     }
+
+
+def summarise_trust(result: xr.Dataset) -> dict[str, Any]:
+    """Of a result with stability, or of what `stability` returned. Otherwise each value is None."""
+    if "verdict" not in result.attrs:
+        return dict.fromkeys(["verdict", "verdict_sentence", "n_confident", "cluster_trust", "really_moved"])
+    confidence, numbers = result["confidence"].values, result["cluster"].values.tolist()
+    figures = (
+        [None if np.isnan(value) else value for value in result[name].values.tolist()] for name in _TRUST
+    )
+    moved = result["series"].values[result["change_is_real"].values] if "change_is_real" in result else None
+    return {
+        "verdict": result.attrs["verdict"],
+        "verdict_sentence": _verdict_sentence(result),
+        "n_confident": int((confidence >= CONFIDENT_FROM).sum()),
+        "cluster_trust": [
+            {"cluster": number, "stability": stability, "overlap": overlap}
+            for number, stability, overlap in zip(numbers, *figures, strict=True)
+        ],
+        "really_moved": None if moved is None else {"count": len(moved), "first": moved[:_N_SHOWN].tolist()},
+    }
+
+
+def _verdict_sentence(result: xr.Dataset) -> str:
+    if result.attrs["verdict"] == "unrepeatable":
+        return "The groups do not repeat: other stretches of the record give other groups, so do not rely on these."
+    if result.attrs["verdict"] == "distinct":
+        return "The groups are distinct: they come back on other stretches of the record, with few series between them."
+    is_apart = (result["cluster_overlap"] < OVERLAPPING_FROM) & (
+        result["cluster_stability"] >= DISSOLVED_BELOW
+    )
+    apart = [str(number) for number in result["cluster"].values[is_apart.values]]
+    slices = "slices of a continuum: the differences between series are real, but where the borders lie is a choice."
+    if not apart:
+        return f"The groups are {slices}"
+    named = (
+        f"Cluster {apart[0]} is"
+        if len(apart) == 1
+        else f"Clusters {', '.join(apart[:-1])} and {apart[-1]} are"
+    )
+    return f"{named} distinct, and the rest are {slices}"

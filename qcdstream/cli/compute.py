@@ -13,6 +13,8 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.settings.job import AssignSettings, Settings, TrackSettings
 from qcdstream.settings.simulation import ScenarioName, SimulationOptions
 
+_N_LISTED = 5
+
 Sources = Annotated[list[str], typer.Argument(metavar="SOURCE", help="Files, folders, globs or URLs.")]
 DryRun = Annotated[
     bool, typer.Option("--dry-run", help="Print the plan, with memory and disk estimates, and stop.")
@@ -94,6 +96,29 @@ def track(out: Out, sources: Sources, **options: Any) -> None:
     _print_placed(qs.track(out, _one_or_all(sources), **options), options.get("output"))
 
 
+@flags_of(AssignSettings)
+def stability(out: Out, sources: Sources, as_json: AsJson = False, **options: Any) -> None:
+    """Say how far to trust a result's labels and clusters."""
+    from qcdstream.analysis.summary import summarise_trust
+
+    found = qs.stability(out, _one_or_all(sources), **options)
+    trust, confidence = summarise_trust(found), found["confidence"].values
+    n_placed, output = int(found["confidence"].count()), options.get("output")
+    if as_json:
+        print(text.as_json(trust | {"n_used": n_placed, "output": output and redact(output)}))
+        return
+    least = found[["membership", "label", "confidence"]].isel(
+        series=confidence.argsort()[: min(n_placed, _N_LISTED)]
+    )
+    print(text.trust_text(trust, n_placed))
+    print(f"\nLeast confident:\n{text.frame_table(least.reset_coords(drop=True).qcd.to_frame())}\n")
+    print(
+        f"All {found.sizes['series']:,} series are in {redact(output)}"
+        if output
+        else "-o writes every series to a file."
+    )
+
+
 def _print_placed(placed: Any, output: str | None) -> None:
     if output:
         print(f"Memberships of {placed.sizes['series']:,} series in {redact(output)}")
@@ -105,4 +130,4 @@ def _one_or_all(sources: list[str]) -> str | list[str]:
     return sources[0] if len(sources) == 1 else sources
 
 
-COMMANDS = (cluster, run, assign, track, ingest, simulate)
+COMMANDS = (cluster, run, assign, track, stability, ingest, simulate)

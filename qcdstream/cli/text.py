@@ -53,6 +53,8 @@ def summary_text(summary: dict[str, Any], cutoff: float) -> str:
                 **changes
             )
         )
+    if summary["verdict"]:
+        paragraphs.append(trust_text(summary, summary["n_used"]))
     if shares := summary["view_share"]:
         ranked = sorted(shares, key=shares.get, reverse=True)
         paragraphs.append(
@@ -81,6 +83,20 @@ def summary_text(summary: dict[str, Any], cutoff: float) -> str:
         else "The result was not stored: -o gives it a place."
     )
     return "\n\n".join(paragraphs)
+
+
+def trust_text(trust: dict[str, Any], n_placed: int) -> str:
+    rows = (["" if value is None else value for value in row.values()] for row in trust["cluster_trust"])
+    lines = [
+        trust["verdict_sentence"],
+        table(["cluster", "stability", "overlap"], rows),
+        f"{trust['n_confident']:,} of {n_placed:,} series keep their label with a confidence of 0.95 or more.",
+    ]
+    if (moved := trust["really_moved"]) is not None:
+        more = ", …" * (moved["count"] > len(moved["first"]))
+        named = ", ".join(map(printable, moved["first"])) + more
+        lines.append(f"Moved by more than their noise: {moved['count']:,}" + f" ({named})" * bool(named))
+    return "\n".join(lines)
 
 
 def plan_text(plan: dict[str, Any]) -> str:

@@ -32,6 +32,10 @@ class Encoded:
     def __getitem__(self, which: slice | np.ndarray) -> Self:
         return type(self)(self.rows[which], self.extra[which])
 
+    def is_whole(self, n_variables: int) -> np.ndarray:
+        """Which series have every variable."""
+        return np.asarray(self.has_variables(n_variables).all(axis=1))
+
     def has_variables(self, n_variables: int) -> np.ndarray:
         """(series, variable)"""
         return np.asarray(self.rows[:, -n_variables:].any(axis=2))
@@ -112,9 +116,7 @@ class Method(ABC):
     def lenient(self) -> Self:
         """The same method, for series that are known to be usable and are now seen in part."""
         method = self.with_state(self.state)
-        method.options = self.options.model_copy(
-            update={"min_coverage": 0.0, "missing_variables": "use_rest"}
-        )
+        method.options = self.options.model_copy(update={"min_coverage": 0.0})
         return method
 
     def with_state(self, state: dict[str, np.ndarray]) -> Self:

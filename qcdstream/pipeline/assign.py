@@ -1,44 +1,24 @@
 """Memberships of other series under a fitted result: whole, by `assign`, or over sliding windows, by `track`."""
 
-import json
-import operator
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Self, Unpack
 
 import numpy as np
 import xarray as xr
 
-from qcdstream.errors import InputError, warn
-from qcdstream.execution.blocks import joined
-from qcdstream.execution.progress import stage
-from qcdstream.execution.runner import Runner
-from qcdstream.execution.schedulers import connect, suited
+from qcdstream.errors import InputError
 from qcdstream.features.census import Census
 from qcdstream.features.views.timeline import Timeline
-from qcdstream.pipeline.model import READING_OPTIONS, Model
-from qcdstream.pipeline.plan import Blocking
-from qcdstream.pipeline.result import series_coordinates
-from qcdstream.pipeline.workspace import Workspace, check_reach, check_sight, workspace
-from qcdstream.redaction import hiding_secrets
-from qcdstream.schema import VARIABLES, labelled, reserved_names, stored_settings
+from qcdstream.pipeline.model import Model
+from qcdstream.pipeline.placing import placing
+from qcdstream.schema import VARIABLES, labelled
 from qcdstream.settings.job import AssignSettings, TrackSettings
 from qcdstream.settings.keywords import AssignKeywords, TrackKeywords, takes
-from qcdstream.slices import lengths, spans
-from qcdstream.sources.columns.names import UnknownNameError
-from qcdstream.sources.files.file import reading_lazily
-from qcdstream.sources.open import read_series
-from qcdstream.store.export import Target
-from qcdstream.store.results import open_result
+from qcdstream.slices import spans
 from qcdstream.timestep import is_dates, parse_step
 
 _TRACKED = ("membership", "label", "status", "outlier_score", "variable_used")
-
-
-# These apply again too, where the source has such names.
-_COLUMN_OPTIONS = ("series", "time", "variables", "layout", "variable_column", "value_column")
 
 
 @dataclass(frozen=True)
@@ -180,104 +160,3 @@ def _in_steps(span: int | str, option: str, series: xr.DataArray) -> int:
     if wanted.unit != step.unit or wanted.size % step.size:
         raise InputError(f"Invalid {option}={span!r}: it is no whole number of time steps of {step}.")
     return int(wanted.size // step.size)
-
-
-@dataclass(frozen=True)
-class Placing:
-    result: xr.Dataset
-    series: xr.DataArray
-    blocking: Blocking
-    space: Workspace
-    target: Target | None
-    timeline: Timeline
-
-    @property
-    def runner(self) -> Runner:
-        return suited(self.space.runner, len(self.blocking.spans))
-
-    def place(
-        self, model: Model, step: Any, like: dict[str, np.ndarray], what: str, *args: Any
-    ) -> dict[str, Any]:
-        runner = self.runner
-        with reading_lazily(self.series.attrs["source"]), stage(f"Placing {what}"):
-            blocks, shared = self.blocking.blocks(runner, self.space.temporary), runner.share(model)
-            parts = runner.keep(
-                [runner.task(step, shared, block, self.blocking.block_bytes, *args) for block in blocks]
-            )
-        options = model.method.options.model_copy(
-            update={"min_coverage": stored_settings(self.result)["min_coverage"]}
-        )
-        census = Census.join(*runner.gather(runner.map(operator.getitem, parts, "census")))
-        for message in census.warnings(options, self.series["variable"].values.tolist(), what):
-            warn(message)
-        return joined(runner, parts, lengths(self.blocking.spans), like)
-
-    def deliver(self, variables: dict[str, xr.Variable], coordinates: dict[str, Any]) -> xr.Dataset:
-        inherited = {
-            name: self.result.attrs[name]
-            for name in ("run", "n_clusters", "fuzziness")
-            if name in self.result.attrs
-        }
-        taken = {*coordinates, *reserved_names(stored_settings(self.result))}
-        placed = xr.Dataset(variables, series_coordinates(self.series, taken) | coordinates, inherited)
-        for dim in {"cluster", "component"} & set(placed.dims):
-            placed.coords[dim] = self.result[dim].values
-        if "variable" in placed.dims:
-            placed.coords["variable"] = self.series["variable"].values
-        if not self.target or self.target.suffix != ".zarr":
-            placed = self.runner.compute(placed)
-        return self.target.write(self.space.runner, placed) if self.target else placed
-
-
-@contextmanager
-def placing(result: Any, source: Any, settings: AssignSettings) -> Iterator[Placing]:
-    places = (result, source, settings.output, settings.scratch, settings.metadata, settings.storage_options)
-    with hiding_secrets(*places):
-        if isinstance(result, str | os.PathLike):
-            result = open_result(result, storage_options=settings.storage_options)
-        target = Target.at(settings.output, settings.storage_options) if settings.output else None
-        if target:
-            target.check_is_not(source)
-        with (
-            connect(settings) as runner,
-            workspace(runner, settings.scratch, settings.storage_options) as space,
-        ):
-            if target and target.suffix == ".zarr":
-                check_reach(runner, target.place.parent, "output")
-            series = _matched(_read_as_fitted(result, source, settings, space), result)
-            check_sight(runner, series.data, series.attrs["source"])
-            blocking = Blocking.of(series.data, settings, runner.n_threads)
-            timeline = Timeline(
-                series["time"].values, settings.timezone or stored_settings(result)["timezone"]
-            )
-            yield Placing(result, series, blocking, space, target, timeline)
-
-
-def _read_as_fitted(
-    result: xr.Dataset, source: Any, settings: AssignSettings, space: Workspace
-) -> xr.DataArray:
-    stored = stored_settings(result)
-    given = {name: getattr(settings, name) for name in settings.model_fields_set}
-    reading, columns = (
-        {name: stored[name] for name in names} for names in (READING_OPTIONS, _COLUMN_OPTIONS)
-    )
-    if any(value for name, value in columns.items() if name not in given):
-        with suppress(UnknownNameError):  # this source names its columns otherwise
-            return read_series(source, settings.parse(reading | columns | given), staging=space.staging)
-    return read_series(source, settings.parse(reading | given), staging=space.staging)
-
-
-def _matched(series: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
-    fitted, found = json.loads(result.attrs["variables"]), series["variable"].values.tolist()
-    if set(fitted) != set(found):
-        raise InputError(
-            f"The result was fitted to the variables {json.dumps(fitted, ensure_ascii=False)}, and these series have "
-            f"{json.dumps(found, ensure_ascii=False)}. Choose them with variables, or rename them."
-        )
-    fitted_step, step = result.attrs.get("time_step"), series.attrs.get("time_step")
-    if fitted_step and step and fitted_step != step:
-        raise InputError(
-            f"The result was fitted at a time step of {fitted_step}, and these series have {step}. "
-            "Bring them to the same step, for instance with resample."
-        )
-    return series if found == fitted else series.isel(variable=[found.index(name) for name in fitted])

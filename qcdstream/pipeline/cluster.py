@@ -6,19 +6,24 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, Unpack
 
+import numpy as np
 import xarray as xr
 
+from qcdstream.clustering.fit import POINTS_PER_BLOCK
 from qcdstream.errors import ChangedSourceError, warn
 from qcdstream.execution.progress import log, stage
+from qcdstream.execution.runner import Handle, Runner
 from qcdstream.execution.schedulers import ClusterRunner, ThreadRunner, connect, suited
-from qcdstream.pipeline.encode import encode_collection
-from qcdstream.pipeline.fitting import fit_collection
+from qcdstream.pipeline.encode import Collection, encode_collection
+from qcdstream.pipeline.fitting import Fitted, fit_collection
+from qcdstream.pipeline.model import Model
 from qcdstream.pipeline.plan import Plan
 from qcdstream.pipeline.publish import Publisher, fingerprint
+from qcdstream.pipeline.resampling import Resampling, check_can_resample
 from qcdstream.pipeline.result import build_result, series_coordinates
 from qcdstream.pipeline.workspace import Workspace, check_reach, features_url, workspace
 from qcdstream.redaction import hiding_secrets
-from qcdstream.schema import reserved_names
+from qcdstream.schema import labelled, reserved_names
 from qcdstream.settings.job import Settings
 from qcdstream.settings.keywords import ClusterKeywords, takes
 from qcdstream.sources.files.file import reading_lazily
@@ -134,6 +139,8 @@ def _block_store(plan: Plan, space: Workspace) -> BlockStore | None:
 
 def _carry_out(plan: Plan, space: Workspace, run: Run | None) -> Outcome:
     runner, store = suited(space.runner, len(plan.blocking.spans)), _block_store(plan, space)
+    if plan.settings.stability:
+        check_can_resample(plan.method)
     coordinates = series_coordinates(plan.series, reserved_names(dict(plan.settings)))
     with reading_lazily(plan.series.attrs["source"]):
         source_blocks = plan.blocking.blocks(runner, space.temporary)
@@ -152,10 +159,30 @@ def _carry_out(plan: Plan, space: Workspace, run: Run | None) -> Outcome:
         log.info("Nothing has changed since run %s, so nothing is committed", result.attrs["run"])
         return Outcome(result, False, *counts)
     fitted = fit_collection(runner, plan, collection, space)
+    trust = _resample(runner, plan, source_blocks, collection, fitted) if plan.settings.stability else None
     with stage("Writing the result" if publisher else "Gathering the result"):
         result = build_result(
             runner, plan, source_blocks, collection, fitted, coordinates, notes + fitted.warnings
         )
+        if trust is not None:
+            result = result.assign(trust.data_vars).assign_attrs(trust.attrs)
         if publisher:
             return Outcome(*publisher.publish(result, collection.keys), *counts)
         return Outcome(runner.compute(result), False, *counts)
+
+
+def _resample(
+    runner: Runner, plan: Plan, blocks: list[Handle], collection: Collection, fitted: Fitted
+) -> xr.Dataset:
+    partition, components = fitted.fit.partition, runner.compute(fitted.scores.components)
+    model = Model(
+        fitted.method, components, partition, np.arange(len(partition.centers)), plan.series.sizes["time"]
+    )
+    with reading_lazily(plan.series.attrs["source"]):
+        _, arrays, verdict = Resampling(model, plan.settings).run(
+            runner, plan.blocking, blocks, collection.hashes
+        )
+    trust = xr.Dataset(labelled(**arrays), attrs={"verdict": verdict})
+    return trust.assign(
+        {name: array.chunk(series=POINTS_PER_BLOCK) for name, array in trust.items() if array.chunks}
+    )

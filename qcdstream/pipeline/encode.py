@@ -100,7 +100,7 @@ def encode_collection(
         [receipt.key for receipt in receipts],
         sum(receipt.reused for receipt in receipts),
         hashes,
-        runner.task(_in_order, parts, np.sort(probed).searchsorted(probed[is_whole])),
+        runner.task(rows_in_order, parts, np.sort(probed).searchsorted(probed[is_whole])),
     )
 
 
@@ -121,7 +121,7 @@ def rows_within(pieces: list[slice], positions: np.ndarray) -> list[np.ndarray]:
     return [group - piece.start for group, piece in zip(groups, pieces, strict=True)]
 
 
-def _in_order(parts: list[np.ndarray], rows: np.ndarray) -> np.ndarray | None:
+def rows_in_order(parts: list[np.ndarray], rows: np.ndarray) -> np.ndarray | None:
     return np.concatenate(parts)[rows] if parts else None
 
 

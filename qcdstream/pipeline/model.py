@@ -115,10 +115,7 @@ class Model:
     @classmethod
     def from_result(cls, result: xr.Dataset, timeline: Timeline) -> Self:
         """The model, ready for series at these times."""
-        settings = stored_settings(result)
-        options = FeatureOptions.parse(
-            {name: settings[name] for name in FeatureOptions.model_fields if name in settings}
-        )
+        options = FeatureOptions.among(stored_settings(result))
         fitted_steps, variables = result.attrs["n_steps"], json.loads(result.attrs["variables"])
         if options.views:
             length = transformed_length(fitted_steps, options.transform, options.period)
@@ -156,13 +153,14 @@ class Model:
             like["variable_used"] = np.empty((0, self.method.n_variables), bool)
         return like
 
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        if self.method.takes_any_length:
+            return values
+        return np.pad(values, ((0, 0), (0, self.n_steps - values.shape[1]), (0, 0)), constant_values=np.nan)
+
     def place(self, values: np.ndarray, block_bytes: int) -> dict[str, Any]:
         """Place a (series, time, variable) block. Its census comes along, under "census"."""
-        if not self.method.takes_any_length:
-            values = np.pad(
-                values, ((0, 0), (0, self.n_steps - values.shape[1]), (0, 0)), constant_values=np.nan
-            )
-        encoded, census = self.method.encode(values)
+        encoded, census = self.method.encode(self.padded(values))
         points = project(encoded, feature_reader(self.method, block_bytes), self.components)
         return place(points, census.status, self.partition, self.numbers) | {
             "census": census,

@@ -15,7 +15,7 @@ import xxhash
 from qcdstream.execution.runner import Runner
 from qcdstream.pipeline.encode import Collection
 from qcdstream.pipeline.plan import Plan
-from qcdstream.schema import NO_CLUSTER, labelled, labels_of
+from qcdstream.schema import CONFIDENT_FROM, NO_CLUSTER, labelled, labels_of
 from qcdstream.settings.fit import FitOptions
 from qcdstream.settings.input import InputOptions
 from qcdstream.store.blocks import code_digest
@@ -25,6 +25,7 @@ from qcdstream.store.zarr_store import DamagedResultError
 
 # These show in the labels. A night on which no reading arrived commits nothing, though `as_of` has moved on.
 _SHOWN_BY_LABELS = {"start", "end", "last", "as_of", "metadata"}
+_FIRM_FROM = 0.7  # of `cluster_stability`
 _RECORDED = ("format_version", "n_used", "n_clusters", "n_arrived", "n_left", "n_moved")
 
 
@@ -138,8 +139,12 @@ def follow(runner: Runner, result: xr.Dataset, previous: xr.Dataset) -> xr.Datas
             departed_label=absent_labels[absent_labels != NO_CLUSTER],
         )
     )
+    if "confidence" in result:
+        is_real = _beyond_noise(result, before, previous, positions)
+        result = result.assign(labelled(change_is_real=is_real))
     result = result.sortby("cluster")
-    result["membership"] = result["membership"].chunk({"cluster": -1})
+    for name in {"membership", "membership_low", "membership_high"} & set(result):
+        result[name] = result[name].chunk({"cluster": -1})
     attributes: dict[str, Any] = {
         "n_arrived": n_arrived,
         "n_left": n_left + len(departed),
@@ -149,6 +154,30 @@ def follow(runner: Runner, result: xr.Dataset, previous: xr.Dataset) -> xr.Datas
         unmatched = "No series is shared with the previous run, so the clusters are numbered afresh."
         attributes["warnings"] = json.dumps([*json.loads(result.attrs["warnings"]), unmatched])
     return result.assign_attrs(previous_run=previous.attrs["run"], **attributes)
+
+
+def _beyond_noise(
+    result: xr.Dataset, before: da.Array, previous: xr.Dataset, positions: np.ndarray
+) -> da.Array:
+    """Series that are now firmly in a cluster of which they had far less than their interval allows.
+
+    Both clusters must be firm ones that both runs have. Otherwise it may be the border that moved.
+    """
+    earlier = xr.DataArray(before, {"cluster": previous["cluster"].values}, ("series", "cluster"))
+    now = result[
+        ["membership_low", "membership_high", "cluster_stability", "label", "previous_label", "confidence"]
+    ]
+    now = now.reset_coords(drop=True).drop_vars("series").reindex(cluster=earlier["cluster"])
+    is_firm = now["cluster_stability"] >= _FIRM_FROM
+    low, high = now["membership_low"], now["membership_high"]
+    has_jumped = ((now["label"] == now["cluster"]) & is_firm & (earlier < low - (high - low))).any("cluster")
+    has_left = ((now["previous_label"] == now["cluster"]) & (now["label"] != now["cluster"]) & is_firm).any(
+        "cluster"
+    )
+    is_real = (has_jumped & has_left & (now["confidence"] >= CONFIDENT_FROM)).data
+    if "confidence" in previous:
+        is_real = is_real & (previous["confidence"].values[positions] >= CONFIDENT_FROM)
+    return da.asarray(is_real).rechunk(before.chunks[:1])
 
 
 def _positions(within: xr.Dataset, of: xr.Dataset) -> np.ndarray:

@@ -43,6 +43,11 @@ class Options(BaseModel):
                 problems.setdefault(problem["loc"][:1], cls._explain(problem, given))
             raise InputError(" ".join(problems.values())) from None
 
+    @classmethod
+    def among(cls, settings: Mapping[str, Any]) -> Self:
+        """This group's part of a job's stored settings. An option that is newer than they are has its default."""
+        return cls.parse({name: settings[name] for name in cls.model_fields if name in settings})
+
     def only(self, group: type["Options"]) -> dict[str, Any]:
         """The values of the options that belong to `group`, ready for JSON."""
         return self.model_dump(mode="json", include=set(group.model_fields))

@@ -230,6 +230,11 @@ class FitOptions(PartitionOptions, FeatureOptions):
         "Default: max(2, clusters - 1) for adaptive, clusters with views, 12% for paper, all for the others.",
     )
 
+    stability: bool = Field(
+        False,
+        description="Also say how far to trust each label and cluster, by resampling. It costs 20 more passes.",
+    )
+
     def most_clusters(self, n_points: int) -> int:
         # The validity indices reward clusters of one or two series.
         return math.isqrt(n_points) if self.views else super().most_clusters(n_points)

@@ -69,6 +69,7 @@ class PartitionKeywords(_Counts, total=False):
 
 class _Features(TypedDict, total=False):
     views: ViewChoice | None
+    stability: bool
     missing_variables: MissingVariables
     method: Method
     lags: int | str | Sequence[int] | None

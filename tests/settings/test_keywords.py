@@ -20,6 +20,7 @@ MODELS = {
     "cluster": Settings,
     "run": Settings,
     "assign": AssignSettings,
+    "stability": AssignSettings,
     "track": TrackSettings,
     "open_series": InputOptions,
     "ingest": InputOptions,
