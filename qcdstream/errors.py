@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType, ModuleType
+from typing import NoReturn
 
 # What stands between a user's line and a warning.
 _IN_BETWEEN = ("qcdstream", "contextlib", "sklearn", "joblib")
@@ -72,6 +73,14 @@ def causes(error: BaseException) -> list[BaseException]:
         if cause is None or cause in chain:
             return chain
         chain.append(cause)
+
+
+def raise_alone(error: Exception) -> NoReturn:
+    """Unlike `from None`, this also lets go of the cause, which may hold a secret or be unable to leave a worker."""
+    try:
+        raise error from None
+    finally:
+        error.__context__ = None
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 from urllib.parse import unquote
 
-from qcdstream.errors import QcdstreamError, StorageError, causes
+from qcdstream.errors import QcdstreamError, StorageError, causes, raise_alone
 
 _CREDENTIALS = re.compile(r"(?<=://)(?:[^/\s:@]*:\S*@|[^/\s]*@|[^/\n:@]*:[^/\n]*@)")
 # A path may hold spaces, and so may a query before its last "&". Off the web, a "?" with no "=" is a wildcard.
@@ -66,7 +66,5 @@ def hiding_secrets(*holders: Any) -> Iterator[None]:
             raise
         # The chain of causes is dropped too: a traceback would print their messages.
         if isinstance(error, QcdstreamError):
-            raise type(error)(message) from None
-        if message != str(error):
-            raise StorageError(f"{type(error).__name__}: {message}") from None
-        raise error from None
+            raise_alone(type(error)(message))
+        raise_alone(error if message == str(error) else StorageError(f"{type(error).__name__}: {message}"))

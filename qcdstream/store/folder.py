@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
-from qcdstream.errors import InputError, QcdstreamError, StorageError
+from qcdstream.errors import InputError, QcdstreamError, StorageError, raise_alone
 from qcdstream.locations import (
     http_status,
     in_turn,
@@ -179,13 +179,14 @@ class Folder:
         except caught as error:  # each object store's client has error classes of its own
             reason = redact(getattr(error, "strerror", None) or str(error.__cause__ or error)).rstrip(".")
             is_refused = isinstance(error, _WRONG_PLACE) or http_status(error) in (400, 401, 403, 404, 405)
+            failure = f"Cannot {action} {self}: {reason}."
             if (is_refused and not is_passing(error)) or getattr(error, "errno", None) == errno.EROFS:
-                raise QcdstreamError(
-                    f"Cannot {action} {self}: {reason}. Check the location, your access to it, and storage_options."
-                ) from None
-            raise StorageError(
-                f"Cannot {action} {self}: {reason}. Earlier results are untouched; run again when that is mended."
-            ) from None
+                raise_alone(
+                    QcdstreamError(f"{failure} Check the location, your access to it, and storage_options.")
+                )
+            raise_alone(
+                StorageError(f"{failure} Earlier results are untouched; run again when that is mended.")
+            )
 
 
 @contextmanager

@@ -36,7 +36,7 @@ def find_files(location: str | os.PathLike[str], storage_options: Mapping[str, A
         raise InputError("The source is an empty string. Give a path or URL.")
     filesystem, path = locate(location, storage_options)
     path = path.rstrip("/") or path
-    with reading(shown):
+    with reading(shown, was_listed=False):
         if filesystem.exists(path) or _is_zarr(filesystem, path):
             files = _within(filesystem, path, shown, posixpath.dirname(path))
         else:

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import os
 import posixpath
 import re
 import shutil
@@ -17,8 +18,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
-from qcdstream.errors import ChangedSourceError, InputError, QcdstreamError, StorageError
-from qcdstream.locations import has_one_connection, in_turn, is_passing, version_of
+from qcdstream.errors import ChangedSourceError, InputError, QcdstreamError, StorageError, raise_alone
+from qcdstream.locations import has_one_connection, in_turn, is_local, is_passing, version_of
 from qcdstream.redaction import redact, reveals_secrets
 
 _SIGNATURES = {
@@ -35,6 +36,7 @@ _SIGNATURES = {
     b"PK\x03\x04": "zip",
 }
 _BINARY_ENDINGS = (".parquet", ".feather", ".arrow", ".ipc", ".nc", ".nc4", ".h5", ".hdf5", ".npz", ".xlsx")
+_TAIL_BYTES = 256
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class File:
     member: str | None = None  # within a zip archive
     is_zarr: bool = False
     partitions: Mapping[str, str | None] = field(default_factory=dict)  # from folders such as date=2024-01-01
+    _first_seen: list[tuple[int, int, bytes]] = field(default_factory=list, compare=False)
 
     def __repr__(self) -> str:
         """A worker logs the arguments of a task that fails, and the path may hold a secret."""
@@ -101,6 +104,7 @@ class File:
     def open(self, block_size: int = 2**22) -> Iterator[IO[bytes]]:
         """The bytes, out of whatever archive or compression holds them."""
         with ExitStack() as stack:
+            stack.enter_context(self.only_grown())
             stream = stack.enter_context(self.open_raw(block_size))
             if self.member is not None:
                 stream = stack.enter_context(stack.enter_context(zipfile.ZipFile(stream)).open(self.member))
@@ -116,13 +120,39 @@ class File:
         try:
             with reading(self.name):
                 yield
-        except QcdstreamError as error:
-            if isinstance(error, StorageError) or not self._has_changed(version):
+        except QcdstreamError:
+            if not self._has_changed(version):
                 raise
         else:
             if self.version() == version:
                 return
-        raise ChangedSourceError(
+        raise_alone(self._changed())
+
+    @contextmanager
+    def only_grown(self) -> Iterator[None]:
+        """A table is opened several times. A local one must stay what it first was, though rows may be added."""
+        if not is_local(self.filesystem) or not (self._first_seen or os.path.isfile(self.path)):
+            yield
+            return
+        if not self._first_seen:
+            status = os.stat(self.path)
+            self._first_seen.append((status.st_size, status.st_mtime_ns, self._bytes_before(status.st_size)))
+        size, written, tail = self._first_seen[0]
+        try:
+            yield
+        finally:  # a change also explains a failure
+            status = os.stat(self.path)
+            is_same = (status.st_size, status.st_mtime_ns) == (size, written)
+            if not is_same and not (status.st_size > size and self._bytes_before(size) == tail):
+                raise_alone(self._changed())
+
+    def _bytes_before(self, end: int) -> bytes:
+        with open(self.path, "rb") as stream:
+            stream.seek(max(0, end - _TAIL_BYTES))
+            return stream.read(min(end, _TAIL_BYTES))
+
+    def _changed(self) -> ChangedSourceError:
+        return ChangedSourceError(
             f"{self.name} was changed or removed after it was opened, or a worker does not see it. "
             "Check that every worker sees the same file, and run again."
         )
@@ -153,7 +183,7 @@ class File:
 
 
 @contextmanager
-def reading(name: str) -> Iterator[None]:
+def reading(name: str, *, was_listed: bool = True) -> Iterator[None]:
     """Name the file in whatever a library raises while it reads."""
     try:
         yield
@@ -168,8 +198,13 @@ def reading(name: str) -> Iterator[None]:
         )
         if is_passing(error):
             failure = StorageError(f"Cannot read {name}: {reason}. The storage failed; run again.")
-        # A traceback prints the causes too, and they may hold what the name hides.
-        raise failure from None if "***" in name or reveals_secrets(error) else error
+        elif was_listed and type(error) is FileNotFoundError and not error.__cause__:
+            failure = ChangedSourceError(
+                f"{name} was there when the source was listed, and is gone. Run again."
+            )
+        if "://" in name or reveals_secrets(error):
+            raise_alone(failure)
+        raise failure from error
 
 
 @contextmanager

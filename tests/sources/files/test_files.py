@@ -10,6 +10,7 @@ import pyarrow as pa
 import pytest
 
 import qcdstream as qs
+from qcdstream.sources.files.file import File
 
 
 @pytest.mark.parametrize(
@@ -141,3 +142,25 @@ def test_a_partition_that_cannot_be_listed_is_an_error(lake, assert_same, monkey
     closed.append("day=12")
     with pytest.raises(qs.QcdstreamError, match=r"Permission denied.*day=12"):
         qs.open_series(lake / pattern)
+
+
+@pytest.mark.parametrize("change", ["rows added", "written again", "removed"])
+def test_a_table_may_only_grow_while_it_is_read(long, assert_same, tmp_path, monkeypatch, change):
+    path, kind = tmp_path / "a.csv", File.kind
+    long[:-5].to_csv(path, index=False)
+
+    def then_changed(file):
+        monkeypatch.setattr(File, "kind", kind)
+        found = kind(file)
+        if change == "removed":
+            path.unlink()
+        else:
+            (long if change == "rows added" else long[::-1]).to_csv(path, index=False)
+        return found
+
+    monkeypatch.setattr(File, "kind", then_changed)
+    if change == "rows added":
+        assert_same(qs.open_series(path))
+    else:
+        with pytest.raises(qs.StorageError, match=r"a\.csv was (changed|there)"):
+            qs.open_series(path)

@@ -75,6 +75,7 @@ def test_a_signature_that_expires_shows_nowhere(web, name):
             attempt()
         assert "hunter2" not in "".join(traceback.format_exception(caught.value))
         assert not isinstance(caught.value, qs.StorageError)
+        assert caught.value.__context__ is None  # which could not be sent back from a worker
 
 
 @pytest.mark.parametrize(("status", "exit_code"), [(503, 1), (429, 1), (404, 2)])
