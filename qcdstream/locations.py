@@ -100,7 +100,7 @@ def version_of(filesystem: Any, path: str) -> str | None:
         with in_turn(filesystem):
             facts = {name.lower(): value for name, value in filesystem.info(path).items()}
     except (FileNotFoundError, NotADirectoryError) as error:
-        if is_passing(error):  # over HTTP, every failure is called a missing file
+        if error.__cause__ and is_passing(error):  # over HTTP, every failure is called a missing file
             raise
         return None
     return " ".join(str(facts[name]) for name in _VERSION_KEYS if name in facts)
@@ -123,7 +123,7 @@ def is_passing(error: BaseException) -> bool:
     if (status := http_status(error)) is not None and status >= 400:
         return status >= 500 or status in (408, 409, 412, 429)
     return any(
-        isinstance(cause, StorageError | ConnectionError | TimeoutError)
+        isinstance(cause, ConnectionError | TimeoutError)
         or (isinstance(cause, OSError) and cause.errno in _PASSING_CODES)
         or any(_PASSING_CLASSES.fullmatch(kind.__name__) for kind in type(cause).__mro__)
         for cause in causes(error)

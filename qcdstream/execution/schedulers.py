@@ -15,9 +15,10 @@ from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
-from qcdstream.errors import InputError, StorageError
+from qcdstream.errors import ChangedSourceError, InputError, StorageError
 from qcdstream.execution.progress import current_tracker
 from qcdstream.execution.runner import Handle, Runner
+from qcdstream.execution.sight import is_seen, zarr_arrays_in
 from qcdstream.redaction import redact
 from qcdstream.settings.job import ExecutionOptions
 
@@ -81,6 +82,16 @@ class ClusterRunner(ThreadRunner):
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
         return super().gather(self.keep(handles))
+
+    def blocks(self, array: da.Array) -> list[Handle]:
+        """zarr reads what it cannot find as gaps, so every worker must first prove that it sees each store."""
+        for stored in zarr_arrays_in(array):
+            if blind := self.failing(is_seen, stored):
+                raise ChangedSourceError(
+                    f"Cannot read the input: {blind[0]} does not see {redact(str(stored.store))}. Check that it is "
+                    "still there, on a file system or an object store that every worker shares."
+                )
+        return super().blocks(array)
 
     def failing(self, test: Callable[..., bool], *args: Any) -> list[str]:
         """The workers on which `test` is false."""

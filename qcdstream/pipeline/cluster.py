@@ -21,7 +21,7 @@ from qcdstream.pipeline.plan import Plan
 from qcdstream.pipeline.publish import Publisher, fingerprint
 from qcdstream.pipeline.resampling import Resampling, check_can_resample
 from qcdstream.pipeline.result import build_result, series_coordinates
-from qcdstream.pipeline.workspace import Workspace, check_reach, check_sight, features_url, workspace
+from qcdstream.pipeline.workspace import Workspace, check_reach, features_url, workspace
 from qcdstream.redaction import hiding_secrets
 from qcdstream.schema import labelled, reserved_names
 from qcdstream.settings.job import Settings
@@ -75,7 +75,6 @@ def run_job(source: Any, settings: Settings) -> Outcome:
 
         def attempt() -> Outcome:
             series = read_series(source, settings, staging=space.staging)
-            check_sight(space.runner, series.data, series.attrs["source"])
             return _carry_out(Plan.of(series, settings, space.runner.n_threads), space, run)
 
         try:

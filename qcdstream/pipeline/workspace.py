@@ -8,11 +8,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from qcdstream.errors import ChangedSourceError, QcdstreamError
+from qcdstream.errors import QcdstreamError
 from qcdstream.execution.runner import Runner
 from qcdstream.execution.schedulers import ClusterRunner
-from qcdstream.execution.sight import is_seen, zarr_arrays_in
-from qcdstream.redaction import redact
 from qcdstream.store.folder import Folder
 from qcdstream.store.output import new_run_id
 
@@ -112,15 +110,3 @@ def _sees(folder: Folder, name: str) -> bool:
         return folder.read(name) is not None
     except QcdstreamError:
         return False
-
-
-def check_sight(runner: Runner, values: Any, name: str) -> None:
-    """Fail now if a worker does not see a zarr store that `values` is read from: it would read gaps in its place."""
-    if not isinstance(runner, ClusterRunner):
-        return
-    for stored in zarr_arrays_in(values):
-        if blind := runner.failing(is_seen, stored):
-            raise ChangedSourceError(
-                f"Cannot read {name}: {blind[0]} does not see {redact(str(stored.store))}. Check that it is still "
-                "there, on a file system or an object store that every worker shares."
-            )
