@@ -123,7 +123,9 @@ def with_true_names(stored: xr.Dataset) -> xr.Dataset:
     dataset = stored.copy()
     names = json.loads(dataset.attrs.pop(_NAMES, "{}"))
     dataset = dataset.rename({name: true for name, true in names.items() if name in dataset.variables})
-    return dataset.set_coords([name for name in _spaced(dataset.data_vars) if dataset[name].ndim == 1])
+    return dataset.set_coords(
+        [name for name in _spaced(dataset.data_vars) if dataset[name].dims == ("series",)]
+    )
 
 
 def _folded(name: str) -> str:

@@ -16,7 +16,7 @@ import xarray as xr
 from qcdstream.errors import InputError
 from qcdstream.locations import is_local
 from qcdstream.settings.input import ColumnOptions
-from qcdstream.sources.arrays.conventions import numbers_in
+from qcdstream.sources.arrays.conventions import BARE, numbers_in
 from qcdstream.sources.arrays.cube import as_dataset
 from qcdstream.sources.arrays.netcdf import file_chunks, open_netcdf
 from qcdstream.sources.arrays.zarr_source import dimensions_of, marks_gaps, open_zarr
@@ -218,7 +218,7 @@ def _variable(values: Any, where: str) -> xr.Variable:
     chunks = chunks or (series_per_chunk(math.prod(values.shape[1:]), values.dtype), *values.shape[1:])
     meta = np.empty((0,) * len(dims), values.dtype)
     lazy = da.from_array(values, chunks, name=False, fancy=False, meta=meta)
-    return xr.Variable(dims, lazy, _attributes(values), {"dtype": values.dtype})
+    return xr.Variable(dims, lazy, _attributes(values), {"dtype": values.dtype, BARE: True})
 
 
 def _attributes(array: Any) -> dict[str, Any]:

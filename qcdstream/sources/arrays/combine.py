@@ -14,11 +14,10 @@ from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.arrays.calendars import CALENDAR
 from qcdstream.sources.arrays.cube import Cube, to_cube, without_declared_gaps
-from qcdstream.sources.arrays.regrid import Readings, on_shared_times, read_stamps
+from qcdstream.sources.arrays.regrid import Readings, on_shared_times, read_stamps, repeated_time
 from qcdstream.sources.columns.names import require
 from qcdstream.sources.series.angles import full_turn
 from qcdstream.sources.series.labelled import float_type, in_blocks
-from qcdstream.timestep import spell
 
 
 @dataclass(frozen=True)
@@ -134,11 +133,9 @@ def _periods(
     groups: list[list[tuple[Cube, np.ndarray]]] = []
     depth: dict[str, dict[Any, int]] = {}  # for each variable and id, the groups that have it so far
     for cube, times, part in zip(cubes, stamps, parts, strict=True):
-        if len(np.unique(times)) < len(times):
-            raise InputError(
-                f"The time {spell(times[pd.Index(times).duplicated()][0])} is repeated in {part.name}. "
-                "Ingest that file by itself first, with duplicates='mean', 'first' or 'last'."
-            )
+        if (repeats := pd.Index(times).duplicated()).any():
+            remedy = "Ingest that file by itself first, with"
+            raise repeated_time(times[repeats][0], 1 - repeats.mean(), f"in {part.name}", remedy)
         counts = [depth.setdefault(name, {}) for name in cube.variables]
         level = max(count.get(key, 0) for count in counts for key in cube.ids)
         for count in counts:

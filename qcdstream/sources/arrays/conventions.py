@@ -17,6 +17,8 @@ import xarray as xr
 from qcdstream.errors import warn
 from qcdstream.sources.series.labelled import float_type
 
+BARE = "qcdstream_bare"  # in the encoding of an array that is stored by itself
+
 _PACKING = ("scale_factor", "add_offset")
 _UNDECODED = ("_FillValue", "missing_value", "_Unsigned", *_PACKING)
 # What netCDF leaves where nothing was written. Its guide says to assume none for bytes.
@@ -126,7 +128,7 @@ def _markers(variable: xr.Variable) -> tuple[Any, ...]:
     if stored.kind not in "fiu":
         return ()
     markers = [numbers_in(encoding.get("missing_value"))]
-    is_netcdf = "compressors" not in encoding and "source" in encoding
+    is_netcdf = "compressors" not in encoding and BARE not in encoding  # zarr has the first
     is_overridden = stored.kind != "f" and ("_FillValue" in encoding or "_Unsigned" in encoding)
     if is_netcdf and not is_overridden and (fill := _DEFAULT_FILLS.get(stored.str[1:])):
         markers.append(np.array([fill], stored))

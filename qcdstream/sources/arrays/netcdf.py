@@ -46,8 +46,6 @@ class NetcdfFile:
                     else self._lazy(name, variable)
                     for name, variable in data.variables.items()
                 }
-        for variable in read.values():
-            variable.encoding["source"] = self.file.name
         coordinates = {name: variable for name, variable in read.items() if name in data.coords}
         return xr.Dataset({name: read[name] for name in data.data_vars}, coordinates)
 

@@ -19,6 +19,8 @@ from qcdstream.sources.series.labelled import SPACING
 from qcdstream.sources.series.time_range import find_time_range, nothing_inside, without_strays
 from qcdstream.timestep import DATES, is_dates, parse_step, spell
 
+_MOSTLY_DISTINCT = 0.7  # of the readings. With fewer, repeats are no accident.
+
 
 @dataclass(frozen=True)
 class Readings:
@@ -145,7 +147,8 @@ def _place(
     filled = run_starts(owners, slots)
     if len(distinct) < len(order) and options.duplicates == "error":
         first = np.setdiff1d(np.arange(len(order)), distinct)[0]
-        raise _repeated(readings, dates[order[first]], owners[first], len(distinct) / len(order), where)
+        whose = "" if readings.owners is None else f"for {str(readings.ids[owners[first]])!r} "
+        raise repeated_time(dates[order[first]], len(distinct) / len(order), f"{whose}in {where}")
     merges = [(distinct, options.duplicates)] * (len(distinct) < len(order))
     merges += [(filled, "mean")] * (len(filled) < len(distinct))
     if readings.owners is not None:
@@ -168,15 +171,15 @@ def _place(
     return np.where(present[:, None], values[:, np.cumsum(present) - 1], values.dtype.type(np.nan))
 
 
-def _repeated(readings: Readings, time: Any, owner: int, share_distinct: float, where: str) -> InputError:
-    whose = "" if readings.owners is None else f" for {str(readings.ids[owner])!r}"
-    remedy = "Give duplicates='mean', 'first' or 'last' to merge such readings."
-    if share_distinct < 0.7:
+def repeated_time(time: Any, share_distinct: float, where: str, remedy: str = "Give") -> InputError:
+    remedy += " duplicates='mean', 'first' or 'last' to merge such readings."
+    if share_distinct < _MOSTLY_DISTINCT:
         remedy = (
-            "So are many others, so these are likely different stations, runs or levels along one dimension, which "
-            "must not be merged. Pass the data as a table, with .to_dataframe(), and name what tells them apart."
+            "So are many others, so these are likely different stations, runs or levels, which must not be merged. "
+            "If file names tell them apart, give file_pattern. If a variable does, pass the data as a table, with "
+            ".to_dataframe(), and give it as series."
         )
-    return InputError(f"The time {spell(time)} is repeated{whose} in {where}. {remedy}")
+    return InputError(f"The time {spell(time)} is repeated {where}. {remedy}")
 
 
 def _merge(values: Any, starts: np.ndarray, how: str, turns: list[float | None]) -> Any:

@@ -178,3 +178,13 @@ def test_any_part_of_a_lazy_file_is_that_of_the_whole(netcdf, monkeypatch, serie
         np.s_[2:2],
     ):
         np.testing.assert_array_equal(lazy.data[key], whole[key])
+
+
+def test_a_store_of_one_series_may_have_spaces_in_its_names(tmp_path):
+    xr.Dataset({"air temp": ("time", [1.0, 2])}).to_zarr(tmp_path, consolidated=False)
+    assert qs.open_series(tmp_path).sel(variable="air temp").values.tolist() == [[1, 2]]
+
+
+def test_a_sharded_store_is_read_by_ranges(truth, tmp_path):
+    zarr.create_array(tmp_path, data=truth.values, chunks=(1, 36, 2), shards=(3, 72, 2))
+    np.testing.assert_array_equal(qs.open_series(tmp_path), truth)

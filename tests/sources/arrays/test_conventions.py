@@ -62,9 +62,12 @@ def test_attributes_of_the_wrong_type_are_read_as_meant(netcdf, stored, attrs, e
     assert_close(row(qs.open_series(netcdf(x=("station time", [stored], attrs)))), expected, SINGLE_PRECISION)
 
 
-@pytest.mark.parametrize("how", [{}, {"chunks": {}}, {"decode_cf": False}])
+@pytest.mark.parametrize("how", [{}, {"engine": "scipy"}, {"chunks": {}}, {"decode_cf": False}])
 def test_a_dataset_that_the_caller_opened_is_read_alike(netcdf, how):
-    path = netcdf(x=("station time", i2([[1, -32767, 3, 50]]), {"valid_max": i2(9), "scale_factor": 2.0}))
+    path = netcdf(
+        format="NETCDF3_CLASSIC",
+        x=("station time", i2([[1, -32767, 3, 50]]), {"valid_max": i2(9), "scale_factor": 2.0}),
+    )
     with xr.open_dataset(path, **how) as data:
         assert_close(row(qs.open_series(data)), [2, NAN, 6, NAN])
 

@@ -164,3 +164,8 @@ def test_a_table_may_only_grow_while_it_is_read(long, assert_same, tmp_path, mon
     else:
         with pytest.raises(qs.StorageError, match=r"a\.csv was (changed|there)"):
             qs.open_series(path)
+
+
+def test_a_store_on_a_web_server(truth, assert_same, tmp_path, served):
+    truth.to_dataset(name="x").to_zarr(tmp_path / "a.zarr", zarr_format=2, consolidated=True)
+    assert_same(qs.open_series(f"http://{served}/a.zarr"))
