@@ -40,8 +40,8 @@ class Timeline:
         if not self.has_dates:
             return np.empty((0, 3), np.uint8)
         local = self.local
-        hours = local.hour + N_HOURS * (local.dayofweek >= 5)
-        cells = np.column_stack([hours, WEEKDAYS.start + local.dayofweek, MONTHS.start + local.month - 1])
+        hours = local.hour + N_HOURS * (local.day_of_week >= 5)
+        cells = np.column_stack([hours, WEEKDAYS.start + local.day_of_week, MONTHS.start + local.month - 1])
         return np.ascontiguousarray(cells, np.uint8)
 
     @property
