@@ -137,7 +137,7 @@ class DialectOptions(Options):
     """How cells are written."""
 
     missing_values: Annotated[Texts, BeforeValidator(_keeping_decimals)] = Field(
-        [], description="Numbers or words that stand for a gap, such as -999."
+        [], description="Numbers or words that stand for a gap, such as -999 or wind=99."
     )
     bad_flags: Texts = Field([], description="Quality flags, or their meanings, whose readings become gaps.")
     encoding: str | None = Field(None, description="Encoding of text files. Default: detected.")

@@ -7,6 +7,9 @@ import pyarrow.compute as pc
 
 from qcdstream.sources.columns.names import GAP_WORDS, tidy
 
+# Any letter, and any other sign beyond ASCII. Arrow takes milliseconds to compile each \pL.
+LETTER = r"[^\x00-@\[-`{-\x7f\x{a0}\x{202f}]"
+
 
 def whole(column: pa.ChunkedArray | pa.Array) -> pa.Array:
     if isinstance(column, pa.Array):

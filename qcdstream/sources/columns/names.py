@@ -29,7 +29,7 @@ _VARIABLE = (
 _MEASURED = (
     r"te?mp\w*|humid\w*|rh|press\w*|wind\w*|rain\w*|precip\w*|speed|flow|stage|level|discharge|occupancy|load"
     r"|power|energy|voltage|current|kwh?|no2|nox|so2|co2?|o3|pm ?\d+|open|high|low|close|volume|price|count"
-    r"|value|flag|mean|min|max|std|sum|[xyz]"
+    r"|ozone|value|flag|status|units?|mean|min|max|std|sum|[xyz]"
 )
 _PARTS = {
     "year": "year|yr|yyyy|yy|ano|annee|jahr",

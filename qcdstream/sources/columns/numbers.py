@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from qcdstream.errors import InputError, QcdstreamError
 from qcdstream.settings.input import DialectOptions
 from qcdstream.sources.columns.cells import as_text, decoded, is_gap, is_numeric, is_temporal, mask, matches
-from qcdstream.sources.columns.sentinels import blank, declared_numbers
+from qcdstream.sources.columns.sentinels import blank, declared_numbers, numbers_of_variable
 from qcdstream.sources.columns.units import UnitLedger, are_quantities, split_units
 
 _PLAIN = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
@@ -98,6 +98,7 @@ class NumberReader:
         self._shown: set[str] = set()
         self._samples: list[pa.Array] = []
         self._gap_words = frozenset(word.strip().lower() for word in conventions.missing_values)
+        self._own_gaps = [text for text in conventions.missing_values if "=" in text]
         self._gap_numbers = {
             mark: declared_numbers(conventions.missing_values, decimal_comma=mark == ",") for mark in _OTHER
         }
@@ -152,28 +153,29 @@ class NumberReader:
             column = column.cast(pa.float32() if narrow else pa.float64(), safe=False)
         else:
             return self._parse(column, name, variable)
-        return self._blanked(column)
+        return self._blanked(column, name, variable)
 
     def read_stacked(self, batch: pa.Table, names: list[str], variable: str) -> np.ndarray:
         """The columns end to end. Thousands of short columns of text are much quicker to read as one."""
         columns = [batch[name] for name in names]
-        if all(column.type == pa.string() for column in columns):
+        if not self._own_gaps and all(column.type == pa.string() for column in columns):
             with suppress(QcdstreamError):  # read one by one, the error will name its column
                 return self.read(
                     pa.chunked_array([c for column in columns for c in column.chunks]), "", variable
                 )
         return np.concatenate([self.read(batch[name], name, variable) for name in names])
 
-    def _blanked(self, numbers: pa.Array) -> np.ndarray:
+    def _blanked(self, numbers: pa.Array, name: str, variable: str) -> np.ndarray:
         mark = self._given or "."
         if not self._given and self._gap_numbers["."] != self._gap_numbers[","]:
             doubt = f"In {self.where}, the comma in missing_values could mark decimals or part two numbers"
             mark = self._known_or_assumed(".", doubt, is_usual=True)
-        return blank(numbers.to_numpy(zero_copy_only=False), self._gap_numbers[mark])
+        own = numbers_of_variable(self._own_gaps, name, variable)
+        return blank(numbers.to_numpy(zero_copy_only=False), [*self._gap_numbers[mark], *own])
 
     def _parse(self, column: pa.Array, name: str, variable: str) -> np.ndarray:
         if (numbers := self._parse_plain(column)) is not None:
-            return self._blanked(numbers)
+            return self._blanked(numbers, name, variable)
         cells = as_text(column)
         text = pc.if_else(is_gap(cells, self._gap_words), None, cells)
         factors = np.ones(1)
@@ -194,18 +196,22 @@ class NumberReader:
                 f"The column {name!r} of {self.where} holds {value[:60]!r}, which is not a number. {remedy}, "
                 f"or if it marks a gap, give missing_values=[{value[:60]!r}]."
             )
-        return self._blanked(text.cast(pa.float64())) * factors
+        return self._blanked(text.cast(pa.float64()), name, variable) * factors
 
     def _parse_plain(self, column: pa.Array) -> pa.Array | None:
-        """The fast way, for a column with decimal points beyond doubt."""
+        """The fast way, for a column of whole numbers, or with decimal points beyond doubt."""
         try:
             numbers = column.cast(pa.float64())
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            return None
+        if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
             return None
         if self._given:
             return numbers if self._given == "." else None
         if matches(as_text(column[:50]), r"\.(\d{1,2}|\d{4,})$").any():
             self._show({"."})
+            return numbers
+        if not pc.any(pc.match_substring(column, ".")).as_py():
             return numbers
         return None
 

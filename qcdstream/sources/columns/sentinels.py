@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from qcdstream.errors import warn
+from qcdstream.sources.columns.names import identity
 
 _NINES = [float("9" * whole + "." + "9" * decimals) for whole in range(2, 10) for decimals in range(4)]
 _LIMITS = [32767, 32768, 2**31 - 1, 2**31, 1e20, 1e30, 1e31, 1e35, 1e36, 1e37, 1e38, 3.4028235e38]
@@ -35,6 +36,18 @@ def declared_numbers(missing_values: Sequence[str], *, decimal_comma: bool = Fal
         with suppress(ValueError):
             numbers.append(float(text.replace(",", ".").replace("−", "-")))
     return numbers
+
+
+def numbers_of_variable(missing_values: Sequence[str], *names: str) -> list[float]:
+    """The markers that hold for one variable alone, which goes by `names`.
+
+    >>> numbers_of_variable(["-1", "WSPD=99", "WDIR=999"], "wspd")
+    [99.0]
+    """
+    pairs = (text.rpartition("=") for text in missing_values)
+    return declared_numbers(
+        [number for name, _, number in pairs if name and identity(name) in map(identity, names)]
+    )
 
 
 def blank(values: np.ndarray, numbers: Sequence[float]) -> np.ndarray:
@@ -82,19 +95,24 @@ class SentinelWatch:
 
     def warn(self, variables: Sequence[str], labels: Sequence[str] | None = None) -> None:
         """`labels` are what the user calls the `variables`."""
-        found: dict[float, list[str]] = {}
-        for variable, label in zip(variables, labels or variables, strict=True):
+        named = dict(zip(variables, labels or variables, strict=True))
+        found: dict[float, dict[str, float]] = {}
+        for variable in variables:
             for number, hits in self._suspects(variable):
-                found.setdefault(number, []).append(f"{hits / self._readings[variable]:.1%} of {label!r}")
+                found.setdefault(number, {})[variable] = hits / self._readings[variable]
         for number, shares in found.items():
+            # 99 marks a gap in a buoy's wind speed, and is a reading in its wind direction.
+            others = (self._counts[name] for name in variables if name in self._counts and name not in shares)
+            is_reading = any(counts[1, _USUAL.searchsorted(number)] for counts in others)
+            markers = (
+                [repr(f"{named[name]}={number:.12g}") for name in shares]
+                if is_reading
+                else [f"{number:.12g}"]
+            )
+            spelled = [f"{share:.1%} of {named[name]!r}" for name, share in shares.items()]
             warn(
-                f"The value {number:.12g} makes up {', '.join(shares[:3])}, and was read as a measurement. "
-                f"If it marks a gap, give missing_values=[{number:.12g}]."
-                + (
-                    " That blanks it in every variable."
-                    if number > 0 and len(shares) < len(variables)
-                    else ""
-                )
+                f"The value {number:.12g} makes up {', '.join(spelled[:3])}, and was read as a measurement. "
+                f"If it marks a gap, give missing_values=[{', '.join(markers)}]."
             )
 
     def _suspects(self, variable: str) -> list[tuple[float, int]]:

@@ -5,11 +5,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qcdstream.errors import InputError
-from qcdstream.sources.columns.cells import factorize, matches
+from qcdstream.sources.columns.cells import LETTER, factorize, matches
 
 _QUANTITY = (
     r"^(?P<number>[-+−]?[.,]?\d(?:[\d.,' ]*\d)?(?:[eE][-+]?\d+)?)[\s\x{a0}\x{202f}]*"
-    r"(?P<unit>[°℃℉‰%\pL][°%/·²³()\pL]*[23]?(?: \pL+)?)$"
+    rf"(?P<unit>(?:{LETTER}|%)(?:{LETTER}|[%/()])*[23]?(?: {LETTER}+)?)$"
 )
 _PREFIXES = {"n": 1e-9, "µ": 1e-6, "μ": 1e-6, "u": 1e-6, "m": 1e-3, "c": 1e-2, "h": 1e2, "": 1.0}
 _PREFIXES |= {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
@@ -40,6 +40,8 @@ def split_units(text: pa.Array) -> tuple[pa.Array, pa.Array]:
 
 def are_quantities(text: pa.Array) -> np.ndarray:
     """Which cells are a number with a unit. Codes such as 1A and names such as '2 North' are not."""
+    if not matches(text, r"^[-+−]?[.,]?\d").any():
+        return np.zeros(len(text), bool)
     numbers, units = split_units(text)
     names = set(units.unique().to_pylist()) - {""}
     known = [name for name in names if name in _UNITS or name in _MULTIPLES]
@@ -47,7 +49,7 @@ def are_quantities(text: pa.Array) -> np.ndarray:
     if len(names) == 1 and has_decimals.any() and next(iter(names)).lstrip("°") not in ("N", "S", "E"):
         known = list(names)
     found = pc.is_in(units, pa.array(known, pa.string())).to_numpy(zero_copy_only=False)
-    return found if has_decimals.any() else found & ~matches(text, r"^\d+\pL$")
+    return found if has_decimals.any() else found & ~matches(text, r"^\d+[A-Za-z]$")
 
 
 class UnitLedger:

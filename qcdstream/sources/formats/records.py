@@ -65,12 +65,19 @@ def _after(first: pa.Table | None, rest: Iterator[pa.Table]) -> Iterator[pa.Tabl
 def _is_lines(text: str) -> bool:
     first, _, rest = text.strip().partition("\n")
     with suppress(ValueError):
-        return isinstance(record := json.loads(first), dict) and bool(rest or not _lists_in(record))
+        return isinstance(record := json.loads(first), dict) and bool(rest or not _tables_in(record))
     return False
 
 
-def _lists_in(document: dict[str, Any]) -> list[list[Any]]:
-    return [value for value in document.values() if _is_records(value)]
+def _tables_in(document: dict[str, Any]) -> list[list[dict[str, Any]]]:
+    """The records of an object of columns, or of those members that hold records or columns."""
+    columns = list(document.values())
+    if len(columns) > 1 and all(
+        isinstance(c, list) and len(c) == len(columns[0]) and not _is_records(c) for c in columns
+    ):
+        return [[dict(zip(document, row, strict=True)) for row in zip(*columns, strict=True)]]
+    inner = [table for member in columns if isinstance(member, dict) for table in _tables_in(member)]
+    return [*filter(_is_records, columns), *inner]
 
 
 def _is_records(value: Any) -> bool:
@@ -82,8 +89,8 @@ def _records_of_document(text: str, where: str) -> list[dict[str, Any]]:
         document = json.loads(text)
     except json.JSONDecodeError as error:
         raise InputError(f"Line {error.lineno} of {where} is not valid JSON: {error.msg}. Mend it.") from None
-    if isinstance(document, dict) and len(lists := _lists_in(document)) == 1:
-        document = lists[0]
+    if isinstance(document, dict) and len(tables := _tables_in(document)) == 1:
+        document = tables[0]
     if not _is_records(document):
         raise InputError(
             f"{where} is JSON, but no list of records. Give an object for each row, as pandas writes with "

@@ -3,17 +3,21 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
 from qcdstream.errors import InputError
-from qcdstream.sources.columns.cells import matches
+from qcdstream.sources.columns.cells import LETTER, matches
 from qcdstream.sources.columns.names import names_id, names_time, plain
 from qcdstream.sources.formats.header import Header, Row, cell_kind, column_names, is_unit, reach
 from qcdstream.sources.series.grid import run_starts
 
-_DATE = r"(\w{3,9},? )?(\d{1,4}[-/.] ?\d\d?[-/.] ?\d|\d{4}-\d\d|\d\d?:\d\d|\d\d?[-. ]\pL{3,9}[-., ]+\d|\d\d?, \d{4})"
+_DATE = (
+    r"(\w{3,9},? )?(\d{1,4}[-/.] ?\d\d?[-/.] ?\d|\d{4}-\d\d|\d\d?:\d\d"
+    rf"|\d\d?[-. ]{LETTER}{{3,}}[-., ]+\d|\d\d?, \d{{4}})"
+)
 _NUMBER = r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?"
 _MOST_UNIT_ROWS = 3
 
@@ -30,19 +34,27 @@ class HeaderWatch:
 
     def __init__(self, header: Header, lines: Sequence[str], delimiter: str, where: str) -> None:
         """`lines` are the first of the data."""
-        self._header, self._where = header, where
-        labels = header.levels.labels.values() if header.levels else []
-        self._known = {plain(name) for name in (*header.names, *(name for row in labels for name in row))}
+        self._header, self._lines, self._where = header, lines, where
         edge = r"\s" if delimiter == " " else rf"\x{ord(delimiter):02x}"
-        self._data = rf'(^|[{edge}])[ "]*{_DATE}'
-        filled = pa.array([line for line in lines if line.strip()], pa.string())
-        self._by_dates = len(filled) > 0 and matches(filled, self._data).mean() > 0.5
-        if not self._by_dates:
-            self._data = rf'(^|[{edge}])[ "]*{_NUMBER}[ "]*([{edge}]|$)'
+        self._dated = rf'(^|[{edge}])[ "]*{_DATE}'
+        self._numeric = rf'(^|[{edge}])[ "]*{_NUMBER}[ "]*([{edge}]|$)'
+
+    @cached_property
+    def _known(self) -> set[str]:
+        labels = self._header.levels.labels.values() if self._header.levels else []
+        return {plain(name) for name in (*self._header.names, *(name for row in labels for name in row))}
+
+    @cached_property
+    def _by_dates(self) -> bool:
+        """Whether a line of data is known by its date, or else by its numbers."""
+        filled = pa.array([line for line in self._lines if line.strip()], pa.string())
+        return len(filled) > 0 and bool(matches(filled, self._dated).mean() > 0.5)
 
     def runs(self, lines: pa.Array) -> Iterator[range]:
         """The stretches of lines that are no data."""
-        odd = np.flatnonzero(~matches(lines, self._data) | matches(lines, "^#"))
+        odd = np.flatnonzero(
+            ~matches(lines, self._dated if self._by_dates else self._numeric) | matches(lines, "^#")
+        )
         for run in np.split(odd, run_starts(odd - np.arange(len(odd)))[1:]) if len(odd) else ():
             yield range(int(run[0]), int(run[-1]) + 1)
 

@@ -26,6 +26,8 @@ def full_turn(name: str, units: str = "") -> float | None:
     words = re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", letters)).lower().strip()
     if not _DIRECTION.search(words) or _NO_DIRECTION.search(words):
         return None
+    if re.search(r"\b(10 ?s|tens)( of)? deg", f"{words} {units.lower()}"):
+        return 36.0
     return 2 * np.pi if re.search(r"\brad(ians?)?$", units.lower() or words) else 360.0
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from qcdstream.errors import InputError, warn
-from qcdstream.settings.input import InputOptions, TimeOptions
+from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import as_text
 from qcdstream.sources.columns.names import listing, match, not_found
 from qcdstream.sources.series.angles import full_turn
@@ -21,6 +21,7 @@ from qcdstream.sources.series.time_range import TimeRange, without_strays
 from qcdstream.sources.tables.blocks import ArrayAxes, BlockBuilder, TimeAxis
 from qcdstream.sources.tables.conventions import SourceTables, settle
 from qcdstream.sources.tables.infer import Preview
+from qcdstream.sources.tables.inventory import DistinctTimes
 from qcdstream.sources.tables.review import check_scan, describe, explain_repeats
 from qcdstream.sources.tables.scan import Scan, scanned
 from qcdstream.sources.tables.sort import Segments
@@ -47,7 +48,7 @@ def assemble(items: Sequence[tuple[Any, Any]], options: InputOptions, source: st
         axes = ArrayAxes(
             ids=ids,
             sizes=inventory.sizes(len(ids)),
-            time=_time_axis(scan, options),
+            time=_time_axis(scan, segments, list(variables)),
             variables=list(variables),
             turns=_turns(scan, segments, variables)
             if options.resample or options.duplicates == "mean"
@@ -115,7 +116,7 @@ def _turns(scan: Scan, segments: Segments, variables: dict[str, str]) -> dict[st
             name = ids[turns.argmax()]
         if not turns.any():
             continue
-        parts = (part for part in segments.between(0, len(ids)) if key in part.values)
+        parts = (part for part in segments if key in part.values)
         beyond = (
             p.values[key][(np.abs(p.values[key]) > 1.01 * turns[p.series]) & (turns[p.series] > 0)]
             for p in parts
@@ -130,8 +131,9 @@ def _turns(scan: Scan, segments: Segments, variables: dict[str, str]) -> dict[st
     return found
 
 
-def _time_axis(scan: Scan, options: TimeOptions) -> TimeAxis:
-    observed = scan.inventory.observed()
+def _time_axis(scan: Scan, segments: Segments, variables: list[str]) -> TimeAxis:
+    options = scan.tables.options
+    observed = scan.inventory.times.sorted()
     if scan.parser is None:
         return TimeAxis(replace(build_grid(observed, options), step=None, spacing="position"))
     body = without_strays(observed, scan.window)
@@ -143,11 +145,19 @@ def _time_axis(scan: Scan, options: TimeOptions) -> TimeAxis:
     try:
         return TimeAxis(build_grid(body, options), kept)
     except InputError:
-        if scan.resample or not (scan.inventory.blank_times and scan.inventory.times):
+        # Rows that hold nothing need no place on the grid.
+        filled = np.intersect1d(body, _times_of_readings(segments, variables, body[:0]))
+        if scan.resample or not 0 < len(filled) < len(body):
             raise
-    # Rows that hold nothing need no place on the grid.
-    filled = np.intersect1d(body, scan.inventory.times.sorted())
     return TimeAxis(build_grid(filled, options), kept, np.setdiff1d(body, filled))
+
+
+def _times_of_readings(segments: Segments, variables: list[str], none: np.ndarray) -> np.ndarray:
+    times = DistinctTimes()
+    for part in segments:
+        for key in part.values.keys() & variables:
+            times.add(part.stamps[~np.isnan(part.values[key])])
+    return times.sorted() if times else none
 
 
 def _end_of_step(start: np.ndarray, step: Step) -> Any:

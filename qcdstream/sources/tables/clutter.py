@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qcdstream.errors import InputError, warn
-from qcdstream.sources.columns.cells import as_text, is_gap, matches
+from qcdstream.sources.columns.cells import LETTER, as_text, is_gap, matches
 from qcdstream.sources.columns.units import are_quantities
 from qcdstream.sources.tables.conventions import Batch
 
@@ -25,7 +25,7 @@ def have_numbers(batch: pa.Table, columns: Sequence[str]) -> np.ndarray:
             break
         text = as_text(batch[name])
         found |= matches(text, r"^[^\pL]*\d[^\pL]*([eE][-+]?\d+)?$")
-        if not found.all() and matches(text, r"\d ?[°\pL]").any():
+        if not found.all() and matches(text, rf"\d ?{LETTER}").any():
             found |= are_quantities(text) & matches(text, r"\d[., °]")
     return found
 
@@ -36,6 +36,7 @@ def check_timeless(batch: Batch, rows: np.ndarray) -> None:
     odd = odd.filter(have_numbers(odd, batch.roles.values))
     if not len(odd):
         return
+    time = time[:-1] if batch.table.readings and len(time) > 1 else time  # the last came from the header
     cells = [as_text(odd[name]) for name in time]
     spelled = pc.utf8_trim_whitespace(pc.binary_join_element_wise(*cells, " "))
     blank = np.logical_and.reduce([is_gap(text) for text in cells])

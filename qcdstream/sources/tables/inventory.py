@@ -52,8 +52,7 @@ class Stock:
 
 class Inventory:
     def __init__(self, resample: Step | None) -> None:
-        # Starts of steps when resampling, which bounds their number.
-        self.times, self.blank_times = DistinctTimes(), DistinctTimes()  # of rows with readings, and without
+        self.times = DistinctTimes()  # starts of steps when resampling, which bounds their number
         self.sentinels = SentinelWatch()
         self.stocks: dict[str, Stock] = {}
         self._sizes = np.zeros(0, np.int64)
@@ -68,26 +67,14 @@ class Inventory:
         if len(self._sizes) < lowest + len(sizes):
             self._sizes = self.sizes(2 * (lowest + len(sizes)))
         self._sizes[lowest : lowest + len(sizes)] += sizes
-        blank = np.ones(len(readings.series), bool)
         for name, values in readings.values.items():
-            gaps = np.isnan(values)
-            blank &= gaps
             stock = self.stocks.setdefault(name, Stock(lowest))
             stock.first_series = min(stock.first_series, lowest)
             stock.last_series = max(stock.last_series, lowest + len(sizes) - 1)
-            stock.filled += len(gaps) - int(np.count_nonzero(gaps))
+            stock.filled += len(values) - int(np.count_nonzero(np.isnan(values)))
             stock.dtypes.add(values.dtype)
             self.sentinels.see(name, values, stride=len(values) // _SAMPLE | 1)
-        stamps = floor_to(readings.stamps, self._resample) if self._resample else readings.stamps
-        if blank.any():
-            self.blank_times.add(stamps[blank])
-            stamps = stamps[~blank]
-        self.times.add(stamps)
-
-    def observed(self) -> np.ndarray:
-        """The distinct times of all rows."""
-        found = [times.sorted() for times in (self.times, self.blank_times) if times]
-        return np.union1d(*found) if len(found) > 1 else found[0]
+        self.times.add(floor_to(readings.stamps, self._resample) if self._resample else readings.stamps)
 
     def sizes(self, n_series: int) -> np.ndarray:
         return np.pad(self._sizes[:n_series], (0, max(0, n_series - len(self._sizes))))

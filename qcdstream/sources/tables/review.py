@@ -36,7 +36,7 @@ def check_scan(scan: Scan, variables: dict[str, str]) -> None:
 
 
 def _check_times(scan: Scan) -> None:
-    observed, source = scan.inventory.observed(), scan.tables.name
+    observed, source = scan.inventory.times.sorted(), scan.tables.name
     if scan.parser is None:
         if len(observed) == 1 and scan.window.is_open and scan.resample is None:
             raise InputError(

@@ -20,7 +20,7 @@ from qcdstream.sources.columns.names import (
     names_variable,
     time_part,
 )
-from qcdstream.sources.formats.base import Table
+from qcdstream.sources.formats.base import UNNAMED, Table
 from qcdstream.sources.formats.levels import Levels
 from qcdstream.sources.tables.column_times import (
     MINUTES_A_DAY,
@@ -272,6 +272,11 @@ def _series_rows(
     series = table.find(options.series, "series")
     given = [*series, *table.find(options.variable_column, "variable_column")]
     free = [name for name in table.stored if name not in given]
+    if texts := [
+        name for name in free[:3] if runs and name in runs[0].columns and preview.kind(name) == "text"
+    ]:
+        free = [name for name in free if name not in texts]  # V1 holds the ids, and V2 the first reading
+        runs = find_runs(free)
     class_column = None
     if dated := dated_columns(free):
         named_by, members = "date", set(dated)
@@ -341,7 +346,9 @@ def _ids_of_rows(preview: Preview, others: list[str], options: ColumnOptions) ->
     others = [name for name in others if name not in find_flags(others) and name != options.variable_column]
     variables = table.find(options.variable_column, "variable_column") or list(filter(names_variable, others))
     for name in sorted(others, key=lambda name: not names_id(name)):
-        is_label = preview.kind(name) == "text" or names_id(name) or not table.has_header
+        is_label = (
+            preview.kind(name) == "text" or names_id(name) or name.startswith(UNNAMED) or not table.has_header
+        )
         if (
             is_label
             and name not in variables

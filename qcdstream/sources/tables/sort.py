@@ -178,6 +178,9 @@ class Segments:
         if self._folder is not None:
             self._folder.cleanup()
 
+    def __iter__(self) -> Iterator[Readings]:
+        return (segment.between(segment.lowest, segment.highest + 1) for segment in self._segments)
+
     def fits_in_memory(self, array_bytes: int) -> bool:
         """Whether an array of this size, made of the readings, should be held whole."""
         return self._folder is None and array_bytes <= 2 * MEMORY_BYTES

@@ -69,3 +69,10 @@ def test_json_lines_with_nested_late_and_mixed_keys(read_text, monkeypatch, bloc
     np.testing.assert_array_equal(array.values[0, 3:6], [[3.125, np.nan], [4.125, 13], [np.nan, 14]])
     with pytest.raises(qs.QcdstreamError, match=r"Line 11 .* no JSON object"):
         read_text(*map(json.dumps, records), '{"id": "007", "ti')
+
+
+@pytest.mark.parametrize("orient", ["list", "records"])
+def test_json_as_a_service_wraps_it(long, assert_same, read_text, orient):
+    assert_same(
+        read_text(json.dumps({"units": {"temp": "C"}, "data": long.astype({"time": str}).to_dict(orient)}))
+    )

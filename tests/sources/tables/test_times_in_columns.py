@@ -169,3 +169,9 @@ def test_levels_of_an_index_are_the_id_and_the_time(names):
     np.testing.assert_array_equal(
         qs.open_series(pd.DataFrame(values.reshape(15, 2), index, ["u", "v"])), values
     )
+
+
+def test_ids_under_the_first_of_the_numbered_names(read_text):
+    array = read_text("V1,V2,V3,V4,V5", "a,1,2,3,4", "b,5,6,7,", layout="rows")
+    assert list(array.series.values) == ["a", "b"]
+    np.testing.assert_array_equal(array.values[..., 0], [[1, 2, 3, 4], [5, 6, 7, NAN]])
