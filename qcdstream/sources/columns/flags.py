@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -26,11 +27,13 @@ def find_flags(
     >>> find_flags(["temp", "temp_qc", "air_quality", "Flag"])
     {'temp_qc': 'temp', 'Flag': None}
     """
+    if not any(map(_may_be_flag, columns)):
+        return {}
     words = {name: words_of(name.partition("\0")[0]) for name in columns}
     owners = {spelled: name for name, spelled in reversed(words.items())}
     flags: dict[str, str | None] = {}
     for name, spelled in words.items():
-        if name in taken:
+        if name in taken or not _may_be_flag(name):
             continue
         owner = _owner(spelled, owners)
         if owner is not None:
@@ -43,14 +46,17 @@ def find_flags(
     return flags
 
 
+@lru_cache(maxsize=2**16)
+def _may_be_flag(name: str) -> bool:
+    return bool(re.search(rf"\b({_BESIDE}|{_ALONE}|qn)\d*\b", words_of(name.partition("\0")[0])))
+
+
 def is_surely_flag(name: str) -> bool:
     """Columns of other names, such as 'status', hold flags only if their cells look so."""
     return bool(re.search(rf"\b({_SURE})\d*\b|^qn( \d+)?$", words_of(name.partition("\0")[0])))
 
 
 def _owner(spelled: str, owners: dict[str, str]) -> str | None:
-    if not re.search(rf"\b({_BESIDE})\b", spelled):
-        return None
     for ending in (rf" ({_BESIDE})$", rf"( ({_BESIDE}|agg|tests?|level))+$", rf"^(({_BESIDE}) )+"):
         if (rest := re.sub(ending, "", spelled)) != spelled and rest in owners:
             # 'temp F' beside 'temp' is another unit.

@@ -183,6 +183,7 @@ def names_measurement(name: str) -> bool:
     return bool(re.search(r"[°%µ]|\(.+/.+\)", name) or re.search(rf"\b({_MEASURED})\b", words_of(name)))
 
 
+@lru_cache(maxsize=2**16)
 def time_part(name: str) -> str | None:
     """The part of a date that a column of this name holds."""
     if name.strip() in ("MM", "mm"):

@@ -1,5 +1,6 @@
 """Cells to numbers, with either decimal mark and any grouping of thousands."""
 
+import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -199,21 +200,19 @@ class NumberReader:
         return self._blanked(text.cast(pa.float64()), name, variable) * factors
 
     def _parse_plain(self, column: pa.Array) -> pa.Array | None:
-        """The fast way, for a column of whole numbers, or with decimal points beyond doubt."""
-        try:
-            numbers = column.cast(pa.float64())
-        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            return None
+        """The fast way, for whole numbers, or those whose first rows put the decimal mark beyond doubt."""
         if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
             return None
-        if self._given:
-            return numbers if self._given == "." else None
-        if matches(as_text(column[:50]), r"\.(\d{1,2}|\d{4,})$").any():
-            self._show({"."})
-            return numbers
-        if not pc.any(pc.match_substring(column, ".")).as_py():
-            return numbers
-        return None
+        sure = re.search(r"\d([.,])(\d\d?|\d{4,})$", "\n".join(filter(None, column[:50].to_pylist())), re.M)
+        mark = self._given or (sure[1] if sure else None)
+        if mark != "." and pc.any(pc.match_substring(column, ".")).as_py():
+            return None
+        try:
+            numbers = (pc.replace_substring(column, ",", ".") if mark == "," else column).cast(pa.float64())
+        except pa.ArrowInvalid:
+            return None
+        self._show({mark} if mark else set())
+        return numbers
 
     def _with_points(self, text: pa.Array, name: str) -> pa.Array:
         used = {mark for mark in _OTHER if pc.any(pc.match_substring(text, mark)).as_py()}

@@ -222,7 +222,9 @@ def _split(text: str, delimiter: str, lines_before: int, where: str) -> Iterator
 
 def _find_delimiter(lines: list[str]) -> str:
     """The likeliest character that nearly all rows of data hold, and some row of words too."""
-    filled = [re.sub(r'"[^"]*"', "q", line).strip(" ") for line in lines if line.strip()]
+    filled = [
+        (re.sub(r'"[^"]*"', "q", line) if '"' in line else line).strip(" ") for line in lines if line.strip()
+    ]
     if not filled or (
         "," not in filled[0] and all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in filled[1:])
     ):

@@ -45,7 +45,7 @@ class Header:
 
 def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Header:
     """The header among the first `rows` of a table."""
-    rows = [[cell.strip() for cell in row] for row in rows]
+    rows = [list(map(str.strip, row)) for row in rows]
     rows = rows[: _end_of_first_section(rows, options.header_row or 0)]
     filled = [row for row in rows if any(row)]
     if not filled:
@@ -138,11 +138,10 @@ def _end_of_first_section(rows: Sequence[Row], given: int) -> int:
     headers: list[tuple[int, set[str]]] = []
     last_data = -1
     # Beside dates, a number may be the name of a sensor.
-    kinds = (
-        ["date"] if any(_DATE.match(cell) for row in rows[-3:] for cell in row[:20]) else ["date", "number"]
-    )
+    is_dated = any(_DATE.match(cell) for row in rows[-3:] for cell in row[:20])
+    is_datum = _DATE.match if is_dated else _NUMBER.fullmatch
     for index, row in enumerate(rows):
-        if any(cell_kind(cell) in kinds for cell in row[:_COLUMNS_SEEN]):
+        if any(map(is_datum, row)):
             last_data = index
         elif len(names := {plain(cell) for cell in row if cell_kind(cell) != "gap"}) > 1:
             for at, earlier in headers[-20:]:
