@@ -5,7 +5,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -20,6 +20,7 @@ from qcdstream.sources.arrays.backends import from_array, from_arrays, open_stor
 from qcdstream.sources.arrays.combine import Part, combine
 from qcdstream.sources.arrays.cube import as_dataset, to_cube, to_series
 from qcdstream.sources.columns.names import match
+from qcdstream.sources.columns.sentinels import blank_by_variable
 from qcdstream.sources.destination import LOCALLY, Destination
 from qcdstream.sources.files.discovery import fields_of, find_files
 from qcdstream.sources.files.file import File
@@ -43,7 +44,7 @@ def open_series(source: Any, **options: Unpack[InputKeywords]) -> xr.DataArray:
     Parameters
     ----------
     source : path, URL, frame or array
-        A path, folder, glob or URL; a pandas, dask or Arrow frame; an xarray object; an array with the axes
+        A path, folder, glob or URL; a pandas, polars, dask or Arrow frame; an xarray object; an array with the axes
         (series, time, variable); or a list or mapping of any one of these.
     **options
         `series`, `time` and `variables` matter most. `help(qs.open_series)` lists all.
@@ -104,6 +105,8 @@ def read_arrays(source: Source, options: InputOptions) -> xr.DataArray:
         cube = to_cube(parts[0].data, options, source.name)
     else:
         cube = combine(parts, options, source.name)
+    values = blank_by_variable(cube.readings.values, cube.variables, options.missing_values)
+    cube = replace(cube, readings=replace(cube.readings, values=values))
     first = source.items[0][1]
     array = to_series(cube, options, source.name, peek=isinstance(first, File) and not first.is_zarr)
     if isinstance(first, File):  # not where its contents once came from

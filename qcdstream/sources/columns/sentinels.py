@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -58,6 +59,14 @@ def blank(values: np.ndarray, numbers: Sequence[float]) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
             hit = np.abs(values - number) <= margin if np.isfinite(number) else values == number
         values = np.where(hit, np.nan, values)
+    return values
+
+
+def blank_by_variable(values: Any, variables: Sequence[str], missing_values: Sequence[str]) -> Any:
+    """Apply the markers that name a variable. The variables lie along the last axis of a numpy or dask array."""
+    for name in variables:
+        if own := numbers_of_variable(missing_values, name):
+            values = np.where(np.array(variables) == name, blank(values, own), values)
     return values
 
 

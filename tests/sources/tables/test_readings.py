@@ -160,3 +160,10 @@ def test_a_marker_of_one_variable_is_a_reading_of_another(read_text):
     with pytest.warns(qs.QcdstreamWarning, match=r"missing_values=\['WSPD=99'\]"):
         read_text(*lines)
     assert list(read_text(*lines, missing_values="WSPD=99").isnull().sum(["series", "time"]).values) == [4, 0]
+
+
+def test_a_marker_of_one_variable_in_an_array(truth, assert_same):
+    marked = truth.fillna(99)
+    marked[0, 0, 1] = truth[0, 0, 1] = 99
+    for source in (marked, marked.chunk(series=1)):
+        assert_same(qs.open_series(source, missing_values="temp=99"), truth)
