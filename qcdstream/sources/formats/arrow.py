@@ -102,7 +102,7 @@ def _open_ipc(source: Any) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
 
 @contextmanager
 def seekable(file: File) -> Iterator[Any]:
-    with reading(file.name):
+    with reading(file.name), file.only_grown():
         if file.is_packed:
             with file.open() as stream:
                 yield io.BytesIO(stream.read())

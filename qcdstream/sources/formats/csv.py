@@ -16,7 +16,8 @@ import pyarrow.csv
 from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.formats.base import UNNAMED, Origin, Table, Within, distinct_names, to_columns
-from qcdstream.sources.formats.header import cell_kind, find_header, last_rows
+from qcdstream.sources.formats.head import cell_kind
+from qcdstream.sources.formats.header import find_header, last_rows
 from qcdstream.sources.formats.sections import HeaderWatch
 from qcdstream.sources.formats.text import TextFile
 

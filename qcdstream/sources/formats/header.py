@@ -1,46 +1,33 @@
 """Finding the row that names the columns, below any titles and above any units."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import combinations
 from typing import TypeVar
 
 from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.names import (
-    GAP_WORDS,
     names_id,
     names_time,
-    names_variable,
     plain,
-    tidy,
     time_part,
 )
-from qcdstream.sources.formats.base import UNNAMED
-from qcdstream.sources.formats.levels import Levels, flatten
-
-Row = Sequence[str]
-T = TypeVar("T")
-
-_NUMBER = re.compile(r"[-+−(]?[$€£]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?\s?[%$€£)]?")
-_DATE = re.compile(
-    r"(\w{3,9},? )?(\d{1,4}([-/.] ?)\d{1,2}\3\d{1,4}|\d{4}-(\d\d$|W\d)|\d{4}-?Q\d|\d{1,2}:\d\d|\d{8}T\d|\d{4} ?UTC"
-    r"|\d{1,2}[-. ]+[^\W\d]{3,9}[-., ]+\d\d|[^\W\d]{3,9}\.? \d{1,2},? \d{4})"
+from qcdstream.sources.formats.head import (
+    COLUMNS_SEEN,
+    DATE,
+    NUMBER,
+    Body,
+    Header,
+    Row,
+    cell_kind,
+    column_names,
+    is_unit,
+    reach,
 )
-_UNIT = re.compile(r"[(\[].*[)\]]|.*[%°µ/].*|deg.*|[CFKVAWm]|hPa|kPa|mm|kWh?|ppm|ppb|UTC", re.IGNORECASE)
-_COLUMNS_SEEN = 300
+from qcdstream.sources.formats.layers import layered_header
 
-
-@dataclass(frozen=True)
-class Header:
-    names: list[str]
-    first_row: int  # of the data
-    rows: Sequence[Row] = ()  # those that name the columns
-    levels: Levels | None = None
-    has_row_names: bool = False  # in a first column that the header leaves out
+T = TypeVar("T")
 
 
 def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Header:
@@ -52,7 +39,7 @@ def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Heade
         raise InputError(f"{where} is empty. Leave it out of the source.")
     if options.header_row and (options.header_row > len(rows) or not any(rows[options.header_row - 1])):
         raise InputError(f"Line {options.header_row} of {where}, given as header_row, names no columns.")
-    body = _Body(last_rows(filled), options.missing_values)
+    body = Body(last_rows(filled), options.missing_values)
     if options.header_row is None:
         at = _header_index(rows, body, options, where)
     else:
@@ -60,7 +47,7 @@ def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Heade
     if at is None:
         start = 0 if options.header_row == 0 else body.first_clean(rows) or 0
         return Header([str(number + 1) for number in range(max(map(reach, rows[start:])))], start)
-    if layered := _layered_header(rows, at, body):
+    if layered := layered_header(rows, at, body):
         return layered
     names = list(rows[at][: reach(rows[at])])
     below = [row for row in rows[at + 1 :] if any(row)]
@@ -71,66 +58,9 @@ def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Heade
     return Header(column_names([""] * has_row_names + names), start, [names], has_row_names=has_row_names)
 
 
-def column_names(cells: Row) -> list[str]:
-    names = [" ".join(tidy(cell).split()) or f"{UNNAMED}{index}" for index, cell in enumerate(cells)]
-    return [names[0].lstrip("# ") or names[0], *names[1:]]
-
-
-def cell_kind(cell: str, gaps: frozenset[str] = GAP_WORDS) -> str:
-    if cell.casefold() in gaps:
-        return "gap"
-    return "date" if _DATE.match(cell) else "number" if _NUMBER.fullmatch(cell) else "text"
-
-
-def is_unit(cell: str) -> bool:
-    return bool(_UNIT.fullmatch(cell))
-
-
 def last_rows(rows: Sequence[T]) -> Sequence[T]:
     """Those of the first rows of a file that are data, if any are."""
     return rows[max(len(rows) // 2, min(len(rows) * 3 // 4, len(rows) - 8)) :]
-
-
-class _Body:
-    """What the rows of data look like."""
-
-    def __init__(self, rows: Sequence[Row], missing_values: Sequence[str]) -> None:
-        rows = rows[:: max(1, len(rows) // 40)]
-        self.gaps = GAP_WORDS | {word.casefold() for word in missing_values}
-        reaches = sorted(map(reach, rows))
-        self.width = reaches[len(reaches) * 3 // 4]
-        self.kinds = {}
-        for column in range(min(self.width, _COLUMNS_SEEN)):
-            seen = Counter(self.kind(row[column]) for row in rows if column < len(row))
-            del seen["gap"]
-            if seen and (kind := seen.most_common(1)[0][0]) != "text":
-                self.kinds[column] = kind
-
-    def kind(self, cell: str) -> str:
-        return cell_kind(cell, self.gaps)
-
-    def compare(self, row: Row) -> tuple[int, int]:
-        """How many cells agree with their columns of numbers or dates, and how many clash."""
-        pairs = [(self.kind(row[column]), kind) for column, kind in self.kinds.items() if column < len(row)]
-        agree = sum(found == kind for found, kind in pairs)
-        return agree, sum(found != "gap" for found, _ in pairs) - agree
-
-    def first_clean(self, rows: Sequence[Row]) -> int | None:
-        for least in (len(self.kinds) // 2 + 1, 1):
-            for index, row in enumerate(rows):
-                agree, clash = self.compare(row)
-                if agree >= least and not clash and not row[0].startswith("#"):
-                    return index
-        return None
-
-    def is_full(self, row: Row) -> bool:
-        return reach(row) >= self.width - 1 and sum(map(bool, row)) >= max(
-            0.6 * self.width, min(self.width - 1, 2)
-        )
-
-    def is_units(self, row: Row) -> bool:
-        agree, clash = self.compare(row)
-        return not agree and clash > 0 and (len(self.kinds) > 1 or any(map(_UNIT.fullmatch, row)))
 
 
 def _end_of_first_section(rows: Sequence[Row], given: int) -> int:
@@ -138,8 +68,8 @@ def _end_of_first_section(rows: Sequence[Row], given: int) -> int:
     headers: list[tuple[int, set[str]]] = []
     last_data = -1
     # Beside dates, a number may be the name of a sensor.
-    is_dated = any(_DATE.match(cell) for row in rows[-3:] for cell in row[:20])
-    is_datum = _DATE.match if is_dated else _NUMBER.fullmatch
+    is_dated = any(DATE.match(cell) for row in rows[-3:] for cell in row[:20])
+    is_datum = DATE.match if is_dated else NUMBER.fullmatch
     for index, row in enumerate(rows):
         if any(map(is_datum, row)):
             last_data = index
@@ -152,70 +82,7 @@ def _end_of_first_section(rows: Sequence[Row], given: int) -> int:
     return len(rows)
 
 
-def _layered_header(rows: Sequence[Row], at: int, body: _Body) -> Header | None:
-    """Names that repeat, and the rows beside them that tell them apart."""
-    names = [cell for cell in rows[at] if cell]
-    numeric = [column for column, kind in body.kinds.items() if kind == "number"]
-    if len(set(names)) == len(names) or not numeric:
-        return None
-    dated = [column for column, kind in body.kinds.items() if kind == "date"]
-
-    def is_data(row: Row) -> bool:
-        agree, clash = body.compare(row)
-        return (
-            any(body.kind(cell) == "date" for cell in row[: dated[0] + 1])
-            if dated
-            else bool(agree and not clash)
-        )
-
-    start = next((index for index in range(at + 1, len(rows)) if is_data(rows[index])), len(rows))
-    near = range(max(0, at - 2), min(start, at + 4))
-    width = max(reach(rows[index]) for index in near)
-    padded = {index: [*rows[index][:width], *[""] * (width - len(rows[index]))] for index in near}
-    # pandas gives the names of the index a row of their own, below those of the levels.
-    own_row = padded[near[-1]] if near[-1] > at and 0 < 2 * reach(padded[near[-1]]) <= width - 1 else []
-    n_keys = reach(own_row) or numeric[0]
-    while n_keys < width - 1 and _name_of_key([row[n_keys] for row in padded.values()]) and not own_row:
-        n_keys += 1
-    if not n_keys and (not rows[at][0] or names_id(rows[at][0]) or names_variable(rows[at][0])):
-        n_keys = 1
-    labels = {
-        index: _filled_forward(row[n_keys:])
-        for index, row in padded.items()
-        if row[n_keys:]
-        and row[n_keys]
-        and not all(is_unit(cell) and len(cell) < 7 for cell in row[n_keys:] if cell)
-    }
-    repeating = [index for index, row in labels.items() if len(set(row)) < len(row)]
-    for chosen in (group for size in (2, 3) for group in combinations(repeating, size) if at in group):
-        columns = list(zip(*(labels[index] for index in chosen), strict=True))
-        if len(set(columns)) == len(columns):
-            corner = [[padded[index][key] for index in chosen] for key in range(n_keys)]
-            keys = own_row[:n_keys] or [
-                _name_of_key(cells) or (max(cells) if key else "") for key, cells in enumerate(corner)
-            ]
-            corner = [[cell * (cell not in keys) for cell in cells] for cells in corner] or [
-                [""] * len(chosen)
-            ]
-            flat, levels = flatten(corner[0], columns)
-            header_rows = [rows[index][: reach(rows[index])] for index in near]
-            return Header([*column_names([*keys, ""])[:-1], *flat], near[-1] + 1, header_rows, levels)
-    return None
-
-
-def _filled_forward(cells: Row) -> list[str]:
-    """A merged cell has its label in the first of its columns."""
-    filled = list(cells)
-    for index in range(1, len(filled)):
-        filled[index] = filled[index] or filled[index - 1]
-    return filled
-
-
-def _name_of_key(cells: Row) -> str:
-    return next((cell for cell in cells if len(cell) > 2 and (names_time(cell) or time_part(cell))), "")
-
-
-def _header_index(rows: Sequence[Row], body: _Body, options: InputOptions, where: str) -> int | None:
+def _header_index(rows: Sequence[Row], body: Body, options: InputOptions, where: str) -> int | None:
     clean = body.first_clean(rows)
     if clean is None:  # nothing but text, as in a table of station names
         counts = [min(sum(map(bool, row)), body.width) for row in rows]
@@ -225,7 +92,7 @@ def _header_index(rows: Sequence[Row], body: _Body, options: InputOptions, where
     }
 
     def merit(index: int) -> tuple[int, ...]:
-        cells = [cell for cell in rows[index][:_COLUMNS_SEEN] if cell]
+        cells = [cell for cell in rows[index][:COLUMNS_SEEN] if cell]
         known = any(names_time(cell) or names_id(cell) or time_part(cell) for cell in cells)
         return (
             body.is_full(rows[index]),
@@ -233,7 +100,7 @@ def _header_index(rows: Sequence[Row], body: _Body, options: InputOptions, where
             len(set(cells)) == len(cells),
             known,
             len(set(cells)) if len(cells) <= body.width else 0,
-            -sum(bool(_UNIT.fullmatch(cell)) for cell in cells if not time_part(cell)),
+            -sum(is_unit(cell) for cell in cells if not time_part(cell)),
             index,
         )
 
@@ -246,7 +113,7 @@ def _header_index(rows: Sequence[Row], body: _Body, options: InputOptions, where
     return best if best is not None and sum(map(bool, rows[best])) > 1 else None
 
 
-def _is_numeric_header(row: Row, below: Sequence[Row], body: _Body, where: str) -> bool:
+def _is_numeric_header(row: Row, below: Sequence[Row], body: Body, where: str) -> bool:
     """Whether a first row without words holds sensor numbers rather than readings."""
     named = [column for column in body.kinds if column < len(row) and (row[column] or column)]
     cells = [row[column] for column in named]
@@ -279,7 +146,7 @@ def _lies_far(cell: str, column: Sequence[str]) -> bool:
     for text in (cell, *column):
         with suppress(ValueError):
             sizes.append(float(re.sub(r"\s|[.,](?=\d{3}[.,])", "", text).replace(",", ".")))
-    if len(sizes) < 2 or not _NUMBER.fullmatch(cell):
+    if len(sizes) < 2 or not NUMBER.fullmatch(cell):
         return False
     low, high = min(sizes[1:]), max(sizes[1:])
     return not low - 3 * (high - low) - 1 <= sizes[0] <= high + 3 * (high - low) + 1
@@ -288,7 +155,3 @@ def _lies_far(cell: str, column: Sequence[str]) -> bool:
 def _are_row_names(rows: Sequence[Row]) -> bool:
     """R writes the row numbers in a first column that the header leaves out."""
     return all(row[0] == str(number) and row[-1] for number, row in enumerate(rows[:-1], 1)) and len(rows) > 2
-
-
-def reach(row: Row) -> int:
-    return next((index for index in range(len(row), 0, -1) if row[index - 1]), 0)

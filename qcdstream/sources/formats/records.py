@@ -4,6 +4,7 @@ import copy
 import json
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -30,9 +31,10 @@ class JsonTable(Table):
 
     def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
         self.following = None
-        block, rest = self._first, self._rest or self._blocks(self._skipped + (self._first is not None))
+        rest = self._rest or self._blocks(self._skipped + (self._first is not None))
+        blocks = chain([] if self._first is None else [self._first], rest)
         self._first = self._rest = None
-        for index, block in enumerate(_after(block, rest), self._skipped):  # noqa: B020
+        for index, block in enumerate(blocks, self._skipped):
             if new := [name for name in block.column_names if name not in self.stored]:
                 section = copy.copy(self)
                 Table.__init__(section, self.origin, [*self.stored, *new])
@@ -53,13 +55,6 @@ class JsonTable(Table):
             if index >= skipped:
                 yield _parse_quickly(block, where) or _as_table(_records(block.split("\n"), line, where))
             line += block.count("\n")
-
-
-def _after(first: pa.Table | None, rest: Iterator[pa.Table]) -> Iterator[pa.Table]:
-    if first is not None:
-        yield first
-    for block in rest:  # noqa: UP028 (`yield from` would close what the next section goes on with)
-        yield block
 
 
 def _is_lines(text: str) -> bool:

@@ -11,7 +11,7 @@ import pyarrow as pa
 from qcdstream.errors import InputError
 from qcdstream.sources.columns.cells import LETTER, matches
 from qcdstream.sources.columns.names import names_id, names_time, plain
-from qcdstream.sources.formats.header import Header, Row, cell_kind, column_names, is_unit, reach
+from qcdstream.sources.formats.head import Header, Row, cell_kind, column_names, is_unit, reach
 from qcdstream.sources.series.grid import run_starts
 
 _DATE = (

@@ -36,7 +36,10 @@ def check_timeless(batch: Batch, rows: np.ndarray) -> None:
     odd = odd.filter(have_numbers(odd, batch.roles.values))
     if not len(odd):
         return
-    time = time[:-1] if batch.table.readings and len(time) > 1 else time  # the last came from the header
+    count, total = len(odd), len(rows)
+    if batch.table.readings and len(time) > 1:  # the last came from the header, and made many rows of one
+        *time, label = time
+        count, total = (-(-n // len(as_text(odd[label]).unique())) for n in (count, total))
     cells = [as_text(odd[name]) for name in time]
     spelled = pc.utf8_trim_whitespace(pc.binary_join_element_wise(*cells, " "))
     blank = np.logical_and.reduce([is_gap(text) for text in cells])
@@ -47,14 +50,12 @@ def check_timeless(batch: Batch, rows: np.ndarray) -> None:
             f"Cannot read {wrong[0][:80]!r}, in the column {column} of {where}, as a time in the way of the others. "
             "Mend it, or give date_order or time_format."
         )
-    if len(odd) > max(_FEW_ROWS, len(rows) / 20):
+    if count > max(_FEW_ROWS, total / 20):
         raise InputError(
-            f"{len(odd):,} rows of {where} have readings but no time in the column {column}. "
+            f"{count:,} rows of {where} have readings but no time in the column {column}. "
             "Fill it in, or give another column as time."
         )
-    warn(
-        f"Left out {len(odd):,} of the rows of {where}, for having numbers but no time in the column {column}."
-    )
+    warn(f"Left out {count:,} of the rows of {where}, for having numbers but no time in the column {column}.")
 
 
 def check_nameless(batch: Batch, rows: np.ndarray, keys: list[str]) -> None:

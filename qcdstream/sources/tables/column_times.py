@@ -80,6 +80,10 @@ class ColumnRun:
         return numbers.tolist()
 
     @property
+    def is_a_month(self) -> bool:
+        return self.counts_up and min(self.numbers) == 1 and 28 <= len(self.numbers) <= 31
+
+    @property
     def has_spare_hour(self) -> bool:
         return self.counts_up and len(self.numbers) in _LONG_DAY_STEPS
 

@@ -15,9 +15,10 @@ from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import Table
 from qcdstream.sources.formats.opening import open_table
 from qcdstream.sources.series.time_range import TimeRange
+from qcdstream.sources.tables.guess_shape import find_shape
 from qcdstream.sources.tables.infer import Preview
 from qcdstream.sources.tables.roles import Roles, TableLayout, find_layout, find_roles
-from qcdstream.sources.tables.shapes import ELAPSED, Shape, find_shape
+from qcdstream.sources.tables.shapes import ELAPSED, Shape
 from qcdstream.sources.tables.views import Renamed, Unpacked, packed_columns
 from qcdstream.sources.timestamps.conventions import TimeColumns, TimeConventions
 from qcdstream.sources.timestamps.parser import settle_times

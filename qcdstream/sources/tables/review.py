@@ -122,7 +122,7 @@ def explain_repeats(scan: Scan, repeats: Repeats) -> InputError:
         return InputError(f"{fact} Its repeated readings are equal, so duplicates='first' loses nothing.")
     if (
         repeats.count == 2
-        and not repeats.is_usual
+        and (repeats.share < 0.5 or not repeats.is_usual)
         and not scan.tables.options.timezone
         and _clocks_go_back(repeats.stamp)
     ):

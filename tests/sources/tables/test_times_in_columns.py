@@ -175,3 +175,18 @@ def test_ids_under_the_first_of_the_numbered_names(read_text):
     array = read_text("V1,V2,V3,V4,V5", "a,1,2,3,4", "b,5,6,7,", layout="rows")
     assert list(array.series.values) == ["a", "b"]
     np.testing.assert_array_equal(array.values[..., 0], [[1, 2, 3, 4], [5, 6, 7, NAN]])
+
+
+def test_a_time_after_two_levels_of_labels(read_text):
+    array = read_text("s1,s1,s2,s2,", "temp,rh,temp,rh,date", "1,2,3,4,2024-01-01", "5,6,7,8,2024-01-02")
+    np.testing.assert_array_equal(array, [[[1, 2], [5, 6]], [[3, 4], [7, 8]]])
+
+
+def test_a_row_a_day_with_other_dates_or_a_total(read_text):
+    frame, values = day_rows(NAMES["half hours"][0])
+    serial = frame.assign(date=[45365, 45366, 45367] * 2)
+    np.testing.assert_array_equal(qs.open_series(serial).values[..., 0], values)
+    with pytest.warns(qs.QcdstreamWarning, match="Left out 1 of the rows"):
+        assert read_text(frame.to_csv(index=False) + "Total," + ",9" * 48).shape == (2, 144, 1)
+    with pytest.warns(qs.QcdstreamWarning, match="look like times of a day"):
+        qs.open_series(frame.assign(date=[1, 2, 3] * 2))

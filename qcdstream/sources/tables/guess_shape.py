@@ -1,0 +1,242 @@
+"""Telling from a table's first rows whether times or ids lie along its columns."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from qcdstream.errors import InputError, warn
+from qcdstream.settings.input import ColumnOptions
+from qcdstream.sources.columns.flags import find_flags
+from qcdstream.sources.columns.names import (
+    listing,
+    lookup,
+    match,
+    names_id,
+    names_measurement,
+    names_row_number,
+    names_variable,
+    time_part,
+)
+from qcdstream.sources.formats.base import UNNAMED
+from qcdstream.sources.formats.levels import Levels
+from qcdstream.sources.tables.column_times import (
+    MINUTES_A_DAY,
+    ColumnRun,
+    dated_columns,
+    find_runs,
+    groups_beside,
+    month_columns,
+)
+from qcdstream.sources.tables.infer import Preview, time_among
+from qcdstream.sources.tables.shapes import (
+    DAY_COLUMN,
+    ELAPSED,
+    HOUR_COLUMN,
+    MONTH_COLUMN,
+    ROW_COLUMN,
+    TIME_COLUMN,
+    DayRows,
+    MonthRows,
+    SeriesRows,
+    Shape,
+    TwoLevels,
+    YearRows,
+)
+from qcdstream.sources.timestamps.numeric import find_scale
+
+_LEAST_STEPS = 20  # of a row that is taken as a series without being told
+
+
+def find_shape(preview: Preview, options: ColumnOptions, *, n_tables: int, has_zone: bool) -> Shape:
+    table = preview.table
+    if table.levels and table.levels.labels:
+        level = _level_of_ids(table.levels, options, table.name)
+        return TwoLevels(series=(table.levels.names[level],), level=level)
+    if options.layout == "wide":
+        return Shape()
+    runs = find_runs(table.stored)
+    picked = set(match(options.variables or [], table.stored).values()) | {options.value_column}
+    if runs and picked & set(runs[0].columns) and options.layout not in ("days", "rows"):
+        return Shape()
+    shape = None if options.layout == "rows" else _period_rows(preview, runs, options, has_zone)
+    if shape is None and options.layout == "days":
+        raise InputError(
+            f"With layout='days', {table.name} needs a date, and columns for the times of a day: 24, 48 or 96 "
+            f"numbered ones, or names such as 00:30. It has: {listing(table.columns)}."
+        )
+    return shape or _series_rows(preview, runs, options, n_tables) or Shape()
+
+
+def _level_of_ids(levels: Levels, options: ColumnOptions, where: str) -> int:
+    names = list(levels.names)
+    refusal = InputError(
+        f"The columns of {where} have the levels {listing(names)}. Give the one with the ids as series."
+    )
+    if options.series:
+        if len(options.series) > 1 or (name := lookup(options.series[0], names)) is None:
+            raise refusal
+        return names.index(name)
+    labels = [list(dict.fromkeys(level)) for level in zip(*levels.labels.values(), strict=True)]
+    for are_ids in (
+        list(map(names_id, names)),
+        [not names_variable(name) for name in names],
+        [not all(match(options.variables or [""], level).values()) for level in labels],
+        [2 * sum(map(names_measurement, level)) < len(level) for level in labels],
+        [len({re.sub(r"\d+", "", label) for label in level}) == 1 < len(level) for level in labels],
+    ):
+        if sum(are_ids) == 1:
+            return are_ids.index(True)
+    raise refusal
+
+
+def _period_rows(
+    preview: Preview, runs: list[ColumnRun], options: ColumnOptions, has_zone: bool
+) -> Shape | None:
+    """A row for each day, month or year."""
+    table, months = preview.table, month_columns(preview.table.stored)
+    minutes = runs[0].minutes() if runs else None
+    if not (months or minutes or (runs and runs[0].is_a_month)):
+        return None
+    groups = [months] if months else groups_beside(runs, table.stored).values()
+    members = {name for group in groups for name in group}
+    series = table.find(options.series, "series")
+    rest = [name for name in table.columns if name not in members and name not in series]
+    time = tuple(table.find(options.time, "time") or time_among(preview, rest))
+    parts = set(map(time_part, time))
+    if months:
+        return YearRows(time=(*time, MONTH_COLUMN)) if parts == {"year"} else None
+    run = runs[0]
+    if parts == {"year", "month"}:
+        is_named = run.names_values or run.words in ("d", "day", "dia", "tag", "x")
+        return MonthRows(time=(*time, DAY_COLUMN)) if run.is_a_month and is_named else None
+    is_daily = parts in ({"year", "month", "day"}, {"year", "dayofyear"}) or (
+        len(time) == 1 and _holds_days(preview, time[0])
+    )
+    if minutes is None or not is_daily:
+        if minutes and time and run.names_clock and preview.kind(time[0]) != "instant":
+            warn(
+                f"The columns from {run.columns[0]!r} of {table.name} look like times of a day, but no column "
+                "holds its date, so they were not read as times. Give the date as time."
+            )
+        return None
+    # Without ids, numbers for names may as well be the sensors of a wide table.
+    has_ids = (
+        bool(series or options.layout or "series" in table.origin.fields)
+        or any(map(names_id, rest))
+        or preview.count_distinct(*time) < len(preview.rows)
+    )
+    is_likely = run.names_clock or not run.counts_up or (run.names_values and has_ids)
+    if not is_likely and options.layout != "days":
+        if has_ids and len(run.columns) in (24, 48, 96):
+            warn(
+                f"The {len(run.columns)} columns from {run.columns[0]!r} of {table.name} were read as variables. "
+                "If they are the times of a day, give layout='days'; if not, list them as variables."
+            )
+        return None
+    is_elapsed = has_zone if run.has_spare_hour else max(minutes) > MINUTES_A_DAY
+    step = int(np.diff(sorted(minutes)).min())
+    return DayRows(time=(*time, ELAPSED if is_elapsed else HOUR_COLUMN), step=step, has_zone=has_zone)
+
+
+def _holds_days(preview: Preview, name: str) -> bool:
+    if preview.kind(name) == "number":
+        return preview.is_whole(name) and find_scale(preview.numbers(name), name, None).startswith(
+            ("excel", "epoch")
+        )
+    return preview.kind(name) == "date"
+
+
+def _series_rows(
+    preview: Preview, runs: list[ColumnRun], options: ColumnOptions, n_tables: int
+) -> Shape | None:
+    table, is_asked = preview.table, options.layout == "rows"
+    if options.time and not is_asked:
+        return None
+    series = table.find(options.series, "series")
+    given = [*series, *table.find(options.variable_column, "variable_column")]
+    free = [name for name in table.stored if name not in given]
+    if texts := [
+        name for name in free[:3] if runs and name in runs[0].columns and preview.kind(name) == "text"
+    ]:
+        free = [name for name in free if name not in texts]  # V1 holds the ids, and V2 the first reading
+        runs = find_runs(free)
+    class_column = None
+    if dated := dated_columns(free):
+        named_by, members = "date", set(dated)
+    elif table.has_header and runs and (is_asked or _are_steps(preview, runs[0], series)):
+        named_by, members = (
+            "number",
+            {str(name) for group in groups_beside(runs, free).values() for name in group},
+        )
+    elif is_asked or (not table.has_header and not options.layout and len(free) > _LEAST_STEPS):
+        named_by, members = "place", {n for n in free if preview.kind(n) in ("number", "empty")}
+        members -= {name for name in free[:2] if names_id(name) or names_row_number(name)}
+        if (
+            not table.has_header
+            and len(members) > 2
+            and free[0] in members
+            and _are_codes(preview, free[0], free[1:4])
+        ):
+            members.remove(free[0])
+            class_column = free[0] if 2 * preview.count_distinct(free[0]) <= len(preview.rows) else None
+        if not is_asked and (class_column is None or len(members) < len(table.stored) - 1):
+            return None
+    else:
+        return None
+    others = [name for name in table.stored if name not in members]
+    if (
+        not is_asked
+        and named_by != "date"
+        and time_among(preview, [n for n in table.columns if n not in members])
+    ):
+        return None
+    if class_column and not is_asked:
+        warn(
+            f"{table.name} has no header, and its first column looks like a class, so each row was read as a "
+            "series. Give layout='rows' if that is right, or layout='wide' if each column is one."
+        )
+    ids = series or _ids_of_rows(preview, [name for name in others if name != class_column], options)
+    return SeriesRows(tuple(ids), (TIME_COLUMN,), named_by, tuple(others), class_column, n_tables == 1)
+
+
+def _are_steps(preview: Preview, run: ColumnRun, series: list[str]) -> bool:
+    """Whether numbered columns beside an id that no two rows share are its times, as years or d_1 to d_1913 are."""
+    are_years = run.counts_up and run.words in ("", "x", "y", "yr") and 1700 < min(run.numbers) < 2100
+    if not (run.is_clock or are_years or (run.counts_up and len(run.columns) >= _LEAST_STEPS)):
+        return False
+    members = set(run.columns)
+    others = [name for name in preview.table.stored if name not in members]
+    if are_years or run.is_clock:
+        return any(preview.kind(name) == "text" for name in others) or bool(series)
+    keys = [series] if series else [[name] for name in others if names_id(name)]
+    return any(preview.count_distinct(*key) == len(preview.rows) > 1 for key in keys)
+
+
+def _are_codes(preview: Preview, name: str, readings: list[str]) -> bool:
+    """Whole numbers beside readings that are not, or that are far more varied."""
+    if not preview.is_whole(name) or len(preview.rows) < 2:
+        return False
+    counts = Counter(preview.numbers(name).tolist())
+    is_few = all(3 * len(counts) <= preview.count_distinct(other) for other in readings)
+    return is_few or not any(map(preview.is_whole, readings))
+
+
+def _ids_of_rows(preview: Preview, others: list[str], options: ColumnOptions) -> list[str]:
+    """None where the usual inference should choose."""
+    table = preview.table
+    if "series" in table.origin.fields:
+        return []
+    others = [name for name in others if name not in find_flags(others) and name != options.variable_column]
+    variables = table.find(options.variable_column, "variable_column") or list(filter(names_variable, others))
+    for name in sorted(others, key=lambda name: not names_id(name)):
+        is_label = (
+            preview.kind(name) == "text" or names_id(name) or name.startswith(UNNAMED) or not table.has_header
+        )
+        if (
+            is_label
+            and name not in variables
+            and preview.count_distinct(name, *variables[:1]) == len(preview.rows)
+        ):
+            return [name]
+    return [] if variables or any(map(names_id, others)) else [ROW_COLUMN]
