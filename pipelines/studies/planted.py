@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -20,7 +21,16 @@ def trial(planted: str, seed: int) -> Iterator[Row]:
     alone = {view: ari(qs.cluster(series, n_clusters=3, views=[view])) for view in VIEWS}
     joined = qs.cluster(series, n_clusters=3, views="all")
     share = joined.view_share.to_series()
-    yield alone | {"all": ari(joined), "share": share[planted], "is_largest": share.idxmax() == planted}
+    # A second difference that forms no groups: the spread of levels that the usual network has.
+    uneven = series * np.random.default_rng(seed).lognormal(
+        0, 0.25, (len(series), 1, series.sizes["variable"])
+    )
+    yield alone | {
+        "all": ari(joined),
+        "share": share[planted],
+        "is_largest": share.idxmax() == planted,
+        "all_uneven": ari(qs.cluster(uneven, n_clusters=3, views="all")),
+    }
 
 
 def study(trials: int) -> pd.DataFrame:
