@@ -93,11 +93,14 @@ def simulated_store(
         values = random.permutation(series.values.astype(np.float32))[:batch]
         return np.where(random.random(values.shape) < gaps, np.float32("nan"), values)
 
-    n_variables = qs.simulate(scenario).sizes["variable"]
+    example = qs.simulate(scenario, n_per_cluster=1, length=length)
+    n_variables = example.sizes["variable"]
     sizes = ((batch,) * -(-n_series // batch), (length,), (n_variables,))
     values = da.map_blocks(draw, chunks=sizes, meta=np.empty((0, 0, 0), np.float32))[:n_series]
     dataset = xr.Dataset({"value": (("series", "time", "variable"), values.rechunk((*chunks, -1)))})
     dataset.coords["series"] = np.array([f"sensor-{index:07d}" for index in range(n_series)], dtype=object)
+    if example.time.dtype.kind == "M":
+        dataset.coords["time"] = example.time.values
     dataset.to_zarr(path.with_suffix(".draft"), mode="w", consolidated=False)
     os.sync()
     return path.with_suffix(".draft").rename(path)

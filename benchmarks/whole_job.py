@@ -23,12 +23,14 @@ def hourly(data: Path, repeats: int) -> None:
     rivals = {
         "read and sum": partial(process, sys.executable, "-c", READ_AND_SUM, whole),
         "20,000 × 8,760 × 3": partial(cluster_process, whole, *THREE),
+        "all views": partial(cluster_process, whole, *THREE, "--views", "all"),
         "10% gaps": partial(cluster_process, gappy, *THREE),
         "C searched": partial(cluster_process, whole),
         "C and m searched": partial(cluster_process, whole, "--fuzziness", "auto"),
     }
     costs = in_turns(rivals, repeats)
     compare(costs, "20,000 × 8,760 × 3", "read and sum", "at most 2.5, and 1 GiB")
+    compare(costs, "all views", "read and sum", "at most 5, and 1.5 GiB")
     compare(costs, "10% gaps", "20,000 × 8,760 × 3", "at most 1.6")
     compare(costs, "C searched", "20,000 × 8,760 × 3", "at most 1.5")
     compare(costs, "C and m searched", "20,000 × 8,760 × 3", "at most 1.5")
@@ -39,9 +41,12 @@ def every_lag(data: Path, repeats: int) -> None:
     store = simulated_store(data / "sensors.zarr", "sensors", (20_000, 8760), (250, -1))
     rivals = {
         "20,000 sensors with daily cycles": partial(cluster_process, store, *THREE),
+        "the same by all views": partial(cluster_process, store, *THREE, "--views", "all"),
         "read and sum": partial(process, sys.executable, "-c", READ_AND_SUM, store),
     }
-    compare(in_turns(rivals, repeats), *rivals, "at most 2.5, and 1 GiB")
+    costs = in_turns(rivals, repeats)
+    compare(costs, "20,000 sensors with daily cycles", "read and sum", "at most 2.5, and 1 GiB")
+    compare(costs, "the same by all views", "read and sum", "at most 5, and 1.5 GiB")
 
 
 def million(data: Path, repeats: int) -> None:

@@ -94,8 +94,11 @@ def fit_collection(runner: Runner, plan: Plan, collection: Collection, space: Wo
     matrix = feature_matrix(runner, collection.blocks, collection.sizes, method, plan.blocking, space)
     fitted_on = matrix if sound is sample else _sample_matrix(runner, sound, method, plan)
     if isinstance(method, Views):
-        fitted_on = BlockMatrix(*sound.parts(runner), replace(matrix.reader, expand=method.shaping_features))
-    scores = _score(runner, matrix, fitted_on, n_components, collection.usable, sample)
+        shaping = sample if settings.robust == "none" else sound
+        fitted_on = BlockMatrix(
+            *shaping.parts(runner), replace(matrix.reader, expand=method.shaping_features)
+        )
+    scores = _score(runner, matrix, fitted_on, n_components, collection, sample, plan)
     if settings.searches and not found:
         found = _search(runner, scores.sample, n_usable, plan)
 
@@ -148,15 +151,18 @@ def _score(
     matrix: BlockMatrix,
     fitted_on: BlockMatrix,
     n_components: int,
-    usable: np.ndarray,
+    collection: Collection,
     sample: Sample,
+    plan: Plan,
 ) -> Scores:
     with stage("Finding the components"):
         components = fit_components(runner, fitted_on, n_components)
         variances, total, converged = runner.run(_outline, components)
     if not total > 0:
         which = "usable series" if fitted_on.shape[0] >= len(sample) else "whole series but the outliers"
-        raise InputError(f"All {which} have the same features, so there is nothing to tell them apart.")
+        cause = f"All {which} have the same features, so there is nothing to tell them apart."
+        raise InputError(" ".join([cause, *collection.census.warnings(plan.settings, plan.variables)]))
+    usable = collection.usable
     with stage("Scoring"):
         points = runner.map(project, matrix.blocks, runner.share(matrix.reader), components)
         sizes = [int(usable[span].sum()) for span in spans(len(usable), POINTS_PER_BLOCK)]

@@ -181,3 +181,13 @@ def test_the_configured_scheduler_chooses_for_or_against_a_cluster(address):
         assert runner.run(os.getpid) != os.getpid()
     with Client(address), dask.config.set(scheduler="threads"), connect(options) as runner:
         assert runner.run(os.getpid) == os.getpid()
+
+
+def test_views_and_stability_give_on_a_cluster_what_they_give_on_threads(address, three_kinds):
+    series, options = (
+        three_kinds[::2, :400],
+        {"n_clusters": 3, "views": "all", "stability": True, "block_size": 8},
+    )
+    expected, result = (qs.cluster(series, **options, **where) for where in ({}, {"scheduler": address}))
+    for name in ("membership", "view_share", "confidence", "cluster_stability"):
+        assert_close(result[name], expected[name], REFIT)

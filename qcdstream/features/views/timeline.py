@@ -53,7 +53,7 @@ class Timeline:
         found = [
             (HOURS, step < _DAY and span >= 2 * _DAY),
             (WEEKDAYS, step <= _DAY and span >= 14 * _DAY),
-            (MONTHS, step <= 92 * _DAY and span >= 728 * _DAY),
+            (MONTHS, step <= 92 * _DAY and span >= 720 * _DAY),
         ]
         return [cells for cells, is_seen in found if is_seen]
 
