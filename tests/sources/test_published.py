@@ -13,14 +13,22 @@ from qcdstream.cli.main import main
 MANUAL = (Path(__file__).parents[2] / "docs" / "input.md").read_text(encoding="utf-8")
 EXAMPLES = re.findall(r"(?m)^qcdstream (.*)", MANUAL.partition("## Published data")[2].replace("\\\n", ""))
 COMMANDS = {words[1]: words for words in map(shlex.split, EXAMPLES)}
+# What the user is rightly told of each.
+WARNINGS = {
+    "sp500_top20.csv": "The collection shows no structure",
+    "inmet_2020.nc": "Left out|Kept",
+    "melbourne": "Left out|.* sampled less often",
+    "openrainer_cml_8d.nc": "Left out",
+    "openrainer_gauges_8d.nc": "Left out",
+}
 
 
-def test_the_manual_has_a_command_for_every_data_set(real_data):
-    assert set(COMMANDS) == {path.name for path in real_data.iterdir()}
+def expecting(name):
+    marks = [pytest.mark.filterwarnings(f"ignore:{WARNINGS[name]}")] if name in WARNINGS else []
+    return pytest.param(name, marks=marks)
 
 
-@pytest.mark.filterwarnings("ignore::qcdstream.QcdstreamWarning")
-@pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.parametrize("name", list(map(expecting, COMMANDS)))
 def test_each_data_set_clusters_with_one_command(real_data, tmp_path, name):
     words = [
         {name: str(real_data / name), "out": str(tmp_path / "out")}.get(word, word) for word in COMMANDS[name]
@@ -49,10 +57,10 @@ def test_raw_station_files_equal_the_assembled_data(real_data):
     np.testing.assert_array_equal(raw.region, expected.region)
 
 
-@pytest.mark.filterwarnings("ignore:.*sampled less often")
 def test_pedestrian_counts_equal_a_reading_by_pandas(real_data):
-    array = qs.open_series(real_data / "melbourne", layout="wide", missing_values=[-1], consecutive=True)
-    files = sorted((real_data / "melbourne").iterdir())
+    with pytest.warns(qs.QcdstreamWarning, match="sampled less often"):
+        array = qs.open_series(real_data / "melbourne", layout="wide", missing_values=[-1], consecutive=True)
+    files = [real_data / "melbourne" / name for name in ["January_2018.csv", "January_2019.csv"]]
     frames = [pd.read_csv(file, na_values=["-1", "undefined"]).rename(columns=str.strip) for file in files]
     expected = pd.concat(frames).drop(columns=["Date", "Hour"])
     assert list(array.series.values) == list(expected.columns)

@@ -29,7 +29,9 @@ def stored_by_pandas(metadata: Mapping[str, Any], columns: Sequence[str]) -> tup
     levels = [level.get("name") for level in metadata.get("column_indexes", [])]
     labels = [_as_tuple(name) for name in columns]
     depth = max(map(len, labels), default=0)
-    if depth < 2:
+    # Without pandas' word for it, '(10.5, 20.5)' is more likely a place.
+    is_text = all(isinstance(label, str) for column in labels for label in column)
+    if depth < 2 or not (len(levels) == depth or (is_text and not levels)):
         return list(columns), None
     return flatten(levels if len(levels) == depth else [None] * depth, labels)
 

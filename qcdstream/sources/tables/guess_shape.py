@@ -134,6 +134,11 @@ def _period_rows(
                 "If they are the times of a day, give layout='days'; if not, list them as variables."
             )
         return None
+    if not has_ids and run.counts_up:
+        warn(
+            f"The columns from {run.columns[0]!r} of {table.name} were read as the times of a day. Give "
+            "layout='days' if that is right, or layout='wide' if each column is a series."
+        )
     is_elapsed = has_zone if run.has_spare_hour else max(minutes) > MINUTES_A_DAY
     step = int(np.diff(sorted(minutes)).min())
     return DayRows(time=(*time, ELAPSED if is_elapsed else HOUR_COLUMN), step=step, has_zone=has_zone)
@@ -185,12 +190,14 @@ def _series_rows(
     else:
         return None
     others = [name for name in table.stored if name not in members]
-    if (
-        not is_asked
-        and named_by != "date"
-        and time_among(preview, [n for n in table.columns if n not in members])
-    ):
-        return None
+    rest = [name for name in table.columns if name not in members and name not in given]
+    if not is_asked and (time := time_among(preview, rest)):
+        if named_by != "date":
+            return None
+        raise InputError(
+            f"{table.name} has times both in the column {time[0]!r} and in the names of its columns. Give "
+            f"layout='rows' if each row is a series, or time={time[0]!r} if each row is a time."
+        )
     if class_column and not is_asked:
         warn(
             f"{table.name} has no header, and its first column looks like a class, so each row was read as a "

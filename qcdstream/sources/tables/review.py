@@ -78,15 +78,6 @@ def _check_variables(scan: Scan, variables: dict[str, str]) -> None:
             f"No series has both {early!r} and {late!r}: the names of the variables differ between series. If some "
             "are one variable, give them one name with rename, as in '*_temp=temp'; if not, choose with variables."
         )
-        return
-    most = max(stock.filled for stock in stocks.values())
-    if sparse := [label for label, stock in stocks.items() if 2 * stock.filled < most]:
-        others = [label for label in stocks if label not in sparse]
-        warn(
-            f"{listing(sparse, most=4)} {'has' if len(sparse) == 1 else 'have'} few readings: "
-            f"{stocks[sparse[0]].filled / most:.0%} as many as the fullest variable. Clustering leaves out a series "
-            f"in which any variable is mostly gaps. To do without, give variables={','.join(others[:8])!r}."
-        )
 
 
 def describe(scan: Scan, coordinates: list[str], angles: list[str]) -> str:

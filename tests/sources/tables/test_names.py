@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import qcdstream as qs
-
-NAN = np.nan
+from qcdstream.cli.main import main
 
 
 def variables(array):
@@ -84,3 +83,10 @@ def test_rename(long):
 def test_coordinates_whose_names_are_stored_alike(long):
     array = qs.open_series(long.assign(**{"a/b": "x", "a_b": "y"}))
     assert {array["a_b"].values[0], array["a_b_"].values[0]} == {"x", "y"}
+
+
+def test_rename_on_the_command_line(long, tmp_path):
+    long.to_csv(tmp_path / "a.csv", index=False)
+    with pytest.raises(SystemExit, match=r"^0$"):
+        main(["ingest", str(tmp_path / "a.csv"), "--rename", "temp=t,load=p", "-o", str(tmp_path / "a.zarr")])
+    assert variables(qs.open_series(tmp_path / "a.zarr")) == ["t", "p"]

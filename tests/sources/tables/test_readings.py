@@ -150,11 +150,6 @@ def test_merging_is_not_advised_where_it_would_mix_things(long, change, options,
     assert "mean" not in str(caught.value)
 
 
-def test_a_sparse_variable_is_named_with_the_remedy(long):
-    with pytest.warns(qs.QcdstreamWarning, match="'gust' has few readings.*variables='temp,load'"):
-        qs.open_series(long.assign(gust=long.temp[::10]))
-
-
 def test_a_marker_of_one_variable_is_a_reading_of_another(read_text):
     lines = ["id,step,WSPD,WDIR", *(f"a,{n},{99.0 if n % 5 == 0 else n / 4},{90 + n}" for n in range(20))]
     with pytest.warns(qs.QcdstreamWarning, match=r"missing_values=\['WSPD=99'\]"):

@@ -190,3 +190,15 @@ def test_a_row_a_day_with_other_dates_or_a_total(read_text):
         assert read_text(frame.to_csv(index=False) + "Total," + ",9" * 48).shape == (2, 144, 1)
     with pytest.warns(qs.QcdstreamWarning, match="look like times of a day"):
         qs.open_series(frame.assign(date=[1, 2, 3] * 2))
+
+
+def test_shapes_that_could_be_wide_tables_are_not_settled_in_silence(tmp_path):
+    houses = day_rows([f"H{n}" for n in range(1, 25)])[0][:3].drop(columns="meter")
+    with pytest.warns(qs.QcdstreamWarning, match="read as the times of a day"):
+        assert qs.open_series(houses).shape == (1, 72, 1)
+    assert qs.open_series(houses, layout="wide").shape == (24, 3, 1)
+    forecasts = pd.DataFrame(readings(3, 3), columns=DAYS).assign(date=DAYS)
+    with pytest.raises(qs.QcdstreamError, match="times both in the column 'date' and in the names"):
+        qs.open_series(forecasts)
+    forecasts.set_axis(["(1, 2)", "(1, 3)", "(2, 2)", "date"], axis=1).to_parquet(tmp_path / "a.parquet")
+    assert qs.open_series(tmp_path).series.values[0] == "(1, 2)"
