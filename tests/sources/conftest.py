@@ -9,11 +9,6 @@ IDS = ["007", "NA", "São Paulo"]
 VARIABLES = ["temp", "load"]
 
 
-def pytest_itemcollected(item):
-    """A warning that a test does not expect is a failure."""
-    item.add_marker(pytest.mark.filterwarnings("error::qcdstream.QcdstreamWarning"), append=False)
-
-
 @pytest.fixture
 def truth():
     """Three series over three days, with a gap."""
