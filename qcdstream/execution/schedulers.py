@@ -12,6 +12,7 @@ import dask
 import dask.array as da
 import dask.threaded
 from dask.callbacks import Callback
+from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
@@ -77,6 +78,15 @@ class ClusterRunner(ThreadRunner):
         self.client = client
         self.n_threads = max(client.nthreads().values(), default=1)
 
+    def task(self, function: Callable[..., Any], *args: Any) -> Handle:
+        return super().task(function, *map(self._holding, args))
+
+    def _holding(self, argument: Any) -> Any:
+        """dask keeps only the keys of handles within a list, and the cluster would then forget their values."""
+        if type(argument) in (list, tuple) and any(isinstance(item, Delayed) for item in argument):
+            return self.task(_packed, type(argument), *argument)
+        return argument
+
     def compute(self, handle: Handle) -> Any:
         return self.client.compute(handle, sync=True)
 
@@ -111,6 +121,10 @@ class ClusterRunner(ThreadRunner):
                 future.result()  # raises the task's own error
             advance(done, len(futures))
         return kept
+
+
+def _packed(kind: Any, *items: Any) -> Any:
+    return kind(items)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """A real scheduler and two worker processes on 127.0.0.1."""
 
+import gc
 import os
 import signal
 from collections import Counter
@@ -191,3 +192,13 @@ def test_views_and_stability_give_on_a_cluster_what_they_give_on_threads(address
     expected, result = (qs.cluster(series, **options, **where) for where in ({}, {"scheduler": address}))
     for name in ("membership", "view_share", "confidence", "cluster_stability"):
         assert_close(result[name], expected[name], REFIT)
+
+
+def test_a_handle_holds_the_kept_values_that_it_was_given_in_a_list(address):
+    with Client(address) as client, connect(ExecutionOptions()) as runner:
+        total = runner.task(
+            sum, runner.map(abs, runner.keep([runner.task(int, text) for text in ("-1", "2")]))
+        )
+        gc.collect()
+        assert client.submit(abs, -5).result() == 5  # the scheduler has heard of anything that was let go
+        assert runner.compute(total) == 3
