@@ -1,10 +1,14 @@
 """Single stages, each beside the library call that a user might reach for instead."""
 
+import warnings
+
+import dask
 import numpy as np
+import pycatch22
 import scipy.fft
 import scipy.linalg
 import skfuzzy
-from harness import compare, in_turns, timed
+from harness import Cost, compare, in_turns, timed
 from sklearn.decomposition import IncrementalPCA
 
 import qcdstream as qs
@@ -32,6 +36,23 @@ def paper_features() -> None:
         "rfft of nine rows": lambda: timed(lambda: scipy.fft.rfft(rows)),
     }
     compare(in_turns(rivals, 201), *rivals, "at most 8")
+
+
+def all_views(n_series: int = 6000, n_for_catch22: int = 4) -> None:
+    """A whole job on one thread, beside catch22's features alone. Both times are for one series."""
+    series = qs.simulate("sensors", n_per_cluster=n_series // 3, length=8760).astype(np.float32)
+    filled = series[:n_for_catch22].fillna(series[:n_for_catch22].mean("time")).values
+    rows = [row.tolist() for each in filled for row in each.T]
+
+    def ours() -> None:
+        with dask.config.set(num_workers=1), warnings.catch_warnings(action="ignore"):
+            qs.cluster(series, n_clusters=3, views="all")
+
+    rivals = {
+        "pycatch22": lambda: Cost(timed(lambda: [*map(pycatch22.catch22_all, rows)]).seconds / n_for_catch22),
+        "all views": lambda: Cost(timed(ours).seconds / len(series)),
+    }
+    compare(in_turns(rivals, 3), *rivals, "at least 30")
 
 
 def cmeans_iteration(n_iterations: int = 10) -> None:
@@ -84,5 +105,6 @@ def pca(n_components: int = 5) -> None:
 
 if __name__ == "__main__":
     paper_features()
+    all_views()
     cmeans_iteration()
     pca()

@@ -8,7 +8,8 @@ from qcdstream.features import lagged
 from qcdstream.features.adaptive import Adaptive
 from qcdstream.features.method import Encoded, Lesson, Method
 from qcdstream.features.stretches import N_STRETCHES, Halves, standard_ranks
-from qcdstream.features.views.joining import LearnedView, Views
+from qcdstream.features.views.joining import Views
+from qcdstream.features.views.learning import LearnedView
 from qcdstream.features.views.measures import View
 from qcdstream.pca.fit import components_of
 

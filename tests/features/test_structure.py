@@ -61,13 +61,13 @@ def test_rivers_over_twenty_years_have_structure(real_data):
 
 
 def test_counters_are_noticed_and_differenced_across_resets(three_kinds):
-    amounts = 100 + three_kinds[::2, :400]
+    amounts = np.exp(three_kinds[::2, :400] / 10)
     counters = amounts.cumsum("time")
     with pytest.raises(qs.QcdstreamError, match=r"same features.*counter-difference"):
         qs.cluster(counters, n_clusters=3)
     for row in range(30):
-        counters[row, 150 + row :] -= counters.values[row, 149 + row]
-        amounts[row, 150 + row] = np.nan
+        counters[row, 50 + 9 * row :] -= counters.values[row, 49 + 9 * row]
+        amounts[row, 50 + 9 * row] = np.nan
     with pytest.warns(qs.QcdstreamWarning) as caught:
         qs.cluster(counters, n_clusters=3, n_init=1)
     assert any(

@@ -13,7 +13,7 @@ import qcdstream as qs
 from qcdstream.settings.base import choices
 from qcdstream.settings.fit import PartitionOptions
 from qcdstream.settings.input import InputOptions
-from qcdstream.settings.job import AssignSettings, Settings, SpectrumSettings, TrackSettings
+from qcdstream.settings.job import AssignSettings, BandSettings, Settings, SpectrumSettings, TrackSettings
 from qcdstream.settings.simulation import SimulationOptions
 
 MODELS = {
@@ -21,6 +21,7 @@ MODELS = {
     "run": Settings,
     "assign": AssignSettings,
     "stability": AssignSettings,
+    "confidence_bands": BandSettings,
     "track": TrackSettings,
     "open_series": InputOptions,
     "ingest": InputOptions,

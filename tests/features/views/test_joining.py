@@ -58,6 +58,14 @@ def test_units_matter_only_to_level(network, joined):
     assert abs(qs.assign(joined, rescaled).membership - joined.membership).max() > 0.01
 
 
+@may_leave_out
+@pytest.mark.parametrize("view", ["calendar", "comovement"])
+def test_a_spread_of_calibrations_does_not_drown_real_groups(view):
+    series = qs.simulate("sensors", planted=view, n_per_cluster=25)
+    series = series * np.random.default_rng(0).lognormal(0, 0.25, (len(series), 1, 3))
+    assert agreement(qs.cluster(series, n_clusters=3, views="all", n_init=16)) > 0.9
+
+
 def test_blocks_and_order_change_nothing(network, joined):
     shuffled = network[np.random.default_rng(0).permutation(len(network))].chunk(series=7, time=300)
     again = qs.cluster(shuffled, n_clusters=3, views="all", block_size=11)
