@@ -97,6 +97,16 @@ _OF_VIEWS = {
     ),
     "anchor_time": Spec(("anchor_step",), None, "The moments at which comovement is compared"),
 }
+_EXAMPLE = ("cluster", "example", "variable")
+_OF_EXAMPLES = {
+    "example_trait": Spec((*_EXAMPLE, "trait"), "f8", "Level, time at 0, cycles and so on of some members"),
+    "example_quantile": Spec((*_EXAMPLE, "value_level"), "f8", "Quantiles of their values"),
+    "example_day": Spec((*_EXAMPLE, "day_hour"), "f8", "Their means by local hour"),
+    "example_week": Spec((*_EXAMPLE, "week_hour"), "f8", "Their means by local hour from Monday 00:00"),
+    "example_year": Spec((*_EXAMPLE, "year_month"), "f8", "Their means by month"),
+    "example_link": Spec((*_EXAMPLE, "variable2"), "f4", "Correlations between their variables"),
+    "example_change_link": Spec((*_EXAMPLE, "variable2"), "f4", "The same, of their changes"),
+}
 _OF_USE_REST = {
     "variable_used": Spec(("series", "variable"), bool, "Whether the series was placed with this variable"),
     "completion_mean": Spec(
@@ -123,13 +133,13 @@ _OF_STABILITY = {
         _SERIES, bool, "Whether the series moved since the previous run by more than its noise"
     ),
 }
-VARIABLES = _FORMAT_1 | _OF_STABILITY | _OF_VIEWS | _OF_USE_REST
+VARIABLES = _FORMAT_1 | _OF_STABILITY | _OF_VIEWS | _OF_EXAMPLES | _OF_USE_REST
 
 
 def _groups(settings: Mapping[str, Any]) -> list[dict[str, Spec]]:
     """The variables of later formats that a job with these settings may give."""
     asked = [
-        (_OF_VIEWS, settings.get("views")),
+        (_OF_VIEWS | _OF_EXAMPLES, settings.get("views")),
         (_OF_STABILITY, settings.get("stability")),
         (_OF_USE_REST, settings.get("missing_variables") == "use_rest"),
     ]

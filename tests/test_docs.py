@@ -10,7 +10,7 @@ from matplotlib import pyplot
 import qcdstream as qs
 from qcdstream.schema import VARIABLES
 from qcdstream.settings.job import Settings
-from tests.incidental import may_leave_out
+from tests.incidental import may_leave_out, may_warn
 
 ROOT = Path(__file__).parent.parent
 RATE = re.compile(r"([\d.]+)%")  # rounded, so another machine may print the next number
@@ -45,7 +45,7 @@ def test_the_readme(run_page, capsys):
     result = run_page("README.md")["result"]
     sound = result.truth >= 0
     assert qs.metrics.adjusted_rand(result.truth[sound], result.membership[sound]) == pytest.approx(1)
-    assert "more often than" in capsys.readouterr().out
+    assert "daily cycle" in capsys.readouterr().out
 
 
 @may_leave_out
@@ -58,6 +58,7 @@ def test_the_tutorial(run_page, command, tmp_path):
 
 
 @may_leave_out
+@may_warn("Placed")
 def test_the_results_page_quotes_what_it_prints(run_page, tmp_path, capsys):
     run_page("docs/results.md")
     printed = capsys.readouterr().out.strip()

@@ -6,21 +6,22 @@ import numpy as np
 import xarray as xr
 
 from qcdstream.analysis.checks import check_count, require, require_profile
-from qcdstream.analysis.findings import Contrasts
-from qcdstream.analysis.sentences import Narrator
+from qcdstream.analysis.coordinates import associations
+from qcdstream.analysis.portraits import Remark
+from qcdstream.analysis.ranking import names, remarks
 
 # What fills the ranks of a cluster that has too few findings, and each variable's description.
 _FINDINGS: dict[str, tuple[Any, str]] = {
     "sentence": ("", "The finding in words"),
-    "strength": (np.nan, "Difference in correlation from the other clusters, beyond the members' spread"),
-    "lag": (-1, "Steps from the first event to the second"),
-    "first_variable": ("", "Variable of the first event"),
+    "strength": (np.nan, "How well it separates the cluster from the others"),
+    "view": ("", "The view that compares what it is about"),
+    "lag": (-1, "Steps from the first event to the second; -1 if the finding is not about two events"),
+    "first_variable": ("", "The variable that it is about, or that of the first event"),
     "first_level": (np.nan, "Quantile level of the first event"),
-    "second_variable": ("", "Variable of the second event"),
+    "second_variable": ("", "Its other variable, or that of the second event"),
     "second_level": (np.nan, "Quantile level of the second event"),
 }
-
-
+_N_FOR_NAMES = 5
 _FEWEST_INTERVALS, _MOST_INTERVALS = 32, 512
 
 
@@ -37,9 +38,10 @@ def explain(result: xr.Dataset, *, n: int = 5) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        A `sentence` along (cluster, rank), the best first, with its `strength`, `lag`, `first_variable`,
-        `first_level`, `second_variable` and `second_level`. Where a cluster has fewer than `n`, the other sentences
-        are empty. `spectrum` is each cluster's quantile cross-spectrum.
+        Each cluster's `name`, and a `sentence` along (cluster, rank), the best first, with its `strength`, `view`,
+        `lag`, `first_variable`, `first_level`, `second_variable` and `second_level`. Where a cluster has fewer than
+        `n`, the other sentences are empty. `coordinate_strength` and `coordinate_sentence` say how each of your
+        per-series coordinates goes with the clusters. `spectrum` is each cluster's quantile cross-spectrum.
 
     Examples
     --------
@@ -48,39 +50,63 @@ def explain(result: xr.Dataset, *, n: int = 5) -> xr.Dataset:
     >>> qs.explain(result).sentence.dims
     ('cluster', 'rank')
     """
-    require_profile(result, "explain")
-    require(result, "explain", "profile_spread", "profile_size", "medoid_series")
+    _check(result)
     check_count("n", n)
-    contrasts, narrator = Contrasts(result), Narrator(result)
-    lags, variables, levels = (result[dim].values for dim in ("lag", "variable", "level"))
-    shape = (result.sizes["cluster"], n)
+    found, variables = remarks(result, max(n, _N_FOR_NAMES)), result["variable"].values
     tables = {
-        name: np.full(shape, blank, dtype=object if blank == "" else None)
+        name: np.full((len(found), n), blank, dtype=object if blank == "" else None)
         for name, (blank, _) in _FINDINGS.items()
     }
-    for cluster in range(shape[0]):
-        for rank, finding in enumerate(contrasts.findings(cluster, n)):
-            feature = finding.feature
-            row = {
-                "sentence": narrator.sentence(finding),
-                "strength": finding.strength,
-                "lag": lags[feature.lag],
-                "first_variable": variables[feature.variable],
-                "first_level": levels[feature.level],
-                "second_variable": variables[feature.variable2],
-                "second_level": levels[feature.level2],
-            }
+    for cluster, own in enumerate(found):
+        for rank, remark in enumerate(own[:n]):
+            row = {"sentence": remark.sentence, "strength": remark.strength, "view": remark.view}
+            row |= zip(("first_variable", "second_variable"), variables[list(remark.variables)], strict=False)
+            row |= remark.events._asdict() if remark.events else {}
             for name, value in row.items():
                 tables[name][cluster, rank] = value
-    findings = {
-        name: (("cluster", "rank"), tables[name], {"description": description})
-        for name, (_, description) in _FINDINGS.items()
-    }
+    linked = associations(result)
     return xr.Dataset(
-        {**findings, "spectrum": cluster_spectra(result["profile"])},
-        {"rank": np.arange(n)},
+        {
+            "name": (
+                "cluster",
+                np.array(_titles(result, found), object),
+                {"description": "From its findings"},
+            ),
+            **{
+                name: (("cluster", "rank"), tables[name], {"description": description})
+                for name, (_, description) in _FINDINGS.items()
+            },
+            "coordinate_strength": (
+                "coordinate",
+                np.array([each.strength for each in linked], float),
+                {"description": "How closely it goes with the labels, from 0 (as by chance) to 1"},
+            ),
+            "coordinate_sentence": (
+                "coordinate",
+                np.array([each.sentence for each in linked], object),
+                {"description": "The same in words"},
+            ),
+            "spectrum": cluster_spectra(result["profile"]),
+        },
+        {"rank": np.arange(n), "coordinate": np.array([each.name for each in linked], object)},
         {name: result.attrs[name] for name in ("run", "time_step") if name in result.attrs},
     )
+
+
+def cluster_names(result: xr.Dataset) -> dict[int, str]:
+    """The `name` of `explain` by cluster number. It reads nothing that grows with the number of series."""
+    _check(result)
+    titles = _titles(result, remarks(result, _N_FOR_NAMES))
+    return dict(zip(result["cluster"].values.tolist(), titles, strict=True))
+
+
+def _check(result: xr.Dataset) -> None:
+    require_profile(result, "explain")
+    require(result, "explain", "profile_spread", "profile_size", "medoid", "medoid_series")
+
+
+def _titles(result: xr.Dataset, found: list[list[Remark]]) -> list[str]:
+    return names(result, [own[:_N_FOR_NAMES] for own in found])
 
 
 def cluster_spectra(profile: xr.DataArray) -> xr.DataArray:

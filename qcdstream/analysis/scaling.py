@@ -21,8 +21,9 @@ def scaling(result: xr.Dataset) -> xr.DataArray:
     Returns
     -------
     xarray.DataArray
-        Positions along (series, axis). The attribute `r_squared` is the plane's share of the scores' variance, and
-        `stress` the relative error of its distances, over an even sample of at most 2,000 series.
+        Positions along (series, axis). The attribute `r_squared` is the plane's share of the features' variance or,
+        as in the paper, of the scores' where method='paper' kept more than two. `stress` is the relative error of its
+        distances against those of the scores, over an even sample of at most 2,000 series.
 
     Examples
     --------
@@ -43,5 +44,7 @@ def scaling(result: xr.Dataset) -> xr.DataArray:
     if len(ratios) == 1:
         scores = xr.concat([scores, 0 * scores], "component")
     plane = scores[:, :2].rename(component="axis").assign_coords(axis=[0, 1]).rename("position")
-    plane.attrs = {"r_squared": float(ratios[:2].sum() / ratios.sum()), "stress": float(stress)}
+    # Of the kept scores alone, two components would always explain everything.
+    whole = ratios.sum() if result.attrs.get("method") == "paper" and len(ratios) > 2 else 1
+    plane.attrs = {"r_squared": float(ratios[:2].sum() / whole), "stress": float(stress)}
     return plane

@@ -1,29 +1,18 @@
-"""Put a finding into words that are true of the user's data."""
+"""Put a link between two events into words that are true of the user's data."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from qcdstream.analysis.findings import Finding
-from qcdstream.features.preparation import prepare
+from qcdstream.analysis.portraits import Events, Remark
+from qcdstream.analysis.wording import capitalised, duration, rivals, variable_name
+from qcdstream.features.preparation import prepare, steps_lost
 from qcdstream.schema import stored_settings
-from qcdstream.timestep import DAY, HOUR, SECOND, parse_step
 
 _USUAL_TAIL = 0.1
-_MOST_CLUSTERS_NAMED = 5
 _FAINT = 0.3
-
-
-_UNITS = {
-    "day": DAY,
-    "hour": HOUR,
-    "minute": 60 * SECOND,
-    "second": SECOND,
-    "millisecond": 1000,
-    "microsecond": 1,
-}
 
 
 class Event(NamedTuple):
@@ -45,11 +34,13 @@ class Narrator:
         self._result = result
         self._profile = result["profile"].values
         self._time_step = result.attrs.get("time_step")
+        self._change_span = steps_lost(settings["transform"], settings["period"])
         medoids = result["medoid_series"].values
-        self._changes = prepare(medoids, settings["transform"], settings["period"]).values
-        self._change_span = medoids.shape[1] - self._changes.shape[2]  # 0 without a transform
+        self._changes = np.empty((len(medoids), medoids.shape[2], 0))
+        if 0 < self._change_span < medoids.shape[1]:
+            self._changes = prepare(medoids, settings["transform"], settings["period"]).values
 
-    def sentence(self, finding: Finding) -> str:
+    def remark(self, finding: Finding) -> Remark:
         clusters = np.array([finding.cluster, *finding.others])
         first, second, covariances = self._events(finding, clusters)
         lag = int(self._result["lag"][finding.feature.lag])
@@ -63,8 +54,25 @@ class Narrator:
         if self._is_as_common_as_named(first, clusters) and self._is_as_common_as_named(second, clusters):
             evidence = _rates(np.clip(second.share + covariances / first.share, 0, 1))
         doubt = "" if finding.strength else " This may be chance."
-        rivals = self._rivals(finding.others)
-        return f"{cause[0].upper()}{cause[1:]} {story} {often} often than in {rivals}{evidence}.{doubt}"
+        others = rivals(self._result["cluster"].values, finding.others)
+        cause_in_short, effect_in_short = (
+            name.replace("above-median", "high").replace("below-median", "low").replace("an high", "a high")
+            for name in (cause, effect)
+        )
+        link = f"{cause_in_short} {'then' if lag else 'with'} {effect_in_short}"
+        if lag and (first.variable, first.is_above) == (second.variable, second.is_above) and lag <= 3:
+            link = f"{cause_in_short} {'persists' if often == 'more' else 'passes sooner'}"
+        elif often == "less":
+            link = f"less often {link}"
+        return Remark(
+            "delay",
+            "dynamics",
+            (first.variable, second.variable),
+            f"{capitalised(cause)} {story} {often} often than in {others}{evidence}.{doubt}",
+            link,
+            finding.strength,
+            events=Events(lag, first.quantile, second.quantile),
+        )
 
     def _events(self, finding: Finding, clusters: np.ndarray) -> tuple[Event, Event, np.ndarray]:
         """The two events, and their covariance in each of the clusters."""
@@ -86,8 +94,7 @@ class Narrator:
         return first, second, covariances
 
     def _name(self, event: Event, clusters: np.ndarray) -> str:
-        name = str(self._result["variable"].values[event.variable])
-        name = f"variable {name}" if name.isdecimal() else name
+        name = variable_name(self._result["variable"].values[event.variable])
         if event.quantile == 0.5:
             size, extent = ("above-median" if event.is_above else "below-median"), ""
         else:
@@ -107,7 +114,7 @@ class Narrator:
     def _keeps_its_sign(event: Event, changes: np.ndarray) -> bool:
         """Whether the tail is all rises or all falls. The lowest changes of a meter are still rises."""
         sign = 1 if event.is_above else -1
-        right_way = (sign * changes > 0).sum(axis=1) / np.isfinite(changes).sum(axis=1)
+        right_way = (sign * changes > 0).sum(axis=1) / np.maximum(np.isfinite(changes).sum(axis=1), 1)
         return bool((right_way >= event.share).all())
 
     def _is_as_common_as_named(self, event: Event, clusters: np.ndarray) -> bool:
@@ -117,50 +124,9 @@ class Narrator:
         share = 0.5 - np.sqrt(np.maximum(0.25 - variance, 0))
         return bool((np.abs(share - event.share) <= min(0.15 * event.share, 0.03)).all())
 
-    def _rivals(self, others: np.ndarray) -> str:
-        numbers = self._result["cluster"].values
-        if len(others) == 1:
-            return f"cluster {numbers[others[0]]}"
-        if len(others) == len(numbers) - 1:
-            return "the other clusters"
-        if len(others) > _MOST_CLUSTERS_NAMED:
-            return f"{len(others)} of the other clusters"
-        return f"clusters {listed(numbers[others].tolist())}"
-
 
 def _rates(rates: np.ndarray) -> str:
     """How often the second event follows the first, in a cluster and then in its rivals."""
     decimals = int(np.abs(rates[1:] - rates[0]).min() < 0.01)
     own, least, most = (f"{rate:.{decimals}%}" for rate in (rates[0], rates[1:].min(), rates[1:].max()))
     return f": {own} of the time, against {least if least == most else f'{least} to {most}'}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def listed(items: Sequence[object]) -> str:
-    """
-    >>> listed([0, 2, 3])
-    '0, 2 and 3'
-    """
-    *first, last = map(str, items)
-    return f"{', '.join(first)} and {last}" if first else last
-
-
-def duration(steps: int, time_step: str | None) -> str:
-    """Steps in the units of the data, where its times are dates.
-
-    >>> duration(24, "1h"), duration(168, "1h"), duration(8, "15min"), duration(1, "3MS"), duration(5, "0.5")
-    ('24 hours', '7 days', '2 hours', '3 months', '5 steps')
-    """
-    if not time_step or not time_step[-1].isalpha():
-        return counted(steps, "step")
-    step = parse_step(time_step, "time_step", dates=True)
-    length = int(steps * step.size)
-    if step.unit == "month":
-        return counted(length, "month")
-    if length == DAY and step.size < DAY:
-        return "24 hours"
-    unit = next(unit for unit, size in _UNITS.items() if length % size == 0)
-    return counted(length // _UNITS[unit], unit)

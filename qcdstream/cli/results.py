@@ -73,12 +73,36 @@ def show(
             raise InputError(f"The result has no series {series_id!r}.")
         _print_series(result.isel(series=matches), limit, as_json)
     elif explain:
-        sentences = qs.explain(result)["sentence"].to_dataframe().reset_index()
-        _print_frame(sentences.loc[sentences["sentence"] != "", ["cluster", "sentence"]], as_json)
+        _print_explanation(qs.explain(result), as_json)
     else:
         print_summary(result, out, as_json, {})
         for message in [] if as_json else json.loads(result.attrs["warnings"]):
             print(f"Warning: {message}", file=sys.stderr)
+
+
+def _print_explanation(explanation: Any, as_json: bool) -> None:
+    if as_json:
+        findings = (
+            explanation[["name", "sentence", "view", "strength"]]
+            .to_dataframe(["cluster", "rank"])
+            .reset_index()
+        )
+        # A cluster with no finding keeps one row, for its name.
+        _print_frame(
+            findings[(findings["sentence"] != "") | (findings["rank"] == 0)].drop(columns="rank"), True
+        )
+        return
+    for number in explanation["cluster"].values:
+        own = explanation.sel(cluster=number)
+        sentences = [text.printable(sentence) for sentence in own["sentence"].values if sentence]
+        print(
+            f"Cluster {number}: {text.printable(own['name'].item())}",
+            *sentences or ["No finding."],
+            sep="\n  ",
+            end="\n\n",
+        )
+    for sentence in explanation["coordinate_sentence"].values:
+        print(text.printable(sentence))
 
 
 def _print_series(found: Any, limit: int, as_json: bool) -> None:

@@ -18,6 +18,7 @@ from qcdstream.features import lagged
 from qcdstream.features.method import Encoded, Method
 from qcdstream.features.views.joining import Views
 from qcdstream.pipeline.encode import Collection
+from qcdstream.pipeline.examples import examples
 from qcdstream.pipeline.fitting import Fitted
 from qcdstream.pipeline.model import place, placed_like
 from qcdstream.pipeline.plan import Plan
@@ -65,6 +66,8 @@ def build_result(
         coords["view"] = np.array(method.names, dtype=object)
         loadings = runner.run(getattr, fitted.scores.components, "loadings")
         arrays["view_share"] = method.shares(loadings, partition.centers, fitted.fit.sizes)
+        measured, axes = examples(runner, plan, source_blocks, collection, fitted)
+        arrays, coords = arrays | measured, coords | axes
     pair_shape = (method.n_variables, len(plan.settings.levels)) * 2
     for name, array in arrays.items():
         if "level2" in VARIABLES[name].dims:

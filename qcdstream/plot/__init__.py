@@ -7,6 +7,7 @@ from qcdstream.errors import import_extra
 
 __all__ = [
     "color",
+    "confidence",
     "explained_variance",
     "locations",
     "medoids",
@@ -14,6 +15,11 @@ __all__ = [
     "scaling",
     "search",
     "spectra",
+    "spread",
+    "typical_day",
+    "typical_week",
+    "typical_year",
+    "view_share",
     "windows",
 ]
 
@@ -23,6 +29,8 @@ if TYPE_CHECKING or find_spec("matplotlib"):
     from qcdstream.plot.diagnostics import explained_variance, search
     from qcdstream.plot.points import locations, scaling
     from qcdstream.plot.shares import memberships, windows
+    from qcdstream.plot.trust import confidence, view_share
+    from qcdstream.plot.typical import spread, typical_day, typical_week, typical_year
 else:
     # Only using a plot fails, so that `help(qcdstream)` and `from qcdstream import *` need no extra.
     def __getattr__(name: str) -> Any:

@@ -8,15 +8,29 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from qcdstream.errors import InputError
 
-# Okabe and Ito's colours for colour-blind readers, then four of Paul Tol's muted ones.
+# The first four are Okabe and Ito's, for colour-blind readers. No hue comes twice until the tenth.
 _PALETTE = (
-    *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#000000"),
-    *("#882255", "#332288", "#999933", "#44aa99"),
+    *(
+        "#0072b2",
+        "#e69f00",
+        "#009e73",
+        "#cc79a7",
+        "#222222",
+        "#d7191c",
+        "#7b2fbe",
+        "#7f4f24",
+        "#b5cc18",
+        "#33d6e0",
+    ),
+    *("#800040", "#708090"),
 )
+# Among points, shape tells the clusters apart where colour alone would not.
+_MARKERS = "os^DvPX<>ph*"
 _UNDECIDED = np.array(to_rgb("#d9d9d9"))
 INK = "#333333"
 FAINT_INK = "#999999"
@@ -51,6 +65,10 @@ def color(cluster: int) -> str:
     return _PALETTE[cluster % len(_PALETTE)]
 
 
+def marker(cluster: int) -> str:
+    return _MARKERS[cluster % len(_MARKERS)]
+
+
 def shades(numbers: np.ndarray, columns: np.ndarray, largest: np.ndarray) -> np.ndarray:
     """The colours of `numbers[columns]`, fading to grey as the largest membership falls to an equal share.
 
@@ -58,6 +76,7 @@ def shades(numbers: np.ndarray, columns: np.ndarray, largest: np.ndarray) -> np.
     """
     equal = 1 / max(2, len(numbers))
     certainty = np.clip((largest - equal) / (1 - equal), 0, 1)[..., None]
+    certainty **= min(1, np.sqrt(3 * equal))  # among many clusters, a half is a clear majority
     pure = np.array([to_rgb(color(number)) for number in numbers])[columns]
     return certainty * pure + (1 - certainty) * _UNDECIDED
 
@@ -102,9 +121,14 @@ def _new_figure(size: tuple[float, float]) -> Figure:
     return pyplot.figure(figsize=size, layout="constrained")
 
 
-def legend(ax: Axes, numbers: Iterable[int], *others: Any) -> None:
+def legend(ax: Axes, numbers: Iterable[int], *others: Any, of_points: bool = False) -> None:
     """Beside the axes, where it hides nothing. There is none once the colours repeat."""
-    handles = [Patch(color=color(number), label=f"Cluster {number}") for number in numbers]
+    handles = [
+        Line2D([], [], color=color(number), marker=marker(number), linestyle="", label=f"Cluster {number}")
+        if of_points
+        else Patch(color=color(number), label=f"Cluster {number}")
+        for number in numbers
+    ]
     if len(handles) <= _MOST_IN_LEGEND:
         ax.legend(
             handles=[*handles, *others],

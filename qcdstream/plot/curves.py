@@ -8,7 +8,7 @@ import xarray as xr
 
 from qcdstream.analysis.checks import position, require, require_profile
 from qcdstream.analysis.explain import cluster_spectra
-from qcdstream.analysis.sentences import duration
+from qcdstream.analysis.wording import duration
 from qcdstream.errors import InputError
 from qcdstream.plot.canvas import FAINT_INK, VERBATIM, color, grid, label, legend, time_axis
 

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.markers import MarkerStyle
 from matplotlib.patheffects import withStroke
 
 from qcdstream.analysis.checks import require
 from qcdstream.analysis.scaling import scaling as scaling_plane
 from qcdstream.errors import InputError
-from qcdstream.plot.canvas import FAINT_INK, INK, legend, shades, single
+from qcdstream.plot.canvas import FAINT_INK, INK, legend, marker, shades, single
 
 _MOST_MARKERS = 5000
 _CELLS = 160  # along each side
@@ -52,7 +53,7 @@ def scaling(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ax.set_xlabel(f"Component 0 ({ratios[0]:.0%} of the variance)")
     ax.set_ylabel(f"Component 1 ({ratios[1]:.0%})")
     ax.set_aspect("equal", adjustable="datalim")
-    legend(ax, result["cluster"].values)
+    legend(ax, result["cluster"].values, of_points=True)
     return ax
 
 
@@ -81,7 +82,7 @@ def locations(
     >>> ax = qs.plot.locations(result)
     """
     require(result, "plot.locations", "membership")
-    y, x = _degrees(result, "latitude", latitude), _degrees(result, "longitude", longitude)
+    y, x = degrees(result, "latitude", latitude), degrees(result, "longitude", longitude)
     placed = np.isfinite(x) & np.isfinite(y)
     if not placed.any():
         raise InputError("No series has both a latitude and a longitude in degrees.")
@@ -96,11 +97,11 @@ def locations(
     ax.set(xlabel=f"Longitude{unplaced}", ylabel="Latitude")
     ax.ticklabel_format(useOffset=False)
     ax.locator_params(nbins=6)
-    legend(ax, result["cluster"].values, *crosses)
+    legend(ax, result["cluster"].values, *crosses, of_points=True)
     return ax
 
 
-def _degrees(result: xr.Dataset, axis: str, given: str | None) -> np.ndarray:
+def degrees(result: xr.Dataset, axis: str, given: str | None = None) -> np.ndarray:
     """NaN for what is not an angle, such as a blank or -9999."""
     names: list[Hashable] = [name for name in result.coords if result[name].dims == ("series",)]
     found = [name for name in names if (name == given if given else str(name).lower() in _SPELLINGS[axis])]
@@ -109,8 +110,8 @@ def _degrees(result: xr.Dataset, axis: str, given: str | None) -> np.ndarray:
             f"The result has no per-series coordinate {given or axis!r}, only {', '.join(map(repr, names))}. "
             f"Name one with {axis}=, or add it with the metadata option."
         )
-    degrees = pd.to_numeric(result[found[0]].values, errors="coerce").astype(float)
-    return np.where(np.abs(degrees) <= (90 if axis == "latitude" else 360), degrees, np.nan)
+    angles = pd.to_numeric(result[found[0]].values, errors="coerce").astype(float)
+    return np.where(np.abs(angles) <= (90 if axis == "latitude" else 360), angles, np.nan)
 
 
 def _draw(ax: Axes, x: np.ndarray, y: np.ndarray, result: xr.Dataset) -> np.ndarray:
@@ -124,7 +125,12 @@ def _draw(ax: Axes, x: np.ndarray, y: np.ndarray, result: xr.Dataset) -> np.ndar
     else:
         size = np.clip(9000 / max(1, len(x)), 6, 40)
         colors = shades(numbers, columns, largest)
-        ax.scatter(x, y, size, colors, edgecolors=0.7 * colors, linewidths=0.4, rasterized=len(x) > 1000)
+        points = ax.scatter(
+            x, y, size, colors, edgecolors=0.7 * colors, linewidths=0.4, rasterized=len(x) > 1000
+        )
+        styles = [MarkerStyle(marker(number)) for number in numbers]
+        outlines = [style.get_path().transformed(style.get_transform()) for style in styles]
+        points.set_paths([outlines[column] for column in columns])
     return drawn
 
 

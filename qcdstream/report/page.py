@@ -11,18 +11,23 @@ import xarray as xr
 from qcdstream.analysis.checks import require
 from qcdstream.analysis.explain import explain
 from qcdstream.analysis.queries import AMBIGUOUS_UP_TO
-from qcdstream.analysis.sentences import duration
+from qcdstream.analysis.ranking import has_structure
 from qcdstream.analysis.summary import summarise
+from qcdstream.analysis.typical import cycles_shown, has_examples
+from qcdstream.analysis.wording import duration, percent
 from qcdstream.errors import InputError, import_extra
 from qcdstream.redaction import hiding_secrets, redact
 from qcdstream.report import tables
-from qcdstream.schema import stored_settings
+from qcdstream.schema import CONFIDENT_FROM, OVERLAPPING_FROM, stored_settings
 from qcdstream.settings.job import Settings
 from qcdstream.store.folder import Folder
 from qcdstream.store.results import open_result
 from qcdstream.timestep import spell
 
 _N_SENTENCES = 4
+_MOST_ASSOCIATIONS = 6
+_TESTED_METHODS = ("adaptive", "paper")
+_OMISSIONS = ("Left out ", "Placed ")  # how the warnings about them begin
 
 
 def write_report(
@@ -64,6 +69,7 @@ def write_report(
 
 def _render(result: xr.Dataset) -> str:
     from qcdstream.plot import color  # late, so that a missing extra is named
+    from qcdstream.report.cards import cards
     from qcdstream.report.pictures import pictures
 
     environment = jinja2.Environment(
@@ -73,23 +79,35 @@ def _render(result: xr.Dataset) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"color": color, "count": "{:,}".format, "redact": redact}
+    environment.filters |= {"color": color, "count": "{:,}".format, "percent": percent, "redact": redact}
     times = result["time"].values
-    notable = tables.notable(result)
+    notable, summary = tables.notable(result), summarise(result)
+    rows, explanation = tables.rows_shown(result, notable), explain(result, n=_N_SENTENCES)
+    linked = explanation[["coordinate_sentence", "coordinate_strength"]].to_pandas().head(_MOST_ASSOCIATIONS)
     return environment.get_template("page.html").render(
         attrs=result.attrs,
-        summary=summarise(result),
+        summary=summary,
+        warnings=[message for message in summary["warnings"] if not message.startswith(_OMISSIONS)],
+        omissions=[message for message in summary["warnings"] if message.startswith(_OMISSIONS)],
+        has_structure=has_structure(result),
+        is_tested=result.attrs["method"] in _TESTED_METHODS,
+        has_examples=has_examples(result),
+        has_hours="day" in cycles_shown(result),
+        timezone=stored_settings(result).get("timezone"),
         variables=result["variable"].values.tolist(),
         span=(spell(times[0]), spell(times[-1]), len(times)),
         step=duration(1, result.attrs.get("time_step")),
         settings=_chosen_settings(result),
         cutoff=AMBIGUOUS_UP_TO,
-        sentences=explain(result, n=_N_SENTENCES)["sentence"].values.tolist(),
-        makeup=tables.makeup(result),
+        confident_from=CONFIDENT_FROM,
+        overlapping_from=OVERLAPPING_FROM,
+        cards=cards(result, explanation),
+        associations=linked.to_numpy().tolist(),
+        unusable=tables.unusable(result),
         moves=tables.moves(result) if "change" in result else None,
         notable=notable,
-        everything=tables.everything(result, notable),
-        pictures=pictures(result),
+        everything=tables.series_list(result, rows),
+        pictures=pictures(result, rows),
     )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from qcdstream.analysis.queries import Queries
-from qcdstream.schema import NO_CLUSTER
+from qcdstream.schema import CONFIDENT_FROM, NO_CLUSTER
 
 _MOST_ROWS = 2000
 _MOST_NOTABLE = 10
@@ -23,6 +23,8 @@ _FACTS = (
     "change",
     "previous_label",
     "membership_shift",
+    "confidence",
+    "change_is_real",
 )
 
 
@@ -40,32 +42,41 @@ def notable(result: xr.Dataset) -> dict[str, SeriesList]:
         "outlying": queries.outliers(n=_MOST_NOTABLE),
         "left_out": result.isel(series=is_left_out),
     }
+    if "confidence" in result:
+        confidence = result["confidence"].values
+        unsure = np.flatnonzero(confidence < CONFIDENT_FROM)
+        chosen["unsure"] = result.isel(series=unsure[np.argsort(confidence[unsure], kind="stable")])
     departed = []
     if "change" in result:
         change, shift = result["change"].values, result["membership_shift"].values
-        moved = np.flatnonzero(change == "moved")
-        chosen["moved"] = result.isel(series=moved[np.argsort(-shift[moved], kind="stable")])
+        is_real = (
+            result["change_is_real"].values if "change_is_real" in result else np.zeros(len(shift), bool)
+        )
+        moved = np.flatnonzero((change == "moved") | is_real)
+        chosen["moved"] = result.isel(series=moved[np.lexsort((-shift[moved], ~is_real[moved]))])
         chosen |= {name: result.isel(series=change == name) for name in ("arrived", "left")}
         departed = result["departed_label"][:_MOST_NOTABLE].to_series().items()
-    tables = {name: _table(part, slice(_MOST_NOTABLE)) for name, part in chosen.items()}
+    tables = {name: series_list(part, slice(_MOST_NOTABLE)) for name, part in chosen.items()}
     rows = [{"id": series, "previous_label": label} for series, label in departed]
     return tables | {"departed": SeriesList(rows, result.sizes.get("departed", 0))}
 
 
-def everything(result: xr.Dataset, notable: dict[str, SeriesList]) -> SeriesList:
-    """All series or, of too many, the medoids and the notable ones among an even sample."""
+def rows_shown(result: xr.Dataset, notable: dict[str, SeriesList]) -> np.ndarray:
+    """Positions of all series or, of too many, the medoids and the notable ones among an even sample."""
     named = [*result["medoid"].values, *(row["id"] for table in notable.values() for row in table.rows)]
     is_named = result.indexes["series"].isin(named)
     rest = np.flatnonzero(~is_named)
     n_sampled = min(len(rest), _MOST_ROWS - is_named.sum())
     sample = rest[np.linspace(0, len(rest) - 1, n_sampled).round().astype(int)]
-    return _table(result, np.union1d(np.flatnonzero(is_named), sample))
+    return np.union1d(np.flatnonzero(is_named), sample)
 
 
-def _table(result: xr.Dataset, rows: slice | np.ndarray) -> SeriesList:
+def series_list(result: xr.Dataset, rows: slice | np.ndarray) -> SeriesList:
     facts = [name for name in ("label", *_FACTS) if name in result]
-    part = result[["membership", *facts]].isel(series=rows).compute()
+    others = [name for name in ("membership_low", "membership_high", "variable_used") if name in result]
+    part = result[["membership", *facts, *others]].isel(series=rows).compute()
     columns = {name: part[name].values.tolist() for name in facts}
+    columns |= {"interval": _intervals(part), "lacks": _lacking(part)}
     coordinates = {name: part[name].to_index() for name in _coordinates(result)[:_MOST_COORDINATES]}
     shown = [
         {
@@ -79,6 +90,32 @@ def _table(result: xr.Dataset, rows: slice | np.ndarray) -> SeriesList:
         )
     ]
     return SeriesList(shown, result.sizes["series"])
+
+
+def _intervals(part: xr.Dataset) -> list[tuple[float, float] | None]:
+    """For each series, that of its membership of its own cluster."""
+    if "membership_low" not in part:
+        return [None] * part.sizes["series"]
+    own = np.arange(part.sizes["series"]), np.nan_to_num(part["membership"].values).argmax(axis=1)
+    ends = zip(part["membership_low"].values[own], part["membership_high"].values[own], strict=True)
+    return [None if np.isnan(low) else (low, high) for low, high in ends]
+
+
+def _lacking(part: xr.Dataset) -> list[list[str]]:
+    """The variables without which each series was placed."""
+    if "variable_used" not in part:
+        return [[]] * part.sizes["series"]
+    variables = part["variable"].values
+    return [variables[~used].tolist() if used.any() else [] for used in part["variable_used"].values]
+
+
+def unusable(result: xr.Dataset) -> list[tuple[str, int, int]]:
+    """For each variable at fault: the series left out, and those placed without it. Only `use_rest` records it."""
+    if "variable_used" not in result:
+        return []
+    is_unused, is_placed = ~result["variable_used"].values, result["label"].values != NO_CLUSTER
+    counts = (is_unused[which].sum(axis=0).tolist() for which in (~is_placed, is_placed))
+    return [row for row in zip(result["variable"].values.tolist(), *counts, strict=True) if any(row[1:])]
 
 
 def _coordinates(result: xr.Dataset) -> list[str]:

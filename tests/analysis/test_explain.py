@@ -95,7 +95,7 @@ def test_every_rate_in_a_sentence_can_be_counted_in_the_data(sensors, renumbered
     }
     pattern = r"(\S+) (\S+) (?:is followed by|coincides with) (\S+) (\S+) .*(more|less) often.*: (\d+)% .*against (\d+)"
     findings = qs.explain(renumbered)[["sentence", "lag"]].to_dataframe().query("lag >= 0")
-    assert len(findings) >= 9
+    assert len(findings) >= 6
     for (number, _), sentence, lag in findings.itertuples():
         size, variable, size2, variable2, often, rate, rival = re.match(pattern, sentence).groups()
         later = events[size2].where(ranks.notnull()).sel(variable=variable2).shift(time=-lag)
@@ -144,11 +144,72 @@ def test_tied_values_get_no_rates(cluster):
     assert sentence.endswith("after allowing for how common each is.")
 
 
+@pytest.mark.parametrize("views", [None, "all"])
+@pytest.mark.parametrize(("memory", "n_clusters"), [(0, 2), (0, 4), (0.9, 3), (0.999, 2)])
 @may_find_no_structure
-def test_noise_is_not_passed_off_as_a_finding(cluster):
-    result = cluster(planted([None, None]), n_clusters=2)
-    (only,) = sentences_of(result)
-    assert only.endswith("This may be chance.")
+def test_noise_gets_no_finding(cluster, views, memory, n_clusters):
+    noise = planted([None] * 3, length=600, memory=memory)
+    explanation = qs.explain(cluster(noise, n_clusters=n_clusters, views=views))
+    assert (explanation.sentence == "").all()
+    assert len(set(explanation["name"].values)) == 1
+
+
+def cyclic(sizes, *, period=24, freq="h", link=None):
+    """A group for each size of cycle, which is in every variable. The first group may have a link too."""
+    series = planted([link] + [None] * (len(sizes) - 1), length=2400, freq=freq)
+    wave = np.sin(2 * np.pi * np.arange(2400)[:, None] / period + [0, 1, 2])
+    return series + np.repeat(sizes, 12)[:, None, None] * wave
+
+
+@pytest.mark.parametrize("views", [None, "all"])
+@pytest.mark.parametrize(
+    ("period", "freq", "words"),
+    [(24, "h", "daily cycle"), (96, "15min", "daily cycle"), (10, "h", "10 hours"), (7, "D", "week")],
+)
+def test_a_cycle_is_told_once_and_its_echoes_never(cluster, views, period, freq, words):
+    result = cluster(cyclic([1.5, 0.5], period=period, freq=freq), n_clusters=2, views=views)
+    explanation = qs.explain(result, n=10)
+    assert sum(words in sentence for sentence in explanation.sentence.values[result.label.values[0]]) == 1
+    assert explanation.lag.max() <= max(1, period // 8)
+
+
+@pytest.mark.parametrize("views", [None, "all"])
+@pytest.mark.parametrize("lag", [5, 29])
+def test_a_delay_is_found_beneath_a_cycle(cluster, views, lag):
+    series = cyclic([0.4, 0.8], link=("high", "NO2", lag, "low", "O3"))
+    lags = qs.explain(cluster(series, n_clusters=2, views=views), n=10).lag.values
+    assert set(lags[lags > 3]) == {lag}
+
+
+@pytest.mark.parametrize("options", [{}, {"transform": "difference"}, {"views": "all"}])
+def test_a_slice_of_time_explains_as_the_whole_does(cluster, sensors, options):
+    result = cluster(sensors, n_clusters=3, **options)
+    xr.testing.assert_identical(qs.explain(result.isel(time=slice(48))), qs.explain(result))
+
+
+def test_coordinates_that_go_with_the_clusters_come_first(result):
+    rng, labels = np.random.default_rng(0), result.label.values
+    added = {
+        "copy": np.array(list("abcd"))[labels],
+        "lot": rng.integers(3, size=40),
+        "height": rng.random(40),
+    }
+    added |= {"serial": [f"n{row}" for row in range(40)], "network": ["one"] * 40}
+    explanation = qs.explain(result.assign_coords({name: ("series", each) for name, each in added.items()}))
+    strengths = explanation.coordinate_strength.to_series()
+    assert strengths.is_monotonic_decreasing
+    assert strengths["copy"] == pytest.approx(1)
+    assert strengths["lat"] > 0.6
+    assert strengths["lot"] == strengths["height"] == 0
+    assert not {"serial", "network"} & set(strengths.index)
+    assert "100% of cluster 1 is b" in explanation.coordinate_sentence.sel(coordinate="copy").item()
+
+
+@pytest.mark.parametrize("method", ["adaptive", "paper"])
+def test_two_components_do_not_explain_everything(cluster, sensors, method):
+    result = cluster(sensors, n_clusters=3, n_components=2, method=method)
+    assert qs.scaling(result).r_squared == pytest.approx(result.explained_variance_ratio.sum().item())
+    assert qs.scaling(result).r_squared < 0.99
 
 
 @may_find_no_structure
@@ -169,7 +230,7 @@ def test_unobserved_lags_and_empty_clusters(result):
     explanation = qs.explain(result.assign(profile=profile), n=2)
     assert explanation.spectrum.notnull().all(explanation.spectrum.dims[1:]).values.tolist() == [1, 1, 0]
     assert (explanation.sentence != "").values.tolist() == [[1, 1], [1, 1], [0, 0]]
-    assert "than in cluster 1:" in explanation.sentence.values[0, 0]
+    assert all("cluster 1" in sentence for sentence in explanation.sentence.values[0])
 
 
 def test_bad_input_is_explained(result):

@@ -7,6 +7,7 @@ import pytest
 from matplotlib import pyplot, rc_context
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
+from scipy.spatial.distance import pdist
 
 import qcdstream as qs
 from qcdstream import plot
@@ -149,9 +150,60 @@ def test_names_stay_text(result, tracked):
         assert all(f">{text}" in svg for text in expected)
 
 
+def test_ten_clusters_have_colours_far_apart():
+    linear = np.array([to_rgb(plot.color(number)) for number in range(10)]) ** 2.2
+    x, y, z = np.cbrt(linear @ [[0.434, 0.213, 0.018], [0.376, 0.715, 0.109], [0.190, 0.072, 0.873]]).T
+    assert pdist(np.column_stack([116 * y, 500 * (x - y), 200 * (y - z)])).min() > 35  # in CIELAB
+
+
+@pytest.fixture(scope="module")
+def with_views(cluster, sensors):
+    return cluster(sensors, n_clusters=3, views="all", stability=True)
+
+
+def test_a_typical_day_is_that_of_the_members_at_their_median_level(with_views, sensors, ax):
+    members = sensors.sel(variable="O3")[with_views.label.values == 1]
+    means = members.mean("time")
+    days = members.groupby("time.hour").mean() / means * means.median()
+    plot.typical_day(with_views.sel(cluster=[1]), variable="O3", ax=ax)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), days.median("series"), rtol=1e-5)
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert band.max() == pytest.approx(days.quantile(0.75, "series").max().item(), rel=1e-5)
+
+
+def test_without_views_a_typical_week_is_the_medoids(renumbered, ax):
+    medoid = renumbered.medoid_series.sel(cluster=3, variable="NO2").to_series()
+    expected = medoid.groupby([medoid.index.day_of_week, medoid.index.hour]).median()
+    line = plot.typical_week(renumbered, ax=ax).lines[-1]
+    np.testing.assert_allclose(line.get_ydata(), expected)
+    assert line.get_color() == plot.color(3)
+
+
+def test_a_box_holds_the_middle_half_of_the_readings(with_views, sensors, ax):
+    box = plot.spread(with_views, variable="PM10", cluster=2, ax=ax).patches[2]
+    members = sensors.sel(variable="PM10")[with_views.label.values == 2]
+    expected = members.quantile([0.25, 0.75], "time").median("series")
+    np.testing.assert_allclose([box.get_y(), box.get_y() + box.get_height()], expected, rtol=1e-5)
+    assert [to_hex(each.get_facecolor()) == plot.color(at) for at, each in enumerate(ax.patches)] == [0, 0, 1]
+
+
+def test_view_shares_and_confidence_are_bars(with_views):
+    shares, held = Figure().subplots(2)
+    widths = [bar.get_width() for bar in plot.view_share(with_views, ax=shares).patches]
+    np.testing.assert_allclose(widths, np.sort(with_views.view_share))
+    counts = np.reshape([bar.get_width() for bar in plot.confidence(with_views, ax=held).patches], (3, 3))
+    assert counts.sum(axis=0).tolist() == with_views.cluster_size.values.tolist()
+    assert counts[0].sum() == (with_views.confidence >= 0.95).sum()
+
+
 @pytest.mark.parametrize(
     ("draw", "message"),
     [
+        (lambda result: plot.typical_year(result), "a year of readings"),
+        (lambda result: plot.typical_day(result, variable="SO2"), "no variable 'SO2'"),
+        (lambda result: plot.spread(result, cluster=7), "no cluster 7"),
+        (lambda result: plot.view_share(result), "views='all'"),
+        (lambda result: plot.confidence(result), "stability=True"),
         (lambda result: plot.search(result), "no search"),
         (lambda result: plot.locations(result.drop_vars("lon")), "no per-series coordinate 'longitude'"),
         (lambda result: plot.locations(result, latitude="kind"), "No series has both"),

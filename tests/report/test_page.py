@@ -1,4 +1,7 @@
+import base64
+import re
 import shutil
+from xml.etree import ElementTree
 
 import fsspec
 import numpy as np
@@ -6,6 +9,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import qcdstream as qs
+from qcdstream.analysis.summary import summarise
 
 HOSTILE = [
     "</script><script>window.hacked = 1</script>",
@@ -50,7 +54,7 @@ def second_run(cluster, sensors, tmp_path_factory):
     cluster(sensors[:-1], n_clusters=3, output=folder / "out")
     changed = sensors.copy()
     changed.values[1], changed.values[2] = sensors.values[30], np.nan
-    result = cluster(changed[1:], n_clusters=[2, 3], output=folder / "out")
+    result = cluster(changed[1:], n_clusters=[2, 3], output=folder / "out", stability=True)
     qs.write_report(folder / "out", folder / "report.html")
     return result, folder / "report.html"
 
@@ -68,7 +72,7 @@ def test_the_page_tells_the_whole_story(visit, second_run):
     result, path = second_run
     page = visit(path)
     assert page.inner_text("h1") == f"{result.n_used} series in 3 clusters"
-    assert page.inner_text(".warning").startswith("Left out 2 of 39 series")
+    assert page.inner_text("#left-out .warning").startswith("Left out 2 of 39 series")
     assert page.locator("article li:first-child").all_inner_texts() == list(
         qs.explain(result).sentence[:, 0].values
     )
@@ -79,8 +83,65 @@ def test_the_page_tells_the_whole_story(visit, second_run):
     firsts = [shortlist(page, title)[0] for title in ("Gone", "Moved", "Now left out", "Arrived")]
     assert firsts == ["s00", "s01", "s02", "s39"]
     assert page.locator("figure img").evaluate_all("(images) => images.map((image) => image.alt)") == [
-        *("Behaviour", "Location", "Memberships", "Quantile cross-spectra", "Components", "Search")
+        *(
+            "Behaviour",
+            "Location",
+            "Memberships",
+            "Confidence",
+            "Components",
+            "Search",
+            "Quantile cross-spectra",
+        )
     ]
+    assert page.locator("article .name").all_inner_texts() == list(qs.explain(result)["name"].values)
+
+
+def test_the_page_says_how_far_to_trust_it(visit, second_run):
+    result, path = second_run
+    page = visit(path)
+    assert (
+        page.locator("section").first.locator(".lead").inner_text() == summarise(result)["verdict_sentence"]
+    )
+    shown = [float(cell or "nan") for cell in column(page, "Confidence")]
+    np.testing.assert_allclose(shown, result.confidence, atol=0.006)
+    own = result.isel(series=0).sel(cluster=result.label.values[0])
+    ends = [float(end) for end in column(page, "Membership, 90% interval")[0].split("–")]
+    assert ends == pytest.approx([own.membership_low.item(), own.membership_high.item()], abs=0.006)
+    assert page.locator("#changes tr:has(mark) .id").all_inner_texts() == ["s01"]
+    assert page.locator("article .trust").count() == 3
+
+
+def test_a_selected_series_is_ringed_where_it_is_drawn(visit, second_run):
+    result, path = second_run
+    page, row = visit(path), 5
+    page.locator("#series tbody tr").nth(row).click()
+    drawn = np.count_nonzero(result.label[:row] >= 0)
+    for picture in page.locator(".marked").all():
+        image, ring = picture.locator("img"), picture.locator(".ring").bounding_box()
+        svg = ElementTree.fromstring(base64.b64decode(image.get_attribute("src").partition(",")[2]))
+        outline = svg.find(".//*[@id='PathCollection_1']").findall("{*}path")[drawn].get("d")
+        corners = np.array(re.findall(r"[\d.]+", outline), float).reshape(-1, 2)
+        box = image.bounding_box()
+        scale = box["width"] / float(svg.get("viewBox").split()[2])
+        middle = [ring["x"] + ring["width"] / 2 - box["x"], ring["y"] + ring["height"] / 2 - box["y"]]
+        assert middle == pytest.approx(scale * (corners.min(axis=0) + corners.max(axis=0)) / 2, abs=2)
+    page.locator("#series tbody tr").nth(1).press("Enter")  # left out, so it is on the map alone
+    assert [ring.is_visible() for ring in page.locator(".ring").all()] == [False, True]
+
+
+def test_views_bring_their_shares_and_the_variables_at_fault(visit, cluster, sensors, tmp_path):
+    series = sensors.copy()
+    series.values[:3, :, 1] = np.nan
+    with pytest.warns(qs.QcdstreamWarning, match="Placed 3"):
+        result = cluster(series, n_clusters=2, views="all")
+    qs.write_report(result, tmp_path / "report.html")
+    page = visit(tmp_path / "report.html")
+    assert "stability=True" in page.inner_text("#verdict")
+    assert page.locator("img[alt=Views]").count() == 1
+    assert page.locator("article img").count() == 4
+    assert page.locator("#left-out tr:has-text('O3') td").all_inner_texts() == ["O3", "1", "3"]
+    assert column(page, "Status")[0] == "ok, without O3"
+    assert "kind goes strongly" in page.inner_text("#separation")
 
 
 def test_the_table_is_searched(visit, second_run):

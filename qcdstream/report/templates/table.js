@@ -14,7 +14,7 @@ function filter() {
   const words = search.value.toLowerCase().split(/\s+/);
   rows.forEach((row, index) => (row.hidden = !words.every((word) => texts[index].includes(word))));
   const [shown, all] = [rows.filter((row) => !row.hidden), rows].map((some) => some.length.toLocaleString("en"));
-  section.querySelector("output").textContent = `${shown} of ${all} rows. Click a heading to sort.`;
+  section.querySelector("output").textContent = `${shown} of ${all} rows. Click a heading to sort, and a row to mark it above.`;
 }
 
 function sort(heading) {
@@ -32,6 +32,20 @@ function sort(heading) {
   body.replaceChildren(...keyed.map(({ row }) => row));
 }
 
+function select(row) {
+  const isChosen = row.ariaSelected !== "true";
+  rows.forEach((other) => (other.ariaSelected = null));
+  row.ariaSelected = isChosen ? "true" : null;
+  for (const ring of section.querySelectorAll(".ring")) {
+    const [x, y] = row.dataset[ring.dataset.picture].split(" ").map(Number);
+    ring.hidden = !isChosen || Number.isNaN(x + y);
+    Object.assign(ring.style, { left: `${100 * x}%`, top: `${100 * y}%` });
+    ring.dataset.name = row.cells[0].textContent;
+  }
+}
+
+body.addEventListener("click", (event) => select(event.target.closest("tr")));
+body.addEventListener("keydown", (event) => event.key === "Enter" && select(event.target.closest("tr")));
 search.addEventListener("input", filter);
 headings.forEach((heading) => heading.addEventListener("click", () => sort(heading)));
 filter();

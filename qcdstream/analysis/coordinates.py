@@ -1,0 +1,90 @@
+"""Which of the user's own per-series coordinates go with the clusters, and how strongly."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import chdtrc
+
+from qcdstream.analysis.wording import listed, percent, telling_apart
+
+_MOST_SERIES = 50_000
+_MOST_CODES = 12  # whole numbers with no more values than this are names of categories
+_FALSE_ALARMS = 0.01
+_MOST_CLUSTERS_TOLD = 3
+_DEGREES = {0.6: "strongly", 0.35: "moderately", 0.0: "weakly"}
+
+
+@dataclass(frozen=True)
+class Association:
+    name: str
+    strength: float  # from 0 to 1; 0 within chance
+    sentence: str
+
+
+def associations(result: xr.Dataset) -> list[Association]:
+    """The strongest first. Coordinates that are constant, or name nearly each series on its own, are passed over."""
+    if "label" not in result or result["label"].dims != ("series",):
+        return []
+    labels = result["label"].values
+    rows = np.flatnonzero(labels >= 0)
+    if len(rows) > _MOST_SERIES:
+        rows = np.random.default_rng(0).choice(rows, _MOST_SERIES, replace=False)
+    names = [str(name) for name in result.coords if name != "series" and result[name].dims == ("series",)]
+    found = []
+    for name in names:
+        values = (
+            pd.Series(result[name].values[rows], labels[rows]).replace([np.inf, -np.inf], np.nan).dropna()
+        )
+        values = values[values != ""] if values.dtype.kind in "OUT" else values
+        n_values, kind = values.nunique(), values.dtype.kind
+        if n_values < 2 or values.index.nunique() < 2:
+            continue
+        if kind in "Mm" or (kind in "iuf" and (n_values > _MOST_CODES or (values % 1).any())):
+            strength, chance, detail = _of_numbers(values)
+        elif n_values <= len(values) / 2:
+            strength, chance, detail = _of_categories(values)
+        else:
+            continue
+        if chance > _FALSE_ALARMS / len(names) or not strength:
+            found.append(Association(name, 0.0, f"{name} goes with the clusters no more than chance would."))
+        else:
+            degree = next(word for least, word in _DEGREES.items() if strength >= least)
+            found.append(Association(name, strength, f"{name} goes {degree} with the clusters: {detail}."))
+    return sorted(found, key=lambda each: -each.strength)
+
+
+def _of_categories(values: pd.Series) -> tuple[float, float, str]:
+    """Cramér's V, less what chance gives."""
+    table = values.groupby([values.index, values.to_numpy()]).size().unstack(fill_value=0)
+    counts, total = table.to_numpy(), len(values)
+    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / total
+    statistic = float(((counts - expected) ** 2 / expected).sum())
+    freedom, most = np.prod(np.subtract(counts.shape, 1)), total * (min(counts.shape) - 1)
+    strength = np.sqrt(max(statistic - freedom, 0) / max(most - freedom, 1))
+    excess = counts - expected
+    telling = np.sort(np.argsort(-excess.max(axis=1), kind="stable")[:_MOST_CLUSTERS_TOLD])
+    told = [
+        f"{percent(counts[row, column] / counts[row].sum())} of cluster {table.index[row]} is {table.columns[column]} "
+        f"({percent(counts[:, column].sum() / total)} of all)"
+        for row, column in zip(telling, excess[telling].argmax(axis=1), strict=True)
+    ]
+    return float(strength), float(chdtrc(freedom, statistic)), listed(told)
+
+
+def _of_numbers(values: pd.Series) -> tuple[float, float, str]:
+    """The correlation ratio of the ranks, less what chance gives, with Kruskal and Wallis's test."""
+    ranks = values.rank()
+    groups = ranks.groupby(level=0)
+    statistic = float((groups.size() * (groups.mean() - ranks.mean()) ** 2).sum() / ranks.var())
+    freedom = groups.ngroups - 1
+    strength = np.sqrt(max(statistic - freedom, 0) / max(len(values) - 1 - freedom, 1))
+    medians = values.groupby(level=0).median().sort_values(kind="stable")
+    low, high = medians.iloc[0], medians.iloc[-1]
+    if values.dtype.kind in "iuf":
+        low, high = map(telling_apart(high, low), (low, high))
+    detail = (
+        f"its median runs from {low} in cluster {medians.index[0]} to {high} in cluster {medians.index[-1]}"
+    )
+    return float(strength), float(chdtrc(freedom, statistic)), detail

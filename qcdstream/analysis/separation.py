@@ -1,0 +1,104 @@
+"""How well one number, measured on each cluster's examples, tells a cluster from the others."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+Side = Literal["high", "low", "between"]
+
+_REACH_OF_CHANCE = 3.3  # standard errors of Mann and Whitney's statistic
+_FAR_APART = 4.0  # deviations, for clusters too small for ranks to be beyond chance
+WIDEST_CUT = 3.5  # deviations between neighbouring slices of one even cloud
+_BETWEEN_DISCOUNT = 0.9
+_DEVIATIONS_PER_MEDIAN_DISTANCE = 1.48
+
+
+@dataclass(frozen=True)
+class Standing:
+    """Where a cluster stands among the others."""
+
+    side: Side
+    strength: float  # from 0 to 1, where every member lies beyond every other series
+    own: float  # the median of its examples
+    rivals: np.ndarray  # positions of the clusters from which it clearly differs in that way
+    theirs: np.ndarray  # their medians
+
+
+def median(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    """That of what is observed, or NaN. Unlike `nanmedian`, it does not warn."""
+    ordered = np.sort(values, axis)
+    counts = np.count_nonzero(ordered == ordered, axis, keepdims=True)
+    middle = [np.take_along_axis(ordered, at, axis) for at in ((counts - 1) // 2, counts // 2)]
+    return ((middle[0] + middle[1]) / 2).squeeze(axis)
+
+
+def mean(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    counts = np.count_nonzero(values == values, axis)
+    return np.nansum(values, axis) / np.where(counts, counts, np.nan)
+
+
+def dominance(own: np.ndarray, other: np.ndarray, least_gap: float = 0.0) -> float:
+    """Cliff's delta: the share of pairs in which `own` is higher, less that in which it is lower.
+
+    It is 0 within chance, or where the two lie fewer than `least_gap` deviations apart.
+    """
+    own, other = own[own == own], other[other == other]
+    n, m = len(own), len(other)
+    if not n or not m:
+        return 0.0
+    if least_gap and (
+        min(n, m) < 3 or abs(own.mean() - other.mean()) <= least_gap * max(own.std(), other.std())
+    ):
+        return 0.0
+    delta = float(np.sign(own[:, None] - other).mean())
+    if abs(delta) >= _REACH_OF_CHANCE * np.sqrt((n + m + 1) / (3 * n * m)):
+        return delta
+    if abs(delta) < 1 or n + m < 6:
+        return 0.0
+    spread = max(np.median(np.abs(each - np.median(each))) for each in (own, other))
+    gap = abs(np.median(own) - np.median(other))
+    return delta if gap > _FAR_APART * _DEVIATIONS_PER_MEDIAN_DISTANCE * spread else 0.0
+
+
+def standing(
+    values: np.ndarray,
+    cluster: int,
+    sizes: np.ndarray,
+    is_visible: Callable[[float, float], bool],
+    sides: tuple[Side, ...],
+    least_gap: float,
+) -> Standing | None:
+    """`values` are (cluster, example). `is_visible` says whether a higher and a lower median differ enough to tell.
+
+    Clusters are compared two at a time, since a cluster can match the mean of the rest and none of them.
+    """
+    medians, deltas = median(values, 1), np.zeros(len(values))
+    own = medians[cluster]
+    for other, theirs in enumerate(medians):
+        if abs(own - theirs) > 0 and is_visible(max(own, theirs), min(own, theirs)):
+            delta = dominance(values[cluster], values[other], least_gap)
+            deltas[other] = delta if delta * (own - theirs) > 0 else 0
+    if not deltas.any():
+        return None
+    weights = np.where(np.arange(len(sizes)) == cluster, 0, np.maximum(sizes, 1))
+    above, below = (np.maximum(sign * deltas, 0) @ weights / weights.sum() for sign in (1, -1))
+    choices: dict[Side, tuple[float, np.ndarray]] = {
+        "high": (above - below, deltas > 0),
+        "low": (below - above, deltas < 0),
+        "between": (2 * _BETWEEN_DISCOUNT * min(above, below), deltas != 0),
+    }
+    side = max(sides, key=lambda each: choices[each][0])
+    strength, rivals = choices[side]
+    if strength <= 0:
+        return None
+    return Standing(side, float(strength), float(own), np.flatnonzero(rivals), medians[rivals])
+
+
+def differs_by(least: float) -> Callable[[float, float], bool]:
+    return lambda higher, lower: higher - lower >= least
+
+
+def exceeds_by(factor: float, least: float = 0.0) -> Callable[[float, float], bool]:
+    return lambda higher, lower: higher >= factor * lower and higher - lower >= least
