@@ -16,6 +16,7 @@ from qcdstream.sources.arrays.calendars import CALENDAR
 from qcdstream.sources.arrays.cube import Cube, to_cube, without_declared_gaps
 from qcdstream.sources.arrays.regrid import Readings, on_shared_times, read_stamps, repeated_time
 from qcdstream.sources.columns.names import require
+from qcdstream.sources.columns.sentinels import blank_by_variable
 from qcdstream.sources.series.angles import full_turn
 from qcdstream.sources.series.labelled import float_type, in_blocks
 
@@ -71,9 +72,10 @@ def _cube_of(part: Part, options: InputOptions) -> Cube:
     cube = to_cube(part.data, own, part.name, is_part=True)
     if cube.readings.owners is None:
         return cube
-    return replace(
-        cube, readings=on_shared_times(without_declared_gaps(cube.readings, options), options, part.name)
-    )
+    # Repeats are merged here, so the markers must go first.
+    values = blank_by_variable(cube.readings.values, cube.variables, options.missing_values)
+    readings = without_declared_gaps(replace(cube.readings, values=values), options)
+    return replace(cube, readings=on_shared_times(readings, options, part.name))
 
 
 def _with_ids(cube: Cube, ids: pd.Index) -> Cube:
