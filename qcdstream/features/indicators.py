@@ -9,15 +9,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from qcdstream.features.preparation import Prepared
+from qcdstream.features.ranks import count_below, count_up_to
 from qcdstream.jit import kernel
 
 
 def indicator_rows(prepared: Prepared, levels: Sequence[float]) -> np.ndarray:
     values = prepared.values
     n_series, n_variables, length = values.shape
-    thresholds = _thresholds(
-        prepared.ordered, prepared.observed, prepared.tolerance, np.asarray(levels, dtype=np.float64)
-    )
+    shares = np.asarray(levels, dtype=np.float64)
+    nearest = prepared.at_ranks((shares * prepared.observed[..., None]).astype(np.int64))
+    thresholds, is_unsure = _thresholds(values, nearest, prepared.observed, prepared.tolerance, shares)
+    for series, variable, index in np.argwhere(is_unsure):
+        row, tolerance = values[series, variable], prepared.tolerance[series, variable]
+        thresholds[series, variable, index] = _threshold_by_sorting(row, tolerance, shares[index])
     below = values[:, :, None, :] <= thresholds[..., None]
     below = below.reshape(n_series, n_variables * len(levels), length)
     return np.concatenate([pack(below), pack(values == values)], axis=1)
@@ -36,22 +40,41 @@ def unpack(rows: np.ndarray, length: int) -> np.ndarray:
 
 @kernel
 def _thresholds(
-    ordered: np.ndarray, observed: np.ndarray, tolerances: np.ndarray, levels: np.ndarray
-) -> np.ndarray:
-    """The largest value whose midrank / count is at most the level, or NaN where there is none."""
-    n_series, n_variables, _ = ordered.shape
-    thresholds = np.full((n_series, n_variables, len(levels)), np.nan, dtype=ordered.dtype)
-    for series in range(n_series):
-        for variable in range(n_variables):
-            count, tolerance = observed[series, variable], tolerances[series, variable]
-            values = ordered[series, variable, :count]
+    values: np.ndarray, nearest: np.ndarray, observed: np.ndarray, tolerances: np.ndarray, levels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A bound on the values whose midrank / count is at most the level, from the value `nearest` to that rank.
+
+    That value's ties are all in or all out. Where ties reach on to yet lower values, the bound is marked as unsure.
+    """
+    number = values.dtype.type
+    thresholds, is_unsure = np.empty_like(nearest), np.zeros(nearest.shape, np.bool_)
+    for series in range(len(values)):
+        for variable in range(values.shape[1]):
+            row, count, tolerance = (
+                values[series, variable],
+                observed[series, variable],
+                tolerances[series, variable],
+            )
             for index, level in enumerate(levels):
-                position = min(int(level * count), count - 1)
-                while position >= 0:
-                    first = np.searchsorted(values, values[position] - tolerance, side="left")
-                    stop = np.searchsorted(values, values[position] + tolerance, side="right")
-                    if (first + 1 + stop) / 2 / count <= level:
-                        thresholds[series, variable, index] = values[stop - 1]
-                        break
-                    position = first - 1
-    return thresholds
+                value = nearest[series, variable, index]
+                lower, upper = number(value - tolerance), number(value + tolerance)
+                first, stop = count_below(row, lower), count_up_to(row, upper)
+                if count == 0 or (first + 1 + stop) / 2 / count <= level:
+                    thresholds[series, variable, index] = upper
+                    continue
+                thresholds[series, variable, index] = np.nextafter(lower, number(-np.inf))
+                reaches_on = tolerance > 0 and count_below(row, number(value - 2.5 * tolerance)) < first
+                is_unsure[series, variable, index] = reaches_on or first / count > level
+    return thresholds, is_unsure
+
+
+def _threshold_by_sorting(row: np.ndarray, tolerance: float, level: float) -> float:
+    ordered = np.sort(row[~np.isnan(row)])
+    position = min(int(level * len(ordered)), len(ordered) - 1)
+    while position >= 0:
+        first = int(np.searchsorted(ordered, ordered[position] - tolerance, side="left"))
+        stop = int(np.searchsorted(ordered, ordered[position] + tolerance, side="right"))
+        if (first + 1 + stop) / 2 / len(ordered) <= level:
+            return ordered[stop - 1]
+        position = first - 1
+    return np.nan

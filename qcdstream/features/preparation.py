@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from qcdstream.errors import InputError
+from qcdstream.features.ranks import count_up_to, values_at_ranks
 from qcdstream.jit import kernel
 
 MIN_OBSERVATIONS = 16
@@ -26,7 +28,6 @@ class Status(IntEnum):
 @dataclass(frozen=True)
 class Prepared:
     values: np.ndarray  # (series, variable, time), NaN in gaps
-    ordered: np.ndarray  # the same sorted along time, gaps last
     observed: np.ndarray  # (series, variable) counts
     all_zero: np.ndarray  # (series, variable): no rain or no wind at all, as opposed to a stuck value
     tolerance: np.ndarray  # (series, variable): values this near each other are tied
@@ -35,11 +36,26 @@ class Prepared:
 
     @classmethod
     def of(cls, values: np.ndarray, all_zero: np.ndarray, tolerance: np.ndarray, *counts: int) -> Self:
-        ordered = np.sort(values, axis=2)
-        observed = np.full(values.shape[:2], values.shape[2])
-        if np.isnan(ordered[..., -1]).any():
-            observed -= np.bitwise_count(np.packbits(np.isnan(values), axis=2)).sum(axis=2, dtype=np.int64)
-        return cls(values, ordered, observed, all_zero, tolerance, *counts)
+        return cls(values, _count_observed(values), all_zero, tolerance, *counts)
+
+    def at_ranks(self, ranks: np.ndarray) -> np.ndarray:
+        """(series, variable, rank): the values that a sort would put there; NaN where nothing is observed."""
+        flat = np.minimum(ranks, self.observed[..., None] - 1).reshape(-1, ranks.shape[2])
+        order = np.argsort(flat, axis=1, kind="stable") if (np.diff(flat) < 0).any() else None
+        rows = self.values.reshape(-1, self.values.shape[2])
+        if order is None:
+            return values_at_ranks(rows, flat).reshape(ranks.shape)
+        found = values_at_ranks(rows, np.take_along_axis(flat, order, axis=1))
+        return np.take_along_axis(found, order.argsort(axis=1), axis=1).reshape(ranks.shape)
+
+    @cached_property
+    def ordered(self) -> np.ndarray:
+        """The values sorted along time, gaps last. `at_ranks` is far quicker for a few of them."""
+        return np.sort(self.values, axis=2)
+
+    @property
+    def varies(self) -> np.ndarray:
+        return _varies(self.values, self.tolerance)
 
     @property
     def by_time(self) -> np.ndarray:
@@ -49,8 +65,7 @@ class Prepared:
     def faults(self, min_coverage: float, keep_zero_variables: bool) -> np.ndarray:
         """The `Status` of each (series, variable)."""
         sparse = (self.observed < MIN_OBSERVATIONS) | (self.observed / self.values.shape[2] < min_coverage)
-        largest = np.take_along_axis(self.ordered, self.observed[..., None] - 1, axis=2)[..., 0]
-        constant = largest <= self.ordered[..., 0] + self.tolerance
+        constant = ~self.varies
         another_varies = (~sparse & ~constant).any(axis=1, keepdims=True)
         stuck = constant & ~(self.all_zero & keep_zero_variables & another_varies)
         return np.select([sparse, stuck], [Status.too_few_observations, Status.constant], Status.ok).astype(
@@ -61,11 +76,10 @@ class Prepared:
         """The `usable` series, in which each variable that is not `used` is all gaps."""
         if used.all():
             return self
-        values, ordered = self.values[usable], self.ordered[usable]
-        values[~used[usable]] = ordered[~used[usable]] = np.nan
+        values = self.values[usable]
+        values[~used[usable]] = np.nan
         return type(self)(
             values,
-            ordered,
             (self.observed * used)[usable],
             (self.all_zero & used)[usable],
             self.tolerance[usable],
@@ -124,6 +138,29 @@ def prepare(block: np.ndarray, transform: str = "none", period: int | None = Non
         # What was counted between the last reading and a reset is not known.
         _blank(values, values < -tolerance[..., None])
     return Prepared.of(values, _all_zero(readings), tolerance, n_infinite, n_nonpositive)
+
+
+@kernel
+def _count_observed(values: np.ndarray) -> np.ndarray:
+    observed = np.empty(values.shape[:2], np.int64)
+    for series in range(len(values)):
+        for variable in range(values.shape[1]):
+            observed[series, variable] = count_up_to(values[series, variable], values.dtype.type(np.inf))
+    return observed
+
+
+@kernel
+def _varies(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    varies = np.zeros(values.shape[:2], np.bool_)
+    for series in range(len(values)):
+        for variable in range(values.shape[1]):
+            lowest, highest = np.inf, -np.inf
+            for value in values[series, variable]:
+                lowest, highest = value if value < lowest else lowest, value if value > highest else highest
+                if highest > lowest + tolerance[series, variable]:
+                    varies[series, variable] = True
+                    break
+    return varies
 
 
 @kernel

@@ -36,9 +36,9 @@ def summarise_series(
     prepared: Prepared, record: np.dtype, levels: Sequence[float], lags: np.ndarray, cells: np.ndarray
 ) -> np.ndarray:
     summaries, fields = np.zeros(len(prepared.values), record), record.names or ()
-    moments = _moments(prepared.ordered, prepared.observed, prepared.tolerance)
+    moments = _moments(prepared.values, prepared.observed, prepared.varies)
     summaries["moments"] = moments
-    summaries["quantiles"] = _quantiles(prepared.ordered, prepared.observed, moments)
+    summaries["quantiles"] = _quantiles(prepared, moments)
     if "change_rows" in fields or "distances" in fields:
         changes = prepared.differenced()
     if "change_rows" in fields:
@@ -46,7 +46,7 @@ def summarise_series(
     if "distances" in fields or "calendar" in fields:
         standard = _standardised(prepared.values, moments)
     if "distances" in fields:
-        summaries["change_quantiles"] = _quantiles(changes.ordered, changes.observed, moments * [0, 1])
+        summaries["change_quantiles"] = _quantiles(changes, moments * [0, 1])
         summaries["distances"] = _mean_distances(standard, prepared.observed, lags)
     if "calendar" in fields:
         summaries["calendar"] = _cell_means(standard, cells)
@@ -54,39 +54,32 @@ def summarise_series(
 
 
 @kernel
-def _moments(ordered: np.ndarray, observed: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+def _moments(values: np.ndarray, observed: np.ndarray, varies: np.ndarray) -> np.ndarray:
     """The mean and the deviation, which is exactly 0 for a constant. NaN for a variable with no value."""
-    moments = np.full((*observed.shape, 2), np.nan)
-    for series in range(len(ordered)):
-        for variable in range(ordered.shape[1]):
-            values = ordered[series, variable, : observed[series, variable]]
-            if len(values):
-                middle, total, squares = np.float64(values[len(values) // 2]), 0.0, 0.0
-                for step in range(len(values)):
-                    offset = values[step] - middle
-                    total += offset
-                    squares += offset * offset
-                shift = total / len(values)
-                varies = values[-1] > values[0] + tolerance[series, variable]
-                moments[series, variable, 0] = middle + shift
-                moments[series, variable, 1] = varies * np.sqrt(max(squares / len(values) - shift**2, 0.0))
+    moments = np.empty((*observed.shape, 2))
+    for series in range(len(values)):
+        for variable in range(values.shape[1]):
+            row, count, total, squares = values[series, variable], observed[series, variable], 0.0, 0.0
+            for step in range(len(row)):
+                total += 0.0 if np.isnan(row[step]) else np.float64(row[step])
+            mean = total / count
+            for step in range(len(row)):
+                offset = 0.0 if np.isnan(row[step]) else row[step] - mean
+                squares += offset * offset
+            moments[series, variable, 0] = mean
+            moments[series, variable, 1] = varies[series, variable] * np.sqrt(squares / count)
     return moments
 
 
-@kernel
-def _quantiles(ordered: np.ndarray, observed: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    quantiles = np.full((*observed.shape, len(QUANTILES)), np.nan, np.float32)
-    for series in range(len(ordered)):
-        for variable in range(ordered.shape[1]):
-            last, values = observed[series, variable] - 1, ordered[series, variable]
-            mean, deviation = moments[series, variable, 0], moments[series, variable, 1]
-            for index in range(len(QUANTILES) if last >= 0 else 0):
-                position = QUANTILES[index] * last
-                below = int(position)
-                lower, upper = np.float64(values[below]), np.float64(values[min(below + 1, last)])
-                value = lower + (position - below) * (upper - lower)
-                quantiles[series, variable, index] = (value - mean) / deviation if deviation > 0 else 0.0
-    return quantiles
+def _quantiles(prepared: Prepared, moments: np.ndarray) -> np.ndarray:
+    below, fraction = np.divmod(QUANTILES * np.maximum(prepared.observed[..., None] - 1, 0), 1)
+    ranks = (below[..., None] + [0, 1]).astype(np.int64)
+    neighbours = (
+        prepared.at_ranks(ranks.reshape(*below.shape[:2], -1)).reshape(ranks.shape).astype(np.float64)
+    )
+    mean, deviation = np.split(moments, 2, axis=2)
+    offsets = neighbours[..., 0] + fraction * np.diff(neighbours)[..., 0] - mean
+    return offsets / np.where(deviation == 0, np.inf, deviation)
 
 
 @kernel
@@ -111,16 +104,20 @@ def _mean_distances(standard: np.ndarray, observed: np.ndarray, lags: np.ndarray
         for variable in range(n_variables):
             least = max(1.0, LEAST_EVIDENCE * observed[series, variable] ** 2 / length)
             for index, lag in enumerate(lags):
-                earlier, later = standard[series, variable], standard[series, variable, lag:]
-                total, count = np.float32(0), np.float32(0)
-                for step in range(len(later)):
-                    distance = abs(later[step] - earlier[step])
-                    is_seen = distance == distance
-                    total += distance if is_seen else np.float32(0)
-                    count += np.float32(1) if is_seen else np.float32(0)
+                total, count = _sum_distances(standard[series, variable], standard[series, variable, lag:])
                 if count >= least:
                     distances[series, variable, index] = total / count
     return distances
+
+
+@kernel
+def _sum_distances(earlier: np.ndarray, later: np.ndarray) -> tuple[np.float32, int]:
+    total, count = np.float32(0), 0
+    for step in range(len(later)):
+        change = later[step] - earlier[step]
+        total += np.fmax(abs(change), np.float32(0))  # skips NaN without a branch, and so vectorises
+        count += change == change
+    return total, count
 
 
 @kernel
