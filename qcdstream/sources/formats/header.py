@@ -143,7 +143,7 @@ def _is_numeric_header(row: Row, below: Sequence[Row], body: Body, where: str) -
 def _lies_far(cell: str, column: Sequence[str]) -> bool:
     """Whether a number is well outside its column's range."""
     sizes = []
-    for text in (cell, *column):
+    for text in (cell, *set(column)):
         with suppress(ValueError):
             sizes.append(float(re.sub(r"\s|[.,](?=\d{3}[.,])", "", text).replace(",", ".")))
     if len(sizes) < 2 or not NUMBER.fullmatch(cell):

@@ -6,6 +6,7 @@ from itertools import takewhile
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from qcdstream.errors import InputError, warn
 from qcdstream.sources.columns import cells
@@ -53,6 +54,8 @@ class Preview:
         column = self.rows[name][:_GLANCE]
         if pa.types.is_time(cells.value_type(column)) or pa.types.is_duration(cells.value_type(column)):
             return "clock"
+        if cells.is_temporal(column) and column.null_count < len(column):
+            return _kind_of_stamps(cells.decoded(column).drop_null())
         numeric = self._reader.holds_numbers(column)
         if numeric is None:
             return "empty"
@@ -60,11 +63,13 @@ class Preview:
             return self._kind_of_numbers(name)
         text = cells.as_text(column)
         text = text.filter(~cells.is_gap(text))
-        spelled = take_apart(text)
-        if cells.is_temporal(column) or are_dates(text).mean() > 0.5:
-            return "instant" if (spelled.clock > 0).any() else "date"
-        if ((spelled.dates == "") & (spelled.clock >= 0)).mean() > 0.5:
-            return "clock"
+        # Most ids look nothing like a time, and the patterns of times are slow to compile.
+        if matches(text, r"^\d|\d\D+\d|\d{4}").any():
+            spelled = take_apart(text)
+            if are_dates(text).mean() > 0.5:
+                return "instant" if (spelled.clock > 0).any() else "date"
+            if ((spelled.dates == "") & (spelled.clock >= 0)).mean() > 0.5:
+                return "clock"
         return "quantity" if self._reader.holds_numbers(column, units=True) else "text"
 
     def _kind_of_numbers(self, name: str) -> str:
@@ -72,6 +77,13 @@ class Preview:
             return "number"
         scale = find_scale(self.numbers(name), name, None)
         return "date" if scale == "digits 8" else "instant" if scale.startswith("digits") else "number"
+
+
+def _kind_of_stamps(column: pa.Array) -> str:
+    if pa.types.is_date(column.type):
+        return "date"
+    stamps = (pc.local_timestamp(column) if column.type.tz else column).to_numpy()
+    return "instant" if (stamps != stamps.astype("datetime64[D]")).any() else "date"
 
 
 def are_dates(text: pa.Array) -> np.ndarray:

@@ -11,7 +11,7 @@ from qcdstream.sources.tables.sort import Readings, encode_times
 from qcdstream.timestep import Step
 
 _MOST_TIMES = 40_000_000
-_SAMPLE = 20_000  # values of a batch that are searched for sentinels
+_SAMPLE = 10_000  # values of a batch that are searched for sentinels
 
 
 class DistinctTimes:
