@@ -94,9 +94,16 @@ class Census:
                 "min_coverage sets that share."
             )
         if n_saved := int((faults == Status.ok).any(axis=1).sum()):
+            n_faulty = np.count_nonzero(faults, axis=0)
+            soundest = [
+                name for name, count in zip(variables, n_faulty, strict=True) if count == n_faulty.min()
+            ]
+            fewer = f", as with --variables {','.join(soundest[:_MOST_NAMED])}" * (
+                len(soundest) < len(variables)
+            )
             return (
                 f"{message} {n_saved:,} of them have another variable that is sound: fit with "
-                "missing_variables='use_rest' to place them by it, or choose fewer variables."
+                f"missing_variables='use_rest' to place them by it, or choose fewer variables{fewer}."
             )
         return message if n_sparse else f"{message} No option can place a series that never changes."
 
@@ -104,11 +111,11 @@ class Census:
 def faults_in_words(faults: np.ndarray, variables: Sequence[str]) -> str:
     """
     >>> faults_in_words(np.array([[0, 1], [2, 1]]), ["rain", "wind"])
-    "too sparse are 'wind' in 2; constant are 'rain' in 1"
+    "'wind' in 2 (too sparse); 'rain' in 1 (constant)"
     """
     kinds = {"too sparse": Status.too_few_observations, "constant": Status.constant}
     named = {kind: _by_variable((faults == status).sum(axis=0), variables) for kind, status in kinds.items()}
-    return "; ".join(f"{kind} are {names}" for kind, names in named.items() if names)
+    return "; ".join(f"{names} ({kind})" for kind, names in named.items() if names)
 
 
 def _by_variable(counts: np.ndarray, variables: Sequence[str]) -> str:

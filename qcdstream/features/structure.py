@@ -18,7 +18,7 @@ _MATRIX_BYTES = 2**26
 _TOLERANCE = 0.05  # on the direction; the variance is far nearer
 _MOST_SEARCH_COMPONENTS = 10
 _SEARCH_COMPONENTS_OF_VIEWS = 4
-_FEWEST_COMPARED = 8
+_FEWEST_COMPARED, _FEW = 6, 15
 _FALSE_ALARMS = 0.01
 _LASTING_CORRELATION = 0.05
 _LEAST_AGREEMENT = 0.05  # summed squared correlations: among many series, even less would be beyond chance
@@ -85,20 +85,28 @@ def _view_scores(view: View, end: Encoded) -> np.ndarray:
 
 def _agree(ends: list[np.ndarray], false_alarms: float) -> bool:
     """Whether the leading scores depend on each other, whichever way round: a series may change at half-time."""
-    n_series, n_axes = len(ends[0]), 2 if len(ends[0]) < 40 else 3
-    first, second = (_orthonormal(standard_ranks(scores[:, :n_axes])) for scores in ends)
+    n_series = len(ends[0])
+    tests = [[standard_ranks(scores[:, : 2 if n_series < 40 else 3]) for scores in ends]]
+    if n_series < _FEW:  # their ranks could not show even a perfect split to be more than chance
+        tests.append([scores[:, :1] - scores[:, 0].mean() for scores in ends])
+    return any(
+        _is_beyond_chance(_orthonormal(one), _orthonormal(other), false_alarms) for one, other in tests
+    )
+
+
+def _is_beyond_chance(first: np.ndarray, second: np.ndarray, false_alarms: float) -> bool:
     correlations = first.T @ second
     if not correlations.size:
         return False
     # Pillai's trace of independent sets is very nearly a scaled beta variable.
     size, most = correlations.size, min(correlations.shape)
-    by_chance = most * betaincinv(size / 2, (most * (n_series - 1) - size) / 2, 1 - false_alarms)
+    by_chance = most * betaincinv(size / 2, (most * (len(first) - 1) - size) / 2, 1 - false_alarms)
     return bool(np.sum(correlations**2) > max(by_chance, _LEAST_AGREEMENT))
 
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:
     basis, lengths, _ = np.linalg.svd(columns, full_matrices=False)
-    return basis[:, lengths > 1e-6]
+    return basis[:, lengths > 1e-6 * lengths.max(initial=0)]
 
 
 def search_space(sample: Encoded, method: Adaptive | Views, n_components: int | None) -> np.ndarray:

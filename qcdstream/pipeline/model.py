@@ -22,8 +22,6 @@ from qcdstream.pca.matrix import Components, RowReader
 from qcdstream.schema import NOT_WHOLE, VARIABLES, labels_of, stored_settings
 from qcdstream.settings.fit import FeatureOptions
 
-# Options of the fit that apply again when other series are placed.
-READING_OPTIONS = ("missing_values", "resample", "duplicates", "consecutive", "timezone")
 _STATUS_NAMES = np.array([status.name for status in Status], dtype=object)
 
 

@@ -18,7 +18,7 @@ from qcdstream.execution.runner import Handle, Runner
 from qcdstream.execution.schedulers import connect, suited
 from qcdstream.features.census import Census
 from qcdstream.features.views.timeline import Timeline
-from qcdstream.pipeline.model import READING_OPTIONS, Model
+from qcdstream.pipeline.model import Model
 from qcdstream.pipeline.plan import Blocking
 from qcdstream.pipeline.result import series_coordinates
 from qcdstream.pipeline.workspace import Workspace, check_reach, workspace
@@ -33,8 +33,10 @@ from qcdstream.sources.open import read_series
 from qcdstream.store.export import Target
 from qcdstream.store.results import open_result
 
+# Options of the fit that apply again when other series are placed.
+_READING_OPTIONS = ("missing_values", "bad_flags", "resample", "duplicates", "consecutive", "timezone")
 # These apply again too, where the source has such names.
-_COLUMN_OPTIONS = ("series", "time", "variables", "layout", "variable_column", "value_column")
+_COLUMN_OPTIONS = ("series", "time", "variables", "layout", "variable_column", "value_column", "rename")
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,8 @@ def _read_as_fitted(
     stored = stored_settings(result)
     given = {name: getattr(settings, name) for name in settings.model_fields_set}
     reading, columns = (
-        {name: stored[name] for name in names} for names in (READING_OPTIONS, _COLUMN_OPTIONS)
+        {name: stored[name] for name in names if name in stored}
+        for names in (_READING_OPTIONS, _COLUMN_OPTIONS)
     )
     if any(value for name, value in columns.items() if name not in given):
         with suppress(UnknownNameError):  # this source names its columns otherwise

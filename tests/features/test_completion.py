@@ -73,7 +73,9 @@ def test_a_window_uses_the_variables_that_it_has(whole):
 
 
 def test_leaving_out_names_the_variables_and_the_option(broken):
-    message = r"Left out 24 of 75 .*sparse.*'x2' in 23.*constant.*'x2' in 1\b.* 24 of them.*use_rest"
+    message = (
+        r"out 24 of 75.*'x2' in 23 .too sparse.*'x2' in 1 .constant.* 24 of them.*use_rest.*--variables x1,x3"
+    )
     with pytest.warns(qs.QcdstreamWarning, match=message):
         result = qs.cluster(broken, n_clusters=3)
     assert ((result.label < 0) == broken.is_broken).all()

@@ -62,6 +62,14 @@ def test_a_table_is_read_as_it_was_for_the_fit(three_kinds, tmp_path):
     assert_close(qs.assign(result, tmp_path / "table.csv").membership, result.membership, SINGLE_PRECISION)
 
 
+def test_flags_and_renaming_apply_as_they_did_in_the_fit(three_kinds):
+    table = three_kinds[::3, :300].drop_vars("truth").to_dataset("variable").to_dataframe().reset_index()
+    table["x1_flag"] = np.where(np.arange(len(table)) % 5, "ok", "bad")
+    table.loc[table.x1_flag == "bad", "x1"] = 50.0
+    result = qs.cluster(table, series="series", bad_flags=["bad"], rename={"x2": "wind"}, n_clusters=3)
+    assert_close(qs.assign(result, table).membership, result.membership, SINGLE_PRECISION)
+
+
 def test_track_finds_where_a_sensor_changes_process(three_kinds):
     result = qs.cluster(hourly(three_kinds), n_clusters=3)
     long = qs.simulate(2, n_per_cluster=1, length=4800, seed=5)

@@ -63,11 +63,16 @@ def _moments(values: np.ndarray, observed: np.ndarray, varies: np.ndarray) -> np
             for step in range(len(row)):
                 total += 0.0 if np.isnan(row[step]) else np.float64(row[step])
             mean = total / count
+            unit = 0.0  # in which to square, so that no size of reading overflows
             for step in range(len(row)):
-                offset = 0.0 if np.isnan(row[step]) else row[step] - mean
+                unit += np.fmax(abs(row[step] - mean), 0.0)
+            unit = unit if unit > 0 else 1.0
+            per_unit = 1 / unit
+            for step in range(len(row)):
+                offset = np.fmax(abs(row[step] - mean) * per_unit, 0.0)
                 squares += offset * offset
             moments[series, variable, 0] = mean
-            moments[series, variable, 1] = varies[series, variable] * np.sqrt(squares / count)
+            moments[series, variable, 1] = varies[series, variable] * unit * np.sqrt(squares / count)
     return moments
 
 

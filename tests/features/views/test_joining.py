@@ -66,6 +66,13 @@ def test_a_spread_of_calibrations_does_not_drown_real_groups(view):
     assert agreement(qs.cluster(series, n_clusters=3, views="all", n_init=16)) > 0.9
 
 
+@pytest.mark.parametrize("factor", [1e-200, 1e150])
+def test_no_size_of_reading_overflows(network, joined, factor):
+    assert_close(
+        qs.cluster(network * factor, n_clusters=3, views="all").membership, joined.membership, OTHER_ROUTE
+    )
+
+
 def test_blocks_and_order_change_nothing(network, joined):
     shuffled = network[np.random.default_rng(0).permutation(len(network))].chunk(series=7, time=300)
     again = qs.cluster(shuffled, n_clusters=3, views="all", block_size=11)
