@@ -14,7 +14,8 @@ _FAINTEST = 0.04  # in correlation
 _STRONG = 0.25
 _SHORTEST_PERIOD = 3
 _NAMED = {"daily": DAY, "weekly": 7 * DAY, "yearly": 365.25 * DAY}
-_BY_LAG = np.s_[:, None, None, None, None]
+_BY_LAG = np.s_[:, None]
+_MOST_PAIRS = 100
 _NEIGHBOUR = 2
 
 
@@ -107,8 +108,34 @@ def telling_lags(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which differences between profiles say more than a cycle does, and which are delays, at one lag alone.
 
-    `noise` is how large one can be by chance. An echo comes again a period on, and what is left of it varies
-    smoothly with the lag. So where there is a cycle, a lag must exceed its echoes, and be short or a delay.
+    `noise` is how large one can be by chance. Of many pairs of events, only those that differ most, or most
+    sharply, are looked into; where there is a cycle, the others are taken for echoes.
+    """
+    shape, n_variables = differences.shape, len(periods)
+    periods, is_own = (
+        np.broadcast_to(each[:, None, :, None], shape[2:]).ravel()
+        for each in (periods, np.eye(n_variables, dtype=bool))
+    )
+    differences, noise = (each.reshape(*shape[:2], -1) for each in (differences, noise))
+    pairs = np.arange(len(periods))
+    if len(pairs) > 2 * _MOST_PAIRS:
+        sizes = (np.abs(differences) / noise, np.abs(np.diff(differences[:, 1:], 2, axis=1)) / noise[:, 2:-1])
+        pairs = np.union1d(*(np.argsort(-each.max(axis=(0, 1), initial=0))[:_MOST_PAIRS] for each in sizes))
+    is_telling = np.broadcast_to((periods == 0) | (lags == 0)[_BY_LAG], differences.shape).copy()
+    is_delay = np.zeros_like(is_telling)
+    is_telling[..., pairs], is_delay[..., pairs] = _beyond_echoes(
+        differences[..., pairs], noise[..., pairs], lags, periods[pairs], is_own[pairs]
+    )
+    return is_telling.reshape(shape), is_delay.reshape(shape)
+
+
+def _beyond_echoes(
+    differences: np.ndarray, noise: np.ndarray, lags: np.ndarray, periods: np.ndarray, is_of_one: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Along (cluster, lag, pair). `is_of_one` says which pairs of events are of one variable.
+
+    An echo comes again a period on, and what is left of it varies smoothly with the lag. So where there is a cycle,
+    a lag must exceed its echoes, and be short or a delay.
     """
     sizes, signs = np.abs(differences), np.sign(differences)
     is_delay = _stands_out(differences, lags) > np.maximum(noise, sizes / 2)
@@ -130,8 +157,13 @@ def telling_lags(
             )
         has_sides = _positions(lags, lags - _NEIGHBOUR)[1] & _positions(lags, lags + _NEIGHBOUR)[1]
         is_sharp = np.where(has_echo[_BY_LAG], is_sharp, is_delay & has_sides[_BY_LAG])
+        # A cycle whose length wavers fades from one turn to the next, so its first peak and trough exceed their echoes.
+        is_turn = (np.abs(lags - period) <= max(1, period / 8)) | (
+            np.abs(lags - period / 2) <= max(0.5, period / 16)
+        )
+        is_sharp &= ~(is_turn[_BY_LAG] & is_of_one)
         is_short = (lags <= max(1, period // 8))[_BY_LAG]
-        has_cycle = (periods == period)[:, None, :, None]
+        has_cycle = periods == period
         is_telling &= ~has_cycle | (lags == 0)[_BY_LAG] | (is_short & is_fresh) | is_sharp
         is_delay = np.where(has_cycle, is_sharp, is_delay)
     return is_telling, is_delay & (lags > 0)[_BY_LAG]

@@ -72,6 +72,8 @@ class Contrasts:
 
     def _strongest(self, cluster: int, n: int, caution: float, delays_only: bool = False) -> list[Finding]:
         margins, gaps = self._margins(cluster, caution, delays_only)
+        if not margins.any():
+            return []
         # The mean of roots prefers a difference from every cluster to a larger one from a single cluster.
         above, below = (np.sqrt(np.maximum(sign * margins, 0)).sum(axis=0) for sign in (1, -1))
         signs = np.where(above >= below, 1, -1)

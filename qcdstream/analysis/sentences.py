@@ -56,7 +56,9 @@ class Narrator:
         doubt = "" if finding.strength else " This may be chance."
         others = rivals(self._result["cluster"].values, finding.others)
         cause_in_short, effect_in_short = (
-            name.replace("above-median", "high").replace("below-median", "low").replace("an high", "a high")
+            name.replace("an above", "a above")
+            .replace("above-median", "higher")
+            .replace("below-median", "lower")
             for name in (cause, effect)
         )
         link = f"{cause_in_short} {'then' if lag else 'with'} {effect_in_short}"

@@ -8,9 +8,11 @@ import numpy as np
 
 Side = Literal["high", "low", "between"]
 
-_REACH_OF_CHANCE = 3.3  # standard errors of Mann and Whitney's statistic
-_FAR_APART = 4.0  # deviations, for clusters too small for ranks to be beyond chance
+_REACH_OF_CHANCE = 2.8  # standard errors of Mann and Whitney's statistic
+_FAR_APART = 3.0  # deviations, for clusters too small for ranks to be beyond chance
 WIDEST_CUT = 3.5  # deviations between neighbouring slices of one even cloud
+_CLEAR = 0.6  # the least delta against one cluster, where the pooled rest is beyond chance
+_MOST = 0.6
 _BETWEEN_DISCOUNT = 0.9
 _DEVIATIONS_PER_MEDIAN_DISTANCE = 1.48
 
@@ -52,7 +54,7 @@ def dominance(own: np.ndarray, other: np.ndarray, least_gap: float = 0.0) -> flo
         min(n, m) < 3 or abs(own.mean() - other.mean()) <= least_gap * max(own.std(), other.std())
     ):
         return 0.0
-    delta = float(np.sign(own[:, None] - other).mean())
+    delta = _delta(own, other)
     if abs(delta) >= _REACH_OF_CHANCE * np.sqrt((n + m + 1) / (3 * n * m)):
         return delta
     if abs(delta) < 1 or n + m < 6:
@@ -60,6 +62,10 @@ def dominance(own: np.ndarray, other: np.ndarray, least_gap: float = 0.0) -> flo
     spread = max(np.median(np.abs(each - np.median(each))) for each in (own, other))
     gap = abs(np.median(own) - np.median(other))
     return delta if gap > _FAR_APART * _DEVIATIONS_PER_MEDIAN_DISTANCE * spread else 0.0
+
+
+def _delta(own: np.ndarray, other: np.ndarray) -> float:
+    return float(mean(np.sign(own[:, None] - other).ravel()))
 
 
 def standing(
@@ -76,17 +82,29 @@ def standing(
     """
     medians, deltas = median(values, 1), np.zeros(len(values))
     own = medians[cluster]
+    # Small clusters may be too few for any pair of them to be beyond chance, and enough when the rest are pooled.
+    pooled = None
     for other, theirs in enumerate(medians):
         if abs(own - theirs) > 0 and is_visible(max(own, theirs), min(own, theirs)):
             delta = dominance(values[cluster], values[other], least_gap)
+            if not delta and not least_gap:
+                if pooled is None:
+                    pooled = dominance(values[cluster], np.delete(values, cluster, axis=0).ravel())
+                delta = (
+                    pooled if pooled * _delta(values[cluster], values[other]) >= _CLEAR * abs(pooled) else 0
+                )
             deltas[other] = delta if delta * (own - theirs) > 0 else 0
     if not deltas.any():
         return None
     weights = np.where(np.arange(len(sizes)) == cluster, 0, np.maximum(sizes, 1))
     above, below = (np.maximum(sign * deltas, 0) @ weights / weights.sum() for sign in (1, -1))
+    # A cluster is not high if most series are in clusters with higher medians, however unclear each difference.
+    can_be_high, can_be_low = (
+        weights[sign * (medians - own) > 0].sum() <= _MOST * weights.sum() for sign in (1, -1)
+    )
     choices: dict[Side, tuple[float, np.ndarray]] = {
-        "high": (above - below, deltas > 0),
-        "low": (below - above, deltas < 0),
+        "high": (can_be_high * (above - below), deltas > 0),
+        "low": (can_be_low * (below - above), deltas < 0),
         "between": (2 * _BETWEEN_DISCOUNT * min(above, below), deltas != 0),
     }
     side = max(sides, key=lambda each: choices[each][0])

@@ -20,6 +20,7 @@ class Card:
     number: int
     name: str
     size: int
+    n_measured: int  # the members behind its figures and plots
     medoid: Any
     sentences: list[str]
     makeup: dict[str, dict[str, int]]
@@ -41,6 +42,7 @@ def cards(result: xr.Dataset, explanation: xr.Dataset) -> list[Card]:
                 number,
                 own["name"].item(),
                 int(sizes[at]),
+                _n_examples(result, at) if has_examples(result) else int(sizes[at]),
                 result["medoid"].values[at],
                 [sentence for sentence in own["sentence"].values if sentence],
                 makeup[number],
@@ -50,6 +52,10 @@ def cards(result: xr.Dataset, explanation: xr.Dataset) -> list[Card]:
             )
         )
     return found
+
+
+def _n_examples(result: xr.Dataset, at: int) -> int:
+    return int(np.isfinite(result["example_trait"][at].values).any(axis=(1, 2)).sum())
 
 
 def _telling_variables(result: xr.Dataset, findings: xr.Dataset) -> list[int]:

@@ -181,6 +181,13 @@ def test_a_delay_is_found_beneath_a_cycle(cluster, views, lag):
     assert set(lags[lags > 3]) == {lag}
 
 
+def test_a_delay_is_found_among_many_levels_that_echo(cluster):
+    series = cyclic([0.4, 0.8], link=("high", "NO2", 29, "low", "O3"))
+    result = cluster(series, n_clusters=2, levels=[0.1, 0.25, 0.4, 0.6, 0.75, 0.9])
+    lags = qs.explain(result, n=10).lag.values
+    assert set(lags[lags > 3]) == {29}
+
+
 @pytest.mark.parametrize("options", [{}, {"transform": "difference"}, {"views": "all"}])
 def test_a_slice_of_time_explains_as_the_whole_does(cluster, sensors, options):
     result = cluster(sensors, n_clusters=3, **options)
