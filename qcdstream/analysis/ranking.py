@@ -140,8 +140,10 @@ def names(result: xr.Dataset, found: list[list[Remark]]) -> list[str]:
         is_long = len(_joined(words, variables)) > 1.25 * _LONGEST_NAME
         titles.append(_joined(unique[:1] if is_long and unique else words, variables))
     return [
-        f"{title}, like {medoid}" if title and titles.count(title) > 1 else title or NAMELESS
-        for title, medoid in zip(titles, result["medoid"].values, strict=True)
+        f"{_joined(words[:1], variables)}, like {medoid}"
+        if title and titles.count(title) > 1
+        else title or NAMELESS
+        for title, words, medoid in zip(titles, shown, result["medoid"].values, strict=True)
     ]
 
 
