@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import pyarrow as pa
@@ -13,6 +13,9 @@ from qcdstream.sources.columns.cells import in_plain_types, repeated
 from qcdstream.sources.columns.names import require
 from qcdstream.sources.formats.levels import Levels
 from qcdstream.sources.series.time_range import TimeRange
+
+if TYPE_CHECKING:
+    from qcdstream.sources.formats.titles import TitleWatch
 
 BATCH_CELLS = 4_000_000
 UNNAMED = "Unnamed: "  # begins the name of a column that has none, as in pandas
@@ -41,6 +44,7 @@ class Table:
     has_header = True
     index: Sequence[str] = ()  # the columns that were a frame's index
     levels: Levels | None = None
+    titles: "TitleWatch | None" = None  # of the headers that were passed so far
     readings: Sequence[str] | None = None  # the only columns that may hold values, where its shape tells
     # Once the batches are read: the rest of the file, if a header there names other columns.
     following: "Table | None" = None

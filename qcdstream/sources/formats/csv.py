@@ -20,6 +20,7 @@ from qcdstream.sources.formats.head import cell_kind
 from qcdstream.sources.formats.header import find_header, last_rows
 from qcdstream.sources.formats.sections import HeaderWatch
 from qcdstream.sources.formats.text import TextFile
+from qcdstream.sources.formats.titles import TitleWatch
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # likeliest first: commas may be decimal, spaces in dates
 
@@ -62,6 +63,7 @@ class Pieces:
 class TextTable(Table):
     is_text = True
     delimiter: str
+    titles: TitleWatch
 
     def __init__(self, text: TextFile, origin: Origin, options: InputOptions) -> None:
         self._text, lines = text, list(text.head)
@@ -76,6 +78,7 @@ class TextTable(Table):
         self.levels, self.has_header = header.levels, bool(header.rows)
         skipped = next((line - 1 for line, _ in numbered if line > header.first_row), len(lines))
         self._watch = HeaderWatch(header, lines[skipped : skipped + 50], self.delimiter, text.name)
+        self.titles = TitleWatch(header, rows)
         super().__init__(origin, self._as_columns(header.names))
         self._begin(skipped, rows[skipped:])
         notes = (
@@ -154,6 +157,10 @@ class TextTable(Table):
             below = self._cells(split[run.stop].as_py()) if run.stop < len(split) else None
             if found := self._watch.find(run, rows, below, piece.lines_before):
                 clutter += found.clutter
+                above = split[max(0, found.row - self.titles.depth) : found.row].to_pylist()
+                self.titles.see(
+                    list(map(self._cells, above)), found.names, piece.lines_before + found.row + 1
+                )
                 if (names := self._as_columns(found.names)) != starts[next(reversed(starts))]:
                     starts[found.row] = names
         if not clutter:

@@ -17,12 +17,14 @@ from qcdstream.sources.formats.base import Origin, Table, Within, distinct_names
 from qcdstream.sources.formats.head import Header
 from qcdstream.sources.formats.header import find_header
 from qcdstream.sources.formats.sections import HeaderWatch
+from qcdstream.sources.formats.titles import TitleWatch
 
 _HEAD_ROWS = 400
 
 
 class ExcelTable(Table):
     is_text = True
+    titles: TitleWatch
 
     def __init__(self, file: File, origin: Origin, options: InputOptions) -> None:
         calamine = import_extra("python_calamine", "excel", f"Reading the workbook {file.name}")
@@ -35,6 +37,7 @@ class ExcelTable(Table):
         self.dialect = f"sheet {sheet!r}"
         self.levels, self.has_header = header.levels, bool(header.rows)
         super().__init__(origin, distinct_names(header.names))
+        self.titles = TitleWatch(header, self._rows)
         self._cut_into_sections(header)
 
     def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
@@ -48,6 +51,8 @@ class ExcelTable(Table):
             if run.start < self._first or run.stop == len(lines):
                 continue
             if found := watch.find(run, self._rows[run.start : run.stop], self._rows[run.stop], 0):
+                above = self._rows[max(0, found.row - self.titles.depth) : found.row]
+                self.titles.see(above, found.names, found.row + 1)
                 for row in found.clutter:
                     self._rows[row] = []
                 if (names := distinct_names(found.names)) != last.stored:

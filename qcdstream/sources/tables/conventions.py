@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from qcdstream.errors import InputError
+from qcdstream.errors import InputError, warn
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import decoded
+from qcdstream.sources.columns.names import plain
 from qcdstream.sources.columns.numbers import NumberConventions, NumberEvidence, NumberReader
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import Table
@@ -91,10 +92,31 @@ class SourceTables:
             within = (roles.time[0], window) if len(roles.time) == 1 and not window.is_open else None
             for rows in table.batches(columns(roles), within):
                 yield Batch(table, roles, rows)
+            _check_titles(table, roles)
 
     def time_columns(self, conventions: Conventions) -> Iterator[TimeColumns]:
         batches = self.batches(conventions, lambda roles: [*roles.time, *roles.zone], TimeRange())
         return map(Batch.time_columns, batches)
+
+
+def _check_titles(table: Table, roles: Roles) -> None:
+    """Without a column of ids, blocks that have the same columns would be joined into one series."""
+    if roles.series or table.titles is None:
+        return
+    for change in table.titles.changes.values():
+        if change.columns <= set(map(plain, roles.keys)):
+            continue
+        fact = (
+            f"The block of {table.origin.name} whose header is on line {change.line} has the title "
+            f"{change.later!r}, where the first has {change.first!r}."
+        )
+        if "series" not in table.origin.fields:
+            raise InputError(
+                f"{fact} If each block is a station, save each as a file or add a column of ids. If all are "
+                "one station, remove the later titles, or give file_pattern='{series}'."
+            )
+        warn(f"{fact} Both were read as the series {table.origin.fields['series']!r}.")
+        return
 
 
 def settle(tables: SourceTables) -> tuple[Conventions, Preview]:

@@ -230,7 +230,8 @@ def find_roles(table: Table, layout: TableLayout, options: InputOptions) -> Role
 
 def _is_no_reading(name: str, table: Table, layout: TableLayout) -> bool:
     return bool(
-        (names_row_number(name) and name in table.stored[:2])
+        # pandas and dask store their index last.
+        (names_row_number(name) and (name in (*table.stored[:2], *table.index) or name.startswith("__")))
         or (layout.time and restates_time(name))
         or (not layout.wide and names_id(name))
     )

@@ -151,9 +151,15 @@ class SeriesRows(Shape):
         prefix = "" if self.is_alone else f"{table.origin.stem}_"
         numbering = (ROW_COLUMN, prefix) if self.series == (ROW_COLUMN,) else None
         renamed = {self.class_column: "class"} if self.class_column else {}
-        return Melted(
-            table, Melting(TIME_COLUMN, pa.array(labels), groups, numbering=numbering, renamed=renamed)
+        melting = Melting(
+            TIME_COLUMN,
+            pa.array(labels),
+            groups,
+            numbering=numbering,
+            renamed=renamed,
+            has_footer=table.is_text,
         )
+        return Melted(table, melting)
 
 
 def _unlike(table: Table, what: str) -> InputError:

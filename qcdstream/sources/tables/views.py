@@ -13,6 +13,7 @@ from qcdstream.sources.columns import cells
 from qcdstream.sources.columns.names import renaming_key
 from qcdstream.sources.formats.base import Origin, Table, Within, distinct_names, rows_per_batch
 from qcdstream.sources.formats.levels import Levels
+from qcdstream.sources.tables.footers import without_footer
 
 PACKED = r"^[-+]?\d{4,5},[0-9A-Z]$"  # a value and its quality code, as NOAA's hourly files have them
 
@@ -23,6 +24,7 @@ class View(Table):
         self.inner, self.name = inner, inner.name
         self.dialect, self.delimiter, self.is_text = inner.dialect, inner.delimiter, inner.is_text
         self.has_header, self.index, self.levels = inner.has_header, inner.index, inner.levels
+        self.titles = inner.titles
 
     def is_continued(self) -> bool:
         return self.inner.is_continued()
@@ -87,6 +89,7 @@ class Melting:
     refusal: str = ""  # why a reading under a spare label cannot be placed, if so
     numbering: tuple[str, str] | None = None  # a column that numbers the rows, and how its ids begin
     renamed: Mapping[str, str] = field(default_factory=dict)
+    has_footer: bool = False  # whether closing notes could pass for rows
 
 
 class Melted(View):
@@ -113,7 +116,11 @@ class Melted(View):
         needed = [self._kept[name] for name in columns if name in self._kept]
         needed += [member for name in groups for member in melting.groups[name] if member]
         size, before = max(1, rows_per_batch(len(columns)) // len(melting.labels)), 0
-        for batch in self.inner.batches(needed, within):
+        batches = self.inner.batches(needed, within)
+        if melting.has_footer and groups:
+            label, readings = self.inner.stored[0], [m for name in groups for m in melting.groups[name] if m]
+            batches = without_footer(self.inner.batches([label, *needed], within), label, readings, self.name)
+        for batch in batches:
             for start in range(0, len(batch), size):
                 rows = batch.slice(start, size)
                 melted = self._melt(rows, [*dict.fromkeys([*columns, *groups])], before)

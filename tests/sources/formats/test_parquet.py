@@ -29,3 +29,8 @@ def test_a_window_skips_row_groups_outside_it(long, truth, assert_same, tmp_path
     assert_same(qs.open_series(tmp_path, last="2d", as_of="2024-01-13"), truth[:, 24:])
     with pytest.raises(qs.QcdstreamError, match=r"Cannot read .*old\.parquet"):
         qs.open_series(tmp_path)
+
+
+def test_row_numbers_that_pandas_stored_are_no_variable(long, assert_same, tmp_path):
+    long.set_axis(long.index**2).to_parquet(tmp_path, partition_cols=["station"])
+    assert_same(qs.open_series(tmp_path))

@@ -68,3 +68,28 @@ def test_a_change_that_cannot_be_followed_names_its_line(read_text, later, messa
     rows = (f"a,{day:%F},{day.day}" for day in pd.date_range("2024", periods=40))
     with pytest.raises(qs.QcdstreamError, match=message):
         read_text("id,date,x", *rows, *later)
+
+
+def titled(*titles):
+    for month, title in enumerate(titles, 1):
+        yield from (title, "date,temp", *(f"2024-{month:02}-{day:02},{day}.5" for day in range(1, 29)), "")
+
+
+@pytest.mark.parametrize(
+    "titles",
+    [("Station: Oxford", "Station: Leeds"), ("# site 2001", "# site 2002")],
+)
+def test_stations_that_only_titles_name_are_not_joined(read_text, tmp_path, titles):
+    with pytest.raises(qs.QcdstreamError, match=r"line 33 has the title '.*(Leeds|2002)"):
+        read_text(*titled(*titles))
+    pd.DataFrame([[*line.split(","), ""][:2] for line in titled(*titles)]).to_excel(
+        tmp_path / "a.xlsx", index=False, header=False
+    )
+    with pytest.raises(qs.QcdstreamError, match="has the title"):
+        qs.open_series(tmp_path / "a.xlsx")
+
+
+def test_periods_of_one_station_are_joined(read_text):
+    assert read_text(*titled("Oxford January 2024 page 1", "Oxford February 2024 page 2")).shape == (1, 59, 1)
+    with pytest.warns(qs.QcdstreamWarning, match="Both were read as the series 'readings'"):
+        assert read_text(*titled("Oxford", "Oxford (moved)"), file_pattern="{series}").shape == (1, 59, 1)

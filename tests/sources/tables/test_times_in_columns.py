@@ -202,3 +202,13 @@ def test_shapes_that_could_be_wide_tables_are_not_settled_in_silence(tmp_path):
         qs.open_series(forecasts)
     forecasts.set_axis(["(1, 2)", "(1, 3)", "(2, 2)", "date"], axis=1).to_parquet(tmp_path / "a.parquet")
     assert qs.open_series(tmp_path).series.values[0] == "(1, 2)"
+
+
+@pytest.mark.parametrize(
+    "footer", [["Source: the city"], ["", "All figures are provisional,,,"], [",,,", "* estimated,,,", "End"]]
+)
+def test_a_footer_under_a_row_a_series_is_no_series(read_text, footer):
+    lines = ["id,2024-01-01,2024-01-02,2024-01-03", "s1,1,2,3", "s2,4,5,6", "s3,,,"]
+    assert list(read_text(*lines, *footer).series.values) == ["s1", "s2", "s3"]
+    with pytest.warns(qs.QcdstreamWarning, match="Left out the row 'Confidential'"):
+        assert len(read_text(*lines, "Confidential")) == 3
