@@ -120,7 +120,7 @@ def _print_frame(frame: Any, as_json: bool) -> None:
 @on_any_storage
 def export(
     out: Out,
-    file: Annotated[str, typer.Option("--output", "-o", help="A .parquet, .csv, .nc or .zarr name.")],
+    file: Annotated[str, typer.Option("--output", "-o", help="A .parquet, .csv, .nc, .zarr or .delta name.")],
     run: Run = None,
     **storage: Any,
 ) -> None:

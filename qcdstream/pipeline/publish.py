@@ -24,7 +24,7 @@ from qcdstream.store.results import read_result, verify_result, write_result
 from qcdstream.store.zarr_store import DamagedResultError
 
 # These show in the labels. A night on which no reading arrived commits nothing, though `as_of` has moved on.
-_SHOWN_BY_LABELS = {"start", "end", "last", "as_of", "metadata"}
+_SHOWN_BY_LABELS = {"start", "end", "last", "as_of", "metadata", "snapshot"}
 _FIRM_FROM = 0.7  # of `cluster_stability`
 _RECORDED = ("format_version", "n_used", "n_clusters", "n_arrived", "n_left", "n_moved")
 

@@ -126,7 +126,11 @@ def _attributes(plan: Plan, collection: Collection, fitted: Fitted, warnings: li
         "n_steps": plan.series.sizes["time"],
         "variables": json.dumps(plan.variables),
         "n_used": sum(collection.sizes),
-        **{name: plan.series.attrs[name] for name in ("source", "time_step") if name in plan.series.attrs},
+        **{
+            name: plan.series.attrs[name]
+            for name in ("source", "snapshot", "time_step")
+            if name in plan.series.attrs
+        },
         "settings": json.dumps(settings.only(FitOptions) | settings.only(InputOptions)),
         "warnings": json.dumps(warnings),
     }

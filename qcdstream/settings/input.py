@@ -174,6 +174,9 @@ class InputOptions(DialectOptions, TimeOptions, ColumnOptions):
     metadata: TableSource = Field(
         None, description="Table with a row per series, whose columns become coordinates."
     )
+    snapshot: Text | None = Field(
+        None, description="Version, tag or time of a Delta or Iceberg table. Default: the newest."
+    )
     storage_options: dict[str, Any] = Field(
         {}, repr=False, exclude=True, description="Options for fsspec, such as keys. Never stored or shown."
     )
@@ -196,6 +199,7 @@ class InputKeywords(TypedDict, total=False):
     file_pattern: str | None
     rename: Mapping[Any, str] | str
     metadata: Any
+    snapshot: str | int | datetime.date | None
     start: Moment | None
     end: Moment | None
     last: Duration | None

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from qcdstream.errors import InputError
-from qcdstream.redaction import hiding_secrets, redact
+from qcdstream.redaction import hiding_secrets
 from qcdstream.settings.input import InputKeywords, InputOptions
 from qcdstream.settings.keywords import takes
 from qcdstream.sources.arrays.backends import from_array, from_arrays, open_store
@@ -22,9 +22,10 @@ from qcdstream.sources.arrays.cube import as_dataset, to_cube, to_series
 from qcdstream.sources.columns.names import match
 from qcdstream.sources.columns.sentinels import blank_by_variable
 from qcdstream.sources.destination import LOCALLY, Destination
-from qcdstream.sources.files.discovery import fields_of, find_files
+from qcdstream.sources.files.discovery import fields_of, find_files, is_table_handle
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import is_frame
+from qcdstream.sources.formats.lakes import check_is_pinned, data_files, name_of, snapshots_read
 from qcdstream.sources.series.labelled import announce, in_blocks
 
 _ARRAY_FILES = ("zarr", "netcdf", "netcdf3", "npy")
@@ -90,7 +91,7 @@ def read_tables(
     from qcdstream.sources.tables.assemble import assemble
 
     with assemble(source.items, options, source.name) as assembly:
-        array = _with_metadata(assembly.array, options)
+        array = _with_metadata(assembly.array, options).assign_attrs(snapshots_read(source.items))
         if (destination := place(assembly.is_large)) is not None:
             return destination.write(array, **LOCALLY)
         return array.copy(deep=False, data=in_blocks(array.data.compute(**LOCALLY)))
@@ -167,6 +168,7 @@ def resolve(source: Any, options: InputOptions) -> Source:
         raise InputError("The source mixes paths, frames and arrays. Give one kind.")
     if kinds == {"path"}:
         return _files(items, options)
+    check_is_pinned(items, options)
     if kinds == {"array"}:
         return Source("array" if kind else "arrays", items, "the array" if kind else "the arrays")
     noun = "data frame" if kinds == {"tables"} else "array"
@@ -180,7 +182,7 @@ def resolve(source: Any, options: InputOptions) -> Source:
 def _kind(item: Any) -> str | None:
     if isinstance(item, xr.DataArray | xr.Dataset):
         return "datasets"
-    if isinstance(item, str | os.PathLike):
+    if isinstance(item, str | os.PathLike) or is_table_handle(item):
         return "path"
     if is_frame(item):
         return "tables"
@@ -211,15 +213,14 @@ def _frame_of_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
 def _files(locations: list[tuple[Any, Any]], options: InputOptions) -> Source:
     found: dict[tuple[Any, str], tuple[str | None, File]] = {}
     for key, location in locations:
-        for file in find_files(location, options.storage_options):
+        for file in data_files(location, options):
             found.setdefault((key, file.full_path), (None if key is None else str(key), file))
     if isinstance(options.metadata, str) and len(found) > 1:  # it often lies among the readings
         for file in find_files(options.metadata, options.storage_options):
             found.pop((None, file.full_path), None)
     items = list(found.values())
-    name = redact(os.fspath(locations[0][1])) + (
-        f" and {len(locations) - 1:,} more" if len(locations) > 1 else ""
-    )
+    check_is_pinned(items, options)
+    name = name_of(locations[0][1]) + (f" and {len(locations) - 1:,} more" if len(locations) > 1 else "")
     if not items:
         raise InputError(f"{name} holds nothing but the metadata.")
     return Source("datasets" if items[0][1].kind() in _ARRAY_FILES else "tables", items, name)

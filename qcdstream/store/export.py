@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,6 +17,7 @@ from qcdstream.execution.runner import Runner
 from qcdstream.execution.schedulers import ThreadRunner
 from qcdstream.redaction import hiding_secrets
 from qcdstream.slices import spans
+from qcdstream.store.delta import LOG, add_run, check_takes_table
 from qcdstream.store.folder import Folder
 from qcdstream.store.results import open_result
 from qcdstream.store.zarr_store import FolderStore, with_true_names, without_spaced_coordinates, write_dataset
@@ -39,6 +40,7 @@ def export(
         A result, or the output location whose newest result is meant.
     path : path or URL
         A .parquet or .csv file gets one row a series. A .nc file or a new .zarr store gets the whole Dataset.
+        A Delta table, which is created if the name ends in .delta, gets those rows added once for each run.
     storage_options : dict, optional
         Options for fsspec, such as keys.
 
@@ -76,14 +78,18 @@ def _fetched(dataset: xr.Dataset) -> xr.Dataset:
 class Target:
     place: Folder
     suffix: str
+    storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     @classmethod
     def at(cls, url: str | os.PathLike[str], storage_options: Mapping[str, Any] | None) -> Self:
         place = Folder.at(url, storage_options)
         suffix = Path(place.path).suffix.lower()
+        if suffix == ".delta" or (suffix not in (*_WRITERS, ".zarr") and LOG in place.names()):
+            check_takes_table(place)
+            return cls(place, ".delta", storage_options or {})
         if suffix not in (*_WRITERS, ".zarr"):
             raise InputError(
-                f"Cannot tell what to write to {place}. End the name in .parquet, .csv, .nc or .zarr."
+                f"Cannot tell what to write to {place}. End the name in .parquet, .csv, .nc, .zarr or .delta."
             )
         if suffix == ".zarr":
             place.check_takes_output()
@@ -108,9 +114,20 @@ class Target:
                     self.place.remove()  # its missing chunks would read as values
                 raise
             return with_true_names(xr.open_zarr(FolderStore(self.place), zarr_format=3))
+        if self.suffix == ".delta":
+            # What `assign` or a query made of a run is not that run.
+            run = dataset.attrs.get("run") if _is_whole_fit(dataset) else None
+            add_run(self.place, self.storage_options, lambda: _frames(dataset), run)
+            return dataset
         with self.place.drafted() as draft:
             _WRITERS[self.suffix](dataset, draft)
         return dataset
+
+
+def _is_whole_fit(dataset: xr.Dataset) -> bool:
+    if not {"center", "label"} <= set(dataset.data_vars):
+        return False
+    return bool(dataset["membership"].notnull().any("cluster").sum() >= dataset.attrs.get("n_used", 0))
 
 
 def _frames(dataset: xr.Dataset) -> Iterator[pd.DataFrame]:

@@ -225,3 +225,15 @@ def test_a_store_that_is_replaced_stops_its_readers(three_kinds, bucket, options
     qs.ingest(three_kinds[::-1], f"{bucket}/in.zarr", storage_options=options)
     with pytest.raises(qs.StorageError, match="changed or removed"):
         opened.load()
+
+
+def test_a_delta_table_is_written_and_read_with_the_same_options(result, options, bucket):
+    regional = options | {"client_kwargs": {"region_name": "us-east-1"}}
+    table = f"{bucket}/memberships.delta"
+    for _ in range(2):
+        qs.export(result, table, storage_options=regional)
+    found = qs.open_series(
+        table, series="series", time="exported", variables="membership_0", storage_options=regional
+    )
+    assert found.attrs["snapshot"] == "1"
+    np.testing.assert_allclose(found.values.ravel(), result.membership[:, 0])

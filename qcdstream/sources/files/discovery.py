@@ -24,7 +24,8 @@ _DATA = re.compile(
 )
 _JSON = re.compile(r"\.json(\.(gz|bz2|xz|zst))?$", re.I)
 _NOT_DATA = re.compile(r"[._]|~\$|(lost\+found|readme|licen[cs]e)\b", re.I)
-
+ICEBERG_METADATA = re.compile(r"(?:v(\d+)|(\d+)-[0-9a-f-]{36})(?:\.gz)?\.metadata\.json")
+_TABLE_OBJECTS = {("deltalake", "DeltaTable"), ("pyiceberg", "Table")}
 
 _WILDCARDS = {"*": "[^/]*?", "?": "[^/]"}
 
@@ -64,18 +65,15 @@ def _within(filesystem: Any, path: str, shown: str, root: str) -> list[File]:
     if (served or not filesystem.isfile(path)) and _is_zarr(filesystem, path):
         return [File(filesystem, path, shown, is_zarr=True)]
     if served or filesystem.isfile(path):
-        return [File(filesystem, path, shown, partitions=_partitions(path, root))]
+        table_format = "iceberg" if ICEBERG_METADATA.fullmatch(posixpath.basename(path)) else None
+        return [File(filesystem, path, shown, partitions=_partitions(path, root), table_format=table_format)]
+    if table_format := _table_format(filesystem, path):
+        return [File(filesystem, path, shown, table_format=table_format)]
     inside = sorted(
         (found[len(path) :].lstrip("/") for found in files_below(filesystem, path, _is_hidden, _may_be_data)),
         key=_natural,
     )
-    if any(
-        name.startswith(("_delta_log/", ".hoodie/")) or name.endswith(".metadata.json") for name in inside
-    ):
-        raise InputError(
-            f"{shown} is a Delta, Hudi or Iceberg table, whose folder also keeps deleted rows. "
-            "Read it with its own library and pass the frame, or export it to Parquet."
-        )
+    _check_holds_no_table(inside, shown)
     stores = tuple(
         {posixpath.dirname(name) + "/" for name in inside if posixpath.basename(name) in _ZARR_MARKERS}
     )
@@ -89,6 +87,41 @@ def _within(filesystem: Any, path: str, shown: str, root: str) -> list[File]:
         )
         for name in _data_among(visible)
     ]
+
+
+def is_table_handle(source: Any) -> bool:
+    """Whether this is a table of `deltalake` or `pyiceberg`, or the URL of one in a catalog."""
+    if isinstance(source, str):
+        return source.startswith("iceberg://")
+    kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(source).__mro__}
+    return bool(kinds & _TABLE_OBJECTS)
+
+
+def _table_format(filesystem: Any, path: str) -> str | None:
+    if filesystem.isdir(f"{path}/metadata"):
+        names = map(posixpath.basename, filesystem.ls(f"{path}/metadata", detail=False))
+        is_iceberg = any(map(ICEBERG_METADATA.fullmatch, names))
+    else:
+        is_iceberg = False
+    # A table that has both is written as Delta, and described again for Iceberg's readers.
+    return "delta" if filesystem.isdir(f"{path}/_delta_log") else "iceberg" if is_iceberg else None
+
+
+def _check_holds_no_table(names: list[str], shown: str) -> None:
+    """Read as plain files, a table would bring back its deleted rows."""
+    for name in names:
+        if not (found := re.search(r"(^|/)(\.hoodie/|_delta_log/|(metadata/)?[^/]*\.metadata\.json$)", name)):
+            continue
+        table = f"{shown.rstrip('/')}/{name[: found.start()]}".rstrip("/")
+        if found[2] == ".hoodie/":
+            raise InputError(
+                f"{table} is a Hudi table, whose folder also keeps deleted rows. "
+                "Read it with its own library and pass the frame, or export it to Parquet."
+            )
+        raise InputError(
+            f"{shown} holds a Delta or Iceberg table, or part of one, at {table}. Its folder also keeps deleted "
+            "rows, so give the table's own folder as the source."
+        )
 
 
 def _may_be_data(name: str) -> bool:
@@ -105,7 +138,7 @@ def _data_among(names: list[str]) -> list[str]:
 
 
 def _unpacked(file: File) -> list[File]:
-    if file.is_zarr or not file.full_path.lower().endswith(".zip"):
+    if file.is_zarr or file.table_format or not file.full_path.lower().endswith(".zip"):
         return [file]
     with (
         reading(file.name),

@@ -47,6 +47,7 @@ class File:
     member: str | None = None  # within a zip archive
     is_zarr: bool = False
     partitions: Mapping[str, str | None] = field(default_factory=dict)  # from folders such as date=2024-01-01
+    table_format: str | None = None  # "delta" or "iceberg", for a whole table
     _first_seen: list[tuple[int, int, bytes]] = field(default_factory=list, compare=False)
 
     def __repr__(self) -> str:
@@ -170,6 +171,10 @@ class File:
         """The format, by the first bytes: names are often wrong or absent."""
         if self.is_zarr:
             return "zarr"
+        if self.table_format:
+            raise InputError(
+                f"{self.name} is a Delta or Iceberg table, which only a source may be. Pass it as a data frame."
+            )
         with reading(self.name), self.open(block_size=2**12) as stream:
             head = stream.read(2**9)
         kind = next((kind for signature, kind in _SIGNATURES.items() if head.startswith(signature)), "text")

@@ -15,6 +15,7 @@ from qcdstream.sources.formats.excel import ExcelTable
 from qcdstream.sources.formats.frames import FrameTable
 from qcdstream.sources.formats.parquet import ParquetTable
 from qcdstream.sources.formats.records import JsonTable
+from qcdstream.sources.formats.snapshot import SnapshotFile, SnapshotTable
 from qcdstream.sources.formats.text import TextFile
 
 
@@ -29,6 +30,8 @@ def open_table(item: Any, key: str | int | None, options: InputOptions) -> Table
             return FrameTable(item, origin)
         return LazyPolarsTable(item, origin) if is_lazy_polars(item) else ArrowTable(item, origin)
     origin = Origin(item.name, item.stem, fields_of(item, options.file_pattern) | keyed, item.partitions)
+    if isinstance(item, SnapshotFile):
+        return SnapshotTable(item, origin)
     kind = item.kind()
     if kind == "parquet":
         return ParquetTable(item, origin)

@@ -1,0 +1,191 @@
+"""A data file of a Delta or Iceberg table, as one snapshot sees it: with its schema, and without deleted rows."""
+
+import datetime
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import xxhash
+
+from qcdstream.errors import InputError, QcdstreamError
+from qcdstream.sources.files.file import File
+from qcdstream.sources.formats.arrow import seekable
+from qcdstream.sources.formats.base import Origin, Table, Within, rows_per_batch
+from qcdstream.sources.series.time_range import TimeRange
+
+# A time zone, applied later, moves no time further than this.
+_MARGIN = np.timedelta64(1, "D")
+_FIELD_ID = b"PARQUET:field_id"
+
+Bounds = tuple[np.datetime64, np.datetime64]
+
+
+@dataclass(frozen=True)
+class SnapshotColumn:
+    """A file that numbers its columns is searched by `field_id`, if there is one, and any other by `stored_as`."""
+
+    name: str
+    kind: pa.DataType
+    stored_as: tuple[str, ...]
+    field_id: int | None = None
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    table: str  # as messages show it
+    version: str
+    columns: tuple[SnapshotColumn, ...]
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class SnapshotFile(File):
+    snapshot: Snapshot
+    bounds: Mapping[str, Bounds]  # of its columns of times, from the table's metadata
+    deleted: np.ndarray | None = field(default=None, compare=False)  # sorted positions of rows
+    defaults: Mapping[str, Any] = field(default_factory=dict)  # for columns that it does not store
+
+    @property
+    def stem(self) -> str:
+        """A table with no ids is one series, however many files it has."""
+        return self.snapshot.table.rstrip("/").rpartition("/")[2]
+
+    def kind(self) -> str:
+        return "parquet"
+
+    def version(self) -> str | None:
+        """The same bytes give other rows after a delete or a change of schema."""
+        if (stored := super().version()) is None:
+            return None
+        digest = xxhash.xxh3_64(repr((self.snapshot.columns, self.defaults, self.partitions)).encode())
+        digest.update(b"" if self.deleted is None else self.deleted.tobytes())
+        return f"{stored} {digest.hexdigest()}"
+
+    def may_hold(self, column: str, window: TimeRange) -> bool:
+        return _overlaps(self.bounds.get(column), window)
+
+
+class SnapshotTable(Table):
+    """The columns come from the snapshot, so a file outside the window is never opened."""
+
+    def __init__(self, file: SnapshotFile, origin: Origin) -> None:
+        self._file = file
+        self._columns = {column.name: column for column in file.snapshot.columns}
+        super().__init__(origin, list(self._columns))
+
+    def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
+        file = self._file
+        if within and not file.may_hold(*within):
+            return
+        if file.version() is None:
+            raise QcdstreamError(
+                f"Snapshot {file.snapshot.version} of {file.snapshot.table} needs {file.name}, which is gone. "
+                "If the table was vacuumed or its snapshots expired, read a later snapshot."
+            )
+        with seekable(file) as source:
+            footer = pq.read_metadata(source)
+            stored = self._stored(footer.schema.to_arrow_schema())
+            fields = [stored[name] for name in columns if name in stored]
+            parquet = pq.ParquetFile(
+                source,
+                metadata=footer,
+                read_dictionary=[field.name for field in fields if _is_text(field.type)],
+                buffer_size=2**22,
+                pre_buffer=False,
+                coerce_int96_timestamp_unit="us",
+            )
+            for first, groups in _runs_within(footer, within and stored.get(within[0]), within):
+                for batch in parquet.iter_batches(
+                    rows_per_batch(len(columns)), groups, [f.name for f in fields]
+                ):
+                    rows = pa.table({name: self._column(name, batch, stored) for name in columns})
+                    yield self._without_deleted(rows, first)
+                    first += len(batch)
+
+    def _stored(self, schema: pa.Schema) -> dict[str, pa.Field]:
+        """The file's field for each column that it has."""
+        by_id = {int(f.metadata[_FIELD_ID]): f for f in schema if _FIELD_ID in (f.metadata or {})}
+        by_name = {field.name.lower(): field for field in schema} | {field.name: field for field in schema}
+        found = {}
+        for name, column in self._columns.items():
+            if by_id and column.field_id is not None:
+                matches = [by_id.get(column.field_id)]
+            else:
+                matches = [by_name.get(known, by_name.get(known.lower())) for known in column.stored_as]
+            if stored := next(filter(None, matches), None):
+                found[name] = stored
+        if not by_id and not any(column.stored_as for column in self._columns.values()):
+            raise InputError(
+                f"{self.name} has no field ids, and its table has no name mapping. Rewrite the table's files."
+            )
+        return found
+
+    def _column(self, name: str, batch: pa.RecordBatch, stored: Mapping[str, pa.Field]) -> pa.Array:
+        kind = self._columns[name].kind
+        if name not in stored:
+            return pa.repeat(pa.scalar(self._file.defaults.get(name), kind), len(batch))
+        column = batch[stored[name].name]
+        if _is_text(kind) and _is_text(stored[name].type):
+            return column
+        return column.cast(kind, safe=not pa.types.is_timestamp(kind))  # a file may have finer times
+
+    def _without_deleted(self, rows: pa.Table, first: int) -> pa.Table:
+        if (deleted := self._file.deleted) is None:
+            return rows
+        start, stop = deleted.searchsorted([first, first + len(rows)])
+        keep = np.ones(len(rows), bool)
+        keep[deleted[start:stop] - first] = False
+        return rows.filter(keep) if start < stop else rows
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string())
+
+
+def is_time(kind: pa.DataType) -> bool:
+    return pa.types.is_timestamp(kind) or pa.types.is_date(kind)
+
+
+def bounds_of(first: Any, last: Any, kind: pa.DataType) -> Bounds:
+    first, last = pa.array([first, last], kind).to_numpy(zero_copy_only=False).astype("datetime64[us]")
+    return first, last
+
+
+def _overlaps(bounds: Bounds | None, window: TimeRange) -> bool:
+    return bounds is None or (
+        (window.first is None or bounds[1] + _MARGIN >= window.first)
+        and (window.last is None or bounds[0] - _MARGIN <= window.last)
+    )
+
+
+def _runs_within(footer: Any, time: pa.Field | None, within: Within) -> list[tuple[int, list[int]]]:
+    """Runs of row groups that may hold a time in the window, each with the position of its first row."""
+    runs: list[tuple[int, list[int]]] = []
+    position = 0
+    for number in range(footer.num_row_groups):
+        group, bounds = footer.row_group(number), None
+        if time is not None and is_time(time.type):
+            chunks = map(group.column, range(group.num_columns))
+            found = next(chunk.statistics for chunk in chunks if chunk.path_in_schema == time.name)
+            if found and found.has_min_max and isinstance(found.min, datetime.date):
+                bounds = bounds_of(found.min, found.max, time.type)
+        if within is None or _overlaps(bounds, within[1]):
+            if not runs or runs[-1][1][-1] != number - 1:
+                runs.append((position, []))
+            runs[-1][1].append(number)
+        position += group.num_rows
+    return runs
+
+
+def moment_of(snapshot: str, remedy: str) -> datetime.datetime:
+    """The value of the option as an instant. It is in UTC unless it says otherwise."""
+    try:
+        moment = pd.Timestamp(datetime.datetime.fromisoformat(snapshot))
+    except ValueError:
+        raise InputError(
+            f"Invalid snapshot={snapshot!r}: give {remedy}, or a time such as 2024-01-31T12:00."
+        ) from None
+    return (moment.tz_localize("UTC") if moment.tz is None else moment).to_pydatetime()
