@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-old-cpu lint benchmark
+.PHONY: demo test test-old-cpu lint docs benchmark
 
 demo: .venv/installed-plot
 	$(BIN)/qcdstream simulate sensors --n-per-cluster 40 -o demo/sensors.zarr
@@ -21,6 +21,9 @@ lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build --strict
 
 benchmark: .venv/installed-benchmark
 	for name in startup kernels whole_job ingest; do $(BIN)/python benchmarks/$$name.py || exit 1; done

@@ -8,7 +8,7 @@ import pytest
 from matplotlib import pyplot
 
 import qcdstream as qs
-from qcdstream.schema import VARIABLES
+from docs.tools import reference
 from qcdstream.settings.job import Settings
 from tests.incidental import may_leave_out, may_warn
 
@@ -72,15 +72,15 @@ def test_the_estimators_page(run_page):
     assert run_page("docs/estimators.md")["memberships"].shape == (30, 3)
 
 
+def test_the_reference_is_what_the_code_generates():
+    page = read("docs/reference.md")
+    assert page == reference.filled(page), "Run `python -m docs.tools.reference`."
+
+
 def test_every_public_name_is_in_the_reference():
-    reference = read("docs/reference.md")
-    names = [
-        *qs.__all__,
-        *qs.metrics.__all__,
-        *VARIABLES,
-        *Settings.model_fields,
-    ]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", reference)] == []
+    page = read("docs/reference.md")
+    names = [*qs.__all__, *qs.metrics.__all__, *qs.plot.__all__, *Settings.model_fields]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []
 
 
 def test_links_lead_to_files():

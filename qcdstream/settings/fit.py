@@ -62,24 +62,26 @@ class SpectrumOptions(Options):
         None, ge=1, description="Steps in a season, for seasonal-difference and the structure method."
     )
     levels: Annotated[list[float], CommaSeparated] = Field(
-        [0.1, 0.5, 0.9], description="Quantile levels, each between 0 and 1."
+        [0.1, 0.5, 0.9],
+        description="Quantiles that mark a series' low, middle and high readings, each between 0 and 1.",
     )
     kernel: Literal["uniform", "epanechnikov"] = Field(
-        "uniform", description="Smoothing kernel of the paper's periodogram."
+        "uniform",
+        description="How a spectrum is smoothed over frequencies. In a clustering, only the paper method uses it.",
     )
     bandwidth: float = Field(
-        0.1, gt=0, le=1, description="Width of that kernel, as a share of all frequencies."
+        0.1, gt=0, le=1, description="Width of that smoothing, as a share of all frequencies."
     )
     min_coverage: float = Field(
         0.5,
         ge=0,
         le=1,
-        description="Leave out a series with a variable observed at under this share of steps.",
+        description="Share of the time steps at which a variable needs a reading. With fewer, it is too sparse to use.",
     )
     keep_zero_variables: bool = Field(
         True,
-        description="Keep a series in which some variables are always 0, as rain or wind can be. "
-        "Any other constant variable leaves it out.",
+        description="Take a variable that is always 0 for real readings, as rain or wind can be. "
+        "Any other constant variable counts as a stuck sensor.",
     )
 
     @field_validator("levels")
@@ -109,18 +111,19 @@ class FeatureOptions(SpectrumOptions):
     views: Annotated[Literal["all"] | list[ViewName], BeforeValidator(_views_in_order)] | None = Field(
         None,
         description="In which ways series are compared: all, which suits most real networks, or a list. "
-        "Default: by their lagged dependence alone.",
+        "Default: only by how readings depend on earlier ones.",
     )
     missing_variables: Literal["leave_out", "use_rest"] = Field(
         "leave_out",
-        description="What becomes of a series with a sparse or constant variable. With views, the default is use_rest.",
+        description="Whether a series with a sparse or constant variable is left out, or placed by its other "
+        "variables. With views, the default is use_rest.",
     )
     method: Literal["adaptive", "paper", "wavelet", "correlation", "structure", "vpca"] = Field(
-        "adaptive", description="Which features describe a series."
+        "adaptive", description="Which features describe a series, where views are not used."
     )
     lags: Annotated[list[int], CommaSeparated, Ranges] | None = Field(
         None,
-        description="Lags in steps, such as 1-6,24,168; lag 0 is always used. "
+        description="How many steps apart readings are compared, such as 1-6,24,168; lag 0 is always used. "
         "Default: 1 to min(48, length / 4), 1 for the correlation method, or up to length / 4 with views.",
     )
 
@@ -152,33 +155,39 @@ class PartitionOptions(Options):
     """How points become fuzzy clusters."""
 
     n_clusters: Annotated[int | list[int] | Literal["auto"], Candidates, Ranges] = Field(
-        "auto", description="Number of clusters, a list to choose from, or auto for 2 to 10."
+        "auto", description="Number of clusters, a list to choose from, or auto to try from 2 to at most 10."
     )
     fuzziness: Annotated[float | list[float] | Literal["auto"], Candidates] = Field(
         2.0,
-        description="The exponent m > 1, a list to choose from, or auto for 1.1 to 3. Larger is softer. "
-        "With views, the default is 1.5.",
+        description="How soft memberships are: just above 1 they are all or nothing, and larger is softer. "
+        "A number, a list to choose from, or auto to try 1.1 to 3. With views, the default is 1.5.",
     )
     algorithm: Literal["cmeans", "cmedoids"] = Field(
         "cmeans", description="Whether centres are weighted means or members of the collection."
     )
     robust: Literal["none", "noise", "trimmed", "metric"] = Field(
-        "none", description="Keep outliers from moving the centres and the components."
+        "none", description="How to keep outliers, such as broken sensors, from moving the clusters."
     )
     trim: float = Field(0.1, gt=0, lt=0.5, description="Largest share of outliers that a robust fit expects.")
     outlier_distance: float = Field(
         1.5,
         ge=1e-3,
         le=1e6,
-        description="For robust noise and metric: the distance from a centre, in radii of the collection, "
-        "at which a series stops counting.",
+        description="For robust noise and metric: how far from every centre a series must be to count as an outlier. "
+        "1 is the typical distance of a series from the middle of the whole collection.",
     )
-    n_init: int | None = Field(None, ge=1, description="Restarts. Default: 200, fewer for large collections.")
+    n_init: int | None = Field(
+        None,
+        ge=1,
+        description="Random starts, of which the best is kept. Default: 200, fewer for large collections.",
+    )
     max_iter: int = Field(1000, ge=1, le=10**9, description="Most iterations of one fit.")
     tol: float = Field(
-        1e-8, ge=0, description="Stop when centres move by less than this share of the radius."
+        1e-8,
+        ge=0,
+        description="Stop when the centres move by less than this share of the collection's spread.",
     )
-    seed: int = Field(0, ge=0, description="Seed of the restarts.")
+    seed: int = Field(0, ge=0, description="Seed of the random starts.")
 
     @field_validator("robust", mode="before")
     @classmethod
@@ -226,8 +235,9 @@ class FitOptions(PartitionOptions, FeatureOptions):
 
     n_components: int | Literal["all"] | None = Field(
         None,
-        description="Principal components to keep; all gives the distances without PCA. "
-        "Default: max(2, clusters - 1) for adaptive, clusters with views, 12% for paper, all for the others.",
+        description="How many principal components of the features are clustered; all skips the reduction. "
+        "Default: one for each cluster with views, one fewer (but at least 2) for adaptive, 12% for paper, "
+        "and all for the other methods.",
     )
 
     stability: bool = Field(

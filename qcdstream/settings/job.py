@@ -32,7 +32,7 @@ Span = Annotated[int | Text, Field(union_mode="left_to_right")]  # steps, or a d
 
 
 class ExecutionOptions(Options):
-    """Where the work is done. None of these changes a result."""
+    """Where the work is done. These change a result only by rounding."""
 
     scheduler: str | None = Field(
         None, description="Address of a dask scheduler. Default: the active Client, else threads."
@@ -41,7 +41,9 @@ class ExecutionOptions(Options):
     memory_limit: Annotated[int, BeforeValidator(_as_bytes)] | None = Field(
         None, description="Working memory of one process, such as 2GiB. Default: 512MiB a thread."
     )
-    block_size: int | None = Field(None, ge=1, description="Series in a block. Default: from memory_limit.")
+    block_size: int | None = Field(
+        None, ge=1, description="Series that are read and worked on together. Default: from memory_limit."
+    )
     scratch: Location | None = Field(
         None,
         min_length=1,
