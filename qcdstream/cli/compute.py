@@ -5,7 +5,7 @@ from typing import Annotated, Any, cast
 import typer
 
 import qcdstream as qs
-from qcdstream.cli import text
+from qcdstream.cli import compiling, text
 from qcdstream.cli.flags import flags_of
 from qcdstream.cli.results import AsJson, Out, print_summary
 from qcdstream.redaction import redact
@@ -130,4 +130,4 @@ def _one_or_all(sources: list[str]) -> str | list[str]:
     return sources[0] if len(sources) == 1 else sources
 
 
-COMMANDS = (cluster, run, assign, track, stability, ingest, simulate)
+COMMANDS = (cluster, run, assign, track, stability, ingest, simulate, compiling.compile)

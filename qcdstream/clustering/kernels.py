@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qcdstream.jit import kernel
+from qcdstream.jit import entry, kernel
 
 _TILE = 256
 
@@ -88,7 +88,7 @@ def _weigh_tile(points: np.ndarray, missed: np.ndarray, centers: np.ndarray, rul
                 weight[i] *= 1 - distance[i]
 
 
-@kernel
+@entry("float64[2], float64[1], float64[2], float*5")
 def weighted_sums(points: np.ndarray, missed: np.ndarray, centers: np.ndarray, rule: Any) -> Any:
     """Σuᵐx and Σuᵐ for each cluster, and the objective over the points that are not trimmed."""
     sums, totals, objective = np.zeros(centers.shape), np.zeros(len(centers)), 0.0
@@ -112,7 +112,7 @@ def weighted_sums(points: np.ndarray, missed: np.ndarray, centers: np.ndarray, r
     return sums, totals, objective
 
 
-@kernel
+@entry("float64[2], float64[1], float64[2], float*5")
 def memberships(points: np.ndarray, missed: np.ndarray, centers: np.ndarray, rule: Any) -> Any:
     """The (point, cluster) memberships, and each point's cost."""
     shares, costs = np.empty((len(points), len(centers))), np.empty(len(points))
@@ -128,7 +128,7 @@ def memberships(points: np.ndarray, missed: np.ndarray, centers: np.ndarray, rul
     return shares, costs
 
 
-@kernel
+@entry("float64[2], float64[2]")
 def squared_distances(points: np.ndarray, centers: np.ndarray) -> np.ndarray:
     """(cluster, point), from differences, so that a point on a centre is at exactly 0."""
     distances = np.empty((len(centers), len(points)))
@@ -141,7 +141,7 @@ def squared_distances(points: np.ndarray, centers: np.ndarray) -> np.ndarray:
     return distances
 
 
-@kernel
+@entry("float64[2], float64[1], bool")
 def spread_out(points: np.ndarray, draws: np.ndarray, by_distance: bool) -> np.ndarray:
     """Starting centres at distinct points: uniformly, or by squared distance to those chosen (k-means++)."""
     centers = np.empty((len(draws), points.shape[1]))
@@ -164,7 +164,7 @@ def spread_out(points: np.ndarray, draws: np.ndarray, by_distance: bool) -> np.n
     return centers
 
 
-@kernel
+@entry("out float64[2], float64[2], float64[1]")
 def move_centers(centers: np.ndarray, sums: np.ndarray, totals: np.ndarray) -> float:
     """Put each centre on its weighted mean, if it has any weight. Returns the largest move along an axis."""
     largest = 0.0
@@ -177,7 +177,7 @@ def move_centers(centers: np.ndarray, sums: np.ndarray, totals: np.ndarray) -> f
     return largest
 
 
-@kernel
+@entry("float64[2], float64[1], out float64[2], float*5, int, float")
 def descend(
     points: np.ndarray, missed: np.ndarray, centers: np.ndarray, rule: Any, max_iter: int, threshold: float
 ) -> Any:

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from qcdstream.jit import kernel
+from qcdstream.jit import entry, kernel
 
 N_LANES = 8
 
@@ -74,7 +74,7 @@ add_common_bits: Any = intrinsic(_add_common_bits)
 popcount: Any = intrinsic(_popcount)  # of a single word
 
 
-@kernel
+@entry("uint64[3], int, int64[1], uint64[2], float")
 def lagged_covariances(
     rows: np.ndarray, n_variables: int, lags: np.ndarray, window: np.ndarray, least_evidence: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -191,16 +191,17 @@ def _count_pairs(earlier: np.ndarray, later: np.ndarray, n_used: int, counts: np
             store(counts, a2, b2, n22)
 
 
-@kernel
+@entry("uint64[3], int, int")
 def alternate_stretches(rows: np.ndarray, n_variables: int, n_stretches: int) -> np.ndarray:
     """For each series, a packed window that covers every other stretch of the steps with an observation."""
     n_series, n_all, n_words = rows.shape
     window = np.zeros((n_series, n_words), dtype=np.uint64)
     observed = np.empty((1, n_words), dtype=np.uint64)
     for series in range(n_series):
-        observed[:] = 0
-        for mask in range(n_all - n_variables, n_all):
-            observed[0] |= rows[series, mask]
+        for word in range(n_words):
+            observed[0, word] = 0
+            for mask in range(n_all - n_variables, n_all):
+                observed[0, word] |= rows[series, mask, word]
         total, seen = _count(observed, 0), 0
         for word in range(n_words):
             left = observed[0, word]

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from qcdstream.features.method import Encoded, Method
-from qcdstream.jit import kernel
+from qcdstream.jit import entry
 from qcdstream.pca.fit import components_of
 
 N_AXES = 10
@@ -67,14 +67,14 @@ class PrincipalAxes:
         return float(max(self.variances[-1], _LEAST_NOISE * self.variances[0])) or 1.0
 
     def see(self, rows: np.ndarray) -> Glimpse:
-        centred = (rows - self.mean).astype(np.float32, copy=False)
+        centred = (rows - self.mean).astype(np.float32, order="C", copy=False)
         hidden = _take_out_gaps(centred, self.loadings)
         scores = (centred @ self.loadings.T).astype(np.float64)
         squares = np.vecdot(centred, centred) - np.vecdot(scores, scores)
         return Glimpse(scores, hidden, np.sqrt(np.maximum(squares, 0)))
 
 
-@kernel
+@entry("out float32[2], float32[2]")
 def _take_out_gaps(centred: np.ndarray, loadings: np.ndarray) -> np.ndarray:
     """Set each NaN to 0, and return the axes' inner products over those features."""
     n_axes = len(loadings)

@@ -10,7 +10,7 @@ import numpy as np
 
 from qcdstream.features.preparation import Prepared
 from qcdstream.features.ranks import count_below, count_up_to
-from qcdstream.jit import kernel
+from qcdstream.jit import entry
 
 
 def indicator_rows(prepared: Prepared, levels: Sequence[float]) -> np.ndarray:
@@ -38,7 +38,7 @@ def unpack(rows: np.ndarray, length: int) -> np.ndarray:
     return np.unpackbits(rows.view(np.uint8), axis=-1, count=length, bitorder="little")
 
 
-@kernel
+@entry("real[3], real[3], int64[2], float64[2], float64[1]")
 def _thresholds(
     values: np.ndarray, nearest: np.ndarray, observed: np.ndarray, tolerances: np.ndarray, levels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

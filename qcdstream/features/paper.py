@@ -8,7 +8,7 @@ import scipy.fft
 
 from qcdstream.features.indicators import unpack
 from qcdstream.features.method import Encoded, Method
-from qcdstream.jit import kernel
+from qcdstream.jit import entry
 
 _PERCENT_KEPT = 12
 
@@ -103,7 +103,7 @@ class Paper(Method):
         return reweighed
 
 
-@kernel
+@entry("complex128[2], out float64[3]")
 def cross_products(transforms: np.ndarray, halves: np.ndarray) -> None:
     """Fill `halves` (a, b, frequency) with the Hermitian matrices D_a · conj(D_b), in real numbers.
 
@@ -119,7 +119,7 @@ def cross_products(transforms: np.ndarray, halves: np.ndarray) -> None:
                 halves[a, b, s] = real[a, s] * real[b, s] + imag[a, s] * imag[b, s]
 
 
-@kernel
+@entry("float64[3], int, int, float64[1], out real[3]")
 def window_sums(halves: np.ndarray, length: int, reach: int, scale: np.ndarray, out: np.ndarray) -> None:
     """Sum each curve over frequencies s ≠ 0 within `reach` < length / 2 of k, and multiply by `scale[k]`.
 

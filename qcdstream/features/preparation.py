@@ -9,7 +9,7 @@ import numpy as np
 
 from qcdstream.errors import InputError
 from qcdstream.features.ranks import count_up_to, values_at_ranks
-from qcdstream.jit import kernel
+from qcdstream.jit import entry, kernel
 
 MIN_OBSERVATIONS = 16
 _RISES_PER_RESET = 12
@@ -140,7 +140,7 @@ def prepare(block: np.ndarray, transform: str = "none", period: int | None = Non
     return Prepared.of(values, _all_zero(readings), tolerance, n_infinite, n_nonpositive)
 
 
-@kernel
+@entry("real[3]")
 def _count_observed(values: np.ndarray) -> np.ndarray:
     observed = np.empty(values.shape[:2], np.int64)
     for series in range(len(values)):
@@ -149,7 +149,7 @@ def _count_observed(values: np.ndarray) -> np.ndarray:
     return observed
 
 
-@kernel
+@entry("real[3], float64[2]")
 def _varies(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     varies = np.zeros(values.shape[:2], np.bool_)
     for series in range(len(values)):
@@ -163,7 +163,7 @@ def _varies(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     return varies
 
 
-@kernel
+@entry("real[3]")
 def nearly_always_rising(values: np.ndarray) -> np.ndarray:
     """For each (series, variable), whether it behaves as a counter that is seldom reset."""
     n_series, n_variables, length = values.shape
@@ -202,7 +202,7 @@ def tie_tolerance(readings: np.ndarray, stored_as: np.dtype, *, is_relative: boo
     return precision * (sizes > 0 if is_relative else sizes)
 
 
-@kernel
+@entry("real[3]")
 def _inexact_sizes(readings: np.ndarray) -> np.ndarray:
     """The size of a large reading, though not of a spike; 0 for whole numbers, which are exact."""
     n_series, n_variables, length = readings.shape

@@ -6,14 +6,14 @@ several times quicker than a vectorised sort, and as quick on every processor.
 
 import numpy as np
 
-from qcdstream.jit import kernel
+from qcdstream.jit import entry, kernel
 
 _N_PROBES = 32
 _MOST_BUCKETS = 2048
 _FEW = 24  # values that are quicker to sort than to count into buckets
 
 
-@kernel
+@entry("real[2], int64[2]")
 def values_at_ranks(values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
     """For each row, the values that a sort would put at its `ranks`, which ascend. NaN is last, and is never wanted."""
     n_rows, length = values.shape

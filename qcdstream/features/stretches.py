@@ -7,14 +7,14 @@ import numpy as np
 
 from qcdstream.features.method import Encoded, Method
 from qcdstream.features.preparation import Status
-from qcdstream.jit import kernel
+from qcdstream.jit import entry
 
 N_STRETCHES = 16
 _EVERY_OTHER = np.arange(N_STRETCHES) % 2 == 0
 _FIRST_END = np.arange(20) < 9  # the tenth between the two ends lets a persistent series forget
 
 
-@kernel
+@entry("real[3], bool[1]")
 def only_stretches(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """Cut each series' observed steps into `len(kept)` equal stretches, and blank those that are not kept."""
     n_series, length, n_variables = values.shape

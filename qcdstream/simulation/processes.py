@@ -6,7 +6,7 @@ The first `BURN_IN` steps let a process forget its start, and are for the caller
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcdstream.jit import kernel
+from qcdstream.jit import entry
 
 BURN_IN = 500
 
@@ -30,7 +30,7 @@ def varma(shocks: np.ndarray, ar: ArrayLike = 0.0, ma: ArrayLike = 0.0) -> np.nd
     return _varma(shocks, np.full(square, ar), np.full(square, ma))
 
 
-@kernel
+@entry("float64[3], float64[2], float64[2]")
 def _varma(shocks: np.ndarray, ar: np.ndarray, ma: np.ndarray) -> np.ndarray:
     x = shocks.copy()
     n_series, length, n_variables = x.shape
@@ -44,7 +44,7 @@ def _varma(shocks: np.ndarray, ar: np.ndarray, ma: np.ndarray) -> np.ndarray:
     return x
 
 
-@kernel
+@entry("float64[3]")
 def nonlinear_ar(shocks: np.ndarray) -> np.ndarray:
     x = shocks.copy()
     for i in range(len(x)):
@@ -54,7 +54,7 @@ def nonlinear_ar(shocks: np.ndarray) -> np.ndarray:
     return x
 
 
-@kernel
+@entry("float64[3]")
 def threshold_ar(shocks: np.ndarray) -> np.ndarray:
     x = shocks.copy()
     for i in range(len(x)):
@@ -65,7 +65,7 @@ def threshold_ar(shocks: np.ndarray) -> np.ndarray:
     return x
 
 
-@kernel
+@entry("float64[3]")
 def bilinear(shocks: np.ndarray) -> np.ndarray:
     x = shocks.copy()
     for i in range(len(x)):
@@ -89,7 +89,7 @@ def correlated_garch(shocks: np.ndarray, early: float, late: float) -> np.ndarra
     return np.stack([_garch(first.copy(), 0.01, 0.05, 0.94), _garch(second, 0.5, 0.2, 0.5)], axis=-1)
 
 
-@kernel
+@entry("float64[2], float, float, float")
 def _garch(shocks: np.ndarray, omega: float, alpha: float, beta: float) -> np.ndarray:
     x = np.empty_like(shocks)
     for i in range(len(x)):

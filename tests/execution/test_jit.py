@@ -1,5 +1,6 @@
 """Kernels on disk."""
 
+import os
 import runpy
 
 import numba
@@ -7,11 +8,16 @@ import numpy as np
 import pytest
 
 SOURCE = """
-from qcdstream.jit import kernel
+from qcdstream.jit import entry, kernel
 
 @kernel
 def width(values):
     return values.itemsize + {offset}
+
+@entry("real[1], float, out real[1]")
+def scale(values, factor, out):
+    for i in range(len(values)):
+        out[i] = factor * values[i]
 """
 
 
@@ -20,7 +26,7 @@ def fresh(tmp_path, monkeypatch):
     """The kernel as a new process would find it."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     (tmp_path / "kernels.py").write_text(SOURCE.format(offset=0))
-    return lambda: runpy.run_path(str(tmp_path / "kernels.py"), run_name=__name__)["width"]
+    return lambda name="width": runpy.run_path(str(tmp_path / "kernels.py"), run_name=__name__)[name]
 
 
 def widths(kernel):
@@ -44,3 +50,36 @@ def test_changed_source_is_compiled_again(fresh, tmp_path):
     widths(fresh())
     (tmp_path / "kernels.py").write_text(SOURCE.format(offset=10))
     assert widths(fresh()) == [14, 18]
+
+
+def test_a_folder_that_cannot_be_written_is_still_read(fresh, monkeypatch):
+    widths(fresh())
+    monkeypatch.setattr(os, "access", lambda *_: False)  # permissions would not stop root
+    kernel = fresh()
+    assert widths(kernel) == [4, 8]
+    assert kernel.stats.cache_hits.total() == 2
+
+
+def test_code_for_another_processor_is_not_used(fresh, monkeypatch):
+    widths(fresh())
+    kernel = fresh()
+    monkeypatch.setattr(kernel.targetctx.codegen(), "magic_tuple", lambda: ("another", "processor", ""))
+    assert widths(kernel) == [4, 8]
+    assert kernel.stats.cache_hits.total() == 0
+
+
+def test_other_layouts_and_types_are_converted_and_not_compiled(fresh):
+    scale = fresh("scale")
+    table = np.arange(6.0).reshape(3, 2)
+    frozen = np.frombuffer(table[:, 0].tobytes())
+    for values, factor in [(table[:, 0], 2.0), (frozen, 2), (np.array([0, 2, 4]), np.float32(2))]:
+        out = np.empty(3)
+        scale(values, factor, out)
+        assert out.tolist() == [0, 4, 8]
+    assert len(scale.signatures) == 1
+
+
+def test_an_output_is_never_swapped_for_a_copy(fresh):
+    table = np.zeros((3, 2))
+    fresh("scale")(np.ones(3), 2.0, table[:, 1])
+    assert table.tolist() == [[0, 2]] * 3

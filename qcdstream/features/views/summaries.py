@@ -8,7 +8,7 @@ from qcdstream.features.indicators import indicator_rows
 from qcdstream.features.lagged import LEAST_EVIDENCE
 from qcdstream.features.preparation import Prepared
 from qcdstream.features.views.timeline import N_CELLS
-from qcdstream.jit import kernel
+from qcdstream.jit import entry, kernel
 
 QUANTILES = np.array([0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999])
 _FURTHEST = 3.0  # deviations: in a mean by hour, a spike counts for no more
@@ -53,7 +53,7 @@ def summarise_series(
     return summaries
 
 
-@kernel
+@entry("real[3], int64[2], bool[2]")
 def _moments(values: np.ndarray, observed: np.ndarray, varies: np.ndarray) -> np.ndarray:
     """The mean and the deviation, which is exactly 0 for a constant. NaN for a variable with no value."""
     moments = np.empty((*observed.shape, 2))
@@ -87,7 +87,7 @@ def _quantiles(prepared: Prepared, moments: np.ndarray) -> np.ndarray:
     return offsets / np.where(deviation == 0, np.inf, deviation)
 
 
-@kernel
+@entry("real[3], float64[3]")
 def _standardised(values: np.ndarray, moments: np.ndarray) -> np.ndarray:
     standard = np.empty(values.shape, np.float32)
     for series in range(len(values)):
@@ -100,7 +100,7 @@ def _standardised(values: np.ndarray, moments: np.ndarray) -> np.ndarray:
     return standard
 
 
-@kernel
+@entry("float32[3], int64[2], int64[1]")
 def _mean_distances(standard: np.ndarray, observed: np.ndarray, lags: np.ndarray) -> np.ndarray:
     """The mean absolute difference at each lag, or NaN where too few pairs are observed."""
     n_series, n_variables, length = standard.shape
@@ -125,7 +125,7 @@ def _sum_distances(earlier: np.ndarray, later: np.ndarray) -> tuple[np.float32, 
     return total, count
 
 
-@kernel
+@entry("float32[3], uint8[2]")
 def _cell_means(standard: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """The mean in each cell of the calendar, less the mean over all of them."""
     n_series, n_variables, _ = standard.shape

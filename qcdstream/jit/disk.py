@@ -1,0 +1,102 @@
+"""Machine code on disk: one file for each kernel and signature, which says what it holds and has a checksum.
+
+This stands in for numba's cache, which numbers its files through an index that has no lock, so that two first runs at
+once can file one signature's code under another for good. That also fails on a file that a power cut left empty, and
+does not read a folder that it cannot write to, as in most containers.
+"""
+
+import linecache
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+import xxhash
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
+from numba.misc.appdirs import user_cache_dir
+
+_DIGEST_BYTES = 8
+
+
+class KernelFiles(NullCache):
+    def __init__(self, function: Callable[..., Any], options: object) -> None:
+        source = Path(function.__code__.co_filename).absolute()
+        linecache.checkcache(str(source))
+        text = "".join(linecache.getlines(str(source), function.__globals__))
+        self._name = f"{source.stem}.{function.__name__}"
+        self._stamp = (_digest(text), _digest(function.__code__.co_code), numba.__version__, options)
+        own = f"{source.parent.name}_{_digest(source.parent)}"
+        chosen = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+        first = Path(chosen, own) if chosen else source.parent / "__pycache__"
+        spare = Path(user_cache_dir("numba", appauthor=False), own)
+        self.folders = (first,) if _can_write(first) else (first, spare)
+
+    def folder_with(self, signature: Any, context: Any) -> Path | None:
+        """Where sound code for this signature and processor is, if anywhere. Far quicker than loading it."""
+        key = _key(signature, context)
+        return next((folder for folder in self.folders if self._read(folder, key)), None)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        for folder in self.folders:
+            if code := self._read(folder, _key(signature, context)):
+                return CompileResult._rebuild(context, *pickle.loads(code))
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals:  # addresses in this process
+            return
+        key = _key(signature, result.target_context)
+        content = self._label(key) + b"\0" + dumps(result._reduce())
+        for folder in self.folders:
+            with suppress(
+                OSError
+            ):  # a full disk costs the next run time, and must not cost this one its result
+                _write_whole(self._path(folder, key), xxhash.xxh3_64_digest(content) + content)
+                return
+
+    def _read(self, folder: Path, key: Any) -> bytes | None:
+        with suppress(OSError):
+            content = self._path(folder, key).read_bytes()
+            if xxhash.xxh3_64_digest(content[_DIGEST_BYTES:]) == content[:_DIGEST_BYTES]:
+                label, _, code = content[_DIGEST_BYTES:].partition(b"\0")
+                if label == self._label(key):
+                    return code
+        return None
+
+    def _label(self, key: Any) -> bytes:
+        return repr((self._stamp, key)).encode()
+
+    def _path(self, folder: Path, key: Any) -> Path:
+        return folder / f"{self._name}.{_digest(key)}.kernel"
+
+
+def _key(signature: Any, context: Any) -> tuple:
+    """The types of the arguments, the processor with its features, and the version of Python."""
+    return signature, context.codegen().magic_tuple(), sys.implementation.cache_tag
+
+
+def _digest(value: object) -> str:
+    return xxhash.xxh3_64_hexdigest(repr(value).encode())
+
+
+def _can_write(folder: Path) -> bool:
+    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+    return nearest.is_dir() and os.access(nearest, os.W_OK)
+
+
+def _write_whole(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f"{uuid.uuid4().hex}.partial")
+    try:
+        partial.write_bytes(content)
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
