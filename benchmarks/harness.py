@@ -97,10 +97,29 @@ def simulated_store(
     n_variables = example.sizes["variable"]
     sizes = ((batch,) * -(-n_series // batch), (length,), (n_variables,))
     values = da.map_blocks(draw, chunks=sizes, meta=np.empty((0, 0, 0), np.float32))[:n_series]
-    dataset = xr.Dataset({"value": (("series", "time", "variable"), values.rechunk((*chunks, -1)))})
-    dataset.coords["series"] = np.array([f"sensor-{index:07d}" for index in range(n_series)], dtype=object)
-    if example.time.dtype.kind == "M":
-        dataset.coords["time"] = example.time.values
+    times = example.time.values if example.time.dtype.kind == "M" else None
+    return _stored(path, values.rechunk((*chunks, -1)), times)
+
+
+def short_store(path: Path, n_series: int, length: int, chunk: int = 50_000) -> Path:
+    """Moving averages of three kinds and one variable, which are quick to draw by the million."""
+    if path.exists():
+        return path
+
+    def draw(block_id: tuple[int, ...]) -> np.ndarray:
+        random = np.random.default_rng(block_id[0])
+        shocks = random.standard_normal((chunk, length + 1, 1), dtype=np.float32)
+        return shocks[:, 1:] + random.choice(np.float32([-0.8, 0, 0.8]), (chunk, 1, 1)) * shocks[:, :-1]
+
+    sizes = ((chunk,) * (n_series // chunk), (length,), (1,))
+    return _stored(path, da.map_blocks(draw, chunks=sizes, meta=np.empty((0, 0, 0), np.float32)))
+
+
+def _stored(path: Path, values: da.Array, times: np.ndarray | None = None) -> Path:
+    dataset = xr.Dataset({"value": (("series", "time", "variable"), values)})
+    dataset.coords["series"] = np.array([f"sensor-{index:07d}" for index in range(len(values))], dtype=object)
+    if times is not None:
+        dataset.coords["time"] = times
     dataset.to_zarr(path.with_suffix(".draft"), mode="w", consolidated=False)
     os.sync()
     return path.with_suffix(".draft").rename(path)

@@ -1,6 +1,6 @@
 """The whole `qcdstream cluster` process: beside reading its input, with gaps, with a search, and at a million series.
 
-Needs about 15 GB of disk. `--data FOLDER` keeps the stores for the next run.
+Needs about 20 GB of disk. `--data FOLDER` keeps the stores for the next run.
 """
 
 import argparse
@@ -9,7 +9,8 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from harness import cluster_process, compare, in_turns, process, simulated_store
+from distributed import LocalCluster
+from harness import cluster_process, compare, in_turns, process, short_store, simulated_store
 
 READ_AND_SUM = (
     "import sys, xarray; xarray.open_zarr(sys.argv[1], consolidated=False).value.sum(skipna=False).compute()"
@@ -29,7 +30,7 @@ def hourly(data: Path, repeats: int) -> None:
         "C and m searched": partial(cluster_process, whole, "--fuzziness", "auto"),
     }
     costs = in_turns(rivals, repeats)
-    compare(costs, "20,000 × 8,760 × 3", "read and sum", "at most 2.5, and 1 GiB")
+    compare(costs, "20,000 × 8,760 × 3", "read and sum", "at most 1.7, and 1 GiB")
     compare(costs, "all views", "read and sum", "at most 5, and 1.5 GiB")
     compare(costs, "10% gaps", "20,000 × 8,760 × 3", "at most 1.6")
     compare(costs, "C searched", "20,000 × 8,760 × 3", "at most 1.5")
@@ -60,6 +61,25 @@ def million(data: Path, repeats: int) -> None:
     compare(costs, *stores, "at most 12, and 2 GiB")
 
 
+def ten_million(data: Path, repeats: int) -> None:
+    """Once, as it is the memory that counts."""
+    store = short_store(data / "ten_million.zarr", 10**7, 128)
+    print(f"10,000,000 × 128 × 1 ({cluster_process(store, *THREE)})   [at most 2 GiB]", flush=True)
+
+
+def on_a_cluster(data: Path, repeats: int) -> None:
+    """The cluster is up, and has run one job."""
+    store = simulated_store(data / "hourly.zarr", 1, (20_000, 8760), (250, -1))
+    loopback = {"host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as workers:
+        rivals = {
+            "two workers": partial(cluster_process, store, *THREE, "--scheduler", workers.scheduler_address),
+            "threads": partial(cluster_process, store, *THREE),
+        }
+        rivals["two workers"]()
+        compare(in_turns(rivals, repeats), *rivals, "at most 1.3")
+
+
 def paper(data: Path, repeats: int) -> None:
     store = simulated_store(data / "paper.zarr", 1, (1000, 8760), (250, -1))
     rivals = {
@@ -81,7 +101,10 @@ def by_time(data: Path, repeats: int) -> None:
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (hourly, every_lag, million, paper, by_time)}
+    cases = {
+        case.__name__: case
+        for case in (hourly, every_lag, on_a_cluster, million, ten_million, paper, by_time)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(cases), help=", ".join(cases))
     parser.add_argument("--data", type=Path)

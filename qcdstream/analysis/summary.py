@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qcdstream.analysis.queries import Queries
+from qcdstream.analysis.explain import cluster_names
+from qcdstream.analysis.queries import AMBIGUOUS_UP_TO
 from qcdstream.schema import CONFIDENT_FROM, DISSOLVED_BELOW, OVERLAPPING_FROM
 
 _N_SHOWN = 5
@@ -26,24 +27,27 @@ _ATTRIBUTES = (
 def summarise(result: xr.Dataset) -> dict[str, Any]:
     """Plain values only, ready for JSON."""
     attrs = result.attrs
-    ambiguous = Queries(result).ambiguous()
-    shown = ambiguous["membership"][:_N_SHOWN]
+    largest = result["membership"].variable.max("cluster", skipna=False).values
+    ambiguous = np.flatnonzero(largest <= AMBIGUOUS_UP_TO)
+    shown = result["membership"][ambiguous[np.argsort(largest[ambiguous], kind="stable")[:_N_SHOWN]]]
     numbers = result["cluster"].values.tolist()
     left_out = result["status"].values[result["label"].values < 0]
     reasons, counts = np.unique(left_out.astype(str), return_counts=True)
     clusters = zip(
         numbers, result["cluster_size"].values.tolist(), result["medoid"].values.tolist(), strict=True
     )
+    names = cluster_names(result) if "view_share" in result else None
     return {
         **{name: attrs.get(name) for name in _ATTRIBUTES},
         "converged": bool(attrs["converged"]),
         "n_series": result.sizes["series"],
         "left_out": dict(zip(reasons.tolist(), counts.tolist(), strict=True)),
         "clusters": [
-            {"cluster": number, "size": size, "medoid": medoid} for number, size, medoid in clusters
+            {"cluster": number, "size": size, "medoid": medoid} | ({"name": names[number]} if names else {})
+            for number, size, medoid in clusters
         ],
         "view_share": result["view_share"].to_series().to_dict() if "view_share" in result else None,
-        "n_ambiguous": ambiguous.sizes["series"],
+        "n_ambiguous": len(ambiguous),
         "most_ambiguous": [
             {"series": series, "membership": dict(zip(map(str, numbers), row, strict=True))}
             for series, row in zip(shown["series"].values.tolist(), shown.values.tolist(), strict=True)
@@ -64,7 +68,7 @@ def summarise_trust(result: xr.Dataset) -> dict[str, Any]:
     figures = (
         [None if np.isnan(value) else value for value in result[name].values.tolist()] for name in _TRUST
     )
-    moved = result["series"].values[result["change_is_real"].values] if "change_is_real" in result else None
+    moved = result["series"][result["change_is_real"].values].values if "change_is_real" in result else None
     return {
         "verdict": result.attrs["verdict"],
         "verdict_sentence": _verdict_sentence(result),

@@ -41,7 +41,7 @@ def summary_text(summary: dict[str, Any], cutoff: float) -> str:
     paragraphs = [
         f"{summary['n_used']:,} of {summary['n_series']:,} series in {summary['n_clusters']} clusters "
         f"({method}, {summary['algorithm']}, fuzziness {summary['fuzziness']:g})",
-        table(["cluster", "size", "medoid"], (item.values() for item in summary["clusters"])),
+        table(list(summary["clusters"][0]), (item.values() for item in summary["clusters"])),
     ]
     if left_out := summary["left_out"]:
         paragraphs[0] += "\nLeft out: " + ", ".join(

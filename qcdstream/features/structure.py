@@ -18,7 +18,7 @@ _MATRIX_BYTES = 2**26
 _TOLERANCE = 0.05  # on the direction; the variance is far nearer
 _MOST_SEARCH_COMPONENTS = 10
 _SEARCH_COMPONENTS_OF_VIEWS = 4
-_FEWEST_COMPARED, _FEW = 6, 15
+_FEWEST_COMPARED, _FEW = 6, 40
 _FALSE_ALARMS = 0.01
 _LASTING_CORRELATION = 0.05
 _LEAST_AGREEMENT = 0.05  # summed squared correlations: among many series, even less would be beyond chance
@@ -86,7 +86,7 @@ def _view_scores(view: View, end: Encoded) -> np.ndarray:
 def _agree(ends: list[np.ndarray], false_alarms: float) -> bool:
     """Whether the leading scores depend on each other, whichever way round: a series may change at half-time."""
     n_series = len(ends[0])
-    tests = [[standard_ranks(scores[:, : 2 if n_series < 40 else 3]) for scores in ends]]
+    tests = [[standard_ranks(scores[:, : 2 if n_series < _FEW else 3]) for scores in ends]]
     if n_series < _FEW:  # their ranks could not show even a perfect split to be more than chance
         tests.append([scores[:, :1] - scores[:, 0].mean() for scores in ends])
     return any(

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 import xxhash
 
 from qcdstream.execution.blocks import pick
@@ -15,6 +14,7 @@ from qcdstream.execution.schedulers import ClusterRunner
 from qcdstream.features.census import Census
 from qcdstream.features.method import Encoded, Method
 from qcdstream.features.preparation import Status
+from qcdstream.ids import hashes_of
 from qcdstream.locations import is_local
 from qcdstream.pca.matrix import BlockMatrix, RowReader
 from qcdstream.pipeline.model import feature_reader
@@ -72,7 +72,7 @@ def encode_collection(
     shared, method, hashes = (
         runner.share(store),
         runner.share(plan.method),
-        id_hashes(plan.series["series"].values),
+        hashes_of(plan.series["series"].variable),
     )
     n_probed = np.clip(_PROBE_BYTES // (plan.series.nbytes // len(hashes)), _FEWEST_PROBED, _MOST_PROBED)
     probed = first_by_hash(hashes, n_probed * plan.method.is_quantile_based)
@@ -88,6 +88,9 @@ def encode_collection(
         for receipt, handle, size in zip(receipts, kept, sizes, strict=True)
         if size
     ]
+    content = xxhash.xxh3_128()
+    for receipt in receipts:
+        content.update(receipt.digests)
     is_whole = census.variables_used[probed].all(axis=1)
     parts = [
         runner.task(getattr, handle, "readings") for handle, own in zip(kept, rows, strict=True) if len(own)
@@ -96,16 +99,12 @@ def encode_collection(
         encoded,
         [size for size in sizes if size],
         census,
-        xxhash.xxh3_128_digest(b"".join(receipt.digests for receipt in receipts)),
+        content.digest(),
         [receipt.key for receipt in receipts],
         sum(receipt.reused for receipt in receipts),
         hashes,
         runner.task(rows_in_order, parts, np.sort(probed).searchsorted(probed[is_whole])),
     )
-
-
-def id_hashes(ids: np.ndarray) -> np.ndarray:
-    return pd.util.hash_array(ids.astype(object) if ids.dtype.kind in "UST" else ids, categorize=False)
 
 
 def first_by_hash(hashes: np.ndarray, count: int) -> np.ndarray:

@@ -38,7 +38,7 @@ _STORED_SHARE = (
 
 _MODEL_BYTES_ALWAYS_ALLOWED = 2**31
 _INTERPRETER_BYTES = 350 * 2**20
-_ID_BYTES = 500  # on the client, for each series: its id and status as Python strings, hashes and an index
+_ID_BYTES = 80  # on the client, for each series: its id as text, twice, its hashes and its status
 _BLOCK_COPIES = 5
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import pandas as pd
 import xarray as xr
 import xxhash
 
+from qcdstream import ids
 from qcdstream.execution.runner import Runner
 from qcdstream.pipeline.encode import Collection
 from qcdstream.pipeline.plan import Plan
@@ -34,17 +34,14 @@ _CHANGES = np.array(["none", "left", "arrived", "moved", "stayed"], dtype=object
 
 def fingerprint(plan: Plan, collection: Collection, coordinates: dict[Hashable, xr.Variable]) -> str:
     """Equal for two jobs only if their values, labels, settings and code are."""
-    labels = {name: variable.values for name, variable in coordinates.items()}
-    labels |= {name: plan.series[name].values for name in ("time", "variable")}
+    labels = coordinates | {name: plan.series[name].variable for name in ("time", "variable")}
     digest = xxhash.xxh3_128(collection.content)
     options = {*FitOptions.model_fields, *InputOptions.model_fields} - _SHOWN_BY_LABELS
     code = code_digest("pca", "clustering", "pipeline")
     digest.update(json.dumps([code, plan.settings.model_dump(mode="json", include=options)]).encode())
     for name in sorted(labels, key=str):
-        values = labels[name].astype(object) if labels[name].dtype.kind in "UT" else labels[name]
-        digest.update(
-            f"{name}:{len(values)}".encode() + pd.util.hash_array(values, categorize=False).tobytes()
-        )
+        digest.update(f"{name}:{len(labels[name])}".encode())
+        digest.update(ids.hashes_of(labels[name]).data)
     return digest.hexdigest()
 
 
@@ -107,7 +104,7 @@ class Publisher:
 
 
 def follow(runner: Runner, result: xr.Dataset, previous: xr.Dataset) -> xr.Dataset:
-    positions = _positions(previous, result)
+    positions = ids.positions(previous.indexes["series"], result.indexes["series"])
     now = da.asarray(result["membership"].data).rechunk({1: -1})
     before = da.asarray(previous["membership"].data)[np.maximum(positions, 0)].rechunk((now.chunks[0], -1))
     before = da.where(da.from_array(positions >= 0, now.chunks[:1])[:, None], before, np.nan)
@@ -125,12 +122,14 @@ def follow(runner: Runner, result: xr.Dataset, previous: xr.Dataset) -> xr.Datas
     common = da.minimum(now[:, columns], before[:, old_columns]).sum(axis=1)
     shift = da.where((label < 0) | (old_label < 0), np.nan, da.maximum(1 - common, 0))
 
-    absent = np.flatnonzero(_positions(result, previous) < 0)
+    absent = np.flatnonzero(ids.positions(result.indexes["series"], previous.indexes["series"]) < 0)
     absent_labels = previous["label"].values[absent]
     departed = absent[absent_labels != NO_CLUSTER]
     _, n_left, n_arrived, n_moved, _ = runner.compute(da.bincount(change, minlength=len(_CHANGES))).tolist()
 
-    result = result.assign_coords(cluster=numbers, departed=previous["series"].values[departed]).assign(
+    result = result.assign_coords(
+        cluster=numbers, departed=previous["series"].variable[departed].values
+    ).assign(
         labelled(
             label=label,
             change=change.map_blocks(_CHANGES.take, meta=_CHANGES[:0]),
@@ -178,14 +177,6 @@ def _beyond_noise(
     if "confidence" in previous:
         is_real = is_real & (previous["confidence"].values[positions] >= CONFIDENT_FROM)
     return da.asarray(is_real).rechunk(before.chunks[:1])
-
-
-def _positions(within: xr.Dataset, of: xr.Dataset) -> np.ndarray:
-    """Where each series of one result stands in another, or -1. The id 7 is the id "7"."""
-    ids, wanted = pd.Index(within["series"].values), pd.Index(of["series"].values)
-    if ids.dtype != wanted.dtype:
-        ids, wanted = ids.astype(str), wanted.astype(str)
-    return ids.get_indexer(wanted)
 
 
 def _labels(membership: da.Array, numbers: np.ndarray) -> da.Array:

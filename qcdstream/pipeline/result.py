@@ -6,6 +6,7 @@ from collections.abc import Container, Hashable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from qcdstream._version import __version__
@@ -17,6 +18,7 @@ from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features import lagged
 from qcdstream.features.method import Encoded, Method
 from qcdstream.features.views.joining import Views
+from qcdstream.ids import as_variable
 from qcdstream.pipeline.encode import Collection
 from qcdstream.pipeline.examples import examples
 from qcdstream.pipeline.fitting import Fitted
@@ -54,7 +56,7 @@ def build_result(
         **_per_series(runner, collection, fitted, numbers),
         "center": partition.centers,
         "cluster_size": fitted.fit.sizes,
-        "medoid": coordinates["series"].values[medoids],
+        "medoid": coordinates["series"][medoids].values,
         "medoid_series": runner.compute(pick(runner, source_blocks, block_sizes, medoids, _stack)),
         **profiles(runner, fitted),
         **_components(runner, fitted),
@@ -181,7 +183,10 @@ def series_coordinates(series: xr.DataArray, taken: Container[str] = ()) -> dict
         if new_name != name:
             message = f"The input's coordinate {name!r} is called {new_name!r} in the result."
             warn(message)
-        coordinates[new_name] = xr.Variable("series", storable(coordinate.values))
+        if name == "series" and isinstance((index := series.indexes[name]).dtype, pd.StringDtype):
+            coordinates[name] = as_variable("series", index)
+        else:
+            coordinates[new_name] = xr.Variable("series", storable(coordinate.values))
     return coordinates
 
 

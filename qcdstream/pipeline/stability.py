@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import xarray as xr
 
 from qcdstream.execution.blocks import joined
-from qcdstream.pipeline.encode import id_hashes
+from qcdstream.ids import hashes_of
 from qcdstream.pipeline.model import Model
 from qcdstream.pipeline.placing import placing
 from qcdstream.pipeline.resampling import Resampling, check_can_resample
@@ -55,7 +55,7 @@ def stability(
         with reading_lazily(job.series.attrs["source"]):
             blocks = job.blocking.blocks(runner, job.space.temporary)
             parts, arrays, verdict = resampling.run(
-                runner, job.blocking, blocks, id_hashes(job.series["series"].values)
+                runner, job.blocking, blocks, hashes_of(job.series["series"].variable)
             )
         job.warn_of(parts, "series")
         arrays |= joined(runner, parts, lengths(job.blocking.spans), model.like())

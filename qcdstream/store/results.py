@@ -2,11 +2,12 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import xarray as xr
 
+from qcdstream import ids
 from qcdstream.errors import InputError
 from qcdstream.execution.runner import Runner
 from qcdstream.redaction import hiding_secrets
@@ -81,11 +82,16 @@ def read_result(output: Output, commit: Commit) -> xr.Dataset:
     if missing := checksums.keys() - folder.files():
         raise DamagedResultError(f"{folder / min(missing)} is missing.")
     _check_format_of_store(folder)
-    result = xr.open_zarr(FolderStore(folder, checksums), zarr_format=3, chunks=None, decode_timedelta=False)
+    store = FolderStore(folder, checksums)
+    result = xr.open_zarr(
+        store, zarr_format=3, chunks=None, decode_timedelta=False, create_default_indexes=False
+    )
     result = with_true_names(result)
     is_large = result.sizes["series"] > MOST_SERIES_LOADED
 
-    def opened(variable: xr.Variable, is_coordinate: bool) -> xr.Variable:
+    def opened(name: Hashable, variable: xr.Variable, is_coordinate: bool) -> xr.Variable:
+        if ids.is_long_text(variable):
+            return ids.loaded(variable) if variable.dims == (name,) else ids.loaded_words(variable)
         stays_lazy = is_large if "series" in variable.dims else variable.nbytes > _MOST_BYTES_LOADED
         variable = variable.to_base_variable()
         # xarray cannot group by, or select with, lazy labels.
@@ -94,8 +100,8 @@ def read_result(output: Output, commit: Commit) -> xr.Dataset:
         return (variable.astype(object) if variable.dtype.kind == "T" else variable).drop_encoding()
 
     return xr.Dataset(
-        {name: opened(array.variable, False) for name, array in result.data_vars.items()},
-        {name: opened(array.variable, True) for name, array in result.coords.items()},
+        {name: opened(name, array.variable, False) for name, array in result.data_vars.items()},
+        {name: opened(name, array.variable, True) for name, array in result.coords.items()},
         result.attrs,
     )
 

@@ -16,6 +16,7 @@ import xxhash
 import zarr
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 
+from qcdstream import ids
 from qcdstream.errors import StorageError
 from qcdstream.execution.runner import Runner
 from qcdstream.store.folder import Folder
@@ -53,10 +54,23 @@ def write_dataset(runner: Runner, dataset: xr.Dataset, folder: Folder) -> list[s
     dataset = dataset.assign(
         {name: array.astype(np.dtypes.StringDType()) for name, array in lazy_text.items()}
     )
-    runner.compute(start_writing(with_storable_names(dataset), FolderStore(folder), encoding))
+    dataset, series = with_storable_names(dataset), dataset.variables.get("series")
+    has_many_ids = series is not None and ids.is_long_text(series)
+    writes = start_writing(dataset.drop_vars(["series"] * has_many_ids), FolderStore(folder), encoding)
+    if series is not None and has_many_ids:
+        _write_ids(series, FolderStore(folder))
+    runner.compute(writes)
     names = whole_listing(folder)
     _consolidate(folder, names)
     return names
+
+
+def _write_ids(series: xr.Variable, store: Store) -> None:
+    """A piece at a time, where xarray would make several copies of them all."""
+    layout: dict[str, Any] = {"shape": series.shape, "chunks": (ids.PIECE,), "dimension_names": series.dims}
+    array = zarr.create_array(store, name="series", dtype=str, attributes=dict(series.attrs), **layout)
+    for index, piece in enumerate(ids.pieces(series)):
+        array.blocks[index] = piece
 
 
 def start_writing(dataset: xr.Dataset, store: Store, encoding: Mapping[Hashable, Any]) -> Any:

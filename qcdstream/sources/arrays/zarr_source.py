@@ -10,6 +10,7 @@ import zarr
 from zarr.errors import ContainsArrayError, GroupNotFoundError
 
 from qcdstream.errors import InputError, QcdstreamError, StorageError, warn
+from qcdstream.ids import is_long_text, loaded
 from qcdstream.locations import protocols_of
 from qcdstream.sources.arrays.axes import is_measured
 from qcdstream.sources.arrays.calendars import is_dated
@@ -48,7 +49,12 @@ def open_group(store: PinnedStore) -> xr.Dataset:
     store.check_finished(raw.attrs)
     for name, variable in raw.variables.items():
         _settle_fill(store, str(name), variable)
-    data, variables = decoded(raw), {}
+    # Decoding would make several copies of a long list of ids, which needs none.
+    variables = {
+        name: loaded(own) for name, own in raw.variables.items() if own.dims == (name,) and is_long_text(own)
+    }
+    data = decoded(raw.drop_vars(list(variables)))
+    ids = list(variables)
     for name, variable in data.variables.items():
         if variable.dims == (name,) or not variable.ndim:
             variables[name] = variable.load()
@@ -58,7 +64,7 @@ def open_group(store: PinnedStore) -> xr.Dataset:
                 {dim: chunks[dim] for dim in variable.dims}, f"zarr-{uuid.uuid4().hex}"
             )
     store.check_unchanged()
-    coordinates = {name: variables.pop(name) for name in data.coords}
+    coordinates = {name: variables.pop(name) for name in (*ids, *data.coords)}
     return with_true_names(xr.Dataset(variables, coordinates, data.attrs))
 
 

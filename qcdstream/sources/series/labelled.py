@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from qcdstream.errors import InputError
+from qcdstream.ids import are_unique
 from qcdstream.slices import lengths, spans
 from qcdstream.sources.series.grid import Grid
 from qcdstream.timestep import is_dates, spell
@@ -63,7 +64,7 @@ def label(
     source: str,
 ) -> xr.DataArray:
     """Put names to `values`, whose axes are (series, time, variable)."""
-    if not ids.is_unique:
+    if not are_unique(ids):
         raise InputError(
             f"The id {ids[ids.duplicated()].tolist()[0]!r} is repeated in {source}. Give each series an id of its own."
         )
