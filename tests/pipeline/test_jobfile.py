@@ -64,6 +64,7 @@ def test_the_nightly_job_over_several_days(tmp_path, monkeypatch, command):
         results.append(qs.run(NIGHTLY))
         assert results[-1].sizes["time"] == 90 * 24
         assert results[-1].time.values[-1] == np.datetime64(f"{new_dates[-1]}T23")
+    assert "calendar" in json.loads(results[0].views)
     assert json.loads(command("run", NIGHTLY, "--json")[1])["committed"] is False
     assert qs.runs(tmp_path / "clusters").run.tolist() == [result.run for result in results]
     clear = results[0].series[results[0].membership.max("cluster") > 0.8]
