@@ -179,16 +179,13 @@ def feature_matrix(
     blocking: Blocking,
     space: Workspace,
 ) -> BlockMatrix:
-    reader, way = (
-        feature_reader(method, blocking.block_bytes),
-        keeping(4 * sum(sizes) * method.n_features, blocking),
-    )
+    reader = feature_reader(method, blocking.block_bytes)
+    way = keeping(4 * sum(sizes) * method.n_features, blocking)
+    if way == "stored" and isinstance(runner, ClusterRunner):
+        way = "held"  # workers spill to their own disks
     # The components of views come from the sample, so their features are needed only once.
-    if (
-        method.options.views
-        or way == "recomputed"
-        or (way == "stored" and not _has_local_disk(runner, space))
-    ):
+    is_once = bool(method.options.views)
+    if is_once or way == "recomputed" or (way == "stored" and not is_local(space.temporary().filesystem)):
         return BlockMatrix(blocks, sizes, reader)
     with stage("Computing the features"):
         computed = runner.map(_features, blocks, runner.share(reader))
@@ -204,10 +201,6 @@ def feature_matrix(
             )
             computed = runner.map(_load_features, keys, store)
     return BlockMatrix(computed, sizes, RowReader(np.asarray, reader.n_columns, reader.max_bytes))
-
-
-def _has_local_disk(runner: Runner, space: Workspace) -> bool:
-    return not isinstance(runner, ClusterRunner) and is_local(space.temporary().filesystem)
 
 
 def _features(block: Encoded, reader: RowReader) -> np.ndarray:
