@@ -60,10 +60,13 @@ def _carry_out(source: Any, settings: Settings, as_json: bool, dry_run: bool) ->
 def ingest(
     sources: Sources,
     output: Annotated[str, typer.Option("--output", "-o", help="The zarr store to write.")],
+    append: Annotated[
+        bool, typer.Option("--append", help="Add new, late and corrected readings to the store.")
+    ] = False,
     **options: Any,
 ) -> None:
     """Turn tables into a chunked store."""
-    _print_stored(qs.ingest(_one_or_all(sources), output, **options), output)
+    _print_stored(qs.ingest(_one_or_all(sources), output, append=append, **options), output)
 
 
 @flags_of(SimulationOptions)

@@ -18,8 +18,9 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.sources.arrays.cube import to_cube, to_series
 from qcdstream.sources.arrays.zarr_source import open_group
 from qcdstream.sources.series.labelled import NAME, storable
+from qcdstream.store.editions import CONTENTS, EDITION, SEAL, UNFINISHED, Change, edition_of, group_metadata
 from qcdstream.store.folder import Folder
-from qcdstream.store.pinned import CONTENTS, EDITION, SEAL, UNFINISHED, PinnedStore, group_metadata
+from qcdstream.store.pinned import PinnedStore
 from qcdstream.store.zarr_store import (
     METADATA,
     FolderStore,
@@ -28,15 +29,24 @@ from qcdstream.store.zarr_store import (
     with_storable_names,
 )
 
+READING = "qcdstream_reading"  # an attribute of the root: the options that an append should repeat
+_REPEATED = {"missing_values", "bad_flags", "resample", "duplicates", "timezone"}
 _DEBRIS = re.compile(r"\.DS_Store|\..*\.[0-9a-f]{8}\.partial")
 # Each thread holds a block and its readings, so their number must not follow a large machine's.
-LOCALLY = {"scheduler": in_this_process, "num_workers": min(4, os.cpu_count() or 1)}
+N_THREADS = min(4, os.cpu_count() or 1)
+LOCALLY = {"scheduler": in_this_process, "num_workers": N_THREADS}
 
 
 class Destination:
     """A place for a store, which is checked before any work is done."""
 
-    def __init__(self, url: str | os.PathLike[str], storage_options: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        url: str | os.PathLike[str],
+        storage_options: Mapping[str, Any],
+        attributes: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._attributes = attributes or {}
         folder = Folder.at(url, storage_options)
         if folder.shown.lower().endswith((".nc", ".csv", ".parquet")):
             raise InputError(
@@ -53,7 +63,9 @@ class Destination:
         edition, (parent, _, name) = uuid.uuid4().hex, self.folder.path.rpartition("/")
         draft = replace(self.folder, path=f"{parent or self.folder.path}/.{name}.{edition[:8]}.partial")
         try:
-            _write(array, draft, edition, compute)
+            describe(array, FolderStore(draft, durable=False), edition, self._attributes).compute(**compute)
+            whole_listing(draft)
+            (draft / SEAL).write(METADATA, group_metadata({EDITION: edition}))
             self._check_is_ours()
             if is_local(draft.filesystem):
                 draft.replace(self.folder)
@@ -62,10 +74,7 @@ class Destination:
         finally:
             with suppress(QcdstreamError):  # it must not hide why the write failed
                 draft.remove()
-        plain, shown = InputOptions.parse({}), self.folder.shown
-        return to_series(
-            to_cube(open_group(PinnedStore(self.folder)), plain, shown), plain, shown
-        ).assign_attrs(source=shown)
+        return open_stored(PinnedStore(self.folder))
 
     def _entries(self) -> set[str]:
         if self.folder.is_file():
@@ -73,9 +82,13 @@ class Destination:
         return {name for name in self.folder.names() if not _DEBRIS.fullmatch(name)}
 
     def _check_is_ours(self) -> None:
-        entries, ours = self._entries(), set()
+        entries, ours = self._entries(), {SEAL}
+        # An append that was cut short may have brought more. Asked first, as another may be finishing it.
+        with suppress(ValueError, AttributeError, QcdstreamError):
+            if SEAL in entries and (change := Change.after(self.folder, edition_of(self.folder))):
+                ours |= change.names
         with suppress(ValueError, KeyError, TypeError):
-            ours = {METADATA, *json.loads(self.folder.read(METADATA) or b"")["attributes"][CONTENTS]}
+            ours |= {METADATA, *json.loads(self.folder.read(METADATA) or b"")["attributes"][CONTENTS]}
         if foreign := sorted(entries - ours):
             raise InputError(
                 f"{self.folder} holds {foreign[0]!r}, which ingest did not write. Give a new or empty folder."
@@ -103,15 +116,30 @@ class Destination:
         self.folder.write(METADATA, root)
 
 
-def _write(array: xr.DataArray, folder: Folder, edition: str, compute: Mapping[str, Any]) -> None:
+def how_read(options: InputOptions) -> dict[str, Any]:
+    given = options.model_dump(mode="json", include=_REPEATED, exclude_defaults=True)
+    return {READING: json.dumps(given)} if given else {}
+
+
+def open_stored(store: PinnedStore) -> xr.DataArray:
+    plain, shown = InputOptions.parse({}), store.folder.shown
+    return to_series(to_cube(open_group(store), plain, shown), plain, shown).assign_attrs(source=shown)
+
+
+def describe(
+    array: xr.DataArray,
+    store: FolderStore,
+    edition: str,
+    attributes: Mapping[str, Any],
+    chunks: tuple[int, ...] | None = None,
+) -> Any:
+    """Write all but the readings, and return the tasks that write those."""
     from zarr.codecs import BloscCodec
 
     data = array.to_dataset(name=NAME)
     for name, coordinate in list(data.coords.items()):
         data.coords[name] = (coordinate.dims, storable(coordinate.values), coordinate.attrs)
     data = with_storable_names(data)
-    data.attrs |= {CONTENTS: sorted([*map(str, data.variables), SEAL]), EDITION: edition}
+    data.attrs |= {**attributes, CONTENTS: sorted([*map(str, data.variables), SEAL]), EDITION: edition}
     codecs = {"compressors": [BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")]}
-    start_writing(data, FolderStore(folder, durable=False), {NAME: codecs}).compute(**compute)
-    whole_listing(folder)
-    (folder / SEAL).write(METADATA, group_metadata({EDITION: edition}))
+    return start_writing(data, store, {NAME: codecs | ({"chunks": chunks} if chunks else {})})

@@ -8,13 +8,16 @@ import xarray as xr
 from qcdstream.redaction import hiding_secrets
 from qcdstream.settings.input import InputKeywords, InputOptions
 from qcdstream.settings.keywords import takes
-from qcdstream.sources.destination import LOCALLY, Destination
+from qcdstream.sources.append import append_to
+from qcdstream.sources.destination import LOCALLY, Destination, how_read
 from qcdstream.sources.open import locations_in, read_arrays, read_tables, resolve
 from qcdstream.sources.series.rechunk import regrouped_locally
 
 
 @takes(InputOptions)
-def ingest(source: Any, output: str | os.PathLike[str], **options: Unpack[InputKeywords]) -> xr.DataArray:
+def ingest(
+    source: Any, output: str | os.PathLike[str], *, append: bool = False, **options: Unpack[InputKeywords]
+) -> xr.DataArray:
     """Write a source to a zarr store that is chunked by blocks of whole series.
 
     Parameters
@@ -24,6 +27,9 @@ def ingest(source: Any, output: str | os.PathLike[str], **options: Unpack[InputK
     output : path or URL
         The store. One that an earlier call wrote is replaced once the new one is whole. A folder with anything
         else in it is refused.
+    append : bool, default False
+        Add the source's times and series to the store, which is created if it is absent. A reading replaces the
+        stored one of its series and time, and a gap changes nothing.
     **options
         Those of `open_series`.
 
@@ -41,7 +47,9 @@ def ingest(source: Any, output: str | os.PathLike[str], **options: Unpack[InputK
         locations_in(source, output, options.get("metadata")), options.get("storage_options")
     ):
         settings = InputOptions.parse(options)
-        destination = Destination(output, settings.storage_options)
+        destination = Destination(output, settings.storage_options, how_read(settings))
+        if append:
+            return append_to(destination, source, settings)
         resolved = resolve(source, settings)
         if resolved.kind == "tables":
             return read_tables(resolved, settings, lambda is_large: destination)

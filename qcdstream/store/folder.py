@@ -108,6 +108,20 @@ class Folder:
             self._make_way(f"{other.path}/{name}")
             self.filesystem.cp_file(f"{self.path}/{name}", f"{other.path}/{name}")
 
+    def move(self, other: Self) -> bool:
+        """Put this file in the place of `other`. False if it is not there, as when another has moved it."""
+        with other._failing("write to"), suppress(FileNotFoundError):
+            if not is_local(self.filesystem):
+                self._make_way(other.path)
+                self.filesystem.cp_file(self.path, other.path)
+                self.remove()
+            else:
+                os.stat(self.path)
+                os.makedirs(other.parent.path, exist_ok=True)
+                os.replace(self.path, other.path)
+            return True
+        return False
+
     def replace(self, other: Self) -> None:
         """Rename this local folder to `other`, whose contents go once this is in place."""
         old = f"{self.path}.replaced"

@@ -237,3 +237,11 @@ def test_a_delta_table_is_written_and_read_with_the_same_options(result, options
     )
     assert found.attrs["snapshot"] == "1"
     np.testing.assert_allclose(found.values.ravel(), result.membership[:, 0])
+
+
+def test_a_store_is_appended_to(three_kinds, options, bucket):
+    series, store = three_kinds[:4, :50], f"{bucket}/a.zarr"
+    before = qs.ingest(series[:3, :40], store, storage_options=options)
+    after = qs.ingest(series, store, append=True, storage_options=options)
+    np.testing.assert_array_equal(after, series)
+    np.testing.assert_array_equal(before, series[:3, :40])

@@ -60,6 +60,8 @@ def open_group(store: PinnedStore) -> xr.Dataset:
             variables[name] = variable.load()
         else:
             chunks = variable.encoding["preferred_chunks"]
+            if store.has_every_chunk:  # an appended store is cut along time, in stripes that suit a block
+                chunks = chunks | {"time": -1}
             variables[name] = variable.chunk(
                 {dim: chunks[dim] for dim in variable.dims}, f"zarr-{uuid.uuid4().hex}"
             )
