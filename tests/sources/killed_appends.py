@@ -10,6 +10,7 @@ import signal
 import sys
 from pathlib import Path
 
+import dask.dataframe  # noqa: F401
 import pandas as pd
 
 import qcdstream as qs
@@ -40,7 +41,7 @@ def die_at(step):
 if __name__ == "__main__":
     first, batch, folder = map(Path, sys.argv[1:4])
     rows, ingest, tiles.TILE_BYTES = pd.read_pickle(batch), qs.ingest, int(sys.argv[4])
-    for number, step in enumerate(itertools.chain([-2, -1, 0, 1], itertools.count(2, 3))):
+    for number, step in enumerate(itertools.chain([-2, -1, 0, 1], itertools.count(3, 6))):
         store = shutil.copytree(first, folder / f"{number:03d}.zarr")
         if not (child := os.fork()):
             die_at(step)

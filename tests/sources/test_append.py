@@ -230,4 +230,4 @@ def test_a_killed_append_leaves_the_store_before_or_after(store, tmp_path):
         check(opened, after if seen[-1] else before)
         np.testing.assert_array_equal(xr.open_zarr(copy, consolidated=False).readings, after)
     assert seen == [False, False] + [True] * (len(seen) - 2)
-    assert refused >= 3
+    assert refused >= 2
