@@ -42,7 +42,7 @@ def public_functions():
 def test_a_signature_has_the_names_defaults_and_choices_of_its_model(name, model):
     parameters = inspect.signature(getattr(qs, name)).parameters
     keywords = {key for key, item in parameters.items() if item.kind is item.KEYWORD_ONLY}
-    assert keywords - {"source"} == set(model.model_fields) - {"scenario"}
+    assert keywords - {"source", "append"} == set(model.model_fields) - {"scenario"}
     for key in keywords & set(model.model_fields):
         field = model.model_fields[key]
         assert parameters[key].default == (inspect.Parameter.empty if field.is_required() else field.default)
