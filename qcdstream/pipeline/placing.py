@@ -35,6 +35,7 @@ from qcdstream.store.results import open_result
 
 # Options of the fit that apply again when other series are placed.
 _READING_OPTIONS = ("missing_values", "bad_flags", "resample", "duplicates", "consecutive", "timezone")
+_PERIOD_OPTIONS = ("start", "end", "last", "as_of")
 # These apply again too, where the source has such names.
 _COLUMN_OPTIONS = ("series", "time", "variables", "layout", "variable_column", "value_column", "rename")
 
@@ -92,11 +93,17 @@ class Placing:
 
 
 @contextmanager
-def placing(result: Any, source: Any, settings: AssignSettings) -> Iterator[Placing]:
+def placing(
+    result: Any, source: Any, settings: AssignSettings, *, same_period: bool = False
+) -> Iterator[Placing]:
+    """`same_period` reads the stretch of time that the fit was told to, unless `settings` name another."""
     places = (result, source, settings.output, settings.scratch, settings.metadata, settings.storage_options)
     with hiding_secrets(*places):
         if isinstance(result, str | os.PathLike):
             result = open_result(result, storage_options=settings.storage_options)
+        if same_period and not settings.model_fields_set & set(_PERIOD_OPTIONS):
+            stored = stored_settings(result)
+            settings = settings.model_copy(update={name: stored[name] for name in _PERIOD_OPTIONS})
         target = Target.at(settings.output, settings.storage_options) if settings.output else None
         if target:
             target.check_is_not(source)

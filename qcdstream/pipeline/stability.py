@@ -31,7 +31,8 @@ def stability(
     result : xarray.Dataset, path or URL
         A result, or the output location whose newest result is meant. Its method must take gaps.
     source : path, URL, frame or array
-        The series, usually those that were clustered. Anything that `open_series` takes.
+        The series, usually those that were clustered. Anything that `open_series` takes. The fit's `start`, `end`,
+        `last` and `as_of` apply unless you give one.
     **options
         `output`, and the options of input and execution.
 
@@ -48,7 +49,7 @@ def stability(
     >>> qs.stability(qs.cluster(series, n_clusters=3), series).verdict
     'distinct'
     """
-    with placing(result, source, AssignSettings.parse(options)) as job:
+    with placing(result, source, AssignSettings.parse(options), same_period=True) as job:
         model, runner = Model.from_result(job.result, job.timeline), job.runner
         check_can_resample(model.method)
         resampling = Resampling(model, PartitionOptions.among(stored_settings(job.result)))

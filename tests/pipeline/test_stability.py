@@ -66,6 +66,13 @@ def test_the_function_gives_what_the_option_stores_whatever_the_blocks(three_kin
     assert {"confidence", "membership_low_0", "membership_high_2"} <= set(pd.read_csv(tmp_path / "all.csv"))
 
 
+def test_it_judges_the_period_that_was_fitted():
+    series = np.hstack([autoregressions(GROUPS[::-1], seed=1), autoregressions(GROUPS)])
+    result = qs.cluster(series, n_clusters=3, start=600)
+    assert_close(qs.stability(result, series).membership, result.membership, OTHER_ROUTE)
+    assert (qs.stability(result, series, end=599).label != result.label).sum() == 30
+
+
 def test_only_a_sensor_that_changed_is_marked(command, tmp_path):
     carry_overs = np.concatenate([np.repeat([-0.4, 0.2, 0.7], 25), np.repeat([-0.1, 0.45], 15)])
     qs.cluster(autoregressions(carry_overs), n_clusters=3, stability=True, output=tmp_path)

@@ -1,0 +1,51 @@
+"""Whether confidence is earned: fit on alternate stretches of real collections, and check on the others."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import qcdstream as qs
+from pipelines.studies.common import Row, command_line, labelled_collections, save
+
+
+def trial(series: xr.DataArray, views: str | None) -> Row:
+    n_steps = series.sizes["time"]
+    is_seen = xr.DataArray(np.arange(n_steps) * 16 // n_steps % 2 == 0, dims="time")
+    seen, unseen = series.where(is_seen), series.where(~is_seen)
+    options = {
+        "n_clusters": len(np.unique(series["truth"])),
+        "views": views,
+        "min_coverage": 0.2,
+        "n_init": 20,
+    }
+    with tempfile.TemporaryDirectory() as output:
+        first, second = (
+            qs.cluster(part, stability=True, output=output, **options) for part in (seen, unseen)
+        )
+    is_confident, holds = first.confidence >= 0.95, qs.assign(first, unseen).label == first.label
+    return {
+        "series": first.n_used,
+        "confident": int(is_confident.sum()),
+        "confident_and_kept": int((is_confident & holds).sum()),
+        "others_kept": int(((first.confidence < 0.95) & holds).sum()),
+        "moved": second.n_moved,
+        "marked_as_real": int(second.change_is_real.sum()),
+        "verdict": first.verdict,
+    }
+
+
+def study(data: Path) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"collection": name, "views": views or "none"} | trial(series, views)
+        for name, series in labelled_collections(data)
+        for views in (None, "all")
+    )
+
+
+if __name__ == "__main__":
+    arguments = command_line(__doc__, trials=1, data=True)
+    save(table := study(arguments.data), arguments.output, "trust")
+    print(table.groupby("views").sum(numeric_only=True).to_string())
