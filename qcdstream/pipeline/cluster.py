@@ -30,6 +30,7 @@ from qcdstream.sources.files.file import reading_lazily
 from qcdstream.sources.open import read_series
 from qcdstream.store.blocks import BlockStore, LostBlockError
 from qcdstream.store.folder import Folder
+from qcdstream.store.history import drop_earlier_blocks, ledger_key
 from qcdstream.store.output import Output, Run, new_run_id
 from qcdstream.store.zarr_store import LostChunksError
 
@@ -74,7 +75,7 @@ def run_job(source: Any, settings: Settings) -> Outcome:
         source = list(source) if isinstance(source, Iterator) else source  # it may be read twice
 
         def attempt() -> Outcome:
-            series = read_series(source, settings, staging=space.staging)
+            series = read_series(source, settings, staging=space.staging, workplace=space.for_tables())
             return _carry_out(Plan.of(series, settings, space.runner.n_threads), space, run)
 
         try:
@@ -84,6 +85,8 @@ def run_job(source: Any, settings: Settings) -> Outcome:
             if not isinstance(error, LostBlockError) and not space.has_staged:
                 raise
             outcome = attempt()
+        if settings.last and (folder := space.lasting()):
+            drop_earlier_blocks(folder, _job_name(settings), space.kept)
     for message in json.loads(outcome.result.attrs["warnings"]):
         warn(message)
     return outcome
@@ -96,6 +99,11 @@ def plan_job(source: Any, settings: Settings) -> dict[str, Any]:
             Output(Folder.at(settings.output, settings.storage_options)).check_ownership()
         n_threads = 1 if settings.workers else ThreadRunner().n_threads
         return Plan.of(read_series(source, settings), settings, n_threads).describe()
+
+
+def _job_name(settings: Settings) -> str:
+    """Tells apart the jobs that share a scratch folder."""
+    return f"{settings.output} {settings.last}" if settings.scratch else ""
 
 
 def _secrets_hidden(source: Any, settings: Settings) -> Any:
@@ -147,6 +155,7 @@ def _carry_out(plan: Plan, space: Workspace, run: Run | None) -> Outcome:
         with stage("Reading and encoding"):
             collection = encode_collection(runner, source_blocks, plan, store)
     counts = len(collection.keys), collection.n_reused
+    space.kept.update(collection.keys)
     missing = 1 - collection.census.counts.observed / (
         len(plan.series) * plan.method.length * plan.method.n_variables
     )
@@ -167,7 +176,12 @@ def _carry_out(plan: Plan, space: Workspace, run: Run | None) -> Outcome:
         if trust is not None:
             result = result.assign(trust.data_vars).assign_attrs(trust.attrs)
         if publisher:
-            return Outcome(*publisher.publish(result, collection.keys), *counts)
+            lasting = (
+                [*sorted(space.kept), ledger_key(_job_name(plan.settings))]
+                if plan.settings.last
+                else collection.keys
+            )
+            return Outcome(*publisher.publish(result, lasting), *counts)
         return Outcome(runner.compute(result), False, *counts)
 
 

@@ -5,7 +5,7 @@ import operator
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -124,7 +124,7 @@ def placing(
 def _read_as_fitted(
     result: xr.Dataset, source: Any, settings: AssignSettings, space: Workspace
 ) -> xr.DataArray:
-    stored = stored_settings(result)
+    stored, workplace = stored_settings(result), replace(space.for_tables(), lasting=lambda: None)
     given = {name: getattr(settings, name) for name in settings.model_fields_set}
     reading, columns = (
         {name: stored[name] for name in names if name in stored}
@@ -132,8 +132,10 @@ def _read_as_fitted(
     )
     if any(value for name, value in columns.items() if name not in given):
         with suppress(UnknownNameError):  # this source names its columns otherwise
-            return read_series(source, settings.parse(reading | columns | given), staging=space.staging)
-    return read_series(source, settings.parse(reading | given), staging=space.staging)
+            return read_series(
+                source, settings.parse(reading | columns | given), staging=space.staging, workplace=workplace
+            )
+    return read_series(source, settings.parse(reading | given), staging=space.staging, workplace=workplace)
 
 
 def _matched(series: xr.DataArray, result: xr.Dataset) -> xr.DataArray:

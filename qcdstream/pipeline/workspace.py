@@ -5,12 +5,13 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from qcdstream.errors import QcdstreamError
 from qcdstream.execution.runner import Runner
 from qcdstream.execution.schedulers import ClusterRunner
+from qcdstream.sources.tables.workplace import Workplace
 from qcdstream.store.folder import Folder
 from qcdstream.store.output import new_run_id
 
@@ -23,6 +24,7 @@ class Workspace:
     run_id: str
     before_writing: Callable[[], None]
     has_staged: bool = False  # whether the input has been copied here
+    kept: set[str] = field(default_factory=set)  # the keys of the lasting blocks that the job uses
     _local_root: str | None = None
     _temporary: Folder | None = None
 
@@ -44,6 +46,20 @@ class Workspace:
             self._temporary = folder
             check_reach(self.runner, self._temporary, "scratch")
         return self._temporary
+
+    def for_tables(self) -> Workplace:
+        return Workplace(self.runner, self._shared, self.lasting, self.kept)
+
+    def _shared(self) -> Folder | None:
+        """As `temporary`, or None where no scratch was given and the workers are on other machines."""
+        try:
+            return self.temporary()
+        except QcdstreamError:
+            if self.scratch_url is not None:
+                raise
+            self.clear()
+            self._temporary = None
+            return None
 
     def staging(self) -> str:
         """Where a table that is too large for memory may be put."""

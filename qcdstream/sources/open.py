@@ -21,12 +21,13 @@ from qcdstream.sources.arrays.combine import Part, combine
 from qcdstream.sources.arrays.cube import as_dataset, to_cube, to_series
 from qcdstream.sources.columns.names import match
 from qcdstream.sources.columns.sentinels import blank_by_variable
-from qcdstream.sources.destination import LOCALLY, Destination
+from qcdstream.sources.destination import Destination
 from qcdstream.sources.files.discovery import fields_of, find_files, is_table_handle
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import is_frame
 from qcdstream.sources.formats.lakes import check_is_pinned, data_files, name_of, snapshots_read
 from qcdstream.sources.series.labelled import announce, in_blocks
+from qcdstream.sources.tables.workplace import Workplace
 
 _ARRAY_FILES = ("zarr", "netcdf", "netcdf3", "npy")
 
@@ -68,7 +69,11 @@ def open_series(source: Any, **options: Unpack[InputKeywords]) -> xr.DataArray:
 
 
 def read_series(
-    source: Any, options: InputOptions, *, staging: Callable[[], str] | None = None
+    source: Any,
+    options: InputOptions,
+    *,
+    staging: Callable[[], str] | None = None,
+    workplace: Workplace | None = None,
 ) -> xr.DataArray:
     """As `open_series`. A table too large for memory goes to a store within the folder that `staging` returns."""
     resolved = resolve(source, options)
@@ -81,20 +86,23 @@ def read_series(
         folder = os.fspath((staging or _temporary_folder)()).rstrip("/")
         return Destination(f"{folder}/series.zarr", options.storage_options)
 
-    return read_tables(resolved, options, stage)
+    return read_tables(resolved, options, stage, workplace)
 
 
 def read_tables(
-    source: Source, options: InputOptions, place: Callable[[bool], Destination | None]
+    source: Source,
+    options: InputOptions,
+    place: Callable[[bool], Destination | None],
+    workplace: Workplace | None = None,
 ) -> xr.DataArray:
     # Late, so that opening a store does not wait for it.
     from qcdstream.sources.tables.assemble import assemble
 
-    with assemble(source.items, options, source.name) as assembly:
+    with assemble(source.items, options, source.name, workplace or Workplace()) as assembly:
         array = _with_metadata(assembly.array, options).assign_attrs(snapshots_read(source.items))
         if (destination := place(assembly.is_large)) is not None:
-            return destination.write(array, **LOCALLY)
-        return array.copy(deep=False, data=in_blocks(array.data.compute(**LOCALLY)))
+            return destination.write(array, **assembly.compute_options)
+        return array.copy(deep=False, data=in_blocks(array.data.compute(**assembly.compute_options)))
 
 
 def read_arrays(source: Source, options: InputOptions) -> xr.DataArray:
@@ -223,4 +231,7 @@ def _files(locations: list[tuple[Any, Any]], options: InputOptions) -> Source:
     name = name_of(locations[0][1]) + (f" and {len(locations) - 1:,} more" if len(locations) > 1 else "")
     if not items:
         raise InputError(f"{name} holds nothing but the metadata.")
-    return Source("datasets" if items[0][1].kind() in _ARRAY_FILES else "tables", items, name)
+    first = items[0][1]
+    if options.last and len(items) > 1 and first.full_path.lower().endswith((".parquet", ".csv", ".csv.gz")):
+        return Source("tables", items, name)  # a rolling job need not open its oldest file
+    return Source("datasets" if first.kind() in _ARRAY_FILES else "tables", items, name)

@@ -3,16 +3,19 @@
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import xxhash
 
-from qcdstream.errors import InputError
+from qcdstream.errors import InputError, QcdstreamError
 from qcdstream.execution.schedulers import ThreadRunner
 from qcdstream.redaction import hiding_secrets
-from qcdstream.store.blocks import SUFFIX
+from qcdstream.store.blocks import SUFFIX, BlockStore
 from qcdstream.store.folder import PARTIAL, Folder
 from qcdstream.store.output import MANIFEST, RUN_ID, Output
 from qcdstream.store.results import read_manifest, verify_result
@@ -127,6 +130,22 @@ def prune(
                 if is_ours and name not in used_blocks:
                     (place.folder / "features" / name).remove()
         return removed
+
+
+def ledger_key(job: str) -> str:
+    """Of the block that lists the blocks which the last run of a rolling job used."""
+    return xxhash.xxh3_128_hexdigest(f"blocks of {job}".encode())
+
+
+def drop_earlier_blocks(scratch: Folder, job: str, used: set[str]) -> None:
+    """Once a window has moved on, the blocks that only the run before used are of no more use."""
+    store, key = BlockStore(scratch), ledger_key(job)
+    with suppress(QcdstreamError):  # a job needs no right to delete
+        (earlier,) = store.find(key) or [np.zeros(0, "S32")]
+        for name in set(earlier.astype(str).tolist()) - used:
+            if re.fullmatch(r"[0-9a-f]{32}", name):
+                (scratch / (name + SUFFIX)).remove()
+        store.save(key, np.array(sorted(used), "S32"))
 
 
 def _disowned(output: Output, run_ids: list[str]) -> list[str]:

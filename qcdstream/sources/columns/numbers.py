@@ -57,6 +57,14 @@ class NumberEvidence:
     assumed: dict[tuple[str | None, str, bool], str] = field(default_factory=dict)
     units: UnitLedger = field(default_factory=UnitLedger)
 
+    def add(self, later: "NumberEvidence") -> None:
+        for key, where in later.shown.items():
+            self.shown.setdefault(key, where)
+        for assumption, doubt in later.assumed.items():
+            self.assumed.setdefault(assumption, doubt)
+        if later.units.was_used:
+            self.units.add(later.units)
+
     def marks(self) -> dict[str | None, str]:
         return {
             delimiter: mark for delimiter, mark in self.shown if (delimiter, _OTHER[mark]) not in self.shown

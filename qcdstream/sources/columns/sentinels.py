@@ -102,6 +102,12 @@ class SentinelWatch:
         if (ordered > 20).any():
             self._large.add(variable)
 
+    def add(self, other: "SentinelWatch") -> None:
+        for variable, counts in other._counts.items():
+            self._counts[variable] = np.add(self._counts.get(variable, 0), counts)
+            self._readings[variable] = self._readings.get(variable, 0) + other._readings[variable]
+        self._large |= other._large
+
     def warn(self, variables: Sequence[str], labels: Sequence[str] | None = None) -> None:
         """`labels` are what the user calls the `variables`."""
         named = dict(zip(variables, labels or variables, strict=True))

@@ -58,11 +58,35 @@ class UnitLedger:
     def __init__(self) -> None:
         self.sizes: dict[tuple[str, str], float] = {}  # by variable and base unit
         self.first: dict[str, str] = {}  # by column
+        self._began_with: tuple[dict[tuple[str, str], float], dict[str, str]] = {}, {}
+        self.was_used = False
+
+    def continued(self) -> "UnitLedger":
+        """A copy, for later tables that are read apart."""
+        later = UnitLedger()
+        later.add(self)
+        later._began_with = dict(self.sizes), dict(self.first)
+        return later
+
+    def admits(self, later: "UnitLedger") -> bool:
+        """Whether `later` gave the factors that this would have given."""
+        if not later.was_used or later._began_with == (self.sizes, self.first):
+            return True
+        return (
+            not any(later._began_with)
+            and all(self.sizes.get(key, size) == size for key, size in later.sizes.items())
+            and all(self.first.get(column, unit) == unit for column, unit in later.first.items())
+        )
+
+    def add(self, later: "UnitLedger") -> None:
+        self.sizes |= later.sizes
+        self.first |= later.first
 
     def factors(
         self, units: pa.Array, is_bare: np.ndarray, column: str, variable: str, where: str
     ) -> np.ndarray:
         """What to multiply each number by. NaN where its unit makes no sense among the others."""
+        self.was_used = True
         codes, distinct = factorize(units)
         names = distinct.to_pylist()
         used = [name for name in names if name]

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import pyarrow as pa
 
-from qcdstream.errors import InputError, warn
+from qcdstream.errors import InputError
 from qcdstream.sources.columns.cells import in_plain_types, repeated
 from qcdstream.sources.columns.names import require
+from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.formats.levels import Levels
 from qcdstream.sources.series.time_range import TimeRange
 

@@ -6,8 +6,9 @@ from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from typing import IO
 
-from qcdstream.errors import InputError, warn
+from qcdstream.errors import InputError
 from qcdstream.settings.input import DialectOptions
+from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.files.file import File, reading
 
 _HEAD_LINES = 400

@@ -1,10 +1,10 @@
 """The labelled array that every reader returns."""
 
 import logging
+import operator
 import re
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -43,16 +43,22 @@ def in_blocks(values: np.ndarray) -> da.Array:
 
 def from_tasks(build: Callable[[int, int], np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> da.Array:
     """A lazy array whose series from `first` up to `stop` are `build(first, stop)`."""
-    return _stacked(lambda first, stop: (partial(build, first, stop),), shape, dtype)
+    key = f"builder-{uuid.uuid4().hex}"  # so that it travels once to each worker
+    return _stacked(lambda first, stop: (operator.call, key, first, stop), shape, dtype, {key: build})
 
 
-def _stacked(chunk: Callable[[int, int], Any], shape: tuple[int, ...], dtype: np.dtype) -> da.Array:
+def _stacked(
+    chunk: Callable[[int, int], Any],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    shared: Mapping[str, Any] | None = None,
+) -> da.Array:
     size = series_per_chunk(shape[1] * shape[2], dtype)
     pieces = spans(shape[0], size)
     name = f"series-{uuid.uuid4().hex}"
     graph = {(name, index, 0, 0): chunk(piece.start, piece.stop) for index, piece in enumerate(pieces)}
     chunks = (tuple(lengths(pieces)), shape[1:2], shape[2:])
-    return da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), dtype))
+    return da.Array({**graph, **(shared or {})}, name, chunks, meta=np.empty((0, 0, 0), dtype))
 
 
 def label(

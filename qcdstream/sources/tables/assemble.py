@@ -1,50 +1,55 @@
 """Tables to a labelled array, by way of blocks of whole series."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qcdstream.errors import InputError, warn
+from qcdstream.errors import InputError, raise_alone, warn
+from qcdstream.execution.progress import stage
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import as_text
 from qcdstream.sources.columns.names import listing, match, not_found
+from qcdstream.sources.columns.notices import holding_warnings
 from qcdstream.sources.series.angles import full_turn
 from qcdstream.sources.series.grid import build_grid, floor_to
-from qcdstream.sources.series.labelled import announce, float_type, from_tasks, label
+from qcdstream.sources.series.labelled import announce, float_type, from_tasks, label, series_per_chunk
 from qcdstream.sources.series.time_range import TimeRange, without_strays
-from qcdstream.sources.tables.blocks import ArrayAxes, BlockBuilder, TimeAxis
+from qcdstream.sources.tables.blocks import ArrayAxes, BlockBuilder, RepeatsError, TimeAxis
 from qcdstream.sources.tables.conventions import SourceTables, settle
-from qcdstream.sources.tables.infer import Preview
 from qcdstream.sources.tables.inventory import DistinctTimes
+from qcdstream.sources.tables.regroup import Segments
 from qcdstream.sources.tables.review import check_scan, describe, explain_repeats
 from qcdstream.sources.tables.scan import Scan, scanned
-from qcdstream.sources.tables.sort import Segments
+from qcdstream.sources.tables.workplace import Workplace
+from qcdstream.store.blocks import BlockStore
 from qcdstream.timestep import DAY, Step, is_dates
 
 
 @dataclass(frozen=True)
 class Assembly:
-    """Its array can be computed only in this process, and only inside `assemble`."""
+    """Its array can be computed only inside `assemble`, and only with `compute_options`."""
 
     array: xr.DataArray
     is_large: bool
+    compute_options: Mapping[str, Any]
 
 
 @contextmanager
-def assemble(items: Sequence[tuple[Any, Any]], options: InputOptions, source: str) -> Iterator[Assembly]:
+def assemble(
+    items: Sequence[tuple[Any, Any]], options: InputOptions, source: str, workplace: Workplace
+) -> Iterator[Assembly]:
     """Read the tables. The caller computes the array once; what that showed is reported on leaving."""
     tables = SourceTables(items, options, source)
-    conventions, preview = settle(tables)
-    with scanned(tables, conventions) as (scan, segments):
-        variables = _given_variables(scan, preview) if options.variables else _found_variables(scan, preview)
+    with scanned(tables, workplace) as (scan, segments):
+        variables = _given_variables(scan) if options.variables else _found_variables(scan)
         check_scan(scan, variables)
-        ids, inventory = scan.reader.ids.names(), scan.inventory
+        ids, inventory = scan.found.ids.names(), scan.inventory
         axes = ArrayAxes(
             ids=ids,
             sizes=inventory.sizes(len(ids)),
@@ -55,27 +60,35 @@ def assemble(items: Sequence[tuple[Any, Any]], options: InputOptions, source: st
             else {},
             dtype=float_type(*(dtype for key in variables for dtype in inventory.stocks[key].dtypes)),
         )
-        builder = BlockBuilder(segments, axes, options, partial(explain_repeats, scan))
-        found = scan.reader.coordinates.coordinates(len(ids), variables, scan.conventions.numbers)
-        coordinates = {scan.reader.variables.label(key): values for key, values in found.items()}
+        crew, per_block = scan.crew, series_per_chunk(axes.shape[1] * axes.shape[2], axes.dtype)
+        segments = segments.regrouped(per_block, crew)
+        post = BlockStore(crew.folder / f"notes-{uuid.uuid4().hex}") if crew.folder else None
+        builder = BlockBuilder(segments, axes, tables.plain_options(), post)
+        found = scan.found.coordinates.coordinates(len(ids), variables, scan.conventions.numbers)
+        coordinates = {scan.found.variables.label(key): values for key, values in found.items()}
         values = from_tasks(builder.build, axes.shape, axes.dtype)
         array = label(
             values, pd.Index(ids, dtype=object), axes.time.grid, list(variables.values()), coordinates, source
         )
-        yield Assembly(array, not segments.fits_in_memory(array.nbytes))
+        try:
+            with stage("Assembling the series") if values.npartitions > 1 else nullcontext():
+                yield Assembly(array, scan.is_large(array.nbytes), crew.compute_options)
+        except RepeatsError as error:
+            raise_alone(explain_repeats(scan, error.args[0]))
+        builder.collect_post(range(0, len(ids), per_block))
     builder.warn_of_mixed_rates()
     reading = describe(scan, list(coordinates), [variables[key] for key in axes.turns])
     announce(array, reading, sum(builder.gaps.values()) / array.size)
 
 
-def _given_variables(scan: Scan, preview: Preview) -> dict[str, str]:
+def _given_variables(scan: Scan) -> dict[str, str]:
     """The name of each variable that the option asks for, by its key."""
     names, layout, wanted = (
-        scan.reader.variables,
+        scan.found.variables,
         scan.conventions.layout,
         scan.tables.options.variables or [],
     )
-    by_cell = layout.variable or "variable" in preview.table.origin.fields
+    by_cell = layout.variable or scan.conventions.names_variable
     keys = {names.label(key) if by_cell else key: key for key in scan.inventory.stocks}
     # In a wide table they may have chosen columns, and so series.
     by_column = layout.wide and not layout.variable_name and not by_cell
@@ -89,10 +102,12 @@ def _given_variables(scan: Scan, preview: Preview) -> dict[str, str]:
     return {keys[str(entry)]: name for name, entry in chosen.items()}
 
 
-def _found_variables(scan: Scan, preview: Preview) -> dict[str, str]:
+def _found_variables(scan: Scan) -> dict[str, str]:
     found = [key for key, stock in scan.inventory.stocks.items() if stock.filled]
     if not found:
-        worded = [name for name in scan.reader.variables.unused if name in preview.table.columns]
+        with holding_warnings():  # they have been given
+            preview = settle(scan.tables)[1]
+        worded = [name for name in scan.found.variables.unused if name in preview.table.columns]
         cells = [(name, max(as_text(preview.rows[name][:20]).to_pylist())) for name in worded[-1:]]
         example = "".join(f" {name!r} holds words such as {cell[:40]!r}." for name, cell in cells)
         raise InputError(
@@ -100,13 +115,13 @@ def _found_variables(scan: Scan, preview: Preview) -> dict[str, str]:
             f"{listing(preview.table.columns)}.{example} Give series, time and variables, or delimiter and header_row."
         )
     # A number that never changes within a series, such as its latitude, describes the series.
-    varying = [key for key in found if not scan.reader.coordinates.is_constant(key)]
-    return {key: scan.reader.variables.label(key) for key in varying or found}
+    varying = [key for key in found if not scan.found.coordinates.is_constant(key)]
+    return {key: scan.found.variables.label(key) for key in varying or found}
 
 
 def _turns(scan: Scan, segments: Segments, variables: dict[str, str]) -> dict[str, np.ndarray]:
     """Which readings are directions: by the name of their variable, or in a wide table of their column."""
-    ids, found = scan.reader.ids.names(), {}
+    ids, found = scan.found.ids.names(), {}
     for key, name in variables.items():
         turns = np.full(len(ids), full_turn(name) or 0.0)
         if scan.conventions.layout.wide and not turns.any():

@@ -1,16 +1,18 @@
 """Sorted readings to blocks of whole series."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from qcdstream.errors import InputError, warn
+from qcdstream.errors import warn
 from qcdstream.settings.input import TimeOptions
 from qcdstream.sources.series.grid import Grid, merge_runs, run_starts
 from qcdstream.sources.series.time_range import TimeRange
-from qcdstream.sources.tables.sort import Readings, Segments
+from qcdstream.sources.tables.regroup import Segments
+from qcdstream.sources.tables.sort import Readings
+from qcdstream.store.blocks import BlockStore
 
 READINGS_AT_ONCE = 3_000_000  # resampling can put far more readings in a block than it has cells
 
@@ -58,16 +60,18 @@ class Repeats:
         return self.n_times >= 3 and self.share >= 0.1
 
 
+class RepeatsError(Exception):
+    """From a task, which cannot tell the user what to do about them."""
+
+
 class BlockBuilder:
+    """Workers, which each have a copy of it, leave in `post` what they note of their blocks."""
+
     def __init__(
-        self,
-        segments: Segments,
-        axes: ArrayAxes,
-        options: TimeOptions,
-        refuse: Callable[[Repeats], InputError],
+        self, segments: Segments, axes: ArrayAxes, options: TimeOptions, post: BlockStore | None
     ) -> None:
         self.gaps: dict[int, int] = {}  # by the first series of a block
-        self._segments, self._axes, self._options, self._refuse = segments, axes, options, refuse
+        self._segments, self._axes, self._options, self._post = segments, axes, options, post
         self._grid = axes.time.grid
         self._slower: dict[int, int] = {}  # series, to its own step in slots
 
@@ -77,8 +81,22 @@ class BlockBuilder:
             cells = block[begin - first : end - first].reshape(-1, len(self._axes.variables))
             for group in self._grouped(begin, end):
                 self._fill(cells, group, begin)
-        self._take_stock(block, first)
+        gaps, slower = self._take_stock(block, first)
+        if self._post:
+            self._post.save(str(first), np.array([gaps]), slower)
+        else:
+            self._note(first, gaps, slower)
         return block
+
+    def collect_post(self, firsts: Iterable[int]) -> None:
+        if self._post:
+            for first in firsts:
+                gaps, slower = self._post.load(str(first))
+                self._note(first, int(gaps[0]), slower)
+
+    def _note(self, first: int, gaps: int, slower: np.ndarray) -> None:
+        self.gaps[first] = gaps
+        self._slower.update(slower.tolist())
 
     def warn_of_mixed_rates(self) -> None:
         if self._slower:
@@ -166,7 +184,7 @@ class BlockBuilder:
         spreads = [
             np.fmax.reduceat(v, moments) > np.fmin.reduceat(v, moments) for v in readings.values.values()
         ]
-        raise self._refuse(
+        raise RepeatsError(
             Repeats(
                 series=self._axes.ids[owners[first]],
                 stamp=readings.stamps[moments[first]],
@@ -177,16 +195,18 @@ class BlockBuilder:
             )
         )
 
-    def _take_stock(self, block: np.ndarray, first: int) -> None:
-        gaps = np.isnan(block)
-        self.gaps[first] = int(np.count_nonzero(gaps))
-        if self.gaps[first] * 2 < block[0].size or self._options.resample:
-            return
+    def _take_stock(self, block: np.ndarray, first: int) -> tuple[int, np.ndarray]:
+        """The number of gaps, and a row for each slower series: its number and its step."""
+        gaps, slower = np.isnan(block), []
+        count = int(np.count_nonzero(gaps))
+        if count * 2 < block[0].size or self._options.resample:
+            return count, np.zeros((0, 2), int)
         sparse = np.count_nonzero(gaps.reshape(len(block), -1), axis=1) * 2 >= block[0].size - block.shape[2]
         for series in np.flatnonzero(sparse).tolist():
             jumps = np.diff(np.flatnonzero(~gaps[series].all(axis=1)))
             if len(jumps) >= 8 and (usual := int(np.median(jumps))) > (1 if jumps.min() > 1 else 2):
-                self._slower[first + series] = usual
+                slower.append((first + series, usual))
+        return count, np.array(slower, int).reshape(-1, 2)
 
 
 def _merged(values: np.ndarray, starts: np.ndarray, how: str, turns: np.ndarray | None) -> np.ndarray:

@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qcdstream.errors import InputError, warn
+from qcdstream.errors import InputError
 from qcdstream.sources.columns.cells import LETTER, as_text, is_gap, matches
+from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.units import are_quantities
 from qcdstream.sources.tables.conventions import Batch
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from qcdstream.errors import InputError, warn
+from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import decoded
 from qcdstream.sources.columns.names import plain
+from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.numbers import NumberConventions, NumberEvidence, NumberReader
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import Table
@@ -33,6 +34,7 @@ class Conventions:
     shape: Shape
     packed: tuple[str, ...]  # columns whose cells hold a value and its flag
     numbers: NumberConventions
+    names_variable: bool  # the name of a file, or the key of a frame, does
     times: TimeConventions | None = None  # where there is a time column
 
 
@@ -64,15 +66,22 @@ class SourceTables:
     def __init__(self, items: Sequence[tuple[Any, Any]], options: InputOptions, name: str) -> None:
         self.options, self.name = options, name
         self.renames_used: set[str] = set()
-        self._items = items
+        self.items = items
+        self.n_opened = 0  # of the first items
         self._kept: dict[int, Table] = {}
 
     def __len__(self) -> int:
-        return len(self._items)
+        return len(self.items)
+
+    def plain_options(self) -> InputOptions:
+        """Without what a task has no use for, and should not be sent."""
+        names = InputOptions.model_fields.keys() - {"metadata", "storage_options"}
+        return InputOptions.model_construct(**{name: getattr(self.options, name) for name in names})
 
     def sections(self) -> Iterator[Table]:
         """Read each to its end before asking for the next: only then is it known whether one follows."""
-        for position, (key, item) in enumerate(self._items):
+        for position, (key, item) in enumerate(self.items):
+            self.n_opened = max(self.n_opened, position + 1)
             table: Table | None = self._kept.get(position) or open_table(item, key, self.options)
             # Every pass begins with the first, and a stream of Arrow batches can be opened only once.
             if table and (position == 0 or not isinstance(item, File)):
@@ -136,7 +145,9 @@ def settle(tables: SourceTables) -> tuple[Conventions, Preview]:
     reader = NumberReader(numbers, table.delimiter, table.name, evidence)
     reader.learn_from(preview.rows[name][:50] for name in find_roles(table, layout, options).values[:200])
     reader.consult()
-    conventions = Conventions(layout, shape, packed, replace(numbers, marks=evidence.marks()))
+    conventions = Conventions(
+        layout, shape, packed, replace(numbers, marks=evidence.marks()), "variable" in table.origin.fields
+    )
     if layout.time:
         conventions = replace(conventions, times=settle_times(options, tables.time_columns(conventions)))
     return conventions, preview

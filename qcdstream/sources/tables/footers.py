@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from qcdstream.errors import warn
 from qcdstream.sources.columns.cells import as_text, matches
+from qcdstream.sources.columns.notices import warn
 
 _NOTE = re.compile(r"[*#©†(\[]|.*(:\s|:$|://)|(?i:source|note|end|copyright|generated|exported)s?\b")
 _IDS_SEEN = 2000

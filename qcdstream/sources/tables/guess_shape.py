@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from qcdstream.errors import InputError, warn
+from qcdstream.errors import InputError
 from qcdstream.settings.input import ColumnOptions
 from qcdstream.sources.columns.flags import find_flags
 from qcdstream.sources.columns.names import (
@@ -18,6 +18,7 @@ from qcdstream.sources.columns.names import (
     names_variable,
     time_part,
 )
+from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.formats.base import UNNAMED
 from qcdstream.sources.formats.levels import Levels
 from qcdstream.sources.tables.column_times import (

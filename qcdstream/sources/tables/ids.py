@@ -23,7 +23,8 @@ _GLANCE_ROWS = 2000  # rows in which nearly every column of readings already var
 class SeriesNumbers:
     def __init__(self) -> None:
         self.numbers: dict[str, int] = {}
-        self._known = pa.array([], pa.string())
+        self._known: pa.Array | None = None
+        self._added: tuple[list[str], np.ndarray] | None = None
         self._headers: dict[str, str] = {}
         self._last: tuple[pa.Array, np.ndarray] | None = None
 
@@ -35,6 +36,18 @@ class SeriesNumbers:
 
     def number(self, name: str) -> int:
         return self.numbers.setdefault(name, len(self.numbers))
+
+    def close(self) -> None:
+        """Let go of what only speeds up the numbering."""
+        self._known, self._last, self._headers = None, None, {}
+
+    def add(self, later: "SeriesNumbers", *, are_headers: bool) -> np.ndarray:
+        """The numbers that the series of `later` have here. Most files have the ids of the one before."""
+        names = list(later.numbers)
+        if self._added is None or self._added[0] != names:
+            numbers = self.of_headers(names) if are_headers else list(map(self.number, names))
+            self._added = names, np.array(numbers, np.int32)
+        return self._added[1]
 
     def of_headers(self, names: Sequence[str]) -> list[int]:
         """A sensor keeps its series where another file spells its column with other case or spacing."""
@@ -60,16 +73,22 @@ class SeriesNumbers:
         if (numbers < 0).any():
             appearing = pc.unique(codes).to_numpy()
             new = appearing[numbers[appearing] < 0]
-            numbers[new] = [
-                self.number(name) if name else -1 for name in _ids(distinct.take(new)).to_pylist()
-            ]
+            numbers[new] = self._number_all(_ids(distinct.take(new)).to_numpy(zero_copy_only=False).tolist())
         return numbers.take(codes)
+
+    def _number_all(self, names: list[str]) -> Sequence[int] | np.ndarray:
+        if not self.numbers:  # as in the task of each file
+            numbers = dict(zip(names, range(len(names)), strict=True))
+            if len(numbers) == len(names) and "" not in numbers:
+                self.numbers = numbers
+                return np.arange(len(names))
+        return [self.number(name) if name else -1 for name in names]
 
     def _look_up(self, ids: pa.Array) -> np.ndarray:
         """The numbers of `ids`, or -1 for new ones."""
         if len(ids) * 4 < len(self):  # Arrow is quicker for each id, but hashes all the known ones anew
             return np.array([self.numbers.get(name, -1) for name in ids.to_pylist()], np.int32)
-        if len(self._known) < len(self):
+        if self._known is None or len(self._known) < len(self):
             self._known = pa.array(self.numbers.keys(), pa.string(), size=len(self))
         return pc.index_in(ids, self._known).fill_null(-1).to_numpy().copy()
 
@@ -112,8 +131,8 @@ class RowCounter:
 
 
 class SeriesCoordinates:
-    def __init__(self) -> None:
-        self.varying: set[str] = set()
+    def __init__(self, varying: Collection[str] = ()) -> None:
+        self.varying = set(varying)
         self._values: dict[str, np.ndarray] = {}
 
     def see(self, name: str, column: pa.ChunkedArray, series: np.ndarray, n_series: int) -> None:
@@ -124,8 +143,19 @@ class SeriesCoordinates:
             found = self._one_each(column, series)
         if found is None:
             self._give_up(name)
-            return
-        owners, values = found
+        else:
+            self._note(name, *found, n_series)
+
+    def add(self, later: "SeriesCoordinates", numbers: np.ndarray, n_series: int) -> None:
+        """`numbers` are those that the series of `later` have here."""
+        for name in later.varying:
+            self._give_up(name)
+        for name, values in later._values.items():
+            if name not in self.varying:
+                owners = np.flatnonzero(pd.notna(values))
+                self._note(name, numbers[owners], values[owners], n_series)
+
+    def _note(self, name: str, owners: np.ndarray, values: np.ndarray, n_series: int) -> None:
         known = self._values.get(name, np.zeros(0, object))
         if len(known) < n_series:
             known = np.concatenate([known, np.full(max(n_series, 2 * len(known)) - len(known), None)])

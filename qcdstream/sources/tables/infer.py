@@ -8,10 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qcdstream.errors import InputError, warn
+from qcdstream.errors import InputError
 from qcdstream.sources.columns import cells
 from qcdstream.sources.columns.cells import as_text, matches
 from qcdstream.sources.columns.names import listing, names_calendar, names_id, names_time, plain, time_part
+from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.numbers import NumberConventions, NumberReader
 from qcdstream.sources.formats.base import INDEX, UNNAMED, Table
 from qcdstream.sources.timestamps.numeric import find_scale, to_numbers

@@ -44,10 +44,17 @@ class DistinctTimes:
 class Stock:
     """Of one variable."""
 
-    first_series: int
-    last_series: int = 0
+    holders: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # the series that have rows of it
     filled: int = 0
     dtypes: set[np.dtype] = field(default_factory=set)
+
+    @property
+    def first_series(self) -> int:
+        return int(self.holders.argmax())
+
+    @property
+    def last_series(self) -> int:
+        return len(self.holders) - 1 - int(self.holders[::-1].argmax())
 
 
 class Inventory:
@@ -57,6 +64,7 @@ class Inventory:
         self.stocks: dict[str, Stock] = {}
         self._sizes = np.zeros(0, np.int64)
         self._resample = resample
+        self.n_bytes = 0
 
     def __bool__(self) -> bool:
         return bool(self.stocks)
@@ -64,17 +72,44 @@ class Inventory:
     def add(self, readings: Readings) -> None:
         lowest = int(readings.series.min())
         sizes = np.bincount(readings.series - lowest)
-        if len(self._sizes) < lowest + len(sizes):
-            self._sizes = self.sizes(2 * (lowest + len(sizes)))
-        self._sizes[lowest : lowest + len(sizes)] += sizes
+        span = slice(lowest, lowest + len(sizes))
+        self._sizes = _with_room(self._sizes, span.stop)
+        self._sizes[span] += sizes
+        self.n_bytes += sum(column.nbytes for column in readings.columns)
         for name, values in readings.values.items():
-            stock = self.stocks.setdefault(name, Stock(lowest))
-            stock.first_series = min(stock.first_series, lowest)
-            stock.last_series = max(stock.last_series, lowest + len(sizes) - 1)
+            stock = self._stock(name)
+            stock.holders[span] |= sizes > 0
             stock.filled += len(values) - int(np.count_nonzero(np.isnan(values)))
             stock.dtypes.add(values.dtype)
             self.sentinels.see(name, values, stride=len(values) // _SAMPLE | 1)
         self.times.add(floor_to(readings.stamps, self._resample) if self._resample else readings.stamps)
 
+    def add_all(self, other: "Inventory", numbers: np.ndarray) -> None:
+        """`numbers` are those that the series of `other` have here."""
+        if not other:
+            return
+        self._sizes = _with_room(self._sizes, int(numbers.max()) + 1)
+        np.add.at(self._sizes, numbers, other.sizes(len(numbers)))
+        for name, theirs in other.stocks.items():
+            stock = self._stock(name)
+            stock.holders[numbers[np.flatnonzero(theirs.holders)]] = True
+            stock.filled += theirs.filled
+            stock.dtypes |= theirs.dtypes
+        self.n_bytes += other.n_bytes
+        self.sentinels.add(other.sentinels)
+        self.times.add(other.times.sorted())
+
     def sizes(self, n_series: int) -> np.ndarray:
-        return np.pad(self._sizes[:n_series], (0, max(0, n_series - len(self._sizes))))
+        return _with_room(self._sizes, n_series)[:n_series]
+
+    def _stock(self, name: str) -> Stock:
+        stock = self.stocks.setdefault(name, Stock())
+        if len(stock.holders) < len(self._sizes):
+            stock.holders = np.append(stock.holders, np.zeros(len(self._sizes) - len(stock.holders), bool))
+        return stock
+
+
+def _with_room(counts: np.ndarray, length: int) -> np.ndarray:
+    if len(counts) >= length:
+        return counts
+    return np.append(counts, np.zeros(max(length - len(counts), len(counts)), counts.dtype))

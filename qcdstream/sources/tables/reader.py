@@ -8,37 +8,45 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qcdstream.errors import InputError, warn
+from qcdstream.errors import InputError
+from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import as_labels, decoded, factorize
 from qcdstream.sources.columns.flags import are_bad
-from qcdstream.sources.columns.names import listing, names_id, names_variable
-from qcdstream.sources.columns.numbers import NumberEvidence, NumberReader
+from qcdstream.sources.columns.names import listing
+from qcdstream.sources.columns.notices import warn
+from qcdstream.sources.columns.numbers import NumberReader
 from qcdstream.sources.formats.base import UNNAMED, Table
 from qcdstream.sources.series.time_range import TimeRange
 from qcdstream.sources.tables.clutter import check_nameless, check_timeless, untimed_notes
-from qcdstream.sources.tables.conventions import Batch, Conventions, SourceTables
-from qcdstream.sources.tables.ids import RowCounter, SeriesCoordinates, SeriesNumbers
+from qcdstream.sources.tables.conventions import Batch, Conventions
+from qcdstream.sources.tables.findings import Findings
+from qcdstream.sources.tables.ids import RowCounter
+from qcdstream.sources.tables.roles import Roles
 from qcdstream.sources.tables.sort import Readings
-from qcdstream.sources.tables.variables import VariableNames
-from qcdstream.sources.timestamps.parser import TimeParser
+from qcdstream.sources.tables.variables import KnownColumns, VariableNames
 
 
 class BatchReader:
-    """Takes the batches in order, and remembers what spans them: ids, variables and coordinates."""
+    """Takes the batches of a portion in order, and notes in `found` what spans them."""
 
     _numbers: NumberReader
 
-    def __init__(self, tables: SourceTables, conventions: Conventions, window: TimeRange) -> None:
-        self.parser = TimeParser(conventions.times) if conventions.times else None
-        self.ids = SeriesNumbers()
-        self.coordinates = SeriesCoordinates()
-        self.variables = VariableNames(tables.options, tables.renames_used)
-        self.evidence = NumberEvidence()
-        self.flags: dict[str, None] = {}
-        self.dialect = ""
-        self.saw_rows = self.applied_flags = False
-        self.one_variable_a_table = True
-        self._conventions, self._window, self._bad_flags = conventions, window, tables.options.bad_flags
+    def __init__(
+        self,
+        options: InputOptions,
+        conventions: Conventions,
+        window: TimeRange,
+        found: Findings,
+        known: KnownColumns,
+    ) -> None:
+        self.found, self.parser, self.ids, self.coordinates = (
+            found,
+            found.parser,
+            found.ids,
+            found.coordinates,
+        )
+        self.variables = VariableNames(options, found.renames_used, known.copy(), found.record)
+        self._conventions, self._window, self._bad_flags = conventions, window, options.bad_flags
         self._counters: dict[frozenset[str], RowCounter] = defaultdict(RowCounter)
         self._table: Table | None = None
         self._keys: dict[str, str] = {}  # of the current table's columns
@@ -57,30 +65,28 @@ class BatchReader:
                 readings = readings.take(self._window.holds(readings.stamps))
             if len(readings.series) and readings.values:
                 yield readings
-        self.saw_rows = self.parser is not None
+        self.found.saw_rows = self.parser is not None
 
-    def has_varied(self, column: str) -> bool:
-        return self.variables.known_key(column) in self.coordinates.varying
-
-    def columns_that_may_tell_apart(self) -> list[str]:
-        """Those that vary within a series, and are neither readings nor flags."""
-        varying = [self.variables.label(key) for key in sorted(self.coordinates.varying)]
-        likely = [name for name in varying if names_id(name) or names_variable(name)]
-        unused = [name for name in self.variables.unused if self.has_varied(name)]
-        return [name for name in dict.fromkeys([*likely, *unused]) if name not in self.flags]
+    def needed(self, roles: Roles) -> list[str]:
+        varying = self.coordinates.varying
+        described = [name for name in roles.described if self.variables.known_key(name) not in varying]
+        return [*roles.keys, *roles.values, *described, *(roles.flags if roles.flagged else ())]
 
     def _begin(self, batch: Batch) -> None:
         table, roles = batch.table, batch.roles
-        self.dialect = table.dialect if self._table is None else self.dialect
+        if self._table is None:
+            self.found.dialect = table.dialect
         self._table, self._cell_spellings = table, {}
-        self._numbers = NumberReader(self._conventions.numbers, table.delimiter, table.name, self.evidence)
+        self._numbers = NumberReader(
+            self._conventions.numbers, table.delimiter, table.name, self.found.evidence
+        )
         self._numbers.learn_from(batch.rows[name] for name in roles.values)
         columns = (
             [] if self._conventions.layout.wide else [*dict.fromkeys([*roles.described, *roles.optional])]
         )
         self._keys = self.variables.of_columns(table, columns, _only_id(batch))
-        self.one_variable_a_table &= len(roles.values) <= 1
-        self.flags |= dict.fromkeys(roles.flags)
+        self.found.one_variable_a_table &= len(roles.values) <= 1
+        self.found.flags |= dict.fromkeys(roles.flags)
         self.variables.unused |= dict.fromkeys(name for name in roles.passed_over if UNNAMED not in name)
         if not roles.variable and "variable" not in table.origin.fields:
             keys = set(roles.keys)
@@ -105,7 +111,7 @@ class BatchReader:
     def _without_bad(self, batch: Batch) -> Batch:
         if not (flagged := batch.roles.flagged):
             return batch
-        self.applied_flags = True
+        self.found.applied_flags = True
         columns = dict(zip(batch.rows.column_names, batch.rows.columns, strict=True))
         bad = {flag: are_bad(columns[flag], self._bad_flags) for flag in set().union(*flagged.values())}
         for name, flags in flagged.items():

@@ -17,9 +17,9 @@ def check_scan(scan: Scan, variables: dict[str, str]) -> None:
     _check_times(scan)
     _check_options(scan)
     scan.inventory.sentinels.warn(list(variables), list(variables.values()))
-    layout, reader = scan.conventions.layout, scan.reader
-    if not layout.wide and not (layout.series and reader.one_variable_a_table):
-        for variable, table in reader.variables.lacking.items():
+    layout, found = scan.conventions.layout, scan.found
+    if not layout.wide and not (layout.series and found.one_variable_a_table):
+        for variable, table in found.variables.lacking.items():
             if variable in variables:
                 warn(f"{table} has no column {variable!r}, so that variable has gaps there.")
     if not scan.tables.options.variables and len(variables) > 1:
@@ -27,7 +27,7 @@ def check_scan(scan: Scan, variables: dict[str, str]) -> None:
     folded: dict[str, str] = {}
     twins = [
         (known, name)
-        for name in reader.ids.names()
+        for name in found.ids.names()
         if (known := folded.setdefault(name.casefold(), name)) != name
     ]
     twins = [pair for pair in twins if not units_differ(*pair)]
@@ -58,12 +58,12 @@ def _wraps(seconds: np.ndarray) -> bool:
 
 def _check_options(scan: Scan) -> None:
     options, source = scan.tables.options, scan.tables.name
-    if options.bad_flags and not scan.reader.applied_flags:
+    if options.bad_flags and not scan.found.applied_flags:
         raise InputError(
             f"bad_flags is given, but no column of {source} holds flags of its readings. Name one as 'flag', or "
             "as its column with '_flag' added, with rename. If the flags stand among the readings, give missing_values."
         )
-    if idle := [old for old in options.rename if old not in scan.tables.renames_used]:
+    if idle := [old for old in options.rename if old not in scan.found.renames_used]:
         warn(f"Nothing in {source} is called {listing(idle)}, given in rename.")
 
 
@@ -82,20 +82,20 @@ def _check_variables(scan: Scan, variables: dict[str, str]) -> None:
 
 def describe(scan: Scan, coordinates: list[str], angles: list[str]) -> str:
     """How the tables were understood."""
-    reader = scan.reader
-    label = reader.variables.label_of_column
-    flags = [label(name).partition("\0")[0] for name in reader.flags]
-    unused = [name for name in dict.fromkeys(map(label, reader.variables.unused)) if name not in coordinates]
+    found = scan.found
+    label = found.variables.label_of_column
+    flags = [label(name).partition("\0")[0] for name in found.flags]
+    unused = [name for name in dict.fromkeys(map(label, found.variables.unused)) if name not in coordinates]
     notes = (
         str(scan.conventions.shape),
         str(scan.conventions.layout),
         str(scan.parser or ""),
-        reader.dialect,
+        found.dialect,
         "decimal comma"
-        if any(mark == "," for _, mark, *_ in (*reader.evidence.shown, *reader.evidence.assumed))
+        if any(mark == "," for _, mark, *_ in (*found.evidence.shown, *found.evidence.assumed))
         else "",
-        f"units {listing(dict.fromkeys(reader.evidence.units.first.values()), most=4)}"
-        if reader.evidence.units.first
+        f"units {listing(dict.fromkeys(found.evidence.units.first.values()), most=4)}"
+        if found.evidence.units.first
         else "",
         f"flags in {listing(dict.fromkeys(flags), most=4)}" if flags else "",
         f"{listing(angles, most=4)} averaged as angles" if angles else "",
@@ -132,11 +132,11 @@ def explain_repeats(scan: Scan, repeats: Repeats) -> InputError:
 
 
 def _other_cause(scan: Scan) -> str:
-    reader, several = scan.reader, len(scan.tables) > 1
+    found, several = scan.found, len(scan.tables) > 1
     if scan.conventions.layout.wide:
         files = " If each file is a variable, give file_pattern='{variable}'." if several else ""
         return f"Each column was read as a series; if one holds ids, give it as series.{files}"
-    if varying := reader.columns_that_may_tell_apart():
+    if varying := found.columns_that_may_tell_apart():
         columns = listing(varying, most=3)
         return f"If {columns} tells them apart, add it to series or time, or give it as variable_column."
     return ""

@@ -1,110 +1,222 @@
-"""The pass over a source's tables."""
+"""The pass over a source's tables: tasks read its portions, and their findings are added up in order."""
 
-import contextvars
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
 from qcdstream.errors import InputError
+from qcdstream.sources.columns.notices import Notices
+from qcdstream.sources.files.file import File
+from qcdstream.sources.series import labelled
 from qcdstream.sources.series.time_range import TimeRange, find_time_range, needs_newest, nothing_inside
-from qcdstream.sources.tables.conventions import Conventions, SourceTables
-from qcdstream.sources.tables.inventory import DistinctTimes, Inventory
-from qcdstream.sources.tables.reader import BatchReader
-from qcdstream.sources.tables.roles import Roles
-from qcdstream.sources.tables.sort import Segments
+from qcdstream.sources.tables import sort
+from qcdstream.sources.tables.conventions import Conventions, SourceTables, settle
+from qcdstream.sources.tables.crew import Crew, counting, uncounted
+from qcdstream.sources.tables.dated import DatedFolders
+from qcdstream.sources.tables.findings import Premises, SourceFindings
+from qcdstream.sources.tables.inventory import DistinctTimes
+from qcdstream.sources.tables.portions import (
+    Instructions,
+    Parsed,
+    Portion,
+    Survey,
+    cut,
+    fitted,
+    parse,
+    survey,
+)
+from qcdstream.sources.tables.regroup import Placed, Segments
+from qcdstream.sources.tables.reuse import Memory, Settled
+from qcdstream.sources.tables.shelves import LocalShelf
+from qcdstream.sources.tables.workplace import Workplace
 from qcdstream.sources.timestamps.conventions import Revision
-from qcdstream.sources.timestamps.parser import TimeParser
 from qcdstream.timestep import parse_step
-
-T = TypeVar("T")
 
 
 @contextmanager
-def scanned(tables: SourceTables, conventions: Conventions) -> Iterator[tuple["Scan", Segments]]:
+def scanned(tables: SourceTables, workplace: Workplace) -> Iterator[tuple["Scan", Segments]]:
     """All the readings. Should a late table show that the first were misread, the pass begins again."""
+    memory, notices = _memory(tables, workplace), Notices()
+    settled = memory.settled(tables, lambda: _settle(tables)) if memory else _settle(tables)
+    notices.give(settled.warnings)
+    settled.raise_faults()
+    workplace.kept.update(settled.keys)
+    assert settled.conventions is not None
+    conventions = settled.conventions
     while True:
-        with Segments() as segments:
+        with LocalShelf(sort.MEMORY_BYTES) as local:
+            scan = Scan(tables, conventions, workplace, local, memory, notices)
             try:
-                scan = Scan(tables, conventions)
-                scan.into(segments)
+                segments = scan.read()
             except Revision as revision:
                 conventions = replace(conventions, times=revision.conventions)
                 continue
-            if numbers := scan.reader.evidence.revised(conventions.numbers):
+            if numbers := scan.found.evidence.revised(conventions.numbers):
                 conventions = replace(conventions, numbers=numbers)
                 continue
             yield scan, segments
             return
 
 
+def _memory(tables: SourceTables, workplace: Workplace) -> Memory | None:
+    """Only a rolling job on several files is likely to meet them again, beside new ones."""
+    is_rolling = tables.options.last is not None and len(tables) > 1
+    if (
+        is_rolling
+        and all(isinstance(item, File) for _, item in tables.items)
+        and (folder := workplace.lasting())
+    ):
+        return Memory.at(folder, tables.options)
+    return None
+
+
+def _settle(tables: SourceTables) -> Settled:
+    settled = Settled()
+    with settled.noting_faults():
+        settled.conventions = settle(tables)[0]
+    return settled
+
+
 class Scan:
-    def __init__(self, tables: SourceTables, conventions: Conventions) -> None:
-        self.tables, self.conventions = tables, conventions
-        dates = conventions.times is not None and conventions.times.gives_dates
+    def __init__(
+        self,
+        tables: SourceTables,
+        conventions: Conventions,
+        workplace: Workplace,
+        local: LocalShelf,
+        memory: Memory | None,
+        notices: Notices,
+    ) -> None:
+        self.tables, self.conventions, self.window = tables, conventions, TimeRange()
+        self._dates = conventions.times is not None and conventions.times.gives_dates
         resample = tables.options.resample
-        self.resample = parse_step(resample, "resample", dates=dates) if resample else None
-        self.window = self._find_window(dates)
-        self.reader = BatchReader(tables, conventions, self.window)
-        self.parser = self.reader.parser
-        self.inventory = Inventory(self.resample)
+        self.resample = parse_step(resample, "resample", dates=self._dates) if resample else None
+        self.found = SourceFindings(conventions, self.resample, tables.options)
+        self.parser, self.inventory = self.found.parser, self.found.inventory
+        self._portions = cut(tables, conventions)
+        is_whole = self._portions[0].opened is not None
+        self.crew = Crew(Workplace() if is_whole else workplace, [item for _, item in tables.items], local)
+        self._memory, self._notices, self._kept = None if is_whole else memory, notices, workplace.kept
+        shelf = self._memory.shelf if self._memory else self.crew.passing_shelf()
+        self._instructions = Instructions(tables.plain_options(), conventions, self.resample, shelf)
+        self._surveys: dict[int, Survey] = {}
 
-    def into(self, segments: Segments) -> None:
-        for batch in _read_ahead(self.tables.batches(self.conventions, self._needed, self.window)):
-            for readings in self.reader.read(batch):
-                self.inventory.add(readings)
-                segments.add(readings)
-        segments.finish()
-        if not self.inventory and not self.window.is_open and not self.reader.saw_rows:
-            raise nothing_inside(self.tables.options, self._observed())
+    def read(self) -> Segments:
+        self.window, chosen = self._find_window()
+        chosen = [at for at in chosen if not self._pass_over(self._surveys.get(at))]
+        portions = [
+            fitted(replace(self._portions[at], window=self.window), self._surveys.get(at)) for at in chosen
+        ]
+        placed: list[Placed] = []
+        with counting("Reading the tables", len(portions)) as wave_of:
+            done = 0
+            while done < len(portions):
+                # What the first shows spares the others work. Kept results must not depend on it.
+                wave = portions[done : done + (self.crew.wave if done or self._memory else 1)]
+                with wave_of(done, len(wave)):
+                    results = self._parse(wave, None if self._memory else self._premises())
+                for at, (portion, parsed) in enumerate(zip(wave, results, strict=True)):
+                    placed += self._add(portion, parsed, is_informed=at == 0 and not self._memory)
+                done += len(wave)
+        if not self.inventory and not self.window.is_open and not self.found.saw_rows:
+            raise nothing_inside(self.tables.options, self._observed(range(len(self._portions))))
+        return Segments(placed)
 
-    def _needed(self, roles: Roles) -> list[str]:
-        described = [name for name in roles.described if not self.reader.has_varied(name)]
-        return [*roles.keys, *roles.values, *described, *(roles.flags if roles.flagged else ())]
+    def _pass_over(self, seen: Survey | None) -> bool:
+        """Whether its survey has told all there is to know of a portion."""
+        if seen is None or seen.findings is None or not seen.lies_outside(self.window):
+            return False
+        self._notices.give(seen.warnings)
+        self.found.add(seen.findings)
+        return True
 
-    def _observed(self) -> np.ndarray:
-        """The distinct times, from a pass over the time columns alone."""
-        times = DistinctTimes()
-        if self.conventions.times:
-            parser = TimeParser(self.conventions.times)
-            for stamps in map(parser.read, self.tables.time_columns(self.conventions)):
-                times.add(_thinned(stamps[~np.isnan(stamps)]))
-        return times.sorted() if times else np.zeros(0)
+    def is_large(self, array_bytes: int) -> bool:
+        """Whether an array of this size, made of the readings, should not be held whole."""
+        if self.crew.is_cluster:  # what the client holds, it must send to the workers again
+            return array_bytes > min(labelled.CHUNK_BYTES, sort.MEMORY_BYTES)
+        held = 0 if self._memory else self.inventory.n_bytes
+        return held > sort.MEMORY_BYTES or array_bytes > 2 * sort.MEMORY_BYTES
 
-    def _find_window(self, dates: bool) -> TimeRange:
-        options, times = self.tables.options, self.conventions.times
+    def _premises(self) -> Premises:
+        return self.found.premises(with_varying=not self._memory)
+
+    def _parse(self, portions: list[Portion], premises: Premises | None) -> list[Parsed | None]:
+        task = self._memory.parse if self._memory else parse
+        return self.crew.run(task, portions, self._instructions, premises, len(portions) == 1)
+
+    def _add(self, portion: Portion, parsed: Parsed | None, *, is_informed: bool) -> list[Placed]:
+        """A portion `is_informed` if it was read on all that the ones before it have shown."""
+        if parsed is None:
+            return self._add_anew(replace(portion, window=self.window, version=None))
+        self._kept.update(parsed.keys)
+        is_admitted = parsed.findings is not None and self.found.admits(parsed.findings)
+        if not (is_admitted or is_informed or parsed.revision):
+            for segment in parsed.segments:
+                self._instructions.shelf.discard(segment.columns)
+            return self._add_anew(portion)
+        self._notices.give(parsed.warnings)
+        parsed.raise_faults()
+        assert parsed.findings is not None
+        numbers = self.found.add(parsed.findings)
+        return [Placed.of(segment, self._instructions.shelf, numbers) for segment in parsed.segments]
+
+    def _add_anew(self, portion: Portion) -> list[Placed]:
+        with uncounted():
+            (parsed,) = self._parse([portion], self._premises())
+        return self._add(portion, parsed, is_informed=True)
+
+    def _find_window(self) -> tuple[TimeRange, list[int]]:
+        """The window, and the portions that may have readings in it."""
+        options, times, everything = (
+            self.tables.options,
+            self.conventions.times,
+            list(range(len(self._portions))),
+        )
         if times and times.daily_at is not None:
             options = options.model_copy(update={"timezone": None})
-        if not needs_newest(options):
-            return find_time_range(options, dates=dates)
-        if times is None:
+        if times is None and needs_newest(options):
             raise InputError(
                 f"{self.tables.name} has no time column to count last={options.last!r} back in. Give start."
             )
-        observed = self._observed()
-        return find_time_range(options, dates=dates, observed=observed) if len(observed) else TimeRange()
+        given = None if needs_newest(options) else find_time_range(options, dates=self._dates)
+        if options.last is not None and self._dates and (folders := DatedFolders.of(self._portions)):
+            # Later folders may hold late readings, so they are read. Their times settle nothing here.
+            asked = folders.newest(given.last if given else None)
+            may_survey = asked | (given is None or folders.dates <= given.last)
+            while len(observed := self._observed(np.flatnonzero(asked).tolist())):
+                window = given or find_time_range(options, dates=True, observed=observed[-1:])
+                if (needed := folders.needed(window.first, self._surveys, observed)).all():
+                    break
+                if not (needed & may_survey & ~asked).any():
+                    return window, np.flatnonzero(needed).tolist()
+                asked |= needed & may_survey
+        if given is not None:
+            if self._memory:
+                self._observed(
+                    at for at in everything if self._portions[at].may_hold(self.conventions, given)
+                )
+            return given, everything
+        observed = self._observed(everything)
+        window = (
+            find_time_range(options, dates=self._dates, observed=observed) if len(observed) else TimeRange()
+        )
+        return window, everything
 
-
-def _thinned(stamps: np.ndarray) -> np.ndarray:
-    """Of very many distinct times, enough to tell the newest and any strays."""
-    times = DistinctTimes()
-    times.add(stamps)
-    distinct = times.sorted() if times else stamps
-    return np.concatenate([distinct[:: len(distinct) // 10_000 + 1], distinct[-100:]])
-
-
-def _read_ahead(items: Iterator[T]) -> Iterator[T]:
-    """Fetch the next item while the last is worked on."""
-    context = contextvars.copy_context()  # it tells a warning whose call this is
-
-    def fetch() -> T | None:
-        return context.run(lambda: next(items, None))
-
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(fetch)
-        while (item := coming.result()) is not None:
-            coming = pool.submit(fetch)
-            yield item
+    def _observed(self, places: Iterable[int]) -> np.ndarray:
+        """The distinct times of these portions, from a pass over the time columns alone."""
+        times, places = DistinctTimes(), list(places) if self.conventions.times else []
+        if new := [at for at in places if at not in self._surveys]:
+            task, portions = (
+                self._memory.survey if self._memory else survey,
+                [self._portions[at] for at in new],
+            )
+            found = self.crew.map("Finding the window", task, portions, self._instructions)
+            self._surveys |= dict(zip(new, found, strict=True))
+        for seen in map(self._surveys.__getitem__, places):
+            self._kept.update(seen.keys)
+            if seen.revision or needs_newest(self.tables.options):  # or the fault may lie outside the window
+                seen.raise_faults()
+            times.add(seen.times)
+        return times.sorted() if times else np.zeros(0)

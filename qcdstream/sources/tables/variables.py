@@ -3,14 +3,16 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qcdstream.errors import InputError, warn
+from qcdstream.errors import InputError
 from qcdstream.settings.input import ColumnOptions
 from qcdstream.sources.columns.cells import as_text, is_gap, is_numeric, is_temporal, matches
 from qcdstream.sources.columns.names import identity, listing, match, renaming_key
+from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.numbers import NumberReader
 from qcdstream.sources.formats.base import Table
 
@@ -43,18 +45,78 @@ def general_name(column: str, own: str) -> str:
     return name or ("value" if column.casefold() == own.casefold() else column)
 
 
+@dataclass
+class KnownColumns:
+    """What tables have settled of their columns, which bears on how later ones are read."""
+
+    keys: dict[str, str] = field(default_factory=dict)  # by exact spelling
+    alike: dict[str, str] = field(default_factory=dict)  # and by any spelling
+    numeric: dict[str, bool] = field(default_factory=dict)
+
+    def copy(self) -> "KnownColumns":
+        return KnownColumns(dict(self.keys), dict(self.alike), dict(self.numeric))
+
+
+@dataclass(frozen=True)
+class Naming:
+    table: str
+    own: str
+    keys: dict[str, str]  # by column
+
+
+@dataclass
+class VariableRecord:
+    """What some tables had, from which to tell what they would have had after others."""
+
+    namings: list[Naming] = field(default_factory=list)
+    cells: dict[str, None] = field(default_factory=dict)  # dictionaries of None serve as ordered sets
+    # Whether a column was known to be numeric, and whether its first batch was.
+    first_seen: dict[str, tuple[bool | None, bool | None]] = field(default_factory=dict)
+    numeric: dict[str, bool] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)  # warnings, by column
+    offered: dict[str, None] = field(default_factory=dict)
+    unused: dict[str, None] = field(default_factory=dict)
+    lacking: dict[str, str] = field(
+        default_factory=dict
+    )  # a variable that was asked for, and a table without it
+
+
 class VariableNames:
     """Readings are filed under a key. What a key is called is known only once all tables are read."""
 
-    def __init__(self, options: ColumnOptions, renames_used: set[str]) -> None:
+    def __init__(
+        self, options: ColumnOptions, renames_used: set[str], known: KnownColumns, record: VariableRecord
+    ) -> None:
+        self.known, self._record = known, record
         self.labels: dict[str, str] = {}
-        self.offered: dict[str, None] = {}  # dictionaries of None serve as ordered sets
-        self.unused: dict[str, None] = {}
-        self.lacking: dict[str, str] = {}  # a variable that was asked for, and a table without it
+        self.unused, self.lacking = record.unused, record.lacking
         self._wanted, self._rename, self._renames_used = options.variables, options.rename, renames_used
-        self._keys: dict[str, str] = {}  # by exact spelling
-        self._alike: dict[str, str] = {}  # and by any spelling
-        self._numeric: dict[str, bool] = {}
+        self._keys, self._alike, self._numeric = known.keys, known.alike, known.numeric
+        self._offered_by_cells: dict[str, None] = {}
+
+    @property
+    def offered(self) -> list[str]:
+        return list(self._record.offered | self._offered_by_cells)
+
+    def admits(self, later: VariableRecord) -> bool:
+        """Whether the columns of the next tables were taken as they would be now. Their names become known."""
+        for name, (assumed, found) in later.first_seen.items():
+            if self._numeric.get(name) != (found if assumed is None and name in self._numeric else assumed):
+                return False
+        return all(self._name(it.table, list(it.keys), it.own) == it.keys for it in later.namings)
+
+    def add(self, later: VariableRecord) -> None:
+        """After `admits`."""
+        for name in later.cells:
+            self.of_cell(name)
+        for name, doubt in later.doubts.items():
+            if name not in self._numeric:
+                warn(doubt)
+        self._numeric |= later.numeric
+        self._record.offered |= later.offered
+        self.unused |= later.unused
+        for name, table in later.lacking.items():
+            self.lacking.setdefault(name, table)
 
     def label(self, key: str) -> str:
         return self.labels.get(key, key)
@@ -67,22 +129,28 @@ class VariableNames:
 
     def of_cell(self, name: str) -> str | None:
         """The key of a variable that a cell or a file's name gives. None if it is not asked for."""
+        self._record.cells[name] = None
         if (old := renaming_key(name, self._rename)) is not None:
             self._renames_used.add(old)
             name = self._rename[old]
         key = identity(name) if len(name) > 2 else name  # T and t, or Co and CO, are different things
-        self.offered[self.labels.setdefault(key, name)] = None
+        self._offered_by_cells[self.labels.setdefault(key, name)] = None
         return key if not self._wanted or any(match(self._wanted, [name]).values()) else None
 
     def of_columns(self, table: Table, columns: Sequence[str], own: str) -> dict[str, str]:
         """The key of each column. Two columns of one table never share one."""
+        keys = self._name(table.name, columns, own)
+        self._record.namings.append(Naming(table.name, own, {name: keys[name] for name in columns}))
+        return keys
+
+    def _name(self, table: str, columns: Sequence[str], own: str) -> dict[str, str]:
         keys = {name: self._keys[name] for name in columns if name in self._keys}
         taken = set(keys.values())
         if len(taken) < len(keys):
             key = Counter(keys.values()).most_common(1)[0][0]
             raise InputError(
                 f"The columns {listing(name for name in keys if keys[name] == key)} were read as one variable, "
-                f"but {table.name} has both. Give the variables to use, or tell them apart with rename."
+                f"but {table} has both. Give the variables to use, or tell them apart with rename."
             )
         general = {name: general_name(name, own) for name in columns if name not in keys}
         counts = Counter(map(identity, general.values()))
@@ -103,7 +171,7 @@ class VariableNames:
         return keys
 
     def note_columns(self, table: Table, columns: Sequence[str], chosen: Mapping[str, str]) -> None:
-        self.offered |= dict.fromkeys([*columns, *chosen.values()])
+        self._record.offered |= dict.fromkeys([*columns, *chosen.values()])
         for name in match(self._wanted or [], [*dict.fromkeys(chosen.values())]):
             if name not in chosen.values():
                 self.lacking.setdefault(name, table.name)
@@ -111,9 +179,8 @@ class VariableNames:
     def is_numeric(self, name: str, column: pa.ChunkedArray, numbers: NumberReader) -> bool | None:
         """The first batch with something in the column decides. None until then."""
         known = self._numeric.get(name)
-        if known:
-            return True
-        found = numbers.holds_numbers(column, units=True)
+        found = known or numbers.holds_numbers(column, units=True)
+        self._record.first_seen.setdefault(name, (known, found))
         if found and known is False:
             raise InputError(
                 f"The column {name!r} holds numbers in {numbers.where}, but began with words. "
@@ -123,19 +190,21 @@ class VariableNames:
             return known
         if not found and known is None:
             self.unused[name] = None
-            _warn_if_nearly_numbers(name, column, numbers.where)
-        self._numeric[name] = found
+            if doubt := _nearly_numbers(name, column, numbers.where):
+                self._record.doubts[name] = doubt
+        self._numeric[name] = self._record.numeric[name] = found
         return found
 
 
-def _warn_if_nearly_numbers(name: str, column: pa.ChunkedArray, where: str) -> None:
+def _nearly_numbers(name: str, column: pa.ChunkedArray, where: str) -> str | None:
     if is_numeric(column) or is_temporal(column):
-        return
+        return None
     text = as_text(column[:2000])
     text = pc.unique(text.filter(~is_gap(text)))
     near = matches(text, r"^([<>≤≥~]=? ?[-+]?[\d.,]*\d|[-+]?\d+[.,]\d+ ?[^\d\s.,:/NSEW°-]\S*)$")
-    if len(text) > 3 and near.mean() > 0.4:
-        warn(
-            f"The column {name!r} of {where} was left out, as cells such as {text[int(near.argmax())].as_py()!r} "
-            "are not numbers. Mend them to use it, or give the variables to use."
-        )
+    if len(text) <= 3 or near.mean() <= 0.4:
+        return None
+    return (
+        f"The column {name!r} of {where} was left out, as cells such as {text[int(near.argmax())].as_py()!r} "
+        "are not numbers. Mend them to use it, or give the variables to use."
+    )

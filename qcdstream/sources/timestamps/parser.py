@@ -70,9 +70,11 @@ class TimeParser:
     It raises `Revision` where a batch shows that the conventions were settled too early.
     """
 
-    def __init__(self, conventions: TimeConventions) -> None:
+    def __init__(
+        self, conventions: TimeConventions, repeated: frozenset[zones.RepeatedReading] = frozenset()
+    ) -> None:
         self.conventions = conventions
-        self._localizer = zones.Localizer(conventions.timezone) if conventions.timezone else None
+        self._localizer = zones.Localizer(conventions.timezone, repeated) if conventions.timezone else None
         self._is_zoned = self._localizer is not None
         self._is_daily = conventions.daily_at is not None
         self._abbreviations: set[str] = set()
@@ -87,6 +89,24 @@ class TimeParser:
             "in UTC" if self._is_zoned and not self._is_daily else "",
         )
         return ", ".join(filter(None, notes))
+
+    @property
+    def repeated(self) -> set[zones.RepeatedReading]:
+        return self._localizer.seen if self._localizer else set()
+
+    def admits(self, later: "TimeParser") -> bool:
+        """Whether `later`, which read the next tables apart, gave the times that this would have given."""
+        return self._localizer is None or later._localizer is None or self._localizer.admits(later._localizer)
+
+    def add(self, later: "TimeParser") -> None:
+        """Take on what `later` has met, and object where the two together contradict the conventions."""
+        self.repeated.update(later.repeated)
+        self._abbreviations |= later._abbreviations
+        self._is_zoned |= later._is_zoned
+        self._is_daily &= later._is_daily
+        if self.conventions.daily_at is not None:
+            self._check_daily(np.zeros(0, DATES))
+        self._compare_zones(later._off_utc, later._zoneless)
 
     def read(self, columns: TimeColumns) -> np.ndarray:
         first = columns.cells.column(0)

@@ -96,12 +96,22 @@ def without_zone(name: str) -> str:
     return _IN_NAME.sub("", name)
 
 
+RepeatedReading = tuple[Any, ...]  # a time in the hour that comes twice, and what tells its series
+
+
 class Localizer:
     """When clocks go back, a series' first reading in the repeated hour is taken as the earlier one."""
 
-    def __init__(self, zone: str) -> None:
-        self._zone = zone
-        self._seen: set[tuple[Any, ...]] = set()
+    def __init__(self, zone: str, before: frozenset[RepeatedReading] = frozenset()) -> None:
+        """`before` holds what earlier tables had in that hour."""
+        self._zone, self._before = zone, before
+        self.seen: set[RepeatedReading] = set()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_before": self._before & self.seen}
+
+    def admits(self, later: "Localizer") -> bool:
+        return later.seen & self.seen == later.seen & later._before
 
     def to_utc(self, wall: np.ndarray, owners: Sequence[Any], where: str) -> np.ndarray:
         """`owners` are columns, or constants, that tell the series of each row."""
@@ -118,10 +128,10 @@ class Localizer:
         first, second = (later, earlier) if newest_first else (earlier, later)
         stamps = first.copy()
         for row in repeated.tolist():
-            key = (wall[row], *(o if isinstance(o, str) else o[row].as_py() for o in owners))
-            if key in self._seen:
+            key = (str(wall[row]), *(o if isinstance(o, str) else o[row].as_py() for o in owners))
+            if key in self.seen or key in self._before:
                 stamps[row] = second[row]
-            self._seen.add(key)
+            self.seen.add(key)
         return stamps
 
     def _convert(self, wall: np.ndarray, summer: bool) -> np.ndarray:

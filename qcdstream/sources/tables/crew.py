@@ -1,0 +1,126 @@
+"""Who reads the tables: a few threads of this process, or the workers of a cluster."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from qcdstream.errors import QcdstreamError
+from qcdstream.execution.progress import current_tracker, log, stage
+from qcdstream.execution.runner import Handle, Runner
+from qcdstream.execution.schedulers import ClusterRunner, ThreadRunner, in_this_process
+from qcdstream.sources.files.file import File
+from qcdstream.sources.tables.shelves import LocalShelf, SharedShelf, Shelf
+from qcdstream.sources.tables.workplace import Workplace
+from qcdstream.store.folder import Folder
+
+# Each thread holds a batch or a block, so their number must not follow a large machine's.
+_MOST_THREADS = 4
+TASKS_A_THREAD = 16  # in one wave. The client holds the results of one wave at a time.
+
+
+class Crew:
+    """Threads, unless a cluster is at hand whose workers can reach both the tables and a scratch folder."""
+
+    def __init__(self, workplace: Workplace, items: Sequence[Any], local: LocalShelf) -> None:
+        self.local = local
+        self.folder = _folder_for_workers(workplace, items)
+        if self.folder and isinstance(workplace.runner, ClusterRunner):
+            self.runner: Runner = workplace.runner
+            self.compute_options: dict[str, Any] = {"scheduler": workplace.runner.client.get}
+            self._n_threads = max(_MOST_THREADS, sum(workplace.runner.client.nthreads().values()))
+        else:
+            self.runner = threads = _FewThreads()
+            self.compute_options, self._n_threads = {"scheduler": threads.scheduler}, _MOST_THREADS
+
+    @property
+    def is_cluster(self) -> bool:
+        return self.folder is not None
+
+    @property
+    def wave(self) -> int:
+        return TASKS_A_THREAD * self._n_threads
+
+    def passing_shelf(self) -> Shelf:
+        return SharedShelf(self.folder) if self.folder else self.local
+
+    def run(self, function: Callable[..., Any], items: Sequence[Any], *args: Any) -> list[Any]:
+        """`function(item, *args)` for each item, at the same time."""
+        if len(items) == 1 and not self.is_cluster:
+            return [function(items[0], *args)]
+        shared = list(map(self.runner.share, args))
+        return self.runner.gather([self.runner.task(function, self._handle(item), *shared) for item in items])
+
+    def map(self, name: str, function: Callable[..., Any], items: Sequence[Any], *args: Any) -> list[Any]:
+        """As `run`, in waves, and with progress under `name`."""
+        results: list[Any] = []
+        with counting(name, len(items)) as wave_of:
+            for start in range(0, len(items), self.wave):
+                with wave_of(start, len(some := items[start : start + self.wave])):
+                    results += self.run(function, some, *args)
+        return results
+
+    def _handle(self, item: Any) -> Handle:
+        return (
+            item.handle(self.runner)
+            if self.is_cluster and hasattr(item, "handle")
+            else self.runner.share(item)
+        )
+
+
+class _FewThreads(ThreadRunner):
+    def __init__(self) -> None:
+        self.scheduler = partial(in_this_process, num_workers=min(_MOST_THREADS, os.cpu_count() or 1))
+
+
+@contextmanager
+def counting(name: str, total: int) -> Iterator[Callable[[int, int], Any]]:
+    """One stage for many waves. Each runs within what this gives, told how many came before it and its size."""
+
+    @contextmanager
+    def wave_of(before: int, size: int) -> Iterator[None]:
+        track = current_tracker.get()
+        token = current_tracker.set(lambda done, tasks: track(before + size * done // tasks, total))
+        try:
+            yield
+        finally:
+            current_tracker.reset(token)
+        track(before + size, total)
+
+    if total > 1:
+        with stage(name):
+            yield wave_of
+    else:
+        yield wave_of
+
+
+@contextmanager
+def uncounted() -> Iterator[None]:
+    token = current_tracker.set(lambda done, tasks: None)
+    try:
+        yield
+    finally:
+        current_tracker.reset(token)
+
+
+def _folder_for_workers(workplace: Workplace, items: Sequence[Any]) -> Folder | None:
+    runner = workplace.runner
+    if not isinstance(runner, ClusterRunner):
+        return None
+    if not all(isinstance(item, File) or hasattr(type(item), "npartitions") for item in items):
+        return None  # a frame in memory is quicker to read than to send
+    files = [item for item in (items[0], items[-1]) if isinstance(item, File)]
+    if files and (blind := runner.failing(_sees, files, [file.version() for file in files])):
+        log.info("The tables are read by the client, as %s does not see them", blind[0])
+        return None
+    if (folder := workplace.shared()) is None:
+        log.info("The tables are read by the client. For the workers to read them, give a shared scratch")
+    return folder
+
+
+def _sees(files: list[File], versions: list[str | None]) -> bool:
+    try:
+        return [file.version() for file in files] == versions
+    except QcdstreamError:
+        return False

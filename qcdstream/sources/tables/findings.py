@@ -1,0 +1,97 @@
+"""What reading shows of a source, and how the findings of its portions, read apart, add up to those of one pass.
+
+A portion is read on `Premises`: what the tables before it had shown when its task began. It notes which of them it
+relied on. Findings are added in the order of the source. A portion that would now be read otherwise is read again.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qcdstream.settings.input import ColumnOptions
+from qcdstream.sources.columns.names import names_id, names_variable
+from qcdstream.sources.columns.numbers import NumberEvidence
+from qcdstream.sources.columns.units import UnitLedger
+from qcdstream.sources.tables.conventions import Conventions
+from qcdstream.sources.tables.ids import SeriesCoordinates, SeriesNumbers
+from qcdstream.sources.tables.inventory import Inventory
+from qcdstream.sources.tables.variables import KnownColumns, VariableNames, VariableRecord
+from qcdstream.sources.timestamps.parser import TimeParser
+from qcdstream.sources.timestamps.zones import RepeatedReading
+from qcdstream.timestep import Step
+
+
+@dataclass(frozen=True)
+class Premises:
+    columns: KnownColumns = field(default_factory=KnownColumns)
+    units: UnitLedger = field(default_factory=UnitLedger)
+    repeated: frozenset[RepeatedReading] = frozenset()
+    varying: frozenset[str] = frozenset()  # columns that need no longer be watched as coordinates
+
+
+class Findings:
+    """Of one portion, whose series are numbered from 0."""
+
+    def __init__(self, conventions: Conventions, resample: Step | None, premises: Premises) -> None:
+        self.parser = TimeParser(conventions.times, premises.repeated) if conventions.times else None
+        self.ids = SeriesNumbers()
+        self.coordinates = SeriesCoordinates(premises.varying)
+        self.inventory = Inventory(resample)
+        self.record = VariableRecord()
+        self.evidence = NumberEvidence(units=premises.units.continued())
+        self.flags: dict[str, None] = {}
+        self.renames_used: set[str] = set()
+        self.dialect: str | None = None
+        self.saw_rows = self.applied_flags = False
+        self.one_variable_a_table = True
+
+
+class SourceFindings(Findings):
+    """Of all the portions so far."""
+
+    def __init__(self, conventions: Conventions, resample: Step | None, options: ColumnOptions) -> None:
+        super().__init__(conventions, resample, Premises())
+        self.variables = VariableNames(options, self.renames_used, KnownColumns(), self.record)
+        self._is_wide = conventions.layout.wide
+
+    def premises(self, *, with_varying: bool) -> Premises:
+        return Premises(
+            self.variables.known.copy(),
+            self.evidence.units.continued(),
+            frozenset(self.parser.repeated if self.parser else ()),
+            frozenset(self.coordinates.varying if with_varying else ()),
+        )
+
+    def columns_that_may_tell_apart(self) -> list[str]:
+        """Those that vary within a series, and are neither readings nor flags."""
+        names, varying = self.variables, self.coordinates.varying
+        likely = [
+            name for name in map(names.label, sorted(varying)) if names_id(name) or names_variable(name)
+        ]
+        unused = [name for name in names.unused if names.known_key(name) in varying]
+        return [name for name in dict.fromkeys([*likely, *unused]) if name not in self.flags]
+
+    def admits(self, later: Findings) -> bool:
+        """Whether the next portion was read just as it would be now."""
+        return (
+            self.evidence.units.admits(later.evidence.units)
+            and (self.parser is None or later.parser is None or self.parser.admits(later.parser))
+            and self.variables.admits(later.record)
+        )
+
+    def add(self, later: Findings) -> np.ndarray:
+        """Gives the final number of each series of the portion."""
+        if self.parser and later.parser:
+            self.parser.add(later.parser)
+        numbers = self.ids.add(later.ids, are_headers=self._is_wide)
+        self.coordinates.add(later.coordinates, numbers, len(self.ids))
+        self.inventory.add_all(later.inventory, numbers)
+        self.variables.add(later.record)
+        self.evidence.add(later.evidence)
+        self.flags |= later.flags
+        self.renames_used |= later.renames_used
+        self.dialect = later.dialect if self.dialect is None else self.dialect
+        self.saw_rows |= later.saw_rows
+        self.applied_flags |= later.applied_flags
+        self.one_variable_a_table &= later.one_variable_a_table
+        return numbers

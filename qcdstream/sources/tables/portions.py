@@ -1,0 +1,220 @@
+"""The tasks that read a source, each a portion: a file, a partition of a dask frame, or all that cannot be cut."""
+
+import contextvars
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+from dask.delayed import Delayed
+
+from qcdstream.errors import QcdstreamError
+from qcdstream.execution.runner import Handle, Runner
+from qcdstream.settings.input import InputOptions
+from qcdstream.sources.columns.notices import holding_warnings
+from qcdstream.sources.files.file import File
+from qcdstream.sources.formats.snapshot import SnapshotFile
+from qcdstream.sources.series.time_range import TimeRange
+from qcdstream.sources.tables.conventions import Conventions, SourceTables
+from qcdstream.sources.tables.findings import Findings, Premises
+from qcdstream.sources.tables.inventory import DistinctTimes
+from qcdstream.sources.tables.reader import BatchReader
+from qcdstream.sources.tables.shapes import ROW_COLUMN
+from qcdstream.sources.tables.shelves import Shelf
+from qcdstream.sources.tables.sort import Segment, SegmentWriter
+from qcdstream.sources.timestamps.conventions import Revision, TimeConventions
+from qcdstream.timestep import Step
+
+T = TypeVar("T")
+_CLOCK_CHANGE = np.timedelta64(2, "h")
+
+
+@dataclass(frozen=True)
+class Portion:
+    items: Sequence[tuple[Any, Any]]
+    window: TimeRange = field(default_factory=TimeRange)
+    version: str | None = None  # of its file, where the window was fitted to the times of that version
+    opened: SourceTables | None = None  # in this process, where a stream cannot be opened again
+
+    def __repr__(self) -> str:
+        """A worker logs the arguments of a task that fails."""
+        return f"Portion({self.file!r})"
+
+    @property
+    def file(self) -> File | None:
+        return item if len(self.items) == 1 and isinstance(item := self.items[0][1], File) else None
+
+    def may_hold(self, conventions: Conventions, window: TimeRange) -> bool:
+        """False where the metadata of a table format tells so without opening the file."""
+        return not isinstance(self.file, SnapshotFile) or self.file.may_hold(
+            conventions.layout.time[0], window
+        )
+
+    def handle(self, runner: Runner) -> Handle:
+        """On a cluster, a partition stays where it is computed."""
+        key, item = self.items[0]
+        if not isinstance(item, Delayed):
+            return runner.share(self)
+        return runner.task(_of_partition, key, item, runner.share(self.window))
+
+    def tables(self, options: InputOptions) -> SourceTables:
+        if self.opened is not None:
+            return self.opened
+        items = [(key, item.compute() if isinstance(item, Delayed) else item) for key, item in self.items]
+        return SourceTables(items, options, "")
+
+
+def _of_partition(key: Any, frame: Any, window: TimeRange) -> Portion:
+    return Portion([(key, frame)], window)
+
+
+def cut(tables: SourceTables, conventions: Conventions) -> list[Portion]:
+    """Rows that are counted, for want of times or ids, must be read in one go."""
+    counts_rows = conventions.times is None or ROW_COLUMN in conventions.shape.series
+    portions = []
+    for key, item in tables.items:
+        if counts_rows or not (isinstance(item, File) or hasattr(type(item), "npartitions")):
+            return [Portion(tables.items, opened=tables)]
+        portions += [
+            Portion([(key, part)]) for part in ([item] if isinstance(item, File) else item.to_delayed())
+        ]
+    return portions
+
+
+@dataclass(frozen=True)
+class Instructions:
+    """What all the tasks of a pass share."""
+
+    options: InputOptions
+    conventions: Conventions
+    resample: Step | None
+    shelf: Shelf
+
+
+@dataclass
+class Report:
+    """Faults are handed back, so that the first in the order of the source is the one raised."""
+
+    warnings: list[str] = field(default_factory=list)
+    failure: QcdstreamError | None = None
+    revision: TimeConventions | None = None
+    keys: list[str] = field(default_factory=list)  # of the blocks on scratch that hold it
+
+    @contextmanager
+    def noting_faults(self) -> Iterator[None]:
+        with holding_warnings() as self.warnings:
+            try:
+                yield
+            except Revision as revision:
+                self.revision = revision.conventions
+            except QcdstreamError as error:
+                self.failure = error
+
+    def raise_faults(self) -> None:
+        if self.revision:
+            raise Revision(self.revision)
+        if self.failure:
+            raise self.failure
+
+
+@dataclass
+class Parsed(Report):
+    findings: Findings | None = None
+    segments: list[Segment] = field(default_factory=list)
+
+
+@dataclass
+class Survey(Report):
+    """What the time columns alone show."""
+
+    times: np.ndarray = field(default_factory=lambda: np.zeros(0))  # sorted, and thinned if many
+    span: TimeRange | None = None  # beyond which it has no reading
+    version: str | None = None
+    findings: Findings | None = None  # all that parsing would add, were it to keep no row; if that is known
+
+    def lies_outside(self, window: TimeRange) -> bool:
+        return self.span is not None and bool(
+            (window.first is not None and window.first > self.span.last)
+            or (window.last is not None and window.last < self.span.first)
+        )
+
+
+def parse(portion: Portion, instructions: Instructions, premises: Premises, is_alone: bool) -> Parsed:
+    """A task that `is_alone` has threads of its own."""
+    parsed, conventions = Parsed(), instructions.conventions
+    with parsed.noting_faults(), SegmentWriter(instructions.shelf, threaded=is_alone) as writer:
+        tables = portion.tables(instructions.options)
+        found = Findings(conventions, instructions.resample, premises)
+        reader = BatchReader(tables.options, conventions, portion.window, found, premises.columns)
+        batches = tables.batches(conventions, reader.needed, portion.window)
+        for batch in _read_ahead(batches) if is_alone else batches:
+            for readings in reader.read(batch):
+                found.inventory.add(readings)
+                writer.add(readings)
+        found.renames_used |= tables.renames_used
+        found.ids.close()
+        parsed.findings, parsed.segments = found, writer.finish()
+    return parsed
+
+
+def survey(portion: Portion, instructions: Instructions) -> Survey:
+    found, times, conventions = Survey(), DistinctTimes(), instructions.conventions
+    findings, all_timed = Findings(conventions, None, Premises()), True
+    parser = findings.parser
+    assert parser is not None
+    with found.noting_faults():
+        tables = portion.tables(instructions.options)
+        for stamps in map(parser.read, tables.time_columns(conventions)):
+            timed = ~np.isnan(stamps)
+            all_timed &= bool(timed.all())
+            times.add(_thinned(stamps[timed]))
+        if all_timed and not parser.repeated:
+            findings.renames_used |= tables.renames_used
+            found.findings = findings
+        if times:
+            found.times = times.sorted()
+            first, last = found.times[[0, -1]]
+            if parser.repeated:  # only the ids tell which of the two hours is meant
+                first, last = first - _CLOCK_CHANGE, last + _CLOCK_CHANGE
+            found.span = TimeRange(first, last)
+    return found
+
+
+def fitted(portion: Portion, seen: Survey | None) -> Portion:
+    """With a window that keeps the same rows, and does not change as long as the true one keeps them."""
+    if seen is None or seen.span is None or seen.version is None:
+        return portion
+    span, window = seen.span, portion.window
+    starts_later = window.first is not None and window.first > span.first
+    ends_sooner = window.last is not None and window.last < span.last
+    if seen.lies_outside(window):
+        window = TimeRange(
+            first=span.last + (np.timedelta64(2, "D") if span.last.dtype.kind == "M" else np.inf)
+        )
+    else:
+        window = TimeRange(window.first if starts_later else None, window.last if ends_sooner else None)
+    return replace(portion, window=window, version=seen.version)
+
+
+def _thinned(stamps: np.ndarray) -> np.ndarray:
+    """Of very many distinct times, enough to tell the newest and any strays."""
+    times = DistinctTimes()
+    times.add(stamps)
+    distinct = times.sorted() if times else stamps
+    return np.concatenate([distinct[:: len(distinct) // 10_000 + 1], distinct[-100:]])
+
+
+def _read_ahead(items: Iterator[T]) -> Iterator[T]:
+    """Fetch the next item while the last is worked on."""
+    context = contextvars.copy_context()  # it tells where warnings go
+
+    def fetch() -> T | None:
+        return context.run(lambda: next(items, None))
+
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(fetch)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(fetch)
+            yield item

@@ -1,0 +1,104 @@
+"""The segments of all tables, under the series' final numbers, from which any block of series can be read."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qcdstream.sources.tables import sort
+from qcdstream.sources.tables.crew import Crew
+from qcdstream.sources.tables.shelves import Shelf
+from qcdstream.sources.tables.sort import Readings, Segment, SegmentWriter
+
+LEAST_READ_BYTES = 2**16  # a segment that gives each block less is joined to its neighbours
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A segment, whose task numbered the series as it met them."""
+
+    segment: Segment
+    shelf: Shelf
+    lowest: int
+    highest: int
+    numbers: np.ndarray | None = None  # the final ones, unless they differ from its own by a constant
+    is_in_order: bool = True
+
+    @classmethod
+    def of(cls, segment: Segment, shelf: Shelf, numbers: np.ndarray | None = None) -> "Placed":
+        if numbers is None:
+            return cls(segment, shelf, segment.lowest, segment.highest)
+        own = numbers[segment.lowest : segment.highest + 1]
+        jumps = np.diff(own)
+        kept = None if (jumps == 1).all() else own
+        return cls(segment, shelf, int(own.min()), int(own.max()), kept, bool((jumps > 0).all()))
+
+    def between(self, first: int, stop: int) -> Readings:
+        if self.numbers is None:
+            begin, end = first - self.lowest, stop - self.lowest
+        else:
+            begin, end = self.numbers.searchsorted(np.array([first, stop], self.numbers.dtype)).tolist()
+        return self._read(self.segment.lowest + begin, self.segment.lowest + end)
+
+    def whole(self) -> Readings:
+        return self._read(self.segment.lowest, self.segment.highest + 1)
+
+    def _read(self, first: int, stop: int) -> Readings:
+        found, own = self.segment.between(first, stop, self.shelf), self.segment.lowest
+        if self.numbers is not None:
+            return replace(found, series=self.numbers.take(found.series - own))
+        return found if own == self.lowest else replace(found, series=found.series + (self.lowest - own))
+
+
+@dataclass(frozen=True)
+class Segments:
+    """In the order of the source, which duplicates="first" and "last" rely on."""
+
+    placed: Sequence[Placed]
+
+    def __iter__(self) -> Iterator[Readings]:
+        return map(Placed.whole, self.placed)
+
+    def between(self, first: int, stop: int) -> Iterator[Readings]:
+        for placed in self.placed:
+            overlaps = placed.lowest < stop and first <= placed.highest
+            if overlaps and len((found := placed.between(first, stop)).series):
+                yield found
+
+    def regrouped(self, series_per_block: int, crew: Crew) -> "Segments":
+        """Tasks sort again the segments whose series are in another order, and join those that are small."""
+        size = sort.segment_bytes(sum(p.segment.columns.nbytes for p in self.placed) // sort.SEGMENT_BYTES)
+        groups = list(self._groups(series_per_block, size))
+        work = {at: group for at, group in enumerate(groups) if len(group) > 1 or not group[0].is_in_order}
+        if not work:
+            return self
+        shelf = crew.passing_shelf()
+        done = crew.map("Regrouping", _sort_again, list(work.values()), shelf, size)
+        for at, segments in zip(work, done, strict=True):
+            groups[at] = [Placed.of(segment, shelf) for segment in segments]
+        return Segments([placed for group in groups for placed in group])
+
+    def _groups(self, series_per_block: int, most_bytes: int) -> Iterator[list[Placed]]:
+        group: list[Placed] = []
+        held = 0
+        for placed in self.placed:
+            size, blocks = placed.segment.columns.nbytes, (placed.highest - placed.lowest) // series_per_block
+            stays = placed.is_in_order and (blocks < 2 or size >= blocks * LEAST_READ_BYTES)
+            if group and (stays or held + size > most_bytes):
+                yield group
+                group, held = [], 0
+            if stays:
+                yield [placed]
+            else:
+                group.append(placed)
+                held += size
+        if group:
+            yield group
+
+
+def _sort_again(group: list[Placed], shelf: Shelf, size: int) -> list[Segment]:
+    with SegmentWriter(shelf, least_bytes=size) as writer:
+        for placed in group:
+            writer.add(placed.whole())
+            placed.shelf.discard(placed.segment.columns)
+        return writer.finish()

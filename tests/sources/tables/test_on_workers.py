@@ -1,0 +1,77 @@
+"""Tables read by a worker process on 127.0.0.1."""
+
+import dask.dataframe as dd
+import fsspec
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster, get_task_stream
+
+import qcdstream as qs
+from qcdstream.execution.schedulers import ClusterRunner
+from qcdstream.pipeline.workspace import workspace
+from qcdstream.settings.input import InputOptions
+from qcdstream.sources.open import read_series
+from qcdstream.sources.series import labelled
+from qcdstream.sources.tables import conventions
+
+
+@pytest.fixture(scope="module")
+def client():
+    loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", **loopback) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def read(client, source, scratch=None, **options):
+    with workspace(ClusterRunner(client), scratch, {}) as space:
+        options = InputOptions.parse(options)
+        array = read_series(source, options, staging=space.staging, workplace=space.for_tables())
+        return array.compute(), space.has_staged
+
+
+@pytest.fixture
+def opened_here(monkeypatch):
+    names, original = [], conventions.open_table
+    monkeypatch.setattr(
+        conventions, "open_table", lambda item, *rest: names.append(item) or original(item, *rest)
+    )
+    return names
+
+
+@pytest.mark.parametrize("last", [None, "2d"])
+def test_a_lake(client, long, tmp_path, monkeypatch, opened_here, last):
+    monkeypatch.setattr(labelled, "CHUNK_BYTES", 1200)
+    shuffled = long.sample(frac=1, random_state=0)
+    shuffled.assign(date=long.time.dt.date).to_parquet(tmp_path / "lake", partition_cols=["date"])
+    array, was_staged = read(client, tmp_path / "lake", str(tmp_path / "scratch"), last=last)
+    assert was_staged
+    assert len(opened_here) == 1
+    xr.testing.assert_equal(array, qs.open_series(tmp_path / "lake", last=last))
+
+
+def test_a_dask_frame_that_the_workers_hold(client, long, assert_same, opened_here):
+    frame = client.persist(dd.from_pandas(long, npartitions=4))
+    with client.as_current(), get_task_stream(client) as stream:
+        assert_same(read(client, frame)[0])
+    assert len(opened_here) == 1
+    assert any(str(task["key"]).startswith("parse") for task in stream.data)
+
+
+def test_warnings_and_refusals_reach_the_client(client, long, tmp_path):
+    long[(long.station != "NA") | (long.time.dt.hour % 3 == 0)].to_csv(tmp_path / "0.csv", index=False)
+    with pytest.warns(qs.QcdstreamWarning, match="'NA' has a reading every 3 steps"):
+        read(client, tmp_path)
+    long[:1].to_csv(tmp_path / "1.csv", index=False)
+    with pytest.raises(qs.QcdstreamError, match="'007' has 2 readings"):
+        read(client, tmp_path)
+
+
+def test_files_that_only_the_client_sees(client, long, assert_same):
+    long.to_csv(url := "memory://only-here/a.csv", index=False)
+    try:
+        assert_same(read(client, url)[0])
+    finally:
+        fsspec.filesystem("memory").rm("/only-here", recursive=True)

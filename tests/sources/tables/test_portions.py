@@ -1,0 +1,84 @@
+"""Files and partitions that tasks read apart give what one pass over them gives."""
+
+import logging
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import qcdstream as qs
+from qcdstream.sources.series import labelled
+from qcdstream.sources.tables import crew, sort
+
+
+@pytest.mark.parametrize("order", ["time", "station", "shuffled"])
+@pytest.mark.parametrize("how", ["first", "last", "mean"])
+def test_files_and_partitions_agree_with_one_frame(tmp_path, monkeypatch, order, how):
+    monkeypatch.setattr(sort, "MEMORY_BYTES", 3000)
+    monkeypatch.setattr(sort, "SEGMENT_BYTES", 3000)
+    monkeypatch.setattr(labelled, "CHUNK_BYTES", 2000)
+    monkeypatch.setattr(crew, "TASKS_A_THREAD", 1)
+    random = np.random.default_rng(0)
+    station = random.integers(23, size=700)
+    frame = pd.DataFrame(
+        {
+            "station": [f"s{number}" for number in station],
+            "time": np.datetime64("2024-01-01") + random.integers(30, size=700),
+            "x": random.normal(size=700),
+            "height": station * 10.0,
+        }
+    )
+    frame = frame if order == "shuffled" else frame.sort_values(order, ignore_index=True)
+    for number in range(7):
+        frame[100 * number : 100 * number + 100].to_parquet(tmp_path / f"{number}.parquet")
+    expected = qs.open_series(frame, duplicates=how)
+    assert "height" in expected.coords
+    for source in (tmp_path, dd.from_pandas(frame, npartitions=7)):
+        xr.testing.assert_allclose(qs.open_series(source, duplicates=how), expected)
+
+
+def days(header, *cells):
+    return [f"{header}\na,2024-01-{day:02},{cell}" for day, cell in enumerate(cells, 1)]
+
+
+def test_units_that_first_come_in_later_files(read_files):
+    array = read_files(*days("id,date,power", "", "950 W", "1.5 kW", "2.5 kW"))
+    np.testing.assert_allclose(array.values.ravel()[-3:], [950, 1500, 2500])
+
+
+def test_the_repeated_hour_across_files(read_files):
+    hours = ["01", "02", "02", "03"]
+    texts = [
+        f"id,time,x\na,2024-10-27 {hour}:00,{n}\nb,2024-10-27 {hour}:00,{n}" for n, hour in enumerate(hours)
+    ]
+    array = read_files(*texts, timezone="Europe/Paris")
+    np.testing.assert_array_equal(array.values[..., 0], [range(4)] * 2)
+
+
+def test_a_column_that_turns_from_words_to_numbers_in_later_files(read_files):
+    with pytest.raises(qs.QcdstreamError, match=r"'y' holds numbers in .*2\.csv, but began with words"):
+        read_files(*days("id,date,x,y", "1,", "2,off", "3,5"), series="id")
+
+
+def test_a_coordinate_that_changes_between_files_is_a_variable(read_files):
+    array = read_files(*days("id,date,x,height", "1,5", "1,5", "2,5"))
+    assert (list(array["variable"].values), list(array.height.values)) == (["x"], [5])
+
+
+def test_the_first_fault_in_the_order_of_the_files_is_raised(read_files):
+    with pytest.raises(qs.QcdstreamError, match=r"2\.csv holds 'one'"):
+        read_files(*days("id,date,x", 1, 2, "one", "two", "three"), variables="x")
+
+
+def test_warnings_of_tasks_point_at_the_caller_and_progress_is_logged(tmp_path, caplog):
+    for number, text in enumerate(days("id,date,x", 1, 2, "3\na,,4")):
+        (tmp_path / f"{number}.csv").write_text(text)
+    with (
+        caplog.at_level(logging.INFO, "qcdstream"),
+        pytest.warns(qs.QcdstreamWarning, match="no time") as seen,
+    ):
+        qs.open_series(tmp_path)
+    assert [warning.filename for warning in seen] == [__file__]
+    assert "Reading the tables" in caplog.text
