@@ -107,7 +107,9 @@ def test_deletion_vectors_hide_their_rows_also_beyond_a_skipped_row_group(long, 
     )
     (added,) = actions(lake, 0, "add")
     path = lake / added["path"]
-    pq.write_table(pq.read_table(path), path, row_group_size=50)
+    # The library writes batches in any order, and a vector counts rows.
+    order = pd.concat([earlier, long], ignore_index=True)
+    pq.write_table(pa.Table.from_pandas(order, pq.read_schema(path)), path, row_group_size=50)
     gone = [3, len(long) + 10, len(long) + 72 + 20]
     removed = {"path": added["path"], "dataChange": True, "deletionTimestamp": 1}
     commit(lake, 1, {"remove": removed}, {"add": added | {"deletionVector": inline_vector(gone)}})
