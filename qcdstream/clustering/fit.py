@@ -133,19 +133,20 @@ def in_canonical_order(points: Points) -> Points:
     return points[np.lexsort(points.coordinates.T[::-1])]
 
 
-def starts(sample: Points, n_clusters: int, n_starts: int, seed: int) -> list[np.ndarray]:
+def starts(sample: Points, n_clusters: int, n_starts: int, seed: int) -> np.ndarray:
     """Alternately far apart, which finds small clusters, and uniform, which avoids outliers."""
     draws = np.random.default_rng(seed).random((n_starts, n_clusters))
-    return [kernels.spread_out(sample.coordinates, row, index % 2 == 0) for index, row in enumerate(draws)]
+    return kernels.spread_out(sample.coordinates, draws, np.arange(n_starts) % 2 == 0)
 
 
-def rough_fits(
-    sample: Points, centers: list[np.ndarray], rule: Rule, options: PartitionOptions
-) -> list[Partition]:
+def rough_fits(sample: Points, centers: np.ndarray, rule: Rule, options: PartitionOptions) -> list[Partition]:
     """Where each set of centres leads, best first."""
     max_iter = min(options.max_iter, _ROUGH_ITERATIONS)
     threshold = max(options.tol, _ROUGH_TOLERANCE) * sample.radius
-    fits = [settle(sample, Partition(start, rule), options, max_iter, threshold) for start in centers]
+    if _is_one_loop(options):
+        fits = _descend_each(sample, centers, rule, max_iter, threshold)
+    else:
+        fits = [settle(sample, Partition(start, rule), options, max_iter, threshold) for start in centers]
     return sorted(fits, key=lambda fit: fit.objective)
 
 
@@ -156,7 +157,7 @@ def settle(
     centers, rule, done = start.centers.copy(), start.rule, start.iterations
     if done >= max_iter:
         return replace(start, converged=False)
-    if options.algorithm == "cmeans" and options.robust != "trimmed":
+    if _is_one_loop(options):
         return descend(points, start, max_iter, threshold)
     converged = False
     while done < max_iter and not converged:
@@ -173,12 +174,23 @@ def settle(
     return Partition(centers, rule, objective, done, converged)
 
 
+def _is_one_loop(options: PartitionOptions) -> bool:
+    """Whether a fit is c-means under a fixed rule, which a kernel runs from start to end."""
+    return options.algorithm == "cmeans" and options.robust != "trimmed"
+
+
 def descend(points: Points, start: Partition, max_iter: int, threshold: float) -> Partition:
-    """C-means under a fixed rule, in one compiled loop."""
-    centers = start.centers.copy()
-    objective, steps, converged = kernels.descend(
-        points.coordinates, points.missed, centers, tuple(start.rule), max_iter - start.iterations, threshold
-    )
-    return replace(
-        start, centers=centers, objective=objective, iterations=start.iterations + steps, converged=converged
-    )
+    """C-means under a fixed rule."""
+    [fit] = _descend_each(points, start.centers[None], start.rule, max_iter - start.iterations, threshold)
+    return replace(fit, iterations=start.iterations + fit.iterations, typical_distance=start.typical_distance)
+
+
+def _descend_each(
+    points: Points, starts: np.ndarray, rule: Rule, max_iter: int, threshold: float
+) -> list[Partition]:
+    centers = starts.copy()
+    outcomes = kernels.descend(points.coordinates, points.missed, centers, tuple(rule), max_iter, threshold)
+    return [
+        Partition(own, rule, float(objective), int(iterations), bool(converged))
+        for own, objective, iterations, converged in zip(centers, *outcomes, strict=True)
+    ]

@@ -1,16 +1,26 @@
 """Compiled steps of fuzzy c-means and c-medoids.
 
 Points are handled a tile at a time, one coordinate after another, so that every inner loop runs over points and
-vectorises. `rule` is the tuple of `Rule`.
+vectorises. `rule` is the tuple of `Rule`. `plain` says the same more briefly.
 """
 
 from typing import Any
 
 import numpy as np
 
+from qcdstream.clustering import plain
 from qcdstream.jit import entry, kernel
 
 _TILE = 256
+_COORDINATES_PER_PAIR = 8  # that cost as much as the rest of weighing a point against a centre
+
+
+def _work_of_distances(points: np.ndarray, centers: np.ndarray) -> float:
+    return len(points) * centers[..., :1].size * (1 + points.shape[1] / _COORDINATES_PER_PAIR)
+
+
+def _work_of_step(points: np.ndarray, missed: np.ndarray, centers: np.ndarray, *rest: Any) -> float:
+    return _work_of_distances(points, centers)
 
 
 @kernel
@@ -88,7 +98,7 @@ def _weigh_tile(points: np.ndarray, missed: np.ndarray, centers: np.ndarray, rul
                 weight[i] *= 1 - distance[i]
 
 
-@entry("float64[2], float64[1], float64[2], float*5")
+@entry("float64[2], float64[1], float64[2], float*5", plain=plain.weighted_sums, work=_work_of_step)
 def weighted_sums(points: np.ndarray, missed: np.ndarray, centers: np.ndarray, rule: Any) -> Any:
     """Σuᵐx and Σuᵐ for each cluster, and the objective over the points that are not trimmed."""
     sums, totals, objective = np.zeros(centers.shape), np.zeros(len(centers)), 0.0
@@ -112,7 +122,7 @@ def weighted_sums(points: np.ndarray, missed: np.ndarray, centers: np.ndarray, r
     return sums, totals, objective
 
 
-@entry("float64[2], float64[1], float64[2], float*5")
+@entry("float64[2], float64[1], float64[2], float*5", plain=plain.memberships, work=_work_of_step)
 def memberships(points: np.ndarray, missed: np.ndarray, centers: np.ndarray, rule: Any) -> Any:
     """The (point, cluster) memberships, and each point's cost."""
     shares, costs = np.empty((len(points), len(centers))), np.empty(len(points))
@@ -128,7 +138,7 @@ def memberships(points: np.ndarray, missed: np.ndarray, centers: np.ndarray, rul
     return shares, costs
 
 
-@entry("float64[2], float64[2]")
+@entry("float64[2], float64[2]", plain=plain.squared_distances, work=_work_of_distances)
 def squared_distances(points: np.ndarray, centers: np.ndarray) -> np.ndarray:
     """(cluster, point), from differences, so that a point on a centre is at exactly 0."""
     distances = np.empty((len(centers), len(points)))
@@ -141,10 +151,21 @@ def squared_distances(points: np.ndarray, centers: np.ndarray) -> np.ndarray:
     return distances
 
 
-@entry("float64[2], float64[1], bool")
-def spread_out(points: np.ndarray, draws: np.ndarray, by_distance: bool) -> np.ndarray:
-    """Starting centres at distinct points: uniformly, or by squared distance to those chosen (k-means++)."""
-    centers = np.empty((len(draws), points.shape[1]))
+@entry(
+    "float64[2], float64[2], bool[1]",
+    plain=plain.spread_out,
+    work=lambda points, draws, _: len(points) * len(draws),
+)
+def spread_out(points: np.ndarray, draws: np.ndarray, by_distance: np.ndarray) -> np.ndarray:
+    """For each start, centres at distinct points: uniformly, or by squared distance to those chosen (k-means++)."""
+    centers = np.empty((*draws.shape, points.shape[1]))
+    for start in range(len(draws)):
+        _choose(points, draws[start], by_distance[start], centers[start])
+    return centers
+
+
+@kernel
+def _choose(points: np.ndarray, draws: np.ndarray, by_distance: bool, centers: np.ndarray) -> None:
     odds = np.full(len(points), np.inf if by_distance else 1.0)
     for c, draw in enumerate(draws):
         chosen = int(draw * len(points))
@@ -161,10 +182,9 @@ def spread_out(points: np.ndarray, draws: np.ndarray, by_distance: bool) -> np.n
         for i in range(len(points)):
             if distances[i] == 0 or (by_distance and distances[i] < odds[i]):
                 odds[i] = distances[i]
-    return centers
 
 
-@entry("out float64[2], float64[2], float64[1]")
+@entry("out float64[2], float64[2], float64[1]", plain=plain.move_centers)
 def move_centers(centers: np.ndarray, sums: np.ndarray, totals: np.ndarray) -> float:
     """Put each centre on its weighted mean, if it has any weight. Returns the largest move along an axis."""
     largest = 0.0
@@ -177,14 +197,16 @@ def move_centers(centers: np.ndarray, sums: np.ndarray, totals: np.ndarray) -> f
     return largest
 
 
-@entry("float64[2], float64[1], out float64[2], float*5, int, float")
+@entry("float64[2], float64[1], out float64[3], float*5, int, float", plain=plain.descend, work=_work_of_step)
 def descend(
     points: np.ndarray, missed: np.ndarray, centers: np.ndarray, rule: Any, max_iter: int, threshold: float
 ) -> Any:
-    """Run c-means on `centers` in place. Returns the objective, the iterations, and whether it converged."""
-    objective = np.inf
-    for iteration in range(max_iter):
-        sums, totals, objective = weighted_sums(points, missed, centers, rule)
-        if move_centers(centers, sums, totals) <= threshold:
-            return objective, iteration + 1, True
-    return objective, max_iter, False
+    """Run c-means on each start's `centers` in place. Returns the objectives, the iterations, and which converged."""
+    objectives, iterations = np.full(len(centers), np.inf), np.zeros(len(centers), np.int64)
+    converged = np.zeros(len(centers), np.bool_)
+    for start in range(len(centers)):
+        while iterations[start] < max_iter and not converged[start]:
+            sums, totals, objectives[start] = weighted_sums(points, missed, centers[start], rule)
+            converged[start] = move_centers(centers[start], sums, totals) <= threshold
+            iterations[start] += 1
+    return objectives, iterations, converged

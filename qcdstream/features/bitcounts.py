@@ -13,6 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from qcdstream.features.indicators import pack, unpack
 from qcdstream.jit import entry, kernel
 
 N_LANES = 8
@@ -74,7 +75,35 @@ add_common_bits: Any = intrinsic(_add_common_bits)
 popcount: Any = intrinsic(_popcount)  # of a single word
 
 
-@entry("uint64[3], int, int64[1], uint64[2], float")
+def _plain_lagged_covariances(
+    rows: np.ndarray, n_variables: int, lags: np.ndarray, window: np.ndarray, least_evidence: float
+) -> tuple[np.ndarray, np.ndarray]:
+    n_series, n_all, n_words = rows.shape
+    n_rows = n_all - n_variables
+    flags, earlier = unpack(rows, 64 * n_words), rows & window[:, None]
+    counts = np.empty((n_series, len(lags), n_all, n_all))
+    for index, lag in enumerate(lags):
+        later = pack(flags[..., lag:])
+        for row in range(n_all):
+            common = earlier[:, row, None, : later.shape[2]] & later
+            counts[:, index, row] = np.bitwise_count(common).sum(axis=2)
+
+    a, b = np.ogrid[:n_rows, :n_rows]
+    mask_a, mask_b = (n_rows + row // (n_rows // n_variables) for row in (a, b))
+    ones = np.bitwise_count(rows).sum(axis=2)[:, None]
+    mean_a, mean_b = ones[..., a] / ones[..., mask_a], ones[..., b] / ones[..., mask_b]
+    total = counts[..., a, b] - mean_b * counts[..., a, mask_b] - mean_a * counts[..., mask_a, b]
+    n_pairs = counts[..., mask_a, mask_b]
+    is_enough = n_pairs >= least_evidence / (64 * n_words) * ones[..., mask_a] * ones[..., mask_b]
+    covariances = np.where(is_enough, total / n_pairs + mean_a * mean_b, np.nan)
+    return covariances.astype(np.float32, order="C"), counts[..., n_rows:, n_rows:].astype(np.float32)
+
+
+@entry(
+    "uint64[3], int, int64[1], uint64[2], float",
+    plain=_plain_lagged_covariances,
+    work=lambda rows, _, lags, *rest: rows.size * rows.shape[1] * len(lags) / 64,
+)
 def lagged_covariances(
     rows: np.ndarray, n_variables: int, lags: np.ndarray, window: np.ndarray, least_evidence: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -191,7 +220,14 @@ def _count_pairs(earlier: np.ndarray, later: np.ndarray, n_used: int, counts: np
             store(counts, a2, b2, n22)
 
 
-@entry("uint64[3], int, int")
+def _plain_alternate_stretches(rows: np.ndarray, n_variables: int, n_stretches: int) -> np.ndarray:
+    observed = np.bitwise_or.reduce(rows[:, -n_variables:], axis=1)
+    seen = unpack(observed, 64 * rows.shape[2]).cumsum(axis=1, dtype=np.int64)
+    stretches = (seen - 1) * n_stretches // np.maximum(seen[:, -1:], 1)
+    return observed & pack(stretches % 2 == 0)
+
+
+@entry("uint64[3], int, int", plain=_plain_alternate_stretches, work=lambda rows, *rest: 64 * rows[:, 0].size)
 def alternate_stretches(rows: np.ndarray, n_variables: int, n_stretches: int) -> np.ndarray:
     """For each series, a packed window that covers every other stretch of the steps with an observation."""
     n_series, n_all, n_words = rows.shape

@@ -74,7 +74,16 @@ class PrincipalAxes:
         return Glimpse(scores, hidden, np.sqrt(np.maximum(squares, 0)))
 
 
-@entry("out float32[2], float32[2]")
+def _plain_take_out_gaps(centred: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+    gaps, hidden = np.isnan(centred), np.zeros((len(centred), len(loadings), len(loadings)))
+    centred[gaps] = 0
+    for series in np.flatnonzero(gaps.any(axis=1)):
+        along = loadings[:, gaps[series]].astype(np.float64)
+        hidden[series] = along @ along.T
+    return hidden
+
+
+@entry("out float32[2], float32[2]", plain=_plain_take_out_gaps)
 def _take_out_gaps(centred: np.ndarray, loadings: np.ndarray) -> np.ndarray:
     """Set each NaN to 0, and return the axes' inner products over those features."""
     n_axes = len(loadings)

@@ -38,7 +38,20 @@ def unpack(rows: np.ndarray, length: int) -> np.ndarray:
     return np.unpackbits(rows.view(np.uint8), axis=-1, count=length, bitorder="little")
 
 
-@entry("real[3], real[3], int64[2], float64[2], float64[1]")
+def _plain_thresholds(
+    values: np.ndarray, nearest: np.ndarray, observed: np.ndarray, tolerances: np.ndarray, levels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    rows, count, tolerance = values[:, :, None, :], observed[..., None], tolerances[..., None]
+    lower, upper, beyond = ((nearest + reach * tolerance).astype(values.dtype) for reach in (-1, 1, -2.5))
+    first, stop = (rows < lower[..., None]).sum(axis=3), (rows <= upper[..., None]).sum(axis=3)
+    is_in = (count == 0) | ((first + 1 + stop) / 2 / count <= levels)
+    reaches_on = (rows < beyond[..., None]).sum(axis=3) < first
+    return np.where(is_in, upper, np.nextafter(lower, -np.inf)), ~is_in & (
+        reaches_on | (first / count > levels)
+    )
+
+
+@entry("real[3], real[3], int64[2], float64[2], float64[1]", plain=_plain_thresholds)
 def _thresholds(
     values: np.ndarray, nearest: np.ndarray, observed: np.ndarray, tolerances: np.ndarray, levels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.census import Census, Counts
 from qcdstream.features.indicators import indicator_rows
 from qcdstream.features.preparation import Prepared, Status, nearly_always_rising, prepare, status_of
+from qcdstream.jit import expect_values
 from qcdstream.settings.fit import FeatureOptions
 from qcdstream.slices import spans
 
@@ -130,6 +131,7 @@ class Method(ABC):
 
     def encode(self, block: np.ndarray) -> tuple[Encoded, Census]:
         """Prepare and encode a (series, time, variable) block."""
+        expect_values(block.size)
         pieces = [
             self._encode(block[span]) for span in spans(len(block), max(1, _CACHE_BYTES // block[0].nbytes))
         ]

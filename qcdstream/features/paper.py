@@ -103,7 +103,13 @@ class Paper(Method):
         return reweighed
 
 
-@entry("complex128[2], out float64[3]")
+def _plain_cross_products(transforms: np.ndarray, halves: np.ndarray) -> None:
+    products = transforms[:, None] * transforms.conj()
+    is_below = np.tri(len(transforms), k=-1, dtype=bool)[..., None]
+    halves[:] = np.where(is_below, products.imag.swapaxes(0, 1), products.real)
+
+
+@entry("complex128[2], out float64[3]", plain=_plain_cross_products)
 def cross_products(transforms: np.ndarray, halves: np.ndarray) -> None:
     """Fill `halves` (a, b, frequency) with the Hermitian matrices D_a · conj(D_b), in real numbers.
 
@@ -119,7 +125,18 @@ def cross_products(transforms: np.ndarray, halves: np.ndarray) -> None:
                 halves[a, b, s] = real[a, s] * real[b, s] + imag[a, s] * imag[b, s]
 
 
-@entry("float64[3], int, int, float64[1], out real[3]")
+def _plain_window_sums(
+    halves: np.ndarray, length: int, reach: int, scale: np.ndarray, out: np.ndarray
+) -> None:
+    n_rows, _, n_frequencies = halves.shape
+    s = np.arange(-reach, n_frequencies + reach) % length
+    is_imaginary, is_mirrored = np.tri(n_rows, k=-1, dtype=bool)[..., None], s >= n_frequencies
+    curves = halves[..., np.minimum(s, length - s)] * np.where(is_imaginary & is_mirrored, -1, s != 0)
+    prefix = np.insert(curves.cumsum(axis=2), 0, 0, axis=2)
+    out[:] = (prefix[..., 2 * reach + 1 :] - prefix[..., :n_frequencies]) * scale
+
+
+@entry("float64[3], int, int, float64[1], out real[3]", plain=_plain_window_sums)
 def window_sums(halves: np.ndarray, length: int, reach: int, scale: np.ndarray, out: np.ndarray) -> None:
     """Sum each curve over frequencies s ≠ 0 within `reach` < length / 2 of k, and multiply by `scale[k]`.
 

@@ -140,7 +140,11 @@ def prepare(block: np.ndarray, transform: str = "none", period: int | None = Non
     return Prepared.of(values, _all_zero(readings), tolerance, n_infinite, n_nonpositive)
 
 
-@entry("real[3]")
+def _plain_count_observed(values: np.ndarray) -> np.ndarray:
+    return np.count_nonzero(~np.isnan(values), axis=2)
+
+
+@entry("real[3]", plain=_plain_count_observed)
 def _count_observed(values: np.ndarray) -> np.ndarray:
     observed = np.empty(values.shape[:2], np.int64)
     for series in range(len(values)):
@@ -149,7 +153,11 @@ def _count_observed(values: np.ndarray) -> np.ndarray:
     return observed
 
 
-@entry("real[3], float64[2]")
+def _plain_varies(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    return np.fmax.reduce(values, axis=2) > np.fmin.reduce(values, axis=2) + tolerance
+
+
+@entry("real[3], float64[2]", plain=_plain_varies)
 def _varies(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     varies = np.zeros(values.shape[:2], np.bool_)
     for series in range(len(values)):
@@ -163,7 +171,15 @@ def _varies(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     return varies
 
 
-@entry("real[3]")
+def _plain_nearly_always_rising(values: np.ndarray) -> np.ndarray:
+    later, earlier = values[..., 1:], values[..., :-1]
+    rises, falls = (later > earlier).cumsum(axis=2), (later < earlier).cumsum(axis=2)
+    is_ruled_out = (falls > _FALLS_RULING_OUT + rises // 4).any(axis=2)
+    n_rises, n_falls = rises.max(axis=2, initial=0), falls.max(axis=2, initial=0)
+    return ~is_ruled_out & (n_rises >= MIN_OBSERVATIONS) & (n_rises >= _RISES_PER_RESET * n_falls)
+
+
+@entry("real[3]", plain=_plain_nearly_always_rising)
 def nearly_always_rising(values: np.ndarray) -> np.ndarray:
     """For each (series, variable), whether it behaves as a counter that is seldom reset."""
     n_series, n_variables, length = values.shape
@@ -202,7 +218,18 @@ def tie_tolerance(readings: np.ndarray, stored_as: np.dtype, *, is_relative: boo
     return precision * (sizes > 0 if is_relative else sizes)
 
 
-@entry("real[3]")
+def _plain_inexact_sizes(readings: np.ndarray) -> np.ndarray:
+    sizes, length = np.abs(readings, dtype=np.float64), readings.shape[2]
+    # A probe is the first reading other than 0 in one of the equal parts of the record.
+    edges = np.arange(_N_PROBES + 1) * length // _N_PROBES
+    steps = np.minimum.reduceat(np.where(sizes > 0, np.arange(length), length), edges[:-1], axis=2)
+    is_found = steps < edges[1:]
+    probes = np.sort(np.where(is_found, np.take_along_axis(sizes, steps * is_found, axis=2), np.nan))
+    large = np.take_along_axis(probes, (is_found.sum(axis=2, keepdims=True) - 1) * 9 // 10, axis=2)
+    return np.where((readings > np.floor(readings)).any(axis=2), large[..., 0], 0)
+
+
+@entry("real[3]", plain=_plain_inexact_sizes)
 def _inexact_sizes(readings: np.ndarray) -> np.ndarray:
     """The size of a large reading, though not of a spike; 0 for whole numbers, which are exact."""
     n_series, n_variables, length = readings.shape

@@ -13,7 +13,11 @@ _MOST_BUCKETS = 2048
 _FEW = 24  # values that are quicker to sort than to count into buckets
 
 
-@entry("real[2], int64[2]")
+def _plain_values_at_ranks(values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    return np.take_along_axis(np.sort(values), ranks, axis=1)
+
+
+@entry("real[2], int64[2]", plain=_plain_values_at_ranks)
 def values_at_ranks(values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
     """For each row, the values that a sort would put at its `ranks`, which ascend. NaN is last, and is never wanted."""
     n_rows, length = values.shape

@@ -14,7 +14,13 @@ _EVERY_OTHER = np.arange(N_STRETCHES) % 2 == 0
 _FIRST_END = np.arange(20) < 9  # the tenth between the two ends lets a persistent series forget
 
 
-@entry("real[3], bool[1]")
+def _plain_only_stretches(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    seen = (~np.isnan(values)).any(axis=2).cumsum(axis=1)
+    stretches = (seen - 1) * len(kept) // np.maximum(seen[:, -1:], 1)
+    return np.where(kept[stretches][..., None], values, np.nan)
+
+
+@entry("real[3], bool[1]", plain=_plain_only_stretches)
 def only_stretches(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """Cut each series' observed steps into `len(kept)` equal stretches, and blank those that are not kept."""
     n_series, length, n_variables = values.shape

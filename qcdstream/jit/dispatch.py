@@ -1,11 +1,14 @@
 """What happens when a kernel is called and its machine code is not yet in memory."""
 
 from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numba.core.registry import CPUDispatcher
 
+from qcdstream.jit import patience
 from qcdstream.jit.disk import KernelFiles
 from qcdstream.jit.signatures import Signature, signatures_of
 
@@ -21,15 +24,25 @@ def kernel(function: Function) -> Any:
     return Kernel(function)
 
 
-def entry(takes: str) -> Callable[[Function], Any]:
-    """A kernel that Python calls, and that can be compiled ahead for what it `takes`: see `signatures`."""
+def entry(
+    takes: str, plain: Function | None = None, work: Function | None = None
+) -> Callable[[Function], Any]:
+    """A kernel that Python calls, and that can be compiled ahead for what it `takes`: see `signatures`.
+
+    `plain` does the same in NumPy. It serves where no machine code is on disk, for as long as `patience` allows.
+    `work` gives, from the same arguments, how many numbers `plain` handles, if that is more than the arguments hold.
+    """
 
     def declare(function: Function) -> Kernel:
         declared = Kernel(function)
-        declared.takes = signatures_of(takes)
+        declared.takes, declared.plain, declared.work = signatures_of(takes), plain, work or _total_size
         return declared
 
     return declare
+
+
+def _total_size(*arguments: Any) -> int:
+    return sum(value.size for value in arguments if isinstance(value, np.ndarray))
 
 
 class Kernel(CPUDispatcher):
@@ -39,6 +52,13 @@ class Kernel(CPUDispatcher):
         super().__init__(function, targetoptions=_OPTIONS | {"fastmath": set(_FAST_MATH)})
         self._cache: KernelFiles = KernelFiles(function, (_OPTIONS, _FAST_MATH))
         self.takes: list[Signature] = []
+        self.plain: Function | None = None
+        self.work: Function = _total_size
+        self._was_on_disk = cache(self._folder_with)  # the plain route asks at every call
+
+    def __reduce__(self) -> str:  # type: ignore[override]
+        """Pickled by name, as a function is."""
+        return self.py_func.__qualname__
 
     @property
     def folders(self) -> tuple[Path, ...]:
@@ -58,6 +78,13 @@ class Kernel(CPUDispatcher):
         signature = next((each for each in self.takes if each.accepts(arguments)), None)
         if signature is None:
             return super()._compile_for_args(*arguments)  # type: ignore[misc]
-        loaded = self.overloads.get(signature.types)
-        run = loaded.entry_point if loaded else self.compile(signature.types)
-        return lambda *given: run(*signature.convert(given))
+        return partial(self._run, signature)
+
+    def _run(self, signature: Signature, *given: Any) -> Any:
+        arguments = signature.convert(given)
+        if loaded := self.overloads.get(signature.types):
+            return loaded.entry_point(*arguments)
+        if self.plain and patience.allows_plain(self.work(*arguments)) and not self._was_on_disk(signature):
+            with patience.spending(), np.errstate(all="ignore"):  # as machine code does
+                return self.plain(*arguments)
+        return self.compile(signature.types)(*arguments)

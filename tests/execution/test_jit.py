@@ -1,11 +1,14 @@
 """Kernels on disk."""
 
 import os
+import pickle
 import runpy
 
 import numba
 import numpy as np
 import pytest
+
+from qcdstream.clustering.kernels import squared_distances
 
 SOURCE = """
 from qcdstream.jit import entry, kernel
@@ -18,6 +21,10 @@ def width(values):
 def scale(values, factor, out):
     for i in range(len(values)):
         out[i] = factor * values[i]
+
+@entry("int", plain=lambda number: False)
+def is_compiled(number):
+    return True
 """
 
 
@@ -83,3 +90,13 @@ def test_an_output_is_never_swapped_for_a_copy(fresh):
     table = np.zeros((3, 2))
     fresh("scale")(np.ones(3), 2.0, table[:, 1])
     assert table.tolist() == [[0, 2]] * 3
+
+
+def test_code_on_disk_is_preferred_to_the_plain_route(fresh):
+    kernel = fresh("is_compiled")
+    kernel.compile_ahead(*kernel.takes)
+    assert fresh("is_compiled")(1)
+
+
+def test_a_kernel_can_be_sent_to_a_worker():
+    assert pickle.loads(pickle.dumps(squared_distances)) is squared_distances

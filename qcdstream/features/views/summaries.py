@@ -53,7 +53,15 @@ def summarise_series(
     return summaries
 
 
-@entry("real[3], int64[2], bool[2]")
+def _plain_moments(values: np.ndarray, observed: np.ndarray, varies: np.ndarray) -> np.ndarray:
+    mean = np.nansum(values, axis=2, dtype=np.float64) / observed
+    offsets = np.fmax(np.abs(values - mean[..., None]), 0)
+    unit = np.where(offsets.any(axis=2), offsets.sum(axis=2), 1)
+    squares = np.sum((offsets / unit[..., None]) ** 2, axis=2)
+    return np.stack([mean, varies * unit * np.sqrt(squares / observed)], axis=2)
+
+
+@entry("real[3], int64[2], bool[2]", plain=_plain_moments)
 def _moments(values: np.ndarray, observed: np.ndarray, varies: np.ndarray) -> np.ndarray:
     """The mean and the deviation, which is exactly 0 for a constant. NaN for a variable with no value."""
     moments = np.empty((*observed.shape, 2))
@@ -87,7 +95,12 @@ def _quantiles(prepared: Prepared, moments: np.ndarray) -> np.ndarray:
     return offsets / np.where(deviation == 0, np.inf, deviation)
 
 
-@entry("real[3], float64[3]")
+def _plain_standardised(values: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    mean, deviation = np.split(moments, 2, axis=2)
+    return ((values - mean) * np.where(deviation > 0, 1 / deviation, 0)).astype(np.float32)
+
+
+@entry("real[3], float64[3]", plain=_plain_standardised)
 def _standardised(values: np.ndarray, moments: np.ndarray) -> np.ndarray:
     standard = np.empty(values.shape, np.float32)
     for series in range(len(values)):
@@ -100,7 +113,18 @@ def _standardised(values: np.ndarray, moments: np.ndarray) -> np.ndarray:
     return standard
 
 
-@entry("float32[3], int64[2], int64[1]")
+def _plain_mean_distances(standard: np.ndarray, observed: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    distances = np.empty((*observed.shape, len(lags)), np.float32)
+    least = np.maximum(1, LEAST_EVIDENCE * observed**2 / standard.shape[2])
+    for index, lag in enumerate(lags):
+        later = standard[..., lag:]
+        changes = np.abs(later - standard[..., : later.shape[2]])
+        count = np.count_nonzero(changes == changes, axis=2)
+        distances[..., index] = np.where(count >= least, np.fmax(changes, 0).sum(axis=2) / count, np.nan)
+    return distances
+
+
+@entry("float32[3], int64[2], int64[1]", plain=_plain_mean_distances)
 def _mean_distances(standard: np.ndarray, observed: np.ndarray, lags: np.ndarray) -> np.ndarray:
     """The mean absolute difference at each lag, or NaN where too few pairs are observed."""
     n_series, n_variables, length = standard.shape
@@ -125,7 +149,19 @@ def _sum_distances(earlier: np.ndarray, later: np.ndarray) -> tuple[np.float32, 
     return total, count
 
 
-@entry("float32[3], uint8[2]")
+def _plain_cell_means(standard: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    is_in = (cells[..., None] == np.arange(N_CELLS)).any(axis=1).astype(np.float64)  # (step, cell)
+    values = np.clip(standard[..., : len(cells)], -_FURTHEST, _FURTHEST)
+    totals, counts = np.nan_to_num(values) @ is_in, ~np.isnan(values) @ is_in
+    overall = totals.sum(axis=2, keepdims=True) / counts.sum(axis=2, keepdims=True)
+    return (totals / counts - overall).astype(np.float32)
+
+
+@entry(
+    "float32[3], uint8[2]",
+    plain=_plain_cell_means,
+    work=lambda standard, cells: standard.size + len(cells) * N_CELLS,
+)
 def _cell_means(standard: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """The mean in each cell of the calendar, less the mean over all of them."""
     n_series, n_variables, _ = standard.shape

@@ -1,0 +1,118 @@
+"""Each plain route against its kernel, on whatever real jobs pass to them, and which of the two a process takes."""
+
+import copy
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import qcdstream as qs
+from tests.promises import program
+from tests.promises.test_programs import RELEASED, differences
+from tests.routes import always_compile, reroute, run_plain  # noqa: F401
+from tests.tolerances import SINGLE_PRECISION, assert_close
+
+MANY_ROUNDINGS = 1e-9  # over the iterations of a fit
+SLOW_PARTS = {"jobs", "outputs", "commands"}  # which spend their time on files, not in kernels
+
+JOBS = [
+    {"views": "all"},
+    {"transform": "difference", "robust": "noise", "missing_variables": "use_rest", "lags": [1, 63, 64, 130]},
+    {"transform": "log-difference", "robust": "trimmed", "fuzziness": 1.3},
+    {"method": "paper", "robust": "metric", "fuzziness": 3.0},
+    {"method": "paper", "transform": "counter-difference", "algorithm": "cmedoids"},
+]
+
+
+def messy_series(seed, dtype, length):
+    random = np.random.default_rng(seed)
+    series = qs.simulate("sensors", n_per_cluster=7, length=length, seed=seed)[:20]
+    values = series.values.copy()
+    values[0] = values[0].round()
+    values[1] = 950 + values[1].round(1)
+    values[2, :, 0] = random.random(length) > 0.95
+    values[3, :, 0], values[4, :, 1], values[5, :, 0], values[6] = 0, 7.5, np.nan, np.nan
+    values[7] = random.random(values[7].shape).cumsum(axis=0) % 40
+    values[8, : length // 3] = np.nan
+    values[9, np.arange(length) % 3 > 0, 1] = np.nan
+    values[10][random.random(values[10].shape) < 0.3] = np.nan
+    values[11, 5], values[11, 9] = np.inf, 1e30
+    values[12] = values[13]
+    return series.copy(data=values.astype(dtype))
+
+
+def assert_same(plain, compiled):
+    if isinstance(compiled, tuple | list):
+        for pair in zip(plain, compiled, strict=True):
+            assert_same(*pair)
+        return
+    plain, compiled = np.asarray(plain), np.asarray(compiled)
+    assert (plain.dtype, plain.shape) == (compiled.dtype, compiled.shape)
+    if compiled.dtype.kind == "f":
+        assert_close(plain, compiled, SINGLE_PRECISION if compiled.dtype == np.float32 else MANY_ROUNDINGS)
+    else:
+        np.testing.assert_array_equal(plain, compiled)
+
+
+def both_ways(kernel, *arguments):
+    copies = copy.deepcopy(arguments)
+    plain, compiled = run_plain(kernel, *copies), kernel(*arguments)
+    assert_same([plain, copies], [compiled, arguments])  # some write to their arguments
+    return compiled
+
+
+@pytest.mark.filterwarnings("ignore::qcdstream.QcdstreamWarning")
+@pytest.mark.parametrize(("seed", "dtype", "length"), [(0, "float32", 192), (1, "float64", 401)])
+def test_each_plain_route_returns_what_its_kernel_does(monkeypatch, seed, dtype, length):
+    series, checked = messy_series(seed, dtype, length), set()
+    kernels = reroute(monkeypatch, lambda kernel, *given: checked.add(kernel) or both_ways(kernel, *given))
+    for options in JOBS:
+        qs.cluster(series, n_clusters=3, n_init=4, min_coverage=0.2, **options)
+    assert checked == set(kernels)
+
+
+@pytest.mark.parametrize("part", sorted(RELEASED.keys() - SLOW_PARTS))
+def test_the_released_program_returns_the_same_by_the_plain_routes(monkeypatch, part):
+    reroute(monkeypatch, run_plain)
+    assert list(differences(RELEASED[part], program.outcome(part))) == []
+
+
+def run_cold(tmp_path, *arguments):
+    """In a new process with no machine code. Returns the names of the kernels that it compiled."""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "QCDSTREAM_ALWAYS_COMPILE": "0"}
+    subprocess.run([sys.executable, *map(str, arguments)], env=environment, check=True)
+    return {path.name.split(".")[1] for path in tmp_path.glob("cache/*/*")}
+
+
+def test_a_small_job_compiles_nothing(tmp_path):
+    qs.ingest(qs.simulate("sensors", n_per_cluster=6, length=654), tmp_path / "series.zarr")
+    assert not run_cold(tmp_path, "-m", "qcdstream", "cluster", tmp_path / "series.zarr", "--views", "all")
+
+
+SCRIPT = """
+import itertools, os, time
+import numpy as np
+from qcdstream.jit import entry, expect_values
+
+@entry("real[1]", plain=lambda values: False)
+def is_compiled(values):
+    return True
+
+small = np.zeros(3)
+assert not is_compiled(small)
+{then}
+"""
+REASONS = {
+    "a large call": "assert is_compiled(np.zeros(10**7))",
+    "a large block": "expect_values(10**7); assert is_compiled(small)",
+    "the setting": "os.environ['QCDSTREAM_ALWAYS_COMPILE'] = '1'; assert is_compiled(small)",
+    "time spent": "time.thread_time = itertools.count().__next__; assert any(map(is_compiled, [small] * 9))",
+}
+
+
+@pytest.mark.parametrize("reason", REASONS)
+def test_what_ends_the_plain_route(tmp_path, reason):
+    (tmp_path / "script.py").write_text(SCRIPT.format(then=REASONS[reason]))
+    assert run_cold(tmp_path, tmp_path / "script.py") == {"is_compiled"}

@@ -1,0 +1,1 @@
+from tests.routes import always_compile  # noqa: F401
