@@ -18,18 +18,24 @@ def squared_distances(points: np.ndarray, centers: np.ndarray) -> np.ndarray:
 def _weigh(points: np.ndarray, missed: np.ndarray, centers: np.ndarray, rule: Any) -> Any:
     """Memberships u and weights uᵐ, as (cluster, point), and each point's cost Σuᵐd²."""
     fuzziness, beta, noise, cutoff, allowance = rule
-    distances = squared_distances(points, centers) + np.maximum(missed - allowance, 0)
+    distances = squared_distances(points, centers)
+    distances += np.maximum(missed - allowance, 0)
     if beta:
         distances = -np.expm1(-beta * distances)
     # Ratios to the nearest distance are at most 1, so no power of them overflows.
     nearest = distances.min(axis=-2, keepdims=True, initial=noise)
-    ratios = np.where(distances == nearest, 1, nearest / distances)
-    odds = ratios ** (1 / (fuzziness - 1))
-    total = odds.sum(axis=-2, keepdims=True) + (nearest / noise) ** (1 / (fuzziness - 1))
-    shares, factor = odds / total, total ** (1 - fuzziness)
+    ratios = np.fmin(nearest / distances, 1)  # which makes 0 / 0 into 1
+    shares = ratios ** (1 / (fuzziness - 1))
+    total = shares.sum(axis=-2, keepdims=True) + (nearest / noise) ** (1 / (fuzziness - 1))
+    shares /= total
+    # uᵐ = u · ratio · total^(1 − m)
+    factor = total ** (1 - fuzziness)
     costs = nearest * factor
-    weights = shares * ratios * np.where(costs <= cutoff, factor, 0)
-    return shares, weights * (1 - distances) if beta else weights, costs[..., 0, :]
+    weights = np.multiply(shares, ratios, out=ratios)
+    weights *= np.where(costs <= cutoff, factor, 0)
+    if beta:
+        weights *= 1 - distances
+    return shares, weights, costs[..., 0, :]
 
 
 def weighted_sums(points: np.ndarray, missed: np.ndarray, centers: np.ndarray, rule: Any) -> Any:

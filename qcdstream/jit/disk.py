@@ -25,6 +25,14 @@ from numba.misc.appdirs import user_cache_dir
 _DIGEST_BYTES = 8
 
 
+def folders_for(source: Path) -> tuple[Path, ...]:
+    """Where a module's code is looked for. There is a second folder only if the first cannot be written."""
+    own = f"{source.parent.name}_{_digest(source.parent)}"
+    chosen = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    first = Path(chosen, own) if chosen else source.parent / "__pycache__"
+    return (first,) if _can_write(first) else (first, Path(user_cache_dir("numba", appauthor=False), own))
+
+
 class KernelFiles(NullCache):
     def __init__(self, function: Callable[..., Any], options: object) -> None:
         source = Path(function.__code__.co_filename).absolute()
@@ -32,11 +40,7 @@ class KernelFiles(NullCache):
         text = "".join(linecache.getlines(str(source), function.__globals__))
         self._name = f"{source.stem}.{function.__name__}"
         self._stamp = (_digest(text), _digest(function.__code__.co_code), numba.__version__, options)
-        own = f"{source.parent.name}_{_digest(source.parent)}"
-        chosen = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-        first = Path(chosen, own) if chosen else source.parent / "__pycache__"
-        spare = Path(user_cache_dir("numba", appauthor=False), own)
-        self.folders = (first,) if _can_write(first) else (first, spare)
+        self.folders = folders_for(source)
 
     def folder_with(self, signature: Any, context: Any) -> Path | None:
         """Where sound code for this signature and processor is, if anywhere. Far quicker than loading it."""

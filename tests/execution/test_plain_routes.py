@@ -83,7 +83,7 @@ def run_cold(tmp_path, *arguments):
     """In a new process with no machine code. Returns the names of the kernels that it compiled."""
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "QCDSTREAM_ALWAYS_COMPILE": "0"}
     subprocess.run([sys.executable, *map(str, arguments)], env=environment, check=True)
-    return {path.name.split(".")[1] for path in tmp_path.glob("cache/*/*")}
+    return {path.name.split(".")[1] for path in tmp_path.glob("cache/*/*.kernel")}
 
 
 def test_a_small_job_compiles_nothing(tmp_path):
@@ -116,3 +116,9 @@ REASONS = {
 def test_what_ends_the_plain_route(tmp_path, reason):
     (tmp_path / "script.py").write_text(SCRIPT.format(then=REASONS[reason]))
     assert run_cold(tmp_path, tmp_path / "script.py") == {"is_compiled"}
+
+
+def test_a_slow_job_that_is_repeated_compiles_in_the_end(tmp_path):
+    slow = "time.thread_time = itertools.count(step=1.2).__next__; is_compiled(small); is_compiled(small)"
+    (tmp_path / "script.py").write_text(SCRIPT.format(then=slow))
+    assert [len(run_cold(tmp_path, tmp_path / "script.py")) for _ in range(5)] == [0, 0, 0, 0, 1]
