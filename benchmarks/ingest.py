@@ -1,8 +1,9 @@
 """Ingest a Parquet lake partitioned by date, beside only reading it with pyarrow.
 
-    python benchmarks/ingest.py [--rows 100000000] [--repeats 3]
+    python benchmarks/ingest.py [--rows 100000000] [--scale 10] [--repeats 3]
 
-Every run is a process of its own. Times leave out the imports; memory is the peak of the whole process.
+A lake of ROWS / SCALE rows is timed first. Every run is a process of its own. Times leave out the imports;
+memory is the peak of the whole process.
 """
 
 import argparse
@@ -92,6 +93,7 @@ def compare(lake: Path, days: int, repeats: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--rows", type=int, default=100_000_000)
+    parser.add_argument("--scale", type=int, default=10)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--job", choices=("read", "ingest"), help=argparse.SUPPRESS)
     parser.add_argument("--lake", help=argparse.SUPPRESS)
@@ -104,7 +106,8 @@ def main() -> None:
     days = -(-arguments.rows // (SENSORS * READINGS_A_DAY))
     with tempfile.TemporaryDirectory() as folder:
         small, large = (
-            compare(Path(folder, "lake"), n, arguments.repeats) for n in (max(1, days // 4), days)
+            compare(Path(folder, "lake"), n, arguments.repeats)
+            for n in (max(1, days // arguments.scale), days)
         )
     print(f"Time for a row in the large lake, beside the small one: {large / small:.2f} (linear is 1)")
 

@@ -1,5 +1,10 @@
 """Small operations on Arrow columns of any type."""
 
+import copy
+from collections.abc import Callable
+from functools import lru_cache, wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -7,8 +12,28 @@ import pyarrow.compute as pc
 
 from qcdstream.sources.columns.names import GAP_WORDS, tidy
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_REMEMBERED_CELLS = 400
 # Any letter, and any other sign beyond ASCII. Arrow takes milliseconds to compile each \pL.
 LETTER = r"[^\x00-@\[-`{-\x7f\x{a0}\x{202f}]"
+
+
+def remembered(function: Callable[Concatenate[pa.Array, P], T]) -> Callable[Concatenate[pa.Array, P], T]:
+    """For work on a few cells of text. Arrow compiles a pattern at each call, and files repeat their dates."""
+
+    @lru_cache(maxsize=128)
+    def recall(cells: tuple[str | None, ...], *args: Any) -> T:
+        return cast(Any, function)(pa.array(cells, pa.string()), *args)
+
+    @wraps(function)
+    def call(text: pa.Array, *args: Any) -> T:
+        if len(text) > _REMEMBERED_CELLS or text.type != pa.string() or text.nbytes > 64 * _REMEMBERED_CELLS:
+            return cast(Any, function)(text, *args)
+        return copy.copy(recall(tuple(text.to_numpy(zero_copy_only=False)), *args))
+
+    return cast(Any, call)
 
 
 def whole(column: pa.ChunkedArray | pa.Array) -> pa.Array:
@@ -70,9 +95,18 @@ def factorize(column: pa.ChunkedArray | pa.Array) -> tuple[np.ndarray, pa.Array]
         column = decoded(column)
     if pa.types.is_null(column.type):
         column = column.cast(pa.string())
+    if _is_in_runs(column):  # comparing neighbours is quicker than hashing
+        starts = np.append(0, np.flatnonzero(mask(pc.not_equal(column[1:], column[:-1]))) + 1)
+        runs = column.take(starts).dictionary_encode()
+        return np.repeat(runs.indices.to_numpy(), np.diff(starts, append=len(column))), runs.dictionary
     if not pa.types.is_dictionary(column.type):
         column = column.dictionary_encode(null_encoding="encode")
     return column.indices.to_numpy(), column.dictionary
+
+
+def _is_in_runs(column: pa.Array) -> bool:
+    is_long_text = len(column) > 20_000 and pa.types.is_string(column.type) and not column.null_count
+    return is_long_text and len(column[:200].unique()) < 10
 
 
 def as_text(column: pa.ChunkedArray | pa.Array) -> pa.Array:
@@ -103,12 +137,13 @@ def is_gap(text: pa.Array, more_words: frozenset[str] = frozenset()) -> np.ndarr
     return mask(pc.is_in(pc.utf8_lower(text), pa.array(GAP_WORDS | more_words, pa.string())))
 
 
+@remembered
 def matches(text: pa.Array, pattern: str) -> np.ndarray:
     return mask(pc.match_substring_regex(text, pattern))
 
 
 def mask(flags: pa.Array) -> np.ndarray:
-    return flags.fill_null(False).to_numpy(zero_copy_only=False)
+    return (flags.fill_null(False) if flags.null_count else flags).to_numpy(zero_copy_only=False)
 
 
 def spell_number(number: float) -> str:

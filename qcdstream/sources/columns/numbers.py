@@ -25,6 +25,7 @@ _DECORATIONS = (
     *[(r"(\d)[ '’\x{a0}\x{202f}\x{2009}](\d{3})\b", r"\1\2")] * 2,
 )
 _OTHER = {".": ",", ",": "."}
+_COMMA_TO_POINT = bytes.maketrans(b",", b".")
 
 
 def _grouped(mark: str) -> str:
@@ -211,12 +212,18 @@ class NumberReader:
         """The fast way, for whole numbers, or those whose first rows put the decimal mark beyond doubt."""
         if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
             return None
-        sure = re.search(r"\d([.,])(\d\d?|\d{4,})$", "\n".join(filter(None, column[:50].to_pylist())), re.M)
+        sure = re.search(
+            r"\d([.,])(\d\d?|\d{4,})$",
+            "\n".join(filter(None, column[:50].to_numpy(zero_copy_only=False))),
+            re.M,
+        )
         mark = self._given or (sure[1] if sure else None)
-        if mark != "." and pc.any(pc.match_substring(column, ".")).as_py():
-            return None
+        if mark != ".":
+            if b"." in (text := _bytes_of(column)):
+                return None
+            column = _with_bytes(column, text.translate(_COMMA_TO_POINT)) if mark == "," else column
         try:
-            numbers = (pc.replace_substring(column, ",", ".") if mark == "," else column).cast(pa.float64())
+            numbers = column.cast(pa.float64())
         except pa.ArrowInvalid:
             return None
         self._show({mark} if mark else set())
@@ -269,6 +276,28 @@ class NumberReader:
         if self._is_alone:
             self._evidence.revised(self._conventions)
         return likely if self._shown else mark
+
+
+def _offsets(text: pa.Array) -> np.ndarray:
+    kind = np.dtype(np.int32 if pa.types.is_string(text.type) else np.int64)
+    return np.frombuffer(text.buffers()[1], kind, text.offset + len(text) + 1)
+
+
+def _bytes_of(text: pa.Array) -> bytes:
+    """The cells end to end. Work on them is many times faster than cell by cell."""
+    if not len(text) or (data := text.buffers()[2]) is None:
+        return b""
+    offsets = _offsets(text)
+    return data[int(offsets[text.offset]) : int(offsets[-1])].to_pybytes()
+
+
+def _with_bytes(text: pa.Array, data: bytes) -> pa.Array:
+    """`text` with other bytes, as many, in its cells."""
+    if not data:
+        return text
+    offsets = _offsets(text)
+    buffers = [text.buffers()[0], pa.py_buffer((offsets - offsets[text.offset]).clip(0)), pa.py_buffer(data)]
+    return pa.Array.from_buffers(text.type, len(text), buffers, text.null_count, text.offset)
 
 
 def _decimal_marks(text: pa.Array, used: set[str]) -> set[str]:

@@ -43,6 +43,7 @@ class Table:
     delimiter: str | None = None
     is_text = False  # every cell is a string, and rows may be notes or blank
     has_header = True
+    is_read_whole = False  # so its first batch need not be small
     index: Sequence[str] = ()  # the columns that were a frame's index
     levels: Levels | None = None
     titles: "TitleWatch | None" = None  # of the headers that were passed so far

@@ -19,7 +19,7 @@ from qcdstream.sources.formats.base import UNNAMED, Origin, Table, Within, disti
 from qcdstream.sources.formats.head import cell_kind
 from qcdstream.sources.formats.header import find_header, last_rows
 from qcdstream.sources.formats.sections import HeaderWatch
-from qcdstream.sources.formats.text import TextFile
+from qcdstream.sources.formats.text import TextFile, count_of
 from qcdstream.sources.formats.titles import TitleWatch
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # likeliest first: commas may be decimal, spaces in dates
@@ -30,16 +30,20 @@ class Piece:
     """Whole lines of data."""
 
     lines_before: int
-    text: str
+    data: bytes  # in UTF-8
     names: list[str] | None = None  # of its columns, once it is known to hold no header
+
+    @property
+    def text(self) -> str:
+        return self.data.decode()
 
 
 class Pieces:
     """The rest of a file. One section hands it to the next, so that the file is read once."""
 
-    def __init__(self, text: TextFile, skipped: int) -> None:
+    def __init__(self, text: TextFile, skipped: int, *, start_small: bool) -> None:
         self.waiting: deque[Piece] = deque()
-        self._blocks, self._skipped, self._line = text.blocks(), skipped, 0
+        self._blocks, self._skipped, self._line = text.utf8_blocks(start_small=start_small), skipped, 0
 
     def is_at_end(self) -> bool:
         if (piece := self.take()) is not None:
@@ -51,11 +55,11 @@ class Pieces:
             return self.waiting.popleft()
         for block in self._blocks:
             if self._line < self._skipped:
-                *above, block = block.split("\n", self._skipped - self._line)
+                *above, block = block.split(b"\n", self._skipped - self._line)
                 self._line += len(above)
             if self._line >= self._skipped:
                 piece = Piece(self._line, block)
-                self._line += block.count("\n")
+                self._line += count_of(b"\n", block)
                 return piece
         return None
 
@@ -107,16 +111,16 @@ class TextTable(Table):
         )
 
     def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
-        pieces = self._rest or Pieces(self._text, self._skipped)
+        pieces = self._rest or Pieces(self._text, self._skipped, start_small=not self.is_read_whole)
         self._rest = self.following = None
         while (piece := pieces.take()) is not None:
-            is_blank = not piece.text or piece.text.isspace()
+            is_blank = not piece.data[:200].decode(errors="ignore").strip() and not piece.text.strip()
             if piece.names not in (None, self.stored) and not (is_blank and pieces.is_at_end()):
                 self.following = self._section(piece, pieces)
                 return
             if is_blank:
                 continue
-            batch = self._parse_even(piece.text, list(dict.fromkeys([*columns, self._probe])))
+            batch = self._parse_even(piece.data, list(dict.fromkeys([*columns, self._probe])))
             is_suspect = piece.names is None and (batch is None or self._has_words(batch[self._probe]))
             if is_suspect and (parts := self._cut_at_headers(piece)):
                 pieces.waiting.extendleft(reversed(parts))
@@ -169,7 +173,7 @@ class TextTable(Table):
         for row in clutter:
             lines[row] = ""
         return [
-            Piece(piece.lines_before + start, "\n".join(lines[start:stop]) + "\n", names)
+            Piece(piece.lines_before + start, ("\n".join(lines[start:stop]) + "\n").encode(), names)
             for (start, names), stop in zip(starts.items(), [*list(starts)[1:], len(lines)], strict=True)
         ]
 
@@ -177,23 +181,26 @@ class TextTable(Table):
         """Those of one line. A part of a cell that spans lines has none."""
         return [] if line.count('"') % 2 else next(_split(line, self.delimiter, 0, self.name), (0, []))[1]
 
-    def _parse_even(self, block: str, columns: list[str]) -> pa.Table | None:
+    def _parse_even(self, block: bytes, columns: list[str]) -> pa.Table | None:
         """The fast way, for rows of equal length."""
-        quoted = '"' in block
-        if self.delimiter == " " or (quoted and (f'{self.delimiter} "' in block or block.count('"') % 2)):
+        quoted = b'"' in block
+        if self.delimiter == " " or (
+            quoted and (f'{self.delimiter} "'.encode() in block or count_of(b'"', block) % 2)
+        ):
             return None
         names = [*self.stored, *(f"\0{index}" for index in range(len(self.stored), self._width))]
         spare = names[len(self.stored) :]
         try:
             table = pyarrow.csv.read_csv(
-                pa.BufferReader(block.encode()),
-                pyarrow.csv.ReadOptions(column_names=names, block_size=2**22),
+                pa.BufferReader(block),
+                pyarrow.csv.ReadOptions(column_names=names, block_size=2**22, use_threads=len(block) > 2**22),
                 pyarrow.csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=quoted),
                 pyarrow.csv.ConvertOptions(
                     column_types=dict.fromkeys(names, pa.string()),
                     include_columns=[*columns, *spare],
                     null_values=[""],
                     strings_can_be_null=True,
+                    check_utf8=False,
                 ),
             )
         except pa.ArrowInvalid:

@@ -4,6 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import repeat, zip_longest
 
 from qcdstream.sources.columns.names import GAP_WORDS, tidy
 from qcdstream.sources.formats.base import UNNAMED
@@ -34,6 +36,7 @@ def column_names(cells: Row) -> list[str]:
     return [names[0].lstrip("# ") or names[0], *names[1:]]
 
 
+@lru_cache(maxsize=2**14)
 def cell_kind(cell: str, gaps: frozenset[str] = GAP_WORDS) -> str:
     if cell.casefold() in gaps:
         return "gap"
@@ -49,12 +52,13 @@ class Body:
 
     def __init__(self, rows: Sequence[Row], missing_values: Sequence[str]) -> None:
         rows = rows[:: max(1, len(rows) // 40)]
-        self.gaps = GAP_WORDS | {word.casefold() for word in missing_values}
+        self.gaps = GAP_WORDS.union(map(str.casefold, missing_values)) if missing_values else GAP_WORDS
         reaches = sorted(map(reach, rows))
         self.width = reaches[len(reaches) * 3 // 4]
         self.kinds = {}
-        for column in range(min(self.width, COLUMNS_SEEN)):
-            seen = Counter(self.kind(row[column]) for row in rows if column < len(row))
+        columns = zip_longest(*(row[: min(self.width, COLUMNS_SEEN)] for row in rows), fillvalue="")
+        for column, cells in enumerate(columns):
+            seen = Counter(map(cell_kind, cells, repeat(self.gaps)))
             del seen["gap"]
             if seen and (kind := seen.most_common(1)[0][0]) != "text":
                 self.kinds[column] = kind

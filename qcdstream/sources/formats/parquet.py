@@ -21,9 +21,15 @@ class ParquetTable(SchemaTable):
             self._footer = pq.read_metadata(source)
             self._schema = self._footer.schema.to_arrow_schema()
         super().__init__(self._schema, origin)
+        self.row_groups = range(self._footer.num_row_groups)  # those to read
+
+    def runs_of(self, rows: int) -> list[range]:
+        """The row groups, in runs of about so many rows."""
+        size = max(1, rows * len(self.row_groups) // max(1, self._footer.num_rows))
+        return [self.row_groups[start : start + size] for start in self.row_groups[::size]]
 
     def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
-        groups = [group for group in range(self._footer.num_row_groups) if self._may_hold(group, within)]
+        groups = [group for group in self.row_groups if self._may_hold(group, within)]
         if not groups:
             return
         fields = [self._schema.field(self._positions[name]) for name in columns]

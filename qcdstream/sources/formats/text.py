@@ -6,6 +6,8 @@ from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from typing import IO
 
+import numpy as np
+
 from qcdstream.errors import InputError
 from qcdstream.settings.input import DialectOptions
 from qcdstream.sources.columns.notices import warn
@@ -20,9 +22,11 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_SUPERSETS_OF_ASCII = ("utf-8", "cp1252", "iso8859-1", "ascii")
 _NOT_ASCII = re.compile(r"[^\0-\x7f]")
 FIRST_BLOCK_BYTES = 2**18
-BLOCK_BYTES = 2**24
+BLOCK_BYTES = 2**23
+_ACCENTED_BYTES = 2**13  # in most files, only the first lines need decoding
 # The commonest letters of what is written in each code page, or the bytes with which they begin.
 _COMMON_LETTERS = {
     "cp1251": "[оеаинтсрвлкмдпуяыьгзб]",
@@ -50,15 +54,18 @@ class TextFile:
     def encoding(self) -> str:
         return self._decoder.guessed
 
-    def blocks(self) -> Generator[str, None, None]:
+    def blocks(self) -> Iterator[str]:
+        return map(bytes.decode, self.utf8_blocks())
+
+    def utf8_blocks(self, *, start_small: bool = True) -> Generator[bytes, None, None]:
         with reading(self.name), self._file.open() as stream:
-            yield from self._decoder.blocks(stream)
+            yield from self._decoder.blocks(stream, FIRST_BLOCK_BYTES * (1 if start_small else 8))
 
     def _first_lines(self, count: int) -> list[str]:
         lines: list[str] = []
-        with closing(self.blocks()) as blocks:
+        with closing(self.utf8_blocks()) as blocks:
             for block in blocks:
-                lines += block.removesuffix("\n").split("\n", count)[:count]
+                lines += map(bytes.decode, block.removesuffix(b"\n").split(b"\n", count)[:count])
                 if len(lines) >= count // 8:
                     break
         return lines[:count]
@@ -78,47 +85,60 @@ class Decoder:
         self.guessed = "utf-8"
         self._where = where
 
-    def blocks(self, stream: IO[bytes]) -> Iterator[str]:
-        """Text that ends at line ends outside quotes. The first blocks are small."""
-        data = stream.read(FIRST_BLOCK_BYTES)
+    def blocks(self, stream: IO[bytes], first_size: int) -> Iterator[bytes]:
+        """Text in UTF-8 that ends at line ends outside quotes. The blocks grow from `first_size`."""
+        data = stream.read(first_size)
         encoding = _marked(data) or self.encoding
         decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
-        rest = ""
+        keeps_ascii = codecs.lookup(encoding or "utf-8").name in _SUPERSETS_OF_ASCII
+        self.guessed, rest = encoding or self.guessed, b""
         while data:
             following = stream.read(min(8 * len(data), BLOCK_BYTES))
-            held = decoder.getstate()[0]
-            try:
-                text = decoder.decode(data, final=not following)
-            except UnicodeError as error:
-                if encoding:
-                    raise InputError(
-                        f"{self._where} is not in the encoding {encoding}: {error}. Give the right one as encoding."
-                    ) from None
-                text = self._legacy(held + data)
-                decoder.reset()
-            else:
-                self.guessed = encoding or self.guessed
-            text = rest + text
-            cut = _last_line_end(text) if following else len(text)
-            if cut:
-                yield _with_unix_lines(text[:cut])
-            rest, data = text[cut:], following
+            held, plain = decoder.getstate()[0], b""
+            if held or not keeps_ascii or not data.isascii():
+                if keeps_ascii and (tail := data[_ACCENTED_BYTES:]).isascii():
+                    data, plain = data[:_ACCENTED_BYTES], tail
+                try:
+                    text = decoder.decode(data, final=bool(plain) or not following)
+                except UnicodeError as error:
+                    if encoding:
+                        raise InputError(
+                            f"{self._where} is not in the encoding {encoding}: {error}. Give the right one as encoding."
+                        ) from None
+                    text = self._legacy(held + data)
+                    decoder.reset()
+                data = text.replace("\ufeff", "").encode() + plain  # joining files leaves such marks inside
+            block, rest = _whole_lines(rest, data) if following else (rest + data, b"")
+            if block:
+                yield _with_unix_lines(block)
+            data = following
 
     def _legacy(self, data: bytes) -> str:
-        mixed = data.decode(errors="surrogateescape")
+        # Only the stretches that are not ASCII are searched.
+        words = _around_accents(data)
+        mixed = words.decode(errors="surrogateescape")
         stray = len(_UNDECODED.findall(mixed))
         if len(_NOT_ASCII.findall(mixed)) > 3 * stray:  # UTF-8 into which a few letters were pasted
+            mixed = data.decode(errors="surrogateescape")
             return _UNDECODED.sub(lambda byte: _western(byte[0].encode(errors="surrogateescape")), mixed)
-        text = _western(data)
         # Western words have few accents in a row. Other scripts, misread, have little else.
-        garbled = re.search(r"[^\0-\x7f]{4,}|[\x80-\x9f]|[a-z][³¹¿¾][a-z]", text)
-        if garbled and self.guessed != "cp1252" and "\0" not in text:
+        garbled = re.search(r"[^\0-\x7f]{4,}|[\x80-\x9f]|[a-z][³¹¿¾][a-z]", _western(words))
+        if garbled and self.guessed != "cp1252" and b"\0" not in data:
             warn(
                 f"{self._where} is not UTF-8, and as cp1252 it has text such as {garbled[0][:20]!r}. "
                 f"If names look wrong, give its encoding, which is most likely encoding={_likely_encoding(data)!r}."
             )
         self.guessed = "cp1252"
-        return text
+        return _western(data)
+
+
+def _around_accents(data: bytes) -> bytes:
+    """The bytes that are not ASCII, with their neighbours."""
+    codes = np.frombuffer(data, np.uint8)
+    places = np.flatnonzero(codes > 127)
+    if len(places) > len(data) // 16:
+        return data
+    return codes[np.unique((places[:, None] + [-1, 0, 1]).clip(0, len(data) - 1))].tobytes()
 
 
 def _likely_encoding(data: bytes) -> str:
@@ -164,19 +184,38 @@ def _western(data: bytes) -> str:
         return data.decode("latin-1")
 
 
-def _last_line_end(text: str) -> int:
-    last = end = text.rfind("\n") + 1 or text.rfind("\r", 0, -1) + 1
-    quotes = text.count('"', 0, end)
+def _whole_lines(rest: bytes, data: bytes) -> tuple[bytes, bytes]:
+    """The two joined, and cut at the last line end outside quotes."""
+    if b'"' not in rest and b'"' not in data and (cut := data.rfind(b"\n") + 1):
+        return b"".join((rest, memoryview(data)[:cut])), data[cut:]
+    cut = _last_line_end(text := rest + data)
+    return text[:cut], text[cut:]
+
+
+def _last_line_end(text: bytes) -> int:
+    last = end = text.rfind(b"\n") + 1 or text.rfind(b"\r", 0, -1) + 1
+    quotes = count_of(b'"', memoryview(text)[:end])
     for _ in range(100):
         if quotes % 2 == 0:
             return end
-        before = text.rfind("\n", 0, max(end - 1, 0)) + 1
-        quotes, end = quotes - text.count('"', before, end), before
+        before = text.rfind(b"\n", 0, max(end - 1, 0)) + 1
+        quotes, end = quotes - text.count(b'"', before, end), before
     return last  # a lone quote, as in 5" pipe
 
 
-def _with_unix_lines(text: str) -> str:
-    """Unix line ends, and none of the marks that joining files or DOS leaves behind."""
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text.replace("\ufeff", "").rstrip("\x1a\0")
+def count_of(byte: bytes, text: bytes | memoryview) -> int:
+    """Several times faster than `bytes.count`."""
+    codes = np.frombuffer(text, np.uint8)
+    return sum(int(np.count_nonzero(codes[at : at + 2**17] == byte[0])) for at in range(0, len(codes), 2**17))
+
+
+def _with_unix_lines(text: bytes) -> bytes:
+    """Unix line ends, and none of the marks that DOS leaves behind."""
+    if b"\r" in text:
+        codes = np.frombuffer(text, np.uint8)
+        returns = np.flatnonzero(codes == ord("\r"))
+        if (codes.take(returns + 1, mode="clip") == ord("\n")).all():
+            text = text.replace(b"\r", b"")
+        else:
+            text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return text.rstrip(b"\x1a\0")

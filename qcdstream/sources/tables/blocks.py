@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from qcdstream.settings.input import TimeOptions
 from qcdstream.sources.series.grid import Grid, merge_runs, run_starts
 from qcdstream.sources.series.time_range import TimeRange
 from qcdstream.sources.tables.regroup import Segments
-from qcdstream.sources.tables.sort import Readings
+from qcdstream.sources.tables.sort import Readings, Tile, as_readings
 from qcdstream.store.blocks import BlockStore
 
 READINGS_AT_ONCE = 3_000_000  # resampling can put far more readings in a block than it has cells
@@ -23,7 +23,10 @@ class TimeAxis:
     kept: TimeRange = field(default_factory=TimeRange)  # closed where stray times are left out
     skipped: np.ndarray | None = None  # times off the grid, at which nothing was measured
 
-    def without_others(self, readings: Readings) -> Readings:
+    def without_others(self, part: Readings | Tile) -> Readings | Tile:
+        if self.kept.is_open and self.skipped is None:
+            return part
+        readings = as_readings(part)
         if not self.kept.is_open:
             readings = readings.take(self.kept.holds(readings.stamps))
         return readings if self.skipped is None else readings.take(~np.isin(readings.stamps, self.skipped))
@@ -78,9 +81,8 @@ class BlockBuilder:
     def build(self, first: int, stop: int) -> np.ndarray:
         block = np.full((stop - first, *self._axes.shape[1:]), np.nan, self._axes.dtype)
         for begin, end in self._ranges(first, stop):
-            cells = block[begin - first : end - first].reshape(-1, len(self._axes.variables))
             for group in self._grouped(begin, end):
-                self._fill(cells, group, begin)
+                self._fill(block[begin - first : end - first], group, begin)
         gaps, slower = self._take_stock(block, first)
         if self._post:
             self._post.save(str(first), np.array([gaps]), slower)
@@ -111,7 +113,7 @@ class BlockBuilder:
         parts = np.cumsum(self._axes.sizes[first:stop]) // READINGS_AT_ONCE
         return itertools.pairwise([*(first + run_starts(parts)).tolist(), stop])
 
-    def _grouped(self, first: int, stop: int) -> Iterator[list[Readings]]:
+    def _grouped(self, first: int, stop: int) -> Iterator[list[Readings | Tile]]:
         """For each set of variables that always come together, all their readings."""
         found = list(map(self._axes.time.without_others, self._segments.between(first, stop)))
         groups: dict[tuple[int, ...], list[str]] = {}
@@ -122,27 +124,43 @@ class BlockBuilder:
         for members, names in groups.items():
             parts = [found[index] for index in members]
             if parts:
-                yield [
-                    Readings(part.series, part.stamps, {n: part.values[n] for n in names}) for part in parts
-                ]
+                yield [replace(part, values={name: part.values[name] for name in names}) for part in parts]
 
     def _places(self, readings: Readings, first: int) -> np.ndarray:
         places = self._grid.locate(readings.stamps)
         places += (readings.series - first) * np.int64(len(self._grid.labels))
         return places
 
-    def _fill(self, cells: np.ndarray, parts: list[Readings], first: int) -> None:
-        columns = {name: cells[:, self._axes.variables.index(name)] for name in parts[0].values}
+    def _fill(self, block: np.ndarray, parts: list[Readings | Tile], first: int) -> None:
+        planes = {name: block[..., self._axes.variables.index(name)] for name in parts[0].values}
+        cells = block.reshape(-1, block.shape[2])
+        columns = {name: cells[:, self._axes.variables.index(name)] for name in planes}
         if not self._options.resample:
-            taken = np.zeros(len(cells), bool)
+            taken, count = np.zeros(block.shape[:2], bool), 0
             for part in parts:
+                if isinstance(part, Tile):
+                    count += self._lay(part, planes, taken, first)
+                    continue
                 places = self._places(part, first)
-                taken[places] = True
+                taken.ravel()[places] = True
+                count += len(places)
                 for name, values in part.values.items():
                     columns[name][places] = values
-            if np.count_nonzero(taken) == sum(len(part.series) for part in parts):
+            if np.count_nonzero(taken) == count:
                 return
-        self._fill_merging(columns, parts, first)
+        self._fill_merging(columns, list(map(as_readings, parts)), first)
+
+    def _lay(self, tile: Tile, planes: dict[str, np.ndarray], taken: np.ndarray, first: int) -> int:
+        """Copy a tile into place, and give the number of its readings."""
+        rows, slots = _as_slice(tile.series - first), _as_slice(self._grid.locate(tile.times))
+        is_scattered = isinstance(rows, np.ndarray) and isinstance(slots, np.ndarray)
+        place = np.ix_(np.asarray(rows), np.asarray(slots)) if is_scattered else (rows, slots)
+        count = int(np.count_nonzero(tile.present))
+        taken[place] |= tile.present
+        for name, values in tile.values.items():
+            plane = planes[name]
+            plane[place] = values if count == values.size else np.where(tile.present, values, plane[place])
+        return count
 
     def _fill_merging(self, columns: dict[str, np.ndarray], parts: list[Readings], first: int) -> None:
         joined = Readings(
@@ -207,6 +225,10 @@ class BlockBuilder:
             if len(jumps) >= 8 and (usual := int(np.median(jumps))) > (1 if jumps.min() > 1 else 2):
                 slower.append((first + series, usual))
         return count, np.array(slower, int).reshape(-1, 2)
+
+
+def _as_slice(places: np.ndarray) -> np.ndarray | slice:
+    return slice(places[0], places[-1] + 1) if (np.diff(places) == 1).all() else places
 
 
 def _merged(values: np.ndarray, starts: np.ndarray, how: str, turns: np.ndarray | None) -> np.ndarray:

@@ -16,6 +16,7 @@ from qcdstream.sources.columns.numbers import NumberConventions, NumberEvidence,
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import Table
 from qcdstream.sources.formats.opening import open_table
+from qcdstream.sources.formats.parquet import ParquetTable
 from qcdstream.sources.series.time_range import TimeRange
 from qcdstream.sources.tables.guess_shape import find_shape
 from qcdstream.sources.tables.infer import Preview
@@ -63,10 +64,18 @@ class Batch:
 class SourceTables:
     """Each item is a file or a frame, with its key."""
 
-    def __init__(self, items: Sequence[tuple[Any, Any]], options: InputOptions, name: str) -> None:
-        self.options, self.name = options, name
+    def __init__(
+        self,
+        items: Sequence[tuple[Any, Any]],
+        options: InputOptions,
+        name: str,
+        *,
+        are_settled: bool = False,
+        row_groups: range | None = None,
+    ) -> None:
+        self.options, self.name, self._are_settled = options, name, are_settled
         self.renames_used: set[str] = set()
-        self.items = items
+        self.items, self._row_groups = items, row_groups
         self.n_opened = 0  # of the first items
         self._kept: dict[int, Table] = {}
 
@@ -83,6 +92,10 @@ class SourceTables:
         for position, (key, item) in enumerate(self.items):
             self.n_opened = max(self.n_opened, position + 1)
             table: Table | None = self._kept.get(position) or open_table(item, key, self.options)
+            if table:
+                table.is_read_whole = self._are_settled
+            if isinstance(table, ParquetTable) and self._row_groups is not None:
+                table.row_groups = self._row_groups
             # Every pass begins with the first, and a stream of Arrow batches can be opened only once.
             if table and (position == 0 or not isinstance(item, File)):
                 self._kept[position] = table

@@ -29,10 +29,10 @@ class Crew:
         if self.folder and isinstance(workplace.runner, ClusterRunner):
             self.runner: Runner = workplace.runner
             self.compute_options: dict[str, Any] = {"scheduler": workplace.runner.client.get}
-            self._n_threads = max(_MOST_THREADS, sum(workplace.runner.client.nthreads().values()))
+            self.n_threads = max(_MOST_THREADS, sum(workplace.runner.client.nthreads().values()))
         else:
             self.runner = threads = _FewThreads()
-            self.compute_options, self._n_threads = {"scheduler": threads.scheduler}, _MOST_THREADS
+            self.compute_options, self.n_threads = {"scheduler": threads.scheduler}, _MOST_THREADS
 
     @property
     def is_cluster(self) -> bool:
@@ -40,7 +40,7 @@ class Crew:
 
     @property
     def wave(self) -> int:
-        return TASKS_A_THREAD * self._n_threads
+        return TASKS_A_THREAD * self.n_threads
 
     def passing_shelf(self) -> Shelf:
         return SharedShelf(self.folder) if self.folder else self.local

@@ -68,10 +68,11 @@ class SeriesNumbers:
             columns = [pc.binary_join_element_wise(*parts, BETWEEN_PARTS)]
         codes, distinct = factorize(columns[0])
         if self._last is None or not self._last[0].equals(distinct):
-            self._last = distinct, self._look_up(_ids(distinct))
+            self._last = distinct, self._look_up(distinct)
         numbers = self._last[1]
         if (numbers < 0).any():
-            appearing = pc.unique(codes).to_numpy()
+            if len(appearing := pc.unique(codes[: len(distinct)]).to_numpy()) < len(distinct):
+                appearing = pc.unique(codes).to_numpy()
             new = appearing[numbers[appearing] < 0]
             numbers[new] = self._number_all(_ids(distinct.take(new)).to_numpy(zero_copy_only=False).tolist())
         return numbers.take(codes)
@@ -84,8 +85,11 @@ class SeriesNumbers:
                 return np.arange(len(names))
         return [self.number(name) if name else -1 for name in names]
 
-    def _look_up(self, ids: pa.Array) -> np.ndarray:
-        """The numbers of `ids`, or -1 for new ones."""
+    def _look_up(self, cells: pa.Array) -> np.ndarray:
+        """The numbers of their ids, or -1 for new ones."""
+        if not self.numbers:
+            return np.full(len(cells), -1, np.int32)
+        ids = _ids(cells)
         if len(ids) * 4 < len(self):  # Arrow is quicker for each id, but hashes all the known ones anew
             return np.array([self.numbers.get(name, -1) for name in ids.to_pylist()], np.int32)
         if self._known is None or len(self._known) < len(self):
@@ -140,7 +144,8 @@ class SeriesCoordinates:
             return
         found = self._one_each(column[:_GLANCE_ROWS], series[:_GLANCE_ROWS])
         if found is not None and len(series) > _GLANCE_ROWS:
-            found = self._one_each(column, series)
+            rows = np.flatnonzero(series == series[0])[:_GLANCE_ROWS]  # for a table sorted by time
+            found = self._one_each(column.take(rows), series[rows]) and self._one_each(column, series)
         if found is None:
             self._give_up(name)
         else:
@@ -200,10 +205,16 @@ class SeriesCoordinates:
         lowest = series.min()
         chosen = np.full(series.max() - lowest + 1, -1, codes.dtype)
         chosen[series - lowest] = codes
-        if (chosen[series - lowest] != codes).any():
+        if len(distinct) > 1 and (chosen[series - lowest] != codes).any():
             return None
         owners = np.flatnonzero(chosen >= 0)
-        return owners + lowest, np.array(distinct.take(chosen[owners]).to_pylist(), object)
+        return owners + lowest, _objects(distinct, chosen[owners])
+
+
+def _objects(distinct: pa.Array, codes: np.ndarray) -> np.ndarray:
+    if len(distinct) < len(codes):
+        return np.array(distinct.to_pylist(), object)[codes]
+    return np.array(distinct.take(codes).to_pylist(), object)
 
 
 def as_coordinate(name: str, column: Any, reader: NumberReader) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from qcdstream.errors import InputError
 from qcdstream.sources.columns.sentinels import SentinelWatch
 from qcdstream.sources.series.grid import floor_to
-from qcdstream.sources.tables.sort import Readings, encode_times
+from qcdstream.sources.tables.sort import Readings, distinct_times
 from qcdstream.timestep import Step
 
 _MOST_TIMES = 40_000_000
@@ -25,7 +25,7 @@ class DistinctTimes:
     def add(self, stamps: np.ndarray) -> None:
         if not len(stamps):
             return
-        _, distinct = encode_times(stamps)
+        distinct = distinct_times(stamps)
         self._parts.append(distinct)
         self._unmerged += len(distinct)
         if self._unmerged > max(self._merged, 1_000_000) and len(self.sorted()) > _MOST_TIMES:
@@ -82,7 +82,9 @@ class Inventory:
             stock.filled += len(values) - int(np.count_nonzero(np.isnan(values)))
             stock.dtypes.add(values.dtype)
             self.sentinels.see(name, values, stride=len(values) // _SAMPLE | 1)
-        self.times.add(floor_to(readings.stamps, self._resample) if self._resample else readings.stamps)
+
+    def add_times(self, stamps: np.ndarray) -> None:
+        self.times.add(floor_to(stamps, self._resample) if self._resample else stamps)
 
     def add_all(self, other: "Inventory", numbers: np.ndarray) -> None:
         """`numbers` are those that the series of `other` have here."""

@@ -15,6 +15,8 @@ from qcdstream.execution.runner import Handle, Runner
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.notices import holding_warnings
 from qcdstream.sources.files.file import File
+from qcdstream.sources.formats.base import Origin
+from qcdstream.sources.formats.parquet import ParquetTable
 from qcdstream.sources.formats.snapshot import SnapshotFile
 from qcdstream.sources.series.time_range import TimeRange
 from qcdstream.sources.tables.conventions import Conventions, SourceTables
@@ -28,6 +30,7 @@ from qcdstream.sources.timestamps.conventions import Revision, TimeConventions
 from qcdstream.timestep import Step
 
 T = TypeVar("T")
+ROWS_A_TASK = 4_000_000
 _CLOCK_CHANGE = np.timedelta64(2, "h")
 
 
@@ -36,6 +39,7 @@ class Portion:
     items: Sequence[tuple[Any, Any]]
     window: TimeRange = field(default_factory=TimeRange)
     version: str | None = None  # of its file, where the window was fitted to the times of that version
+    row_groups: range | None = None  # of a Parquet file, if not all
     opened: SourceTables | None = None  # in this process, where a stream cannot be opened again
 
     def __repr__(self) -> str:
@@ -63,7 +67,7 @@ class Portion:
         if self.opened is not None:
             return self.opened
         items = [(key, item.compute() if isinstance(item, Delayed) else item) for key, item in self.items]
-        return SourceTables(items, options, "")
+        return SourceTables(items, options, "", are_settled=True, row_groups=self.row_groups)
 
 
 def _of_partition(key: Any, frame: Any, window: TimeRange) -> Portion:
@@ -81,6 +85,14 @@ def cut(tables: SourceTables, conventions: Conventions) -> list[Portion]:
             Portion([(key, part)]) for part in ([item] if isinstance(item, File) else item.to_delayed())
         ]
     return portions
+
+
+def by_row_groups(portion: Portion) -> list[Portion]:
+    """A large Parquet file is work for several workers."""
+    if type(file := portion.file) is not File or file.is_packed or file.kind() != "parquet":
+        return [portion]
+    runs = ParquetTable(file, Origin(file.name)).runs_of(ROWS_A_TASK)
+    return [replace(portion, row_groups=run) for run in runs] or [portion]
 
 
 @dataclass(frozen=True)
@@ -144,9 +156,10 @@ class Survey(Report):
 def parse(portion: Portion, instructions: Instructions, premises: Premises, is_alone: bool) -> Parsed:
     """A task that `is_alone` has threads of its own."""
     parsed, conventions = Parsed(), instructions.conventions
-    with parsed.noting_faults(), SegmentWriter(instructions.shelf, threaded=is_alone) as writer:
+    found = Findings(conventions, instructions.resample, premises)
+    writer = SegmentWriter(instructions.shelf, found.inventory.add_times, threaded=is_alone)
+    with parsed.noting_faults(), writer:
         tables = portion.tables(instructions.options)
-        found = Findings(conventions, instructions.resample, premises)
         reader = BatchReader(tables.options, conventions, portion.window, found, premises.columns)
         batches = tables.batches(conventions, reader.needed, portion.window)
         for batch in _read_ahead(batches) if is_alone else batches:

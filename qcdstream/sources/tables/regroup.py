@@ -8,7 +8,7 @@ import numpy as np
 from qcdstream.sources.tables import sort
 from qcdstream.sources.tables.crew import Crew
 from qcdstream.sources.tables.shelves import Shelf
-from qcdstream.sources.tables.sort import Readings, Segment, SegmentWriter
+from qcdstream.sources.tables.sort import Readings, Segment, SegmentWriter, Tile, as_readings
 
 LEAST_READ_BYTES = 2**16  # a segment that gives each block less is joined to its neighbours
 
@@ -33,7 +33,7 @@ class Placed:
         kept = None if (jumps == 1).all() else own
         return cls(segment, shelf, int(own.min()), int(own.max()), kept, bool((jumps > 0).all()))
 
-    def between(self, first: int, stop: int) -> Readings:
+    def between(self, first: int, stop: int) -> Readings | Tile:
         if self.numbers is None:
             begin, end = first - self.lowest, stop - self.lowest
         else:
@@ -41,9 +41,9 @@ class Placed:
         return self._read(self.segment.lowest + begin, self.segment.lowest + end)
 
     def whole(self) -> Readings:
-        return self._read(self.segment.lowest, self.segment.highest + 1)
+        return as_readings(self._read(self.segment.lowest, self.segment.highest + 1))
 
-    def _read(self, first: int, stop: int) -> Readings:
+    def _read(self, first: int, stop: int) -> Readings | Tile:
         found, own = self.segment.between(first, stop, self.shelf), self.segment.lowest
         if self.numbers is not None:
             return replace(found, series=self.numbers.take(found.series - own))
@@ -59,7 +59,7 @@ class Segments:
     def __iter__(self) -> Iterator[Readings]:
         return map(Placed.whole, self.placed)
 
-    def between(self, first: int, stop: int) -> Iterator[Readings]:
+    def between(self, first: int, stop: int) -> Iterator[Readings | Tile]:
         for placed in self.placed:
             overlaps = placed.lowest < stop and first <= placed.highest
             if overlaps and len((found := placed.between(first, stop)).series):

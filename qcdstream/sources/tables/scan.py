@@ -22,6 +22,7 @@ from qcdstream.sources.tables.portions import (
     Parsed,
     Portion,
     Survey,
+    by_row_groups,
     cut,
     fitted,
     parse,
@@ -99,6 +100,8 @@ class Scan:
         is_whole = self._portions[0].opened is not None
         self.crew = Crew(Workplace() if is_whole else workplace, [item for _, item in tables.items], local)
         self._memory, self._notices, self._kept = None if is_whole else memory, notices, workplace.kept
+        if self.crew.is_cluster and not self._memory and len(self._portions) < self.crew.n_threads:
+            self._portions = [part for portion in self._portions for part in by_row_groups(portion)]
         shelf = self._memory.shelf if self._memory else self.crew.passing_shelf()
         self._instructions = Instructions(tables.plain_options(), conventions, self.resample, shelf)
         self._surveys: dict[int, Survey] = {}
@@ -113,8 +116,8 @@ class Scan:
         with counting("Reading the tables", len(portions)) as wave_of:
             done = 0
             while done < len(portions):
-                # What the first shows spares the others work. Kept results must not depend on it.
-                wave = portions[done : done + (self.crew.wave if done or self._memory else 1)]
+                # What the first two show spares the others work. Kept results must not depend on it.
+                wave = portions[done : done + (self.crew.wave if done or self._memory else 2)]
                 with wave_of(done, len(wave)):
                     results = self._parse(wave, None if self._memory else self._premises())
                 for at, (portion, parsed) in enumerate(zip(wave, results, strict=True)):

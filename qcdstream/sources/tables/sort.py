@@ -1,7 +1,7 @@
 """Readings sorted by series, in segments of bounded size."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -34,6 +34,27 @@ class Readings:
 
     def take(self, rows: np.ndarray | slice) -> "Readings":
         return Readings(self.series[rows], self.stamps[rows], {n: v[rows] for n, v in self.values.items()})
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Readings as rectangles, with a row for each of `series` and a column for each of `times`."""
+
+    series: np.ndarray
+    times: np.ndarray
+    present: np.ndarray
+    values: dict[str, np.ndarray]
+
+    def readings(self) -> Readings:
+        values = {name: tile.ravel() for name, tile in self.values.items()}
+        found = Readings(
+            np.repeat(self.series, len(self.times)), np.tile(self.times, len(self.series)), values
+        )
+        return found if self.present.all() else found.take(np.flatnonzero(self.present))
+
+
+def as_readings(part: Readings | Tile) -> Readings:
+    return part.readings() if isinstance(part, Tile) else part
 
 
 class SortedSegment:
@@ -71,22 +92,19 @@ class TiledSegment:
             tile[cells] = values
         self.columns = shelf.put([present, *tiles])
 
-    def between(self, first: int, stop: int, shelf: Shelf) -> Readings:
+    def between(self, first: int, stop: int, shelf: Shelf) -> Tile:
         first, stop, width = max(first, self.lowest), min(stop, self.highest + 1), len(self._times)
-        present, *values = shelf.rows(
-            self.columns, (first - self.lowest) * width, (stop - self.lowest) * width
-        )
-        series = np.repeat(np.arange(first, stop, dtype=np.int32), width)
-        found = Readings(
-            series, np.tile(self._times, stop - first), dict(zip(self._variables, values, strict=True))
-        )
-        return found if present.all() else found.take(np.flatnonzero(present))
+        rows = shelf.rows(self.columns, (first - self.lowest) * width, (stop - self.lowest) * width)
+        present, *values = (column.reshape(-1, width) for column in rows)
+        series = np.arange(first, stop, dtype=np.int32)
+        return Tile(series, self._times, present, dict(zip(self._variables, values, strict=True)))
 
 
 Segment = SortedSegment | TiledSegment
 
 
-def make_segment(parts: Sequence[Readings], shelf: Shelf) -> Segment:
+def make_segment(parts: Sequence[Readings], shelf: Shelf) -> tuple[Segment, np.ndarray]:
+    """With its distinct times."""
     series, stamps, *values = (
         np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
         for pieces in zip(*(part.columns for part in parts), strict=True)
@@ -101,19 +119,37 @@ def make_segment(parts: Sequence[Readings], shelf: Shelf) -> Segment:
         present = np.zeros(size, bool)
         present[cells] = True
         if np.count_nonzero(present) == len(series):  # no reading is repeated
-            return TiledSegment(readings, times, cells, present, shelf)
-    return SortedSegment(readings, shelf)
+            return TiledSegment(readings, times, cells, present, shelf), times
+    return SortedSegment(readings, shelf), times
 
 
 def encode_times(stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each time its place among the distinct times, and those."""
     ticks = stamps.view(np.int64)
-    starts = run_starts(ticks)
-    few = len(starts) < len(ticks) / 4  # a table sorted by time needs next to no hashing
-    encoded = pa.array(ticks[starts] if few else ticks).dictionary_encode()
+    if _rises(ticks):
+        return np.arange(len(ticks), dtype=np.int32), stamps
+    starts = _few_runs(ticks)  # a table sorted by time needs next to no hashing
+    encoded = pa.array(ticks if starts is None else ticks[starts]).dictionary_encode()
     codes = encoded.indices.to_numpy()
-    codes = np.repeat(codes, np.diff(starts, append=len(ticks))) if few else codes
+    codes = codes if starts is None else np.repeat(codes, np.diff(starts, append=len(ticks)))
     return codes, encoded.dictionary.to_numpy().view(stamps.dtype).copy()
+
+
+def distinct_times(stamps: np.ndarray) -> np.ndarray:
+    starts = _few_runs(stamps.view(np.int64))
+    return encode_times(stamps if starts is None else stamps[starts])[1]
+
+
+def _rises(ticks: np.ndarray) -> bool:
+    return all((part[1:] > part[:-1]).all() for part in (ticks[:64], ticks))
+
+
+def _few_runs(ticks: np.ndarray) -> np.ndarray | None:
+    """Where the runs of equal times start, if they are long."""
+    for part in (ticks[:256], ticks):
+        if len(starts := run_starts(part)) >= len(part) / 4:
+            return None
+    return starts
 
 
 def _order_by_series(series: np.ndarray) -> np.ndarray:
@@ -133,11 +169,18 @@ def segment_bytes(n_segments: int) -> int:
 class SegmentWriter:
     """A context manager. If `threaded`, it sorts while more readings come."""
 
-    def __init__(self, shelf: Shelf, *, threaded: bool = False, least_bytes: int = 0) -> None:
-        self._shelf, self._least_bytes = shelf, least_bytes
+    def __init__(
+        self,
+        shelf: Shelf,
+        on_times: Callable[[np.ndarray], None] = lambda times: None,
+        *,
+        threaded: bool = False,
+        least_bytes: int = 0,
+    ) -> None:
+        self._shelf, self._least_bytes, self._on_times = shelf, least_bytes, on_times
         self._pending: dict[tuple[str, ...], list[Readings]] = {}
         self._pending_bytes = 0
-        self._sorting: deque[Future[Segment]] = deque()
+        self._sorting: deque[Future[tuple[Segment, np.ndarray]]] = deque()
         self._segments: list[Segment] = []
         self._pool = ThreadPoolExecutor(_SORTING_THREADS) if threaded else None
 
@@ -169,9 +212,13 @@ class SegmentWriter:
                 self._collect(_SORTING_THREADS - 1)
                 self._sorting.append(self._pool.submit(make_segment, parts, self._shelf))
             else:
-                self._segments.append(make_segment(parts, self._shelf))
+                self._keep(*make_segment(parts, self._shelf))
         self._pending, self._pending_bytes = {}, 0
 
     def _collect(self, leave: int) -> None:
         while len(self._sorting) > leave:
-            self._segments.append(self._sorting.popleft().result())
+            self._keep(*self._sorting.popleft().result())
+
+    def _keep(self, segment: Segment, times: np.ndarray) -> None:
+        self._segments.append(segment)
+        self._on_times(times)

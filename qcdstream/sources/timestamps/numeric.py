@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qcdstream.sources.columns.cells import matches
+from qcdstream.sources.columns.cells import matches, remembered
 from qcdstream.timestep import DATES, DAY, NO_DATE, ONE_MONTH, SECOND
 
 _EPOCH_UNITS = {"epoch s": SECOND, "epoch ms": 1000, "epoch us": 1, "epoch ns": 0.001}
@@ -100,6 +100,7 @@ def into_day(hour: np.ndarray, minute: np.ndarray | float = 0, second: np.ndarra
     return microseconds(np.where(valid, (hour * 3600 + minute * 60 + second) * SECOND, np.nan))
 
 
+@remembered
 def to_numbers(text: pa.Array) -> np.ndarray:
     """NaN where the text is no number."""
     numeric = matches(text, r"^[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$")

@@ -233,6 +233,8 @@ class TimeParser:
             return cells.decoded(column).to_numpy(zero_copy_only=False) / np.timedelta64(1, "s"), None
         if cells.is_numeric(column) and scale != "time of day":
             return self._count(cells.decoded(column).to_numpy(zero_copy_only=False))
+        if not scale and (iso := _iso_instants(column)) is not None:
+            return iso, None
         codes, distinct = cells.factorize(column)
         text = cells.as_text(distinct)
         if scale == "time of day":
@@ -241,12 +243,11 @@ class TimeParser:
         if scale:
             wall, offset = self._count(to_numbers(text))
             return wall[codes], offset if offset is None else offset[codes]
-        try:
-            return _instants(text.cast(pa.timestamp("us")))[codes], None
-        except pa.ArrowInvalid:
-            parts = take_apart(text)
-            wall = parts.wall(self.conventions.order)
-            return wall[codes], self._offsets(parts, wall)[codes]
+        if (iso := _iso_instants(text)) is not None:
+            return iso[codes], None
+        parts = take_apart(text)
+        wall = parts.wall(self.conventions.order)
+        return wall[codes], self._offsets(parts, wall)[codes]
 
     def _count(self, numbers: np.ndarray) -> WallTimes:
         numbers = numbers if numbers.dtype == np.int64 else numbers.astype(np.float64)
@@ -269,6 +270,12 @@ class TimeParser:
         numbers, parts = to_numbers(text), take_apart(text)
         hours = np.where(np.isnan(numbers), parts.clock / HOUR, self.conventions.clock.hours(numbers, shown))
         if (parts.zones != "").any():
+            if not self._localizer:  # then an abbreviation means the same in every year
+                has_day = np.bincount(codes[~np.isnat(days)], minlength=len(text)) > 0
+                offsets = self._offsets(parts, np.where(has_day, np.zeros(1, DATES), NO_DATE))[codes]
+                return hours[codes], np.where(
+                    np.isnat(days) & np.isnan(parts.offset)[codes], np.timedelta64("NaT", "us"), offsets
+                )
             return hours[codes], self._offsets(
                 replace(parts, zones=parts.zones[codes], offset=parts.offset[codes]), days
             )
@@ -300,6 +307,16 @@ def _instants(column: pa.Array) -> np.ndarray:
     if stamps.dtype == "datetime64[ns]" and not column.null_count:
         return (stamps.view(np.int64) // 1000).view(DATES)  # several times faster than astype
     return stamps.astype(DATES, copy=False)
+
+
+def _iso_instants(column: pa.ChunkedArray | pa.Array) -> np.ndarray | None:
+    if not pa.types.is_string(column.type):
+        return None
+    try:
+        column[:8].cast(pa.timestamp("us"))  # Arrow is slow to fail on many cells
+        return _instants(cells.whole(column.cast(pa.timestamp("us"))))
+    except pa.ArrowInvalid:
+        return None
 
 
 def _by_format(text: pa.Array, time_format: str) -> np.ndarray:

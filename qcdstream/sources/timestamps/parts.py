@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qcdstream.errors import InputError
-from qcdstream.sources.columns.cells import as_text, decoded, factorize, is_numeric, matches
+from qcdstream.sources.columns.cells import as_text, decoded, factorize, is_numeric, matches, remembered
 from qcdstream.sources.columns.names import listing, time_part
 from qcdstream.sources.timestamps.numeric import from_parts, into_day, microseconds, to_numbers
 from qcdstream.sources.timestamps.text import read_day
@@ -67,8 +67,7 @@ def date_column(columns: pa.Table) -> str | None:
     if "year" in map(time_part, names):
         return None
     first = next((name for name in names if time_part(name) not in _CLOCK), names[0])
-    numbers = _numbers(columns[first][:100])
-    return None if len(names) > 2 and (numbers < 3000).any() else first
+    return None if len(names) > 2 and (_numbers(columns[first][:100]) < 3000).any() else first
 
 
 def join_parts(
@@ -146,8 +145,13 @@ def _months(column: pa.ChunkedArray) -> np.ndarray:
 def clock_cells(column: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
     """As `factorize`, with the start of a span such as 07:00-08:00, and 07:30:00 for 07.30.00."""
     codes, distinct = factorize(column)
-    text = pc.replace_substring_regex(as_text(distinct), r"^(\d\d?:\d\d)(?: - |-)\d\d?:\d\d$", r"\1")
-    return codes, pc.replace_substring_regex(text, r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3")
+    return codes, _plain_clocks(as_text(distinct))
+
+
+@remembered
+def _plain_clocks(text: pa.Array) -> pa.Array:
+    text = pc.replace_substring_regex(text, r"^(\d\d?:\d\d)(?: - |-)\d\d?:\d\d$", r"\1")
+    return pc.replace_substring_regex(text, r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3")
 
 
 def _sixtieths(numbers: np.ndarray) -> np.ndarray:

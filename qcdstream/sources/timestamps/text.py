@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qcdstream.errors import InputError
-from qcdstream.sources.columns.cells import factorize
+from qcdstream.sources.columns.cells import factorize, remembered
 from qcdstream.sources.columns.names import plain
 from qcdstream.timestep import DATES, HOUR, NO_DATE, SECOND
 
@@ -68,6 +68,7 @@ class StampParts:
         return days.astype(DATES) + np.nan_to_num(self.clock).clip(0, 24 * HOUR).astype("timedelta64[us]")
 
 
+@remembered
 def take_apart(text: pa.Array) -> StampParts:
     text = pc.replace_substring_regex(pc.utf8_lower(text), r"[\s\x{a0}\x{202f}]+", " ")
     text = pc.replace_substring_regex(

@@ -12,7 +12,7 @@ from qcdstream.pipeline.workspace import workspace
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.open import read_series
 from qcdstream.sources.series import labelled
-from qcdstream.sources.tables import conventions
+from qcdstream.sources.tables import conventions, portions
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +50,14 @@ def test_a_lake(client, long, tmp_path, monkeypatch, opened_here, last):
     assert was_staged
     assert len(opened_here) == 1
     xr.testing.assert_equal(array, qs.open_series(tmp_path / "lake", last=last))
+
+
+def test_one_parquet_file_is_shared_out(client, long, assert_same, tmp_path, monkeypatch):
+    monkeypatch.setattr(portions, "ROWS_A_TASK", 60)
+    long.to_parquet(tmp_path / "a.parquet", row_group_size=25)
+    with get_task_stream(client) as stream:
+        assert_same(read(client, tmp_path)[0])
+    assert sum(str(task["key"]).startswith("parse") for task in stream.data) >= 4
 
 
 def test_a_dask_frame_that_the_workers_hold(client, long, assert_same, opened_here):

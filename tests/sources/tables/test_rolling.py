@@ -12,6 +12,7 @@ import qcdstream as qs
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.files.file import File
 from qcdstream.sources.open import read_series
+from qcdstream.sources.tables.regroup import Segments
 from qcdstream.sources.tables.workplace import Workplace
 from qcdstream.store.folder import Folder
 
@@ -68,6 +69,31 @@ def test_only_new_and_changed_files_are_opened(lake):
     assert lake.night() == [8, 10]
     lake.put(11, rows(11)[:60])
     assert lake.night() == [7, 11]  # the window now begins within a file
+
+
+def test_scratch_that_is_no_local_disk(lake):
+    lake.scratch = "memory://rolling-scratch"
+    try:
+        lake.night()
+        assert lake.night() == []
+    finally:
+        Folder.at(lake.scratch).remove()
+
+
+@pytest.mark.filterwarnings("ignore:The collection shows no structure")
+def test_scratch_that_is_deleted_while_tables_are_read(lake, cluster, tmp_path, monkeypatch):
+    original = Segments.regrouped
+
+    def after_deleting(*args):
+        monkeypatch.setattr(Segments, "regrouped", original)
+        shutil.rmtree(tmp_path / "out" / "features")
+        return original(*args)
+
+    expected = cluster(lake.path, last="8d", n_clusters=2)
+    monkeypatch.setattr(Segments, "regrouped", after_deleting)
+    result = cluster(lake.path, last="8d", n_clusters=2, output=tmp_path / "out")
+    assert Segments.regrouped is original
+    np.testing.assert_allclose(result.membership, expected.membership, atol=1e-4)
 
 
 def test_late_readings_in_folders_after_the_window(lake):
