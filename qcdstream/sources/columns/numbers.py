@@ -184,7 +184,7 @@ class NumberReader:
         return blank(numbers.to_numpy(zero_copy_only=False), [*self._gap_numbers[mark], *own])
 
     def _parse(self, column: pa.Array, name: str, variable: str) -> np.ndarray:
-        if (numbers := self._parse_plain(column)) is not None:
+        if (numbers := self._parse_plain(column, name)) is not None:
             return self._blanked(numbers, name, variable)
         cells = as_text(column)
         text = pc.if_else(is_gap(cells, self._gap_words), None, cells)
@@ -208,8 +208,8 @@ class NumberReader:
             )
         return self._blanked(text.cast(pa.float64()), name, variable) * factors
 
-    def _parse_plain(self, column: pa.Array) -> pa.Array | None:
-        """The fast way, for whole numbers, or those whose first rows put the decimal mark beyond doubt."""
+    def _parse_plain(self, column: pa.Array, name: str) -> pa.Array | None:
+        """The fast way, for whole numbers, or those whose first rows or table put the decimal mark beyond doubt."""
         if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
             return None
         sure = re.search(
@@ -217,10 +217,10 @@ class NumberReader:
             "\n".join(filter(None, column[:50].to_numpy(zero_copy_only=False))),
             re.M,
         )
-        mark = self._given or (sure[1] if sure else None)
+        mark = self._given or (sure[1] if sure else min(self._shown) if len(self._shown) == 1 else None)
         if mark != ".":
             if b"." in (text := _bytes_of(column)):
-                return None
+                return None if mark else self._parse_three_decimals(column, name)
             column = _with_bytes(column, text.translate(_COMMA_TO_POINT)) if mark == "," else column
         try:
             numbers = column.cast(pa.float64())
@@ -228,6 +228,17 @@ class NumberReader:
             return None
         self._show({mark} if mark else set())
         return numbers
+
+    def _parse_three_decimals(self, column: pa.Array, name: str) -> pa.Array | None:
+        """Cells such as 1.234, whose doubt the distinct ones are enough to settle."""
+        try:
+            column[:50].cast(pa.float64())  # Arrow is slow to fail on many cells
+            numbers = column.cast(pa.float64())
+        except pa.ArrowInvalid:
+            return None
+        text = as_text(column.unique())
+        text = text.filter(~is_gap(text, self._gap_words))
+        return numbers if self._with_points(text, name).equals(text) else None
 
     def _with_points(self, text: pa.Array, name: str) -> pa.Array:
         used = {mark for mark in _OTHER if pc.any(pc.match_substring(text, mark)).as_py()}

@@ -83,6 +83,7 @@ def _bands() -> np.ndarray:
 
 
 _LOWS, _HIGHS = _bands()
+_CLEAR = _HIGHS[:, _USUAL < 0].max(), _LOWS[:, _USUAL > 0].min()  # readings between these are near none
 
 
 class SentinelWatch:
@@ -96,10 +97,13 @@ class SentinelWatch:
     def see(self, variable: str, values: np.ndarray, stride: int = 1) -> None:
         """Only every `stride`-th value is looked at, and stands for as many."""
         self._readings[variable] = self._readings.get(variable, 0) + values.size
-        ordered = np.sort(values[::stride], axis=None).astype(np.float64, copy=False)
+        sample = values[::stride]
+        ordered = np.sort(sample[(sample <= _CLEAR[0]) | (sample >= _CLEAR[1])]).astype(
+            np.float64, copy=False
+        )
         counts = ordered.searchsorted(_HIGHS, "right") - ordered.searchsorted(_LOWS, "left")
         self._counts[variable] = np.add(self._counts.get(variable, 0), stride * counts)
-        if (ordered > 20).any():
+        if (sample > 20).any():
             self._large.add(variable)
 
     def add(self, other: "SentinelWatch") -> None:

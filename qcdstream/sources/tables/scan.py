@@ -35,6 +35,8 @@ from qcdstream.sources.tables.workplace import Workplace
 from qcdstream.sources.timestamps.conventions import Revision
 from qcdstream.timestep import parse_step
 
+_MOST_SENT_BYTES = 2**22  # dask warns of graphs beyond 10 MB
+
 
 @contextmanager
 def scanned(tables: SourceTables, workplace: Workplace) -> Iterator[tuple["Scan", Segments]]:
@@ -138,7 +140,7 @@ class Scan:
     def is_large(self, array_bytes: int) -> bool:
         """Whether an array of this size, made of the readings, should not be held whole."""
         if self.crew.is_cluster:  # what the client holds, it must send to the workers again
-            return array_bytes > min(labelled.CHUNK_BYTES, sort.MEMORY_BYTES)
+            return array_bytes > min(labelled.CHUNK_BYTES, _MOST_SENT_BYTES)
         held = 0 if self._memory else self.inventory.n_bytes
         return held > sort.MEMORY_BYTES or array_bytes > 2 * sort.MEMORY_BYTES
 

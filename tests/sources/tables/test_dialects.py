@@ -115,3 +115,13 @@ def test_unnamed_indexes():
     assert list(qs.open_series(pd.DataFrame({"x": X}, index)).series.values) == ["7", "8"]
     assert qs.open_series(pd.DataFrame({"x": X}, np.arange(20) / 2)).time_step == "0.5"
     assert qs.open_series([pd.DataFrame({"x": X, "y": X})]).shape == (1, 20, 2)
+
+
+@pytest.mark.parametrize("block_bytes", [64, 2**20])
+def test_three_decimals_throughout(read_text, monkeypatch, block_bytes):
+    monkeypatch.setattr("qcdstream.sources.formats.text.BLOCK_BYTES", block_bytes)
+    monkeypatch.setattr("qcdstream.sources.formats.text.FIRST_BLOCK_BYTES", block_bytes)
+    rows = [f"a,{day},230.{day:03}" for day in range(100)]
+    np.testing.assert_allclose(read_text("id,day,x", *rows).values.ravel(), 230 + np.arange(100) / 1000)
+    grouped = read_text("id;day;x;y", *(f"{row.replace(',', ';')};{day},5" for day, row in enumerate(rows)))
+    np.testing.assert_allclose(grouped.values[0, :, 0], 230_000 + np.arange(100))
