@@ -1,10 +1,14 @@
 """The suite's plugins, and what the examples in docstrings need."""
 
+import os
 import sys
 
 import pytest
 
 import qcdstream as qs
+
+# Small jobs would otherwise take the plain routes, which have tests of their own, and leave the kernels untried.
+os.environ.setdefault("QCDSTREAM_ALWAYS_COMPILE", "1")
 
 pytest_plugins = ["pytester", "tests.prerequisites"]
 

@@ -46,6 +46,7 @@ def test_the_wheel_runs_the_main_job_with_no_extra_and_no_writable_cache(site, t
         package.with_name("__pycache__").touch()
     environment = os.environ | {"PYTHONPATH": str(site), "HOME": os.devnull, "XDG_CACHE_HOME": os.devnull}
     environment.pop("NUMBA_CACHE_DIR", None)
+    environment.pop("QCDSTREAM_ALWAYS_COMPILE", None)
     done = subprocess.run(
         [sys.executable, "-c", JOB], cwd=tmp_path, env=environment, capture_output=True, text=True
     )

@@ -10,7 +10,7 @@ from qcdstream.features.method import Encoded, Lesson, Method
 from qcdstream.features.stretches import N_STRETCHES, Halves, standard_ranks
 from qcdstream.features.views.joining import Views
 from qcdstream.features.views.learning import LearnedView
-from qcdstream.features.views.measures import View
+from qcdstream.features.views.measures import BaseView
 from qcdstream.pca.fit import components_of
 
 _MOST_SERIES = 1000
@@ -78,7 +78,7 @@ def _own_scores(method: Method, end: Encoded) -> np.ndarray:
     return components_of(rows, 3, _TOLERANCE).project(rows)[0]
 
 
-def _view_scores(view: View, end: Encoded) -> np.ndarray:
+def _view_scores(view: BaseView, end: Encoded) -> np.ndarray:
     learned, rows = LearnedView.of(view, end)
     return learned.axes.see(rows).scores
 

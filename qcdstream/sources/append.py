@@ -24,7 +24,7 @@ from qcdstream.sources.arrays.growth import (
     grown,
     other_kind_of_times,
 )
-from qcdstream.sources.arrays.tiles import Placed, Tiling, merge
+from qcdstream.sources.arrays.tiles import PlacedTile, Tiling, merge
 from qcdstream.sources.destination import (
     LOCALLY,
     N_THREADS,
@@ -254,8 +254,10 @@ def _write_tiles(
         {"write_empty_chunks": True}
     )
     n_series, _, n_variables = stored.values.shape if stored else (0, 0, 0)
-    old = Placed(stored and stored.values, np.arange(n_series), growth.stored_slots, np.arange(n_variables))
-    new = Placed(arrived.values[:, growth.kept], growth.rows, growth.slots, growth.variables)
+    old = PlacedTile(
+        stored and stored.values, np.arange(n_series), growth.stored_slots, np.arange(n_variables)
+    )
+    new = PlacedTile(arrived.values[:, growth.kept], growth.rows, growth.slots, growth.variables)
     # Beyond its edge a stored chunk has gaps. From an inserted time onwards, all that is stored moves.
     moved = np.flatnonzero(old.slots != np.arange(len(old.slots)))
     n_stripes = math.ceil(n_series / tiling.height)

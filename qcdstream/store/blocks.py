@@ -27,8 +27,8 @@ def code_digest(*more: str) -> str:
     The version alone will not do: it is the same for every commit between two releases. `more` adds packages.
     """
     package = Path(__file__).parents[1]
-    modules = {package / name for name in ("jit.py", "pipeline/encode.py", "store/blocks.py")}
-    modules |= {module for name in ("features", *more) for module in package.glob(f"{name}/**/*.py")}
+    modules = {package / name for name in ("pipeline/encode.py", "store/blocks.py")}
+    modules |= {module for name in ("features", "jit", *more) for module in package.glob(f"{name}/**/*.py")}
     digest = xxhash.xxh3_64(f"{__version__} numpy {np.__version__}".encode())
     for module in sorted(filter(Path.is_file, modules), key=Path.as_posix):
         digest.update(module.read_bytes().replace(b"\r\n", b"\n"))

@@ -12,7 +12,7 @@ from qcdstream.features.method import Encoded, Lesson, Method
 from qcdstream.features.preparation import Prepared
 from qcdstream.features.stretches import Halves
 from qcdstream.features.views.learning import Appraisal, LearnedView, batches, pull, repeatability, weights
-from qcdstream.features.views.measures import VIEWS, View
+from qcdstream.features.views.measures import VIEWS, BaseView
 from qcdstream.features.views.summaries import summarise_series, summary_type
 from qcdstream.features.views.timeline import Timeline
 from qcdstream.settings.fit import FeatureOptions
@@ -77,7 +77,7 @@ class Views(Method):
         vars(method).pop("learned_views", None)
         return method
 
-    def view(self, name: str) -> View:
+    def view(self, name: str) -> BaseView:
         reference = {kept: self.state[kept] for kept in VIEWS[name].keeps if self.state}
         return VIEWS[name](
             self.n_variables, len(self.options.levels), self.view_lags, self.timeline, reference

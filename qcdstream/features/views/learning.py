@@ -11,7 +11,7 @@ from qcdstream.clustering.partition import Points
 from qcdstream.features.completion import N_AXES, PrincipalAxes, affordable, completed_scores
 from qcdstream.features.method import Encoded
 from qcdstream.features.stretches import Halves, standard_ranks
-from qcdstream.features.views.measures import Comovement, View
+from qcdstream.features.views.measures import BaseView, Comovement
 from qcdstream.pca.fit import components_of
 from qcdstream.settings.fit import PartitionOptions
 from qcdstream.slices import spans
@@ -25,12 +25,12 @@ _CLEAR_GAIN, _ENOUGH_FOR_GROUPS = 0.15, 60
 
 @dataclass(frozen=True)
 class LearnedView:
-    view: View
+    view: BaseView
     scales: np.ndarray
     axes: PrincipalAxes
 
     @classmethod
-    def of(cls, view: View, sample: Encoded) -> tuple[Self, np.ndarray]:
+    def of(cls, view: BaseView, sample: Encoded) -> tuple[Self, np.ndarray]:
         """With the features that it was learned from."""
         sample = affordable(sample, view.width)
         view = view.referring_to(sample)
@@ -57,7 +57,7 @@ class Appraisal:
     grouping: float
 
     @classmethod
-    def of(cls, view: View, sample: Encoded) -> Self:
+    def of(cls, view: BaseView, sample: Encoded) -> Self:
         learned, rows = LearnedView.of(view, sample)
         seen = learned.axes.see(rows)
         scores = completed_scores([learned.axes], [seen], np.diag(learned.axes.variances[:N_AXES]))[:, 0]

@@ -24,7 +24,7 @@ _FEWEST_COMMON_STEPS = 8
 
 
 @dataclass(frozen=True)
-class View(ABC):
+class BaseView(ABC):
     n_variables: int
     n_levels: int
     lags: np.ndarray
@@ -62,7 +62,7 @@ class View(ABC):
         return features * scales[columns].astype(np.float32)
 
 
-class Dynamics(View):
+class Dynamics(BaseView):
     """The lagged correlations of the indicator rows, each weighted by its share of signal."""
 
     @property
@@ -79,7 +79,7 @@ class Dynamics(View):
     def features(self, block: Encoded, scales: np.ndarray) -> np.ndarray:
         by_lag = scales.reshape(len(self.lags), -1)
         needed = by_lag.any(axis=1)
-        return View.features(replace(self, lags=self.lags[needed]), block, by_lag[needed].ravel())
+        return BaseView.features(replace(self, lags=self.lags[needed]), block, by_lag[needed].ravel())
 
     def scales(self, sample: Encoded) -> np.ndarray:
         rows = self.rows(sample)
@@ -103,7 +103,7 @@ class Changes(Dynamics):
         return np.ascontiguousarray(block.extra["change_rows"])
 
 
-class Roughness(View):
+class Roughness(BaseView):
     """How far a series moves over each lag, and the sizes of its single steps, in its own deviations."""
 
     @property
@@ -124,7 +124,7 @@ class Roughness(View):
         return 1 / np.sqrt(variance.ravel())
 
 
-class Shape(View):
+class ValueShape(BaseView):
     """The quantiles of the standardised series."""
 
     @property
@@ -135,7 +135,7 @@ class Shape(View):
         return np.arcsinh(block.extra["quantiles"])
 
 
-class Level(Shape):
+class Level(ValueShape):
     """The quantiles in the data's own units, on a scale that is logarithmic for all but small values."""
 
     keeps = ("level_unit",)
@@ -151,7 +151,7 @@ class Level(Shape):
         return np.arcsinh(quantiles / self.reference["level_unit"][:, None]).astype(np.float32)
 
 
-class Calendar(View):
+class Calendar(BaseView):
     """The mean of the standardised series by hour, by weekday and by month."""
 
     @property
@@ -173,7 +173,7 @@ class Calendar(View):
         return np.tile(scales, self.n_variables)
 
 
-class Comovement(View):
+class Comovement(BaseView):
     """The correlation of each variable with the same variable of some anchor series, at the same moments."""
 
     keeps = ("anchor_band", "anchor_time")
@@ -260,11 +260,11 @@ def _standardised(bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values, seen
 
 
-VIEWS: dict[str, type[View]] = {
+VIEWS: dict[str, type[BaseView]] = {
     "dynamics": Dynamics,
     "changes": Changes,
     "roughness": Roughness,
-    "shape": Shape,
+    "shape": ValueShape,
     "level": Level,
     "calendar": Calendar,
     "comovement": Comovement,

@@ -14,7 +14,7 @@ from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.arrays.calendars import CALENDAR
 from qcdstream.sources.arrays.cube import Cube, to_cube, without_declared_gaps
-from qcdstream.sources.arrays.regrid import Readings, on_shared_times, read_stamps, repeated_time
+from qcdstream.sources.arrays.regrid import ArrayReadings, on_shared_times, read_stamps, repeated_time
 from qcdstream.sources.columns.names import require
 from qcdstream.sources.columns.sentinels import blank_by_variable
 from qcdstream.sources.series.angles import full_turn
@@ -60,7 +60,7 @@ def combine(parts: Sequence[Part], options: InputOptions, where: str) -> Cube:
     # With that attribute, even as None, they count as read: a zone is not applied twice.
     time = xr.Variable("time", np.concatenate([period for period, _ in periods]), {CALENDAR: calendar})
     timed = any(time is not None for time in times)
-    readings = Readings(
+    readings = ArrayReadings(
         da.concatenate(slabs, axis=1), ids, time if timed else None, [turns[n] for n in variables]
     )
     return Cube(readings, variables, _coordinates(cubes, ids), cubes[0].reading)

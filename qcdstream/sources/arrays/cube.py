@@ -17,7 +17,7 @@ from qcdstream.sources.arrays.calendars import decoded_times
 from qcdstream.sources.arrays.conventions import decoded, is_undecoded
 from qcdstream.sources.arrays.fields import UNNAMED, gather, renamed
 from qcdstream.sources.arrays.ragged import find_ragged
-from qcdstream.sources.arrays.regrid import Readings, onto_grid
+from qcdstream.sources.arrays.regrid import ArrayReadings, onto_grid
 from qcdstream.sources.columns.names import listing
 from qcdstream.sources.columns.sentinels import SentinelWatch, blank, declared_numbers
 from qcdstream.sources.files.file import reading
@@ -28,7 +28,7 @@ _SAMPLE = 20_000  # values searched for sentinels
 
 @dataclass(frozen=True)
 class Cube:
-    readings: Readings
+    readings: ArrayReadings
     variables: list[str]
     coordinates: dict[str, Any]
     reading: str  # how the dimensions were understood
@@ -65,7 +65,7 @@ def to_cube(data: xr.Dataset, options: InputOptions, where: str, *, is_part: boo
         )
     understood = f"series along {listing(axes.series) or 'no dimension'}, time along {axes.time!r}"
     return Cube(
-        Readings(values, series_ids(data, axes), time, found.turns, ragged.owners if ragged else None),
+        ArrayReadings(values, series_ids(data, axes), time, found.turns, ragged.owners if ragged else None),
         found.names,
         facts_of_series(data, axes),
         understood + (f"; {listing(found.left_out)} only describe readings" if found.left_out else ""),
@@ -84,7 +84,7 @@ def to_series(cube: Cube, options: InputOptions, where: str, *, peek: bool = Fal
     return label(values, readings.ids, grid, cube.variables, cube.coordinates, attrs.get("source", where))
 
 
-def without_declared_gaps(readings: Readings, options: InputOptions) -> Readings:
+def without_declared_gaps(readings: ArrayReadings, options: InputOptions) -> ArrayReadings:
     if not (numbers := declared_numbers(options.missing_values)):
         return readings
     values = readings.values

@@ -23,7 +23,7 @@ _MOSTLY_DISTINCT = 0.7  # of the readings. With fewer, repeats are no accident.
 
 
 @dataclass(frozen=True)
-class Readings:
+class ArrayReadings:
     """Values with the axes (series, time, variable), whose times are still as they came."""
 
     values: Any
@@ -35,7 +35,7 @@ class Readings:
 
 
 def onto_grid(
-    readings: Readings, known_step: str | None, options: TimeOptions, where: str
+    readings: ArrayReadings, known_step: str | None, options: TimeOptions, where: str
 ) -> tuple[Any, Grid]:
     """The values, with their time axis cut to the window and made regular."""
     values, time = readings.values, readings.time
@@ -67,7 +67,7 @@ def onto_grid(
     return _place(readings, order, stamps, dates, grid, options, where), grid
 
 
-def on_shared_times(readings: Readings, options: TimeOptions, where: str) -> Readings:
+def on_shared_times(readings: ArrayReadings, options: TimeOptions, where: str) -> ArrayReadings:
     """Series with times of their own, on one axis of all those times."""
     if readings.owners is None or readings.time is None:
         return readings
@@ -81,7 +81,7 @@ def on_shared_times(readings: Readings, options: TimeOptions, where: str) -> Rea
     return replace(readings, values=values, time=time, owners=None)
 
 
-def _in_order(readings: Readings, stamps: np.ndarray, where: str) -> np.ndarray:
+def _in_order(readings: ArrayReadings, stamps: np.ndarray, where: str) -> np.ndarray:
     order = np.argsort(stamps, kind="stable")
     order = order[~np.isnan(stamps[order])]
     if readings.owners is not None:
@@ -129,7 +129,7 @@ def _take(values: Any, indices: np.ndarray) -> Any:
 
 
 def _place(
-    readings: Readings,
+    readings: ArrayReadings,
     order: np.ndarray,
     stamps: np.ndarray,
     dates: np.ndarray,

@@ -33,7 +33,7 @@ class Tiling:
 
 
 @dataclass(frozen=True)
-class Placed:
+class PlacedTile:
     """Values, and the place in the grown store of each of their series, times and variables. Times are in order."""
 
     values: Any
@@ -52,7 +52,7 @@ class Merged:
     n_corrected: int
 
 
-def merge(stored: Placed, arrived: Placed, series: slice, times: slice, like: Any) -> Merged:
+def merge(stored: PlacedTile, arrived: PlacedTile, series: slice, times: slice, like: Any) -> Merged:
     """Part of the grown array, `like` which it is typed. A reading that arrived wins, and a gap changes nothing."""
     block = np.full((series.stop - series.start, times.stop - times.start, like.shape[2]), np.nan, like.dtype)
     height, known = min(series.stop, len(stored.rows)) - series.start, stored.times_within(times)

@@ -1,1 +1,0 @@
-from tests.routes import always_compile  # noqa: F401
