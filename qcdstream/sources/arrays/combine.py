@@ -17,6 +17,7 @@ from qcdstream.sources.arrays.cube import Cube, to_cube, without_declared_gaps
 from qcdstream.sources.arrays.regrid import ArrayReadings, on_shared_times, read_stamps, repeated_time
 from qcdstream.sources.columns.names import require
 from qcdstream.sources.columns.sentinels import blank_by_variable
+from qcdstream.sources.formats.declared import Declaration, DeclaredUnits
 from qcdstream.sources.series.angles import full_turn
 from qcdstream.sources.series.labelled import float_type, in_blocks
 
@@ -43,6 +44,7 @@ def combine(parts: Sequence[Part], options: InputOptions, where: str) -> Cube:
     variables = list(turns)
     if options.variables:
         variables = list(require(options.variables, variables, "variables", where).values())
+    _check_units(cubes, parts, set(variables))
     times = [cube.readings.time for cube in cubes]
     stamps = [
         np.arange(cube.readings.values.shape[1]) if time is None else read_stamps(time, options, where)
@@ -76,6 +78,14 @@ def _cube_of(part: Part, options: InputOptions) -> Cube:
     values = blank_by_variable(cube.readings.values, cube.variables, options.missing_values)
     readings = without_declared_gaps(replace(cube.readings, values=values), options)
     return replace(cube, readings=on_shared_times(readings, options, part.name))
+
+
+def _check_units(cubes: Sequence[Cube], parts: Sequence[Part], variables: set[str]) -> None:
+    units = DeclaredUnits()
+    for cube, part in zip(cubes, parts, strict=True):
+        for name, unit in zip(cube.variables, cube.units, strict=True):
+            if unit and name in variables:
+                units.see(Declaration(name, name, unit, part.name))
 
 
 def _with_ids(cube: Cube, ids: pd.Index) -> Cube:

@@ -1,7 +1,7 @@
 """xarray data to labelled series. Values stay lazy and keep their chunks."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,6 +34,7 @@ class Cube:
     reading: str  # how the dimensions were understood
     has_ids: bool = True
     own_attrs: Mapping[str, Any] | None = None  # where the data came from `open_series`
+    units: Sequence[str] = ()  # of each variable, where they are declared
 
     @property
     def ids(self) -> pd.Index:
@@ -71,6 +72,7 @@ def to_cube(data: xr.Dataset, options: InputOptions, where: str, *, is_part: boo
         understood + (f"; {listing(found.left_out)} only describe readings" if found.left_out else ""),
         has_ids=any(name in data.variables for name in axes.ids),
         own_attrs=found.first.attrs if time is not None and SPACING in time.attrs else None,
+        units=found.units,
     )
 
 

@@ -28,6 +28,7 @@ class Gathered:
     values: Any
     names: list[str]
     turns: list[float | None]  # a whole circle, for each variable that is a direction
+    units: list[str]  # empty where a variable declares none
     first: xr.Variable
     left_out: list[Any]  # flags and their like
 
@@ -73,6 +74,7 @@ def gather(
         _FromFile(data, stack).lazily() if is_in_file else stack.build(data.variables),
         [name for _, _, name in chosen],
         [_turn(name, data.variables[field].attrs) for field, _, name in chosen],
+        [str(data.variables[field].attrs.get("units", "")).strip() for field, _, _ in chosen],
         data.variables[readings[0]],
         left_out,
     )

@@ -116,3 +116,8 @@ class UnitLedger:
 
 def _base_and_size(unit: str) -> tuple[str, float]:
     return _UNITS.get(unit, (unit, 1.0))
+
+
+def known_unit(unit: str) -> tuple[str, float] | None:
+    """Its base, and its size in that."""
+    return _UNITS.get(unit)

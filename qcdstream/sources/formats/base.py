@@ -55,6 +55,8 @@ class Table:
         self.origin = origin
         self.name = origin.name
         self.stored = list(stored)
+        # The unit of each column, by the place of each header that was passed so far.
+        self.units: dict[str, dict[str, str]] = {}
         named = {key: value for key, value in origin.fields.items() if key not in ("series", "variable")}
         outside = {**origin.partitions, **named}
         self.constants = {key: value for key, value in outside.items() if key not in stored}

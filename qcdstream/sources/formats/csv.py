@@ -84,6 +84,7 @@ class TextTable(Table):
         self._watch = HeaderWatch(header, lines[skipped : skipped + 50], self.delimiter, text.name)
         self.titles = TitleWatch(header, rows)
         super().__init__(origin, self._as_columns(header.names))
+        self.units[self.name] = header.units
         self._begin(skipped, rows[skipped:])
         notes = (
             text.encoding != "utf-8" and text.encoding,
@@ -133,6 +134,7 @@ class TextTable(Table):
     def _section(self, piece: Piece, rest: Pieces) -> "TextTable":
         section = copy.copy(self)
         Table.__init__(section, self.origin, piece.names or [])
+        section.units = self.units
         section.name = f"{self.origin.name} (from line {piece.lines_before + 1})"
         rest.waiting.appendleft(piece)
         section._begin(piece.lines_before + 1, list(map(self._cells, piece.text.split("\n", 20)[:20])), rest)
@@ -161,6 +163,9 @@ class TextTable(Table):
             below = self._cells(split[run.stop].as_py()) if run.stop < len(split) else None
             if found := self._watch.find(run, rows, below, piece.lines_before):
                 clutter += found.clutter
+                if found.units:
+                    line = piece.lines_before + found.row + 1
+                    self.units[f"{self.origin.name} (from line {line})"] = found.units
                 above = split[max(0, found.row - self.titles.depth) : found.row].to_pylist()
                 self.titles.see(
                     list(map(self._cells, above)), found.names, piece.lines_before + found.row + 1

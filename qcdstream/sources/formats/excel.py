@@ -37,6 +37,7 @@ class ExcelTable(Table):
         self.dialect = f"sheet {sheet!r}"
         self.levels, self.has_header = header.levels, bool(header.rows)
         super().__init__(origin, distinct_names(header.names))
+        self.units[self.name] = header.units
         self.titles = TitleWatch(header, self._rows)
         self._cut_into_sections(header)
 
@@ -61,6 +62,7 @@ class ExcelTable(Table):
                     section.name = f"{self.origin.name} (from row {found.row + 1})"
                     last.following, last._stop, section._first = section, found.row, found.row
                     last = section
+                last.units[f"{self.origin.name} (from row {found.row + 1})"] = found.units
 
 
 def _choose_sheet(workbook: Any, wanted: str | None, where: str) -> tuple[str, list[list[Any]]]:

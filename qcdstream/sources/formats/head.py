@@ -3,12 +3,13 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import repeat, zip_longest
 
 from qcdstream.sources.columns.names import GAP_WORDS, tidy
 from qcdstream.sources.formats.base import UNNAMED
+from qcdstream.sources.formats.declared import measure
 from qcdstream.sources.formats.levels import Levels
 
 Row = Sequence[str]
@@ -29,6 +30,7 @@ class Header:
     rows: Sequence[Row] = ()  # those that name the columns
     levels: Levels | None = None
     has_row_names: bool = False  # in a first column that the header leaves out
+    units: dict[str, str] = field(default_factory=dict)  # by column
 
 
 def column_names(cells: Row) -> list[str]:
@@ -45,6 +47,17 @@ def cell_kind(cell: str, gaps: frozenset[str] = GAP_WORDS) -> str:
 
 def is_unit(cell: str) -> bool:
     return bool(_UNIT.fullmatch(cell))
+
+
+def units_among(rows: Sequence[Row], names: Sequence[str]) -> dict[str, str]:
+    """The unit of each column, from the likeliest of the rows between a header and its data."""
+
+    def merit(row: Row) -> int:
+        return sum(is_unit(cell) or measure(cell).is_known for cell in row[:COLUMNS_SEEN] if cell)
+
+    if not merit(row := max(rows, key=merit, default=())):
+        return {}
+    return {name: cell for name, cell in zip(names, row, strict=False) if cell_kind(cell) != "gap"}
 
 
 class Body:
@@ -90,7 +103,7 @@ class Body:
 
     def is_units(self, row: Row) -> bool:
         agree, clash = self.compare(row)
-        return not agree and clash > 0 and (len(self.kinds) > 1 or any(map(_UNIT.fullmatch, row)))
+        return not agree and clash > 0 and (len(self.kinds) > 1 or bool(units_among([row], row)))
 
 
 def reach(row: Row) -> int:

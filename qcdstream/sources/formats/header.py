@@ -24,6 +24,7 @@ from qcdstream.sources.formats.head import (
     column_names,
     is_unit,
     reach,
+    units_among,
 )
 from qcdstream.sources.formats.layers import layered_header
 
@@ -55,7 +56,9 @@ def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Heade
     start = at + 1
     while start < min(len(rows) - 1, at + 4) and body.is_units(rows[start]):
         start += 1
-    return Header(column_names([""] * has_row_names + names), start, [names], has_row_names=has_row_names)
+    columns = column_names([""] * has_row_names + names)
+    units = units_among(rows[at + 1 : start], columns)
+    return Header(columns, start, [names], has_row_names=has_row_names, units=units)
 
 
 def last_rows(rows: Sequence[T]) -> Sequence[T]:

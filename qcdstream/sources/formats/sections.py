@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ import pyarrow as pa
 from qcdstream.errors import InputError
 from qcdstream.sources.columns.cells import LETTER, matches
 from qcdstream.sources.columns.names import names_id, names_time, plain
-from qcdstream.sources.formats.head import Header, Row, cell_kind, column_names, is_unit, reach
+from qcdstream.sources.formats.head import Header, Row, cell_kind, column_names, is_unit, reach, units_among
 from qcdstream.sources.series.grid import run_starts
 
 _DATE = (
@@ -27,6 +27,7 @@ class LaterHeader:
     row: int
     names: list[str]
     clutter: list[int]  # its own row, with the titles above it and the units below
+    units: dict[str, str] = field(default_factory=dict)  # by column
 
 
 class HeaderWatch:
@@ -85,7 +86,8 @@ class HeaderWatch:
             for i in range(at + 1, min(len(rows), at + 1 + _MOST_UNIT_ROWS))
             if wordy[i] and (self._by_dates or any(map(is_unit, rows[i])))
         ]
-        return LaterHeader(run[at], names, [run[index] for index in (*titles, at, *units)])
+        clutter = [run[index] for index in (*titles, at, *units)]
+        return LaterHeader(run[at], names, clutter, units_among([rows[i] for i in units], names))
 
     def _merit(self, row: Row, below: Row | None) -> int | None:
         """How many known names a row has. None if it is no header."""

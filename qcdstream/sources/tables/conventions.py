@@ -15,6 +15,7 @@ from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.numbers import NumberConventions, NumberEvidence, NumberReader
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import Table
+from qcdstream.sources.formats.declared import Declaration, DeclaredUnits
 from qcdstream.sources.formats.opening import open_table
 from qcdstream.sources.formats.parquet import ParquetTable
 from qcdstream.sources.series.time_range import TimeRange
@@ -22,6 +23,7 @@ from qcdstream.sources.tables.guess_shape import find_shape
 from qcdstream.sources.tables.infer import Preview
 from qcdstream.sources.tables.roles import Roles, TableLayout, find_layout, find_roles
 from qcdstream.sources.tables.shapes import ELAPSED, Shape
+from qcdstream.sources.tables.unit_watch import UnitWatch
 from qcdstream.sources.tables.views import Renamed, Unpacked, packed_columns
 from qcdstream.sources.timestamps.conventions import TimeColumns, TimeConventions
 from qcdstream.sources.timestamps.parser import settle_times
@@ -37,6 +39,7 @@ class Conventions:
     numbers: NumberConventions
     names_variable: bool  # the name of a file, or the key of a frame, does
     times: TimeConventions | None = None  # where there is a time column
+    units: tuple[Declaration, ...] = ()  # as the first rows declare them
 
 
 @dataclass(frozen=True)
@@ -106,14 +109,23 @@ class SourceTables:
     def batches(
         self, conventions: Conventions, columns: Callable[[Roles], list[str]], window: TimeRange
     ) -> Iterator[Batch]:
+        units = DeclaredUnits(conventions.units)
         for section in self.sections():
             table = conventions.shape.apply(
                 Unpacked(section, conventions.packed) if conventions.packed else section
             )
             roles = find_roles(table, conventions.layout, self.options)
             within = (roles.time[0], window) if len(roles.time) == 1 and not window.is_open else None
-            for rows in table.batches(columns(roles), within):
+            wanted = columns(roles)
+            watch = UnitWatch(table, roles, self.options, is_wide=conventions.layout.wide)
+            has_values = not set(wanted).isdisjoint(roles.values)
+            # The readings in one of two units may all lie outside a window.
+            for rows in table.batches([*wanted, *watch.columns] if has_values else wanted, within):
+                if has_values:
+                    watch.check_rows(rows, units, is_certain=window.is_open)
                 yield Batch(table, roles, rows)
+            for declared in watch.in_headers() if has_values else ():
+                units.see(declared, is_certain=window.is_open)
             _check_titles(table, roles)
 
     def time_columns(self, conventions: Conventions) -> Iterator[TimeColumns]:
@@ -156,11 +168,14 @@ def settle(tables: SourceTables) -> tuple[Conventions, Preview]:
 
     evidence = NumberEvidence()
     reader = NumberReader(numbers, table.delimiter, table.name, evidence)
-    reader.learn_from(preview.rows[name][:50] for name in find_roles(table, layout, options).values[:200])
+    roles = find_roles(table, layout, options)
+    reader.learn_from(preview.rows[name][:50] for name in roles.values[:200])
     reader.consult()
     conventions = Conventions(
         layout, shape, packed, replace(numbers, marks=evidence.marks()), "variable" in table.origin.fields
     )
+    watch = UnitWatch(table, roles, options, is_wide=layout.wide)
+    conventions = replace(conventions, units=(*watch.in_headers(), *watch.in_rows(preview.rows)))
     if layout.time:
         conventions = replace(conventions, times=settle_times(options, tables.time_columns(conventions)))
     return conventions, preview

@@ -1,6 +1,7 @@
 """The layout that all the tables of a source share, and the role of each column in one of them."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field, replace
 
 from qcdstream.errors import InputError
@@ -17,9 +18,12 @@ from qcdstream.sources.columns.names import (
     not_found,
     restates_time,
 )
+from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.formats.base import INDEX, UNNAMED, Table
+from qcdstream.sources.formats.declared import measure
 from qcdstream.sources.tables.infer import Preview, guess_id, guess_time
 from qcdstream.sources.tables.variables import general_name
+from qcdstream.sources.tables.views import Renamed, View
 from qcdstream.sources.timestamps.zones import ABBREVIATIONS, hours_in_name, without_zone
 
 _MOST_FLAGS = 12  # distinct numbers in a column of flags
@@ -143,7 +147,40 @@ def _find_keys(preview: Preview, options: ColumnOptions, n_tables: int, flags: l
         )
     if options.variables and "variable" not in table.origin.fields:
         raise not_found(options.variables[0], table.columns, "variables", table.name)
-    return TableLayout(True, time)
+    return TableLayout(not _units_show_variables(preview, {*time, *flags}, n_tables), time)
+
+
+def units_of(table: Table) -> dict[str, dict[str, str]]:
+    """As `Table.units`, under the names that a view gives the columns."""
+    if not isinstance(table, View):
+        return table.units
+    units = units_of(table.inner)
+    if not isinstance(table, Renamed):
+        return units
+    new = dict(zip(table.inner.stored, table.stored, strict=True))
+    return {where: {new.get(old, old): unit for old, unit in row.items()} for where, row in units.items()}
+
+
+def _units_show_variables(preview: Preview, taken: set[str], n_tables: int) -> bool:
+    """Whether a table that would pass for wide is one logger's, with a column for each quantity."""
+    table = preview.table
+    units = {
+        name: unit
+        for name, unit in next(iter(units_of(table).values()), {}).items()
+        if name in table.stored and name not in taken and not names_row_number(name)
+    }
+    if all(measure(unit).equals(measure(next(iter(units.values())))) for unit in units.values()):
+        return False
+    kinds = Counter(measure(unit).kind for unit in units.values())
+    is_mixed = len({measure(unit).kind for unit in units.values() if measure(unit).is_known}) > 1
+    is_alone = n_tables == 1 and "variable" not in table.origin.fields
+    if is_alone and is_mixed and 3 * max(kinds.values()) <= 2 * len(units):
+        return True
+    warn(
+        f"The columns of {table.name} are in {listing(dict.fromkeys(units.values()), most=4)}, yet each was read "
+        "as a series of one variable. Give layout='wide' if that is right, or layout='long' if each is a variable."
+    )
+    return False
 
 
 def _variable_and_value(

@@ -1,0 +1,107 @@
+"""Units that a file declares apart from its readings: which spellings are one unit, and which contradict."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+
+from qcdstream.errors import InputError
+from qcdstream.sources.columns.notices import warn
+from qcdstream.sources.columns.units import known_unit
+
+_DEGREES = r"(°|deg(rees?)?) ?"
+_SPELLINGS = {
+    "°C": rf"({_DEGREES})?(c|celsius|centigrade)",
+    "°F": rf"({_DEGREES})?(f|fahrenheit)",
+    "K": rf"({_DEGREES})?(k|kelvins?)",
+    "°": rf"{_DEGREES}(t|true)?",
+    "%": r"percent|pct|% ?rh",
+    "kn": r"knots?|kts?",
+    "km/h": r"kph|kmh|km/hr",
+    "m/s": r"met(er|re)s?( per |/)sec(ond)?",
+    "m": r"met(er|re)s?",
+    "mm": r"millimet(er|re)s?",
+    "in": r"in|inch(es)?",
+    "ft": r"ft|feet|foot",
+    "hPa": r"hpa|mb|mbar|millibars?|hectopascals?",
+    "W": r"w|watts?",
+    "kW": r"kw|kilowatts?",
+    "kWh": r"kwh",
+    "V": r"v|volts?",
+    "ppm": r"ppmv?",
+    "ppb": r"ppbv?",
+}
+_KINDS = {"°C": "K", "°F": "K", "in": "m", "ft": "m", "kn": "m/s", "km/h": "m/s", "mph": "m/s"}
+_KINDS |= {"bar": "Pa", "psi": "Pa", "ppb": "ppm", "g/m3": "ppm"}
+_SAME = {"bar": ("Pa", 1e5), "l": ("L", 1.0), "g/l": ("g/m3", 1e3), "g/L": ("g/m3", 1e3), "lx": ("lux", 1.0)}
+_SAME |= {"VAr": ("var", 1.0), "bps": ("b/s", 1.0)}
+
+
+@dataclass(frozen=True)
+class Measure:
+    base: str
+    size: float = 1.0
+    is_known: bool = True
+
+    @property
+    def kind(self) -> str:
+        """What the units of one quantity share, as °C and K do."""
+        return _KINDS.get(self.base, self.base)
+
+    def equals(self, other: "Measure") -> bool:
+        return self.base == other.base and math.isclose(self.size, other.size)
+
+
+@lru_cache(maxsize=2**10)
+def measure(unit: str) -> Measure:
+    """What a spelling stands for.
+
+    >>> measure("Deg C") == measure("[°C]"), measure("ug m-3") == measure("µg/m³")
+    (True, True)
+    """
+    text = unicodedata.normalize("NFKC", unit.replace("º", "°")).replace("−", "-").replace("_", " ").strip()
+    text = re.sub(r"^[(\[](.*)[)\]]$|\^|\*\*", lambda found: found[1] or "", text).strip()
+    text = re.sub(r"[ .*·]([a-zA-Z]+)-(\d)$", r"/\1\2", text)
+    text = re.sub(r"(?<=/[a-zA-Z])1$", "", text)
+    text = next((name for name, pattern in _SPELLINGS.items() if re.fullmatch(pattern, text.lower())), text)
+    if text in ("K", "in", "ft"):
+        return Measure(text)
+    if (known := known_unit(text)) is None:
+        return Measure(text.replace(" ", ""), is_known=False)
+    base, factor = _SAME.get(known[0], (known[0], 1.0))
+    return Measure(base, known[1] * factor)
+
+
+@dataclass(frozen=True)
+class Declaration:
+    key: str  # what the spellings of the variable share
+    variable: str
+    unit: str
+    where: str
+
+
+class DeclaredUnits:
+    """Holds each variable to the first unit that is declared for it."""
+
+    def __init__(self, first: Iterable[Declaration] = ()) -> None:
+        self._first = {declared.key: declared for declared in reversed(list(first))}
+        self._doubted: set[str] = set()
+
+    def see(self, later: Declaration, *, is_certain: bool = True) -> None:
+        """`is_certain` says that both would be read, and as one quantity."""
+        first = self._first.setdefault(later.key, later)
+        one, other = measure(first.unit), measure(later.unit)
+        if one.equals(other):
+            return
+        fact = f"The readings of {later.variable!r} are in {first.unit!r} in {first.where}, but " + (
+            f"also in {later.unit!r}."
+            if later.where == first.where
+            else f"in {later.unit!r} in {later.where}."
+        )
+        if is_certain and one.is_known and other.is_known:
+            raise InputError(f"{fact} Bring them to one unit, or read them apart.")
+        if later.key not in self._doubted:
+            self._doubted.add(later.key)
+            warn(f"{fact} Nothing was converted. If they are two units and both are used, bring them to one.")

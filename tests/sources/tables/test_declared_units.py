@@ -1,0 +1,82 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import qcdstream as qs
+from qcdstream.errors import InputError
+
+
+def with_units_row(unit, day):
+    return f"id,time,power\n,,{unit}\n" + "\n".join(f"a,2024-01-{day} {h:02}:00,{h}.5" for h in range(24))
+
+
+def with_unit_column(*units):
+    rows = [f"a,2024-01-13 {h:02}:00,no2,{units[h * len(units) // 24]},{h}" for h in range(24)]
+    rows += [f"a,2024-01-13 {h:02}:00,temp,°C,{h}" for h in range(24)]
+    return ["location,datetime,parameter,unit,value", *rows]
+
+
+def datasets(*units):
+    return [
+        xr.Dataset(
+            {"temp": (("station", "time"), np.ones((2, 24)), {"units": unit})},
+            {"station": ["a", "b"], "time": pd.date_range(f"2024-01-{13 + n}", periods=24, freq="h")},
+        )
+        for n, unit in enumerate(units)
+    ]
+
+
+@pytest.mark.parametrize("units", [("W", "kW"), ("degC", "degF"), ("degC", "K"), ("m s-1", "knots")])
+def test_two_units_are_refused(units, read_files, read_text):
+    texts = with_units_row(units[0], 13), with_units_row(units[1], 14)
+    message = f"'power' are in '{units[0]}' in .*0.csv.*'{units[1]}' in .*1.csv"
+    with pytest.raises(InputError, match=message):
+        read_files(*texts)
+    with pytest.raises(InputError, match="'load' are in"):
+        read_files(*texts, rename={"power": "load"})
+    with pytest.raises(InputError, match=f"'{units[1]}' in .*line 27"):
+        read_text(*texts)
+    with pytest.raises(InputError, match=f"'temp' are in '{units[0]}'.*'{units[1]}'"):
+        qs.open_series(datasets(*units))
+
+
+@pytest.mark.parametrize(
+    "units", [("degC", "°C"), ("Celsius", "degrees_C"), ("m s-1", "m/s"), ("ug/m3", "µg/m³"), ("hPa", "mbar")]
+)
+def test_spellings_of_one_unit_pass(units, read_files, read_text):
+    array = read_files(with_units_row(units[0], 13), with_units_row(units[1], 14))
+    np.testing.assert_allclose(array.values.ravel(), np.tile(np.arange(24) + 0.5, 2))
+    assert read_text(*with_unit_column(*units)).shape == (1, 24, 2)
+    assert qs.open_series(datasets(*units)).shape == (2, 48, 1)
+
+
+def test_unknown_units_are_doubted():
+    with pytest.warns(qs.QcdstreamWarning, match="'psu'.*'1e-3'"):
+        assert qs.open_series(datasets("psu", "1e-3")).shape == (2, 48, 1)
+
+
+def test_a_column_of_units(read_text):
+    lines = with_unit_column("µg/m³", "ppm")
+    with pytest.raises(InputError, match=r"'no2' are in 'µg/m³'.*'ppm'"):
+        read_text(*lines)
+    np.testing.assert_allclose(read_text(*lines, variables=["temp"]).values.ravel(), np.arange(24))
+    with pytest.warns(qs.QcdstreamWarning, match="Nothing was converted"):
+        assert read_text(*lines, start="2024-01-13 12:00").shape == (1, 12, 2)
+
+
+def test_sensors_with_a_unit_each(read_text):
+    rows = [f"{s},2024-01-13 {h:02}:00,{u},{h}" for s, u in (("a", "W"), ("b", "°C")) for h in range(24)]
+    with pytest.warns(qs.QcdstreamWarning, match="'W'.*'°C'"):
+        assert read_text("sensor,time,unit,value", *rows).shape == (2, 24, 1)
+
+
+def test_units_tell_variables_from_series(read_text):
+    rows = [f"2024-01-13 {h:02}:00,{h % 5}.5,{h % 7}.5" for h in range(24)]
+    logger = read_text("TIMESTAMP,AirTC,WS", "TS,Deg C,m/s", ",Avg,Avg", *rows)
+    assert logger["variable"].values.tolist() == ["AirTC", "WS"]
+    np.testing.assert_allclose(logger.values[0, 6], [1.5, 6.5])
+    assert read_text("time,a,b", ",degC,°C", *rows).shape == (2, 24, 1)
+    assert read_text("time,a,b", ",degC,m/s", *rows, layout="wide").shape == (2, 24, 1)
+    with pytest.warns(qs.QcdstreamWarning, match="'W'.*'kW'"):
+        assert read_text("time,a,b", ",W,kW", *rows).shape == (2, 24, 1)
