@@ -172,6 +172,12 @@ def labels_of(membership: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     )
 
 
+def zone_of(result: xr.Dataset) -> str | None:
+    """Whose clock its hours and weekdays follow. None where the times had no zone."""
+    zone: str | None = result.attrs.get("calendar_zone") or stored_settings(result).get("timezone")
+    return zone
+
+
 def stored_settings(result: xr.Dataset) -> dict[str, Any]:
     if not isinstance(result, xr.Dataset) or "settings" not in result.attrs or "center" not in result:
         raise InputError(NOT_WHOLE)

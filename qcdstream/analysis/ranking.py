@@ -81,9 +81,9 @@ def _from_examples(result: xr.Dataset, n: int) -> list[list[Remark]]:
     shares, repeats = (result[name].to_series() for name in ("view_share", "view_repeatability"))
     says = 1 - _SAY_OF_VIEWS * (1 - shares / (shares.max() or 1))
     # Clusters are cut to differ in a view that has a say, even where its differences are noise.
-    says[
-        is_structured & (shares > 0) & (repeats < min(0.5, 2 / np.sqrt(min(result.attrs["n_used"], 300))))
-    ] = 0
+    is_noise = repeats < min(0.5, 2 / np.sqrt(min(result.attrs["n_used"], 300)))
+    if is_structured and shares[~is_noise].any():  # or else a few members carry the structure
+        says[is_noise & (shares > 0)] = 0
     found = []
     for cluster in range(result.sizes["cluster"]):
         candidates = [*about_rhythms(portraits, cluster), *about_amounts(portraits, cluster)]

@@ -11,7 +11,7 @@ from qcdstream.analysis.traits import CALENDAR_SIZES, TRAITS, VALUE_LEVELS, cale
 from qcdstream.analysis.wording import listed, percent, telling_apart
 from qcdstream.features.preparation import Prepared, prepare
 from qcdstream.features.views.timeline import Timeline
-from qcdstream.schema import stored_settings
+from qcdstream.schema import stored_settings, zone_of
 
 QUARTILES = [0.25, 0.5, 0.75]
 _NOTICEABLE = 0.1  # share of the variance, or of the time
@@ -78,5 +78,5 @@ def medoids_in_words(result: xr.Dataset, variables: list[int]) -> list[str]:
 def _medoids(result: xr.Dataset) -> tuple[Prepared, dict[str, np.ndarray]]:
     settings, times = stored_settings(result), result["time"].values
     prepared = prepare(result["medoid_series"].values, settings["transform"], settings["period"])
-    timeline = Timeline(times[len(times) - prepared.values.shape[2] :], settings.get("timezone"))
+    timeline = Timeline(times[len(times) - prepared.values.shape[2] :], zone_of(result))
     return prepared, calendar_cells(timeline)

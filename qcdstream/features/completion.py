@@ -138,6 +138,14 @@ def completed_scores(
     return scores
 
 
+def _doubt(axes: PrincipalAxes, seen: Glimpse) -> np.ndarray:
+    """(series, axis, axis): a square root of the covariance of the true scores, given the features at hand."""
+    deviations = np.sqrt(axes.variances[:N_AXES])
+    information = (np.diag(deviations > 0) - seen.hidden) / axes.noise
+    precision = np.eye(N_AXES) + deviations[:, None] * information * deviations
+    return deviations[:, None] * np.linalg.inv(np.linalg.cholesky(precision)).swapaxes(1, 2)
+
+
 def needs_completion(method: Method) -> bool:
     return method.options.missing_variables == "use_rest" and not method.completes_itself
 
@@ -156,5 +164,7 @@ def completed_features(method: Method, block: Encoded) -> np.ndarray:
         axes = PrincipalAxes(*(method.state[name] for name in STATE))
         seen = axes.see(np.where(missing, np.nan, rows[lacking]))
         scores = expected_scores([axes], [seen], np.diag(axes.variances[:N_AXES]))[:, 0]
+        if method.deviates is not None:
+            scores += _doubt(axes, seen) @ method.deviates
         rows[lacking] = np.where(missing, axes.mean + scores @ axes.loadings, rows[lacking])
     return rows

@@ -77,6 +77,8 @@ class Method(ABC):
         listed = options.lags or range(min(_DEFAULT_MAX_LAG, length // 4) + 1)
         self.lags = np.union1d([0], listed).astype(np.int64)
         self.state: dict[str, np.ndarray] = {}
+        # Where set, a missing variable's features lie this many deviations from their expected values.
+        self.deviates: np.ndarray | None = None
 
     @abstractmethod
     def features(self, block: Encoded) -> np.ndarray:

@@ -18,7 +18,8 @@ _MATRIX_BYTES = 2**26
 _TOLERANCE = 0.05  # on the direction; the variance is far nearer
 _MOST_SEARCH_COMPONENTS = 10
 _SEARCH_COMPONENTS_OF_VIEWS = 4
-_FEWEST_COMPARED, _FEW = 6, 40
+_FEWEST_COMPARED, _ENOUGH_COMPARED, _FEW = 6, 12, 40
+_FAIR_RATIO, _CLEAR_RATIO = 1.5, 5.0
 _FALSE_ALARMS = 0.01
 _LASTING_CORRELATION = 0.05
 _LEAST_AGREEMENT = 0.05  # summed squared correlations: among many series, even less would be beyond chance
@@ -49,7 +50,7 @@ def shows_structure(method: Method, readings: np.ndarray, ratio: float) -> bool:
     halves = Halves.apart(tested, readings)
     ends, can_compare = (halves.first, halves.second), len(halves) >= _FEWEST_COMPARED
     is_persistent = can_compare and _is_persistent(halves.first, method)
-    if not is_persistent and ratio >= np.interp(len(readings), [15, 150], [1.5, 2.0]):
+    if not is_persistent and ratio >= (_CLEAR_RATIO if len(halves) >= _ENOUGH_COMPARED else _FAIR_RATIO):
         return True
     if not can_compare:
         return False
@@ -65,7 +66,12 @@ def shows_structure(method: Method, readings: np.ndarray, ratio: float) -> bool:
 
 def _is_persistent(sample: Encoded, method: Method) -> bool:
     """Whether some variable is still like itself half a stretch later, and at every lag on the way."""
-    lags = np.unique(np.linspace(0, max(1, method.length // (2 * N_STRETCHES)), 12).astype(np.int64))
+    n_observed = np.bitwise_count(sample.rows[:, -1]).sum(
+        axis=1
+    )  # of one end, which is under half the record
+    lags = np.unique(
+        np.linspace(0, max(1, np.quantile(n_observed, 0.25) // N_STRETCHES), 12).astype(np.int64)
+    )
     rows = _affordable(sample, len(lags) * method.n_rows**2).rows
     moments = lagged.Moments.of(lagged.covariances(rows, method.n_variables, lags), np.ones(len(rows)))
     own = np.einsum("haa->ha", moments.mean).reshape(len(lags), method.n_variables, -1).sum(axis=2)

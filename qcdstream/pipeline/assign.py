@@ -73,6 +73,7 @@ def assign(
     """
     with placing(result, source, AssignSettings.parse(options)) as job:
         model = Model.from_result(job.result, job.timeline)
+        job.warn_of_idle_views(model, [slice(None)], "series")
         arrays = job.place(model, Model.place, model.like(), "series")
         return job.deliver(labelled(**{name: arrays[name] for name in VARIABLES if name in arrays}), {})
 
@@ -109,6 +110,7 @@ def track(
     with placing(result, source, settings) as job:
         windows = Windows.over(job.series, settings.window, settings.stride)
         model = Model.from_result(job.result, job.timeline[: windows.length])
+        job.warn_of_idle_views(model, [slice(at, at + windows.length) for at in windows.starts], "windows")
         like = model.like()
         like = {
             name: np.empty((0, len(windows.starts), *like[name].shape[1:]), like[name].dtype)

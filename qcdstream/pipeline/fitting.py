@@ -21,8 +21,9 @@ from qcdstream.features.views.joining import Views
 from qcdstream.pca.exact import centred_gram
 from qcdstream.pca.fit import fit_components
 from qcdstream.pca.matrix import BlockMatrix, Components
+from qcdstream.pipeline.artefacts import clusters_drawn_by_gaps, warning_of_gaps
 from qcdstream.pipeline.encode import Collection, Sample, feature_matrix
-from qcdstream.pipeline.model import feature_reader, project
+from qcdstream.pipeline.model import Model, feature_reader, project
 from qcdstream.pipeline.plan import Plan
 from qcdstream.pipeline.workspace import Workspace
 from qcdstream.slices import spans
@@ -49,6 +50,7 @@ class Fitted:
     search: Search | None
     structure_ratio: float
     has_structure: bool
+    drawn_by_gaps: list[int]
 
     @property
     def warnings(self) -> list[str]:
@@ -59,6 +61,8 @@ class Fitted:
                 "The collection shows no structure beyond noise: what sets series apart in one part of the record "
                 f"does not show in the rest, so the clusters may be arbitrary. Try {remedy} or longer series."
             )
+        if self.drawn_by_gaps:
+            warnings.append(warning_of_gaps(self.drawn_by_gaps))
         if not self.scores.converged:
             warnings.append(
                 "The components did not converge: several have nearly equal variance. Keep fewer."
@@ -108,7 +112,13 @@ def fit_collection(runner: Runner, plan: Plan, collection: Collection, space: Wo
         fit = fit_partition(
             runner, blocks, scores.sample, len(sample) == n_usable, n_clusters, fuzziness, settings
         )
-    return Fitted(method, sample, scores, fit, found, ratio, repeats)
+        numbers, n_steps = np.arange(n_clusters), plan.series.sizes["time"]
+        model = runner.task(
+            Model, runner.share(method), scores.components, runner.share(fit.partition), numbers, n_steps
+        )
+        evidence = sample.whole, scores.sample, collection.readings
+        drawn = runner.run(clusters_drawn_by_gaps, model, *evidence, plan.blocking.block_bytes)
+    return Fitted(method, sample, scores, fit, found, ratio, repeats, drawn)
 
 
 def _with_every_variable(runner: Runner, sample: Sample, collection: Collection, plan: Plan) -> Sample:

@@ -144,6 +144,13 @@ class Model:
             )
         return replace(self, method=method)
 
+    @property
+    def idle_views(self) -> list[str]:
+        """Those that have a say, and cannot judge series at these times."""
+        if not isinstance(method := self.method, Views):
+            return []
+        return [method.names[at] for at, each in method.learned_views.items() if not each.view.applies]
+
     def like(self) -> dict[str, np.ndarray]:
         """The names, types and widths of the result variables that `place` gives."""
         like = placed_like(self.partition)

@@ -17,19 +17,21 @@ from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.execution.schedulers import connect, suited
 from qcdstream.features.census import Census
-from qcdstream.features.views.timeline import Timeline
+from qcdstream.features.views.joining import Views
+from qcdstream.features.views.timeline import HOURS, Timeline
 from qcdstream.pipeline.model import Model
 from qcdstream.pipeline.plan import Blocking
 from qcdstream.pipeline.result import series_coordinates
 from qcdstream.pipeline.workspace import Workspace, check_reach, workspace
 from qcdstream.redaction import hiding_secrets
-from qcdstream.schema import stored_settings
+from qcdstream.schema import stored_settings, zone_of
 from qcdstream.settings.fit import FeatureOptions
 from qcdstream.settings.job import AssignSettings
 from qcdstream.slices import lengths
 from qcdstream.sources.columns.names import UnknownNameError
 from qcdstream.sources.files.file import reading_lazily
 from qcdstream.sources.open import read_series
+from qcdstream.sources.series.labelled import ZONE
 from qcdstream.store.export import Target
 from qcdstream.store.results import open_result
 
@@ -38,6 +40,8 @@ _READING_OPTIONS = ("missing_values", "bad_flags", "resample", "duplicates", "co
 _PERIOD_OPTIONS = ("start", "end", "last", "as_of")
 # These apply again too, where the source has such names.
 _COLUMN_OPTIONS = ("series", "time", "variables", "layout", "variable_column", "value_column", "rename")
+# Shares of the views at which the user is told. A view on the wrong clock misleads, where an idle one is only missed.
+_IDLE_SHARE, _MISLEADING_SHARE = 0.5, 0.25
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,21 @@ class Placing:
         options = FeatureOptions.among(stored_settings(self.result))
         for message in census.warnings(options, self.series["variable"].values.tolist(), what):
             warn(message)
+
+    def warn_of_idle_views(self, model: Model, periods: list[slice], what: str) -> None:
+        """Where much of what tells the clusters apart cannot be seen at these times."""
+        if not isinstance(model.method, Views):
+            return
+        shares = self.result["view_share"].to_series()
+        idle = [shares[model.during(self.timeline[period]).idle_views] for period in periods]
+        if weakened := [each for each in idle if each.sum() >= _IDLE_SHARE]:
+            worst = max(weakened, key=sum)
+            where = f" in {len(weakened):,} of {len(periods):,} {what}" * (len(periods) > 1)
+            warn(
+                f"The clusters rest for {worst.sum():.0%} on {' and '.join(worst.index)}, which cannot be used"
+                f"{where}: comovement needs the period of the fit, and calendar needs dates. The other views decide "
+                "these memberships, and may not tell the clusters apart. Fit with views that apply to these times."
+            )
 
     def deliver(
         self, variables: dict[str, xr.Variable], coordinates: dict[str, Any], **attributes: str
@@ -115,9 +134,7 @@ def placing(
                 check_reach(runner, target.place.parent, "output")
             series = _matched(_read_as_fitted(result, source, settings, space), result)
             blocking = Blocking.of(series.data, settings, runner.n_threads)
-            timeline = Timeline(
-                series["time"].values, settings.timezone or stored_settings(result)["timezone"]
-            )
+            timeline = _timeline(series, result, settings)
             yield Placing(result, series, blocking, space, target, timeline)
 
 
@@ -138,8 +155,33 @@ def _read_as_fitted(
     return read_series(source, settings.parse(reading | given), staging=space.staging, workplace=workplace)
 
 
+def _timeline(series: xr.DataArray, result: xr.Dataset, settings: AssignSettings) -> Timeline:
+    """The times on the clock that the fit's calendar follows, as far as that is known."""
+    fitted, own = zone_of(result), settings.timezone or series["time"].attrs.get(ZONE)
+    if own is None:
+        zone = stored_settings(result)["timezone"]
+    elif "UTC" in (fitted, own):
+        zone = fitted or own
+    else:
+        zone = own
+    timeline = Timeline(series["time"].values, zone)
+    is_unmatched = (fitted, zone) in ((None, "UTC"), ("UTC", None))
+    if is_unmatched and HOURS in timeline.cycles and "view_share" in result:
+        share = result["view_share"].to_series().filter(["calendar", "comovement"]).sum()
+        if share >= _MISLEADING_SHARE:
+            zoned, naive = ("The fit's", "these") if fitted else ("These", "the fit's")
+            warn(
+                f"{zoned} times are in UTC, and {naive} have no zone, so the hours of the day may not match, and the "
+                f"clusters rest for {share:.0%} on when things happen. Give the zone of the sensors as timezone."
+            )
+    return timeline
+
+
 def _matched(series: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
     fitted, found = json.loads(result.attrs["variables"]), series["variable"].values.tolist()
+    if set(found) < set(fitted) and stored_settings(result).get("missing_variables") == "use_rest":
+        series, found = series.reindex(variable=np.array(fitted, object)), fitted
+        series = series.chunk(variable=-1)
     if set(fitted) != set(found):
         raise InputError(
             f"The result was fitted to the variables {json.dumps(fitted, ensure_ascii=False)}, and these series have "

@@ -20,6 +20,7 @@ from qcdstream.features.views.timeline import Timeline
 from qcdstream.pca.fit import memory_needed
 from qcdstream.settings.job import ExecutionOptions, Settings
 from qcdstream.slices import spans
+from qcdstream.sources.series.labelled import ZONE
 from qcdstream.sources.series.rechunk import Slabs, whole_series
 from qcdstream.store.folder import Folder
 
@@ -101,7 +102,7 @@ class Plan:
 
     @classmethod
     def of(cls, series: xr.DataArray, settings: Settings, n_threads: int) -> Self:
-        timeline = Timeline(series["time"].values, settings.timezone)
+        timeline = Timeline(series["time"].values, settings.timezone or series["time"].attrs.get(ZONE))
         method = method_for(settings, series.sizes["time"], series.sizes["variable"], timeline)
         for name in ("kernel", "bandwidth") if settings.method != "paper" else ():
             if getattr(settings, name) != Settings.model_fields[name].default:

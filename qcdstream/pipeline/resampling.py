@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from qcdstream.clustering.fit import best_start
 from qcdstream.clustering.partition import Points
@@ -12,7 +13,7 @@ from qcdstream.errors import InputError
 from qcdstream.execution.blocks import joined
 from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner
-from qcdstream.features.completion import needs_completion, with_completion
+from qcdstream.features.completion import N_AXES, needs_completion, with_completion
 from qcdstream.features.method import Encoded, Lesson, Method
 from qcdstream.features.stretches import N_STRETCHES, encode_stretches, only_stretches
 from qcdstream.features.structure import shows_structure, structure_ratio
@@ -55,6 +56,12 @@ class Resampling:
         halves = [random.permutation(N_STRETCHES) % 2 == 0 for _ in range(_N_DRAWS // 2)]
         return np.array([kept for half in halves for kept in (half, ~half)])
 
+    @property
+    def deviates(self) -> np.ndarray:
+        """(draw, axis): how a missing variable might have been. Each axis gets the normal quantiles, shuffled."""
+        quantiles = np.tile(ndtri((np.arange(_N_DRAWS) + 0.5) / _N_DRAWS), (N_AXES, 1))
+        return np.random.default_rng(self.options.seed).permuted(quantiles, axis=1).T
+
     def run(
         self, runner: Runner, blocking: Blocking, blocks: list[Handle], hashes: np.ndarray
     ) -> tuple[list[Handle], dict[str, Any], str]:
@@ -90,8 +97,10 @@ def _place_draws(
 ) -> dict[str, Any]:
     placed = job.model.place(values, block_bytes)
     values = np.where(placed["variable_used"][:, None], values, np.nan)
-    lenient = replace(job.model, method=job.model.method.lenient())
-    draws = [lenient.place(only_stretches(values, kept), block_bytes) for kept in job.draws]
+    lenient, draws = replace(job.model, method=job.model.method.lenient()), []
+    for kept, deviates in zip(job.draws, job.deviates, strict=True):
+        lenient.method.deviates = deviates
+        draws.append(lenient.place(only_stretches(values, kept), block_bytes))
     holds = np.mean([draw["label"] == placed["label"] for draw in draws], axis=0)
     # Half a record strays from the whole about as far as the whole does from the truth. A half that cannot be placed
     # could lie anywhere.

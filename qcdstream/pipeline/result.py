@@ -116,11 +116,13 @@ def _components(runner: Runner, fitted: Fitted) -> dict[str, Any]:
 
 def _attributes(plan: Plan, collection: Collection, fitted: Fitted, warnings: list[str]) -> dict[str, Any]:
     partition, settings = fitted.fit.partition, plan.settings
+    zone = isinstance(fitted.method, Views) and fitted.method.timeline.zone
     return {
         "format_version": format_version(dict(settings)),
         "qcdstream_version": __version__,
         "method": settings.method,
         **({"views": json.dumps(fitted.method.names)} if isinstance(fitted.method, Views) else {}),
+        **({"calendar_zone": zone} if zone else {}),
         "algorithm": settings.algorithm,
         **partition.attributes,
         "structure_ratio": fitted.structure_ratio,

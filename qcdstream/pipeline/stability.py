@@ -52,6 +52,7 @@ def stability(
     with placing(result, source, AssignSettings.parse(options), same_period=True) as job:
         model, runner = Model.from_result(job.result, job.timeline), job.runner
         check_can_resample(model.method)
+        job.warn_of_idle_views(model, [slice(None)], "series")
         resampling = Resampling(model, PartitionOptions.among(stored_settings(job.result)))
         with reading_lazily(job.series.attrs["source"]):
             blocks = job.blocking.blocks(runner, job.space.temporary)

@@ -13,7 +13,7 @@ from qcdstream.analysis.rhythms import MONTH_NAMES
 from qcdstream.analysis.typical import cycles_shown, typical_cycle, typical_values
 from qcdstream.errors import InputError
 from qcdstream.plot.canvas import INK, VERBATIM, color, label, legend, single
-from qcdstream.schema import stored_settings
+from qcdstream.schema import zone_of
 
 _NEEDS = {
     "day": "two days of readings that are less than a day apart",
@@ -53,7 +53,7 @@ def typical_day(result: xr.Dataset, *, variable: Any = None, ax: Axes | None = N
     ax = _cycle(result, "day", variable, ax)
     ax.set_xticks(range(0, 24, 6), [f"{hour:02}:00" for hour in range(0, 24, 6)])
     ax.set_xlim(0, 23)
-    ax.set_xlabel(stored_settings(result).get("timezone") or "", **VERBATIM)
+    ax.set_xlabel(zone_of(result) or "", **VERBATIM)
     return ax
 
 

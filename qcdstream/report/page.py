@@ -18,7 +18,7 @@ from qcdstream.analysis.wording import duration, percent
 from qcdstream.errors import InputError, import_extra
 from qcdstream.redaction import hiding_secrets, redact
 from qcdstream.report import tables
-from qcdstream.schema import CONFIDENT_FROM, OVERLAPPING_FROM, stored_settings
+from qcdstream.schema import CONFIDENT_FROM, OVERLAPPING_FROM, stored_settings, zone_of
 from qcdstream.settings.job import Settings
 from qcdstream.store.folder import Folder
 from qcdstream.store.results import open_result
@@ -93,7 +93,7 @@ def _render(result: xr.Dataset) -> str:
         is_tested=result.attrs["method"] in _TESTED_METHODS,
         has_examples=has_examples(result),
         has_hours="day" in cycles_shown(result),
-        timezone=stored_settings(result).get("timezone"),
+        timezone=zone_of(result),
         variables=result["variable"].values.tolist(),
         span=(spell(times[0]), spell(times[-1]), len(times)),
         step=duration(1, result.attrs.get("time_step")),

@@ -81,7 +81,7 @@ class SpectrumOptions(Options):
     keep_zero_variables: bool = Field(
         True,
         description="Take a variable that is always 0 for real readings, as rain or wind can be. "
-        "Any other constant variable counts as a stuck sensor.",
+        "Any other constant variable counts as a stuck sensor. With use_rest, the default is off.",
     )
 
     @field_validator("levels")
@@ -129,10 +129,15 @@ class FeatureOptions(SpectrumOptions):
 
     @model_validator(mode="before")
     @classmethod
-    def _defaults_of_views(cls, given: Any) -> Any:
-        if not isinstance(given, dict) or given.get("views") is None:
+    def _dependent_defaults(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
             return given
-        defaults = {"missing_variables": "use_rest", "fuzziness": _FUZZINESS_OF_VIEWS}
+        defaults: dict[str, Any] = {}
+        if given.get("views") is not None:
+            defaults = {"missing_variables": "use_rest", "fuzziness": _FUZZINESS_OF_VIEWS}
+        # Kept as readings, channels that are dead at 0 would gather in a cluster.
+        if (defaults | given).get("missing_variables") == "use_rest":
+            defaults["keep_zero_variables"] = False
         return {name: value for name, value in defaults.items() if name in cls.model_fields} | given
 
     @model_validator(mode="after")

@@ -136,7 +136,8 @@ def test_odd_records_and_lone_members_are_explained(cluster, freq, length):
     values[:6, :, 0] += 20
     values[0, :, 1] = 0
     coords = {"time": pd.date_range("2020", periods=length, freq=freq)}
-    result = cluster(xr.DataArray(values, coords, ("series", "time", "variable")), n_clusters=7, views="all")
+    series = xr.DataArray(values, coords, ("series", "time", "variable"))
+    result = cluster(series, n_clusters=7, views="all", keep_zero_variables=True)
     assert not re.search(r"\b(nan|inf)\b", " ".join(qs.explain(result, n=20).sentence.values.ravel()))
     assert (
         result.example_trait.sel(trait="mean").count(["example", "variable"]) == 2 * result.cluster_size

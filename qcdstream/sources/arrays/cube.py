@@ -21,7 +21,7 @@ from qcdstream.sources.arrays.regrid import ArrayReadings, onto_grid
 from qcdstream.sources.columns.names import listing
 from qcdstream.sources.columns.sentinels import SentinelWatch, blank, declared_numbers
 from qcdstream.sources.files.file import reading
-from qcdstream.sources.series.labelled import SPACING, label
+from qcdstream.sources.series.labelled import SPACING, ZONE, label
 
 _SAMPLE = 20_000  # values searched for sentinels
 
@@ -83,7 +83,14 @@ def to_series(cube: Cube, options: InputOptions, where: str, *, peek: bool = Fal
         with reading(where):
             _watch_sentinels(readings.values, cube.variables)
     values, grid = onto_grid(readings, attrs.get("time_step"), options, where)
-    return label(values, readings.ids, grid, cube.variables, cube.coordinates, attrs.get("source", where))
+    source, zone = attrs.get("source", where), _zone(readings.time, options)
+    return label(values, readings.ids, grid, cube.variables, cube.coordinates, source, zone)
+
+
+def _zone(time: xr.Variable | None, options: InputOptions) -> str | None:
+    if time is None or SPACING in time.attrs:
+        return None if time is None else time.attrs.get(ZONE)
+    return options.timezone or ("UTC" if isinstance(time.dtype, pd.DatetimeTZDtype) else None)
 
 
 def without_declared_gaps(readings: ArrayReadings, options: InputOptions) -> ArrayReadings:

@@ -12,7 +12,7 @@ from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.names import listing
 from qcdstream.sources.series.grid import Grid, build_grid
-from qcdstream.sources.series.labelled import SPACING, coordinate_name, float_type, label, storable
+from qcdstream.sources.series.labelled import SPACING, ZONE, coordinate_name, float_type, label, storable
 from qcdstream.sources.series.time_range import TimeRange, without_strays
 from qcdstream.timestep import DATES, is_dates
 
@@ -52,7 +52,9 @@ def grown(stored: xr.DataArray, arrived: xr.DataArray, options: InputOptions, wh
             )
     coordinates = _coordinates(stored, arrived, rows, len(ids), notes)
     values = da.empty(shape, dtype=float_type(stored.dtype, arrived.dtype), chunks=-1)
-    array = label(values, ids, grid, list(names), coordinates, stored.attrs["source"])
+    array = label(
+        values, ids, grid, list(names), coordinates, stored.attrs["source"], stored["time"].attrs.get(ZONE)
+    )
     slots = grid.locate(_stamps(arrived)[kept])
     return Growth(array, grid.locate(_stamps(stored)), kept, slots, rows, variables, notes)
 

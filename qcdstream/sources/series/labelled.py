@@ -23,6 +23,8 @@ NAME = "readings"
 CHUNK_BYTES = 32 * 2**20
 # On the time coordinate. It marks an array as ours, so that opening it again changes nothing.
 SPACING = "qcdstream_spacing"
+# Also there, where the times are in UTC: the zone that was given, or else "UTC".
+ZONE = "qcdstream_zone"
 
 logger = logging.getLogger("qcdstream")
 
@@ -68,6 +70,7 @@ def label(
     variables: Sequence[str],
     coordinates: Mapping[str, Any],
     source: str,
+    zone: str | None = None,
 ) -> xr.DataArray:
     """Put names to `values`, whose axes are (series, time, variable)."""
     if not are_unique(ids):
@@ -77,9 +80,10 @@ def label(
     if len(set(variables)) < len(variables):
         repeated = next(name for name in variables if variables.count(name) > 1)
         raise InputError(f"The variable {repeated!r} is repeated in {source}. Give each a name of its own.")
+    marks = {SPACING: grid.spacing} | ({ZONE: zone} if zone and is_dates(grid.labels) else {})
     coords = {
         "series": xr.Variable("series", ids),
-        "time": xr.Variable("time", _time_labels(grid.labels), {SPACING: grid.spacing}),
+        "time": xr.Variable("time", _time_labels(grid.labels), marks),
         "variable": xr.Variable("variable", np.array(variables, object), fastpath=True),
     }
     for name, column in coordinates.items():

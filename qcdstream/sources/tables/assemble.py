@@ -67,8 +67,15 @@ def assemble(
         found = scan.found.coordinates.coordinates(len(ids), variables, scan.conventions.numbers)
         coordinates = {scan.found.variables.label(key): values for key, values in found.items()}
         values = from_tasks(builder.build, axes.shape, axes.dtype)
+        zone = options.timezone or ("UTC" if scan.parser and scan.parser.gives_utc else None)
         array = label(
-            values, pd.Index(ids, dtype=object), axes.time.grid, list(variables.values()), coordinates, source
+            values,
+            pd.Index(ids, dtype=object),
+            axes.time.grid,
+            list(variables.values()),
+            coordinates,
+            source,
+            zone,
         )
         try:
             with stage("Assembling the series") if values.npartitions > 1 else nullcontext():

@@ -86,9 +86,13 @@ class TimeParser:
         notes = (
             self.conventions.order_in_words,
             scale if scale.startswith(("epoch", "excel")) else "",
-            "in UTC" if self._is_zoned and not self._is_daily else "",
+            "in UTC" if self.gives_utc else "",
         )
         return ", ".join(filter(None, notes))
+
+    @property
+    def gives_utc(self) -> bool:
+        return self._is_zoned and not self._is_daily
 
     @property
     def repeated(self) -> set[zones.RepeatedReading]:

@@ -157,7 +157,7 @@ def test_twenty_variables():
 def test_identical_series_and_dead_variables_give_finite_memberships(three_kinds):
     series = three_kinds.values[[0] * 20 + [25, 26, 45, 46], :300].copy()
     series[-1, :, 1] = 0
-    result = qs.cluster(series, n_clusters=2, views="all")
+    result = qs.cluster(series, n_clusters=2, views="all", keep_zero_variables=True)
     assert np.isfinite(result.membership).all()
     assert result.label.values.tolist()[:22] == [0] * 20 + [1] * 2
 

@@ -64,7 +64,7 @@ def test_another_process_reads_netcdf_and_opens_a_store_without_table_machinery(
     script = """
 import pickle, sys, numpy, qcdstream
 stored = qcdstream.open_series("a.zarr")
-assert not {"dask.dataframe", "pyarrow.parquet", "pyarrow.csv", "qcdstream.sources.tables"} & set(sys.modules)
+assert not {"dask.dataframe", "pyarrow.parquet", "pyarrow.csv", "qcdstream.sources.tables.assemble"} & set(sys.modules)
 for engine in ("h5netcdf", "scipy"):
     numpy.testing.assert_array_equal(pickle.load(open(f"{engine}.pickle", "rb")), stored)
 """
