@@ -18,6 +18,9 @@ _TIME = (
     "time|times|timestamp|datetime|date|dates|day|ts|t|ds|dt|epoch|step|timestep|timepoints?|period|stamp|unixtime"
     "|datum|zeit|zeitstempel|data|fecha|horodate|horodatage"
 )
+_STAMP = "time ?stamp|date ?time|date|time|(mess )?datum"
+_BOUND = "start|begin|beginn|end|ende|obs?|observation"
+_FURTHER_TIME = rf"(({_STAMP}) ({_BOUND})|({_BOUND}) ({_STAMP})|.+ (timestamp|datetime))( (utc|gmt|local))?"
 _ID = (
     "id|series|sensor|station|site|device|meter|ticker|symbol|unit id|item|entity|subject|node|location"
     "|instance|counter|machine|asset|detector|gauge|estacao|estacion|capteur"
@@ -168,7 +171,8 @@ def names_time(name: str) -> bool:
 
 
 def names_id(name: str) -> bool:
-    return bool(re.fullmatch(rf"({_ID})s?( ?(id|code|name|no|number|key))?|.+ id|id .+", words_of(name)))
+    spellings = rf"({_ID})s?( ?(id|code|name|no|number|key))?|.+ id|id .+|(sta|stn|sou|src)id"
+    return bool(re.fullmatch(spellings, words_of(name)))
 
 
 def names_variable(name: str) -> bool:
@@ -200,7 +204,12 @@ def names_calendar(name: str) -> bool:
 
 
 def restates_time(name: str) -> bool:
-    return names_calendar(name) or (names_time(name) and bool(re.search("time|date|epoch", words_of(name))))
+    words = words_of(name)
+    return bool(
+        names_calendar(name)
+        or (names_time(name) and re.search("time|date|epoch", words))
+        or re.fullmatch(_FURTHER_TIME, words)
+    )
 
 
 def names_row_number(name: str) -> bool:
