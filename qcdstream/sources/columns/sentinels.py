@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,12 @@ _USUAL = np.array(
 )
 _SINGLE_PRECISION = 2e-7
 _FREQUENT = 0.002  # of a variable's readings
+# Any other value must show more to pass for a marker.
+_OFTEN, _FEWEST = 0.01, 5  # its share of the readings, and their number
+_FAR = 1.5  # its distance from the rest, in ranges of the rest
+_GLANCE = 1000  # about as many values of a batch are enough to find one so frequent
+_ENDS = 8  # distinct values kept of each end of a variable, and the fewest that make a range
+_MOST_APART = 3  # distinct values beyond each end of the rest
 
 
 def declared_numbers(missing_values: Sequence[str], *, decimal_comma: bool = False) -> list[float]:
@@ -86,13 +93,47 @@ _LOWS, _HIGHS = _bands()
 _CLEAR = _HIGHS[:, _USUAL < 0].max(), _LOWS[:, _USUAL > 0].min()  # readings between these are near none
 
 
+def _ends_of(ordered: np.ndarray) -> dict[float, int]:
+    """How often each of the lowest and highest distinct values occurs."""
+    finite = ordered[ordered.searchsorted(-np.inf, "right") : ordered.searchsorted(np.inf)]
+    if not len(finite):
+        return {}
+    edges = np.concatenate([[0], np.flatnonzero(finite[1:] != finite[:-1]) + 1, [len(finite)]])
+    ends: dict[float, int] = {}
+    for part in (edges[: _ENDS + 1], edges[-_ENDS - 1 :]):
+        ends.update(zip(finite[part[:-1]].tolist(), (part[1:] - part[:-1]).tolist(), strict=True))
+    return ends
+
+
+def _far_out(values: list[float]) -> list[float]:
+    """Those of the ascending, distinct `values` that each lie alone, far from the range of the rest."""
+    found: set[float] = set()
+    gaps = np.diff([-np.inf, *values, np.inf])
+    for below, above in product(range(_MOST_APART + 1), repeat=2):
+        stop = len(values) - above
+        if stop - below < _ENDS:
+            continue
+        is_wide = gaps > _FAR * (values[stop - 1] - values[below])
+        if is_wide[below] and is_wide[stop]:
+            outside = (*range(below), *range(stop, len(values)))
+            found.update(values[at] for at in outside if is_wide[at] and is_wide[at + 1])
+    return sorted(found)
+
+
+def _as_written(value: float) -> float:
+    """-273.15 of what float32 makes of it."""
+    is_single = value % 1 and float(np.float32(value)) == value
+    return float(str(np.float32(value))) if is_single else value
+
+
 class SentinelWatch:
-    """Counts the usual sentinels among the readings, to warn of those that were not declared."""
+    """Counts the usual sentinels and the outermost values among the readings, to warn of undeclared markers."""
 
     def __init__(self) -> None:
         self._counts: dict[str, np.ndarray] = {}
         self._readings: dict[str, int] = {}
         self._large: set[str] = set()  # variables beside whose readings -1 or -9 is out of place
+        self._ends: dict[str, dict[float, int]] = {}
 
     def see(self, variable: str, values: np.ndarray, stride: int = 1) -> None:
         """Only every `stride`-th value is looked at, and stands for as many."""
@@ -105,11 +146,21 @@ class SentinelWatch:
         self._counts[variable] = np.add(self._counts.get(variable, 0), stride * counts)
         if (sample > 20).any():
             self._large.add(variable)
+        step = sample.size // _GLANCE | 1
+        self._add_ends(variable, _ends_of(np.sort(sample.ravel()[::step])), stride * step)
+
+    def _add_ends(self, variable: str, more: dict[float, int], weight: int = 1) -> None:
+        ends = self._ends.setdefault(variable, {})
+        for value, count in more.items():
+            ends[value] = ends.get(value, 0) + weight * count
+        for value in sorted(ends)[_ENDS:-_ENDS]:
+            del ends[value]
 
     def add(self, other: "SentinelWatch") -> None:
         for variable, counts in other._counts.items():
             self._counts[variable] = np.add(self._counts.get(variable, 0), counts)
             self._readings[variable] = self._readings.get(variable, 0) + other._readings[variable]
+            self._add_ends(variable, other._ends[variable])
         self._large |= other._large
 
     def warn(self, variables: Sequence[str], labels: Sequence[str] | None = None) -> None:
@@ -117,12 +168,12 @@ class SentinelWatch:
         named = dict(zip(variables, labels or variables, strict=True))
         found: dict[float, dict[str, float]] = {}
         for variable in variables:
-            for number, hits in self._suspects(variable):
+            for number, hits in (*self._suspects(variable), *self._strays(variable)):
                 found.setdefault(number, {})[variable] = hits / self._readings[variable]
         for number, shares in found.items():
             # 99 marks a gap in a buoy's wind speed, and is a reading in its wind direction.
-            others = (self._counts[name] for name in variables if name in self._counts and name not in shares)
-            is_reading = any(counts[1, _USUAL.searchsorted(number)] for counts in others)
+            others = (name for name in variables if name in self._counts and name not in shares)
+            is_reading = any(self._may_read(name, number) for name in others)
             markers = (
                 [repr(f"{named[name]}={number:.12g}") for name in shares]
                 if is_reading
@@ -133,6 +184,25 @@ class SentinelWatch:
                 f"The value {number:.12g} makes up {', '.join(spelled[:3])}, and was read as a measurement. "
                 f"If it marks a gap, give missing_values=[{', '.join(markers)}]."
             )
+
+    def _may_read(self, variable: str, number: float) -> bool:
+        if number in _USUAL:
+            return bool(self._counts[variable][1, _USUAL.searchsorted(number)])
+        ends = self._ends[variable]
+        return bool(ends) and min(ends) <= number <= max(ends)
+
+    def _strays(self, variable: str) -> list[tuple[float, int]]:
+        """Frequent values, other than the usual sentinels, that lie far from all the rest."""
+        ends, total = self._ends.get(variable, {}), self._readings.get(variable, 0)
+        values = sorted(ends)
+        return [
+            (_as_written(value), ends[value])
+            for value in _far_out(values)
+            if max(_FEWEST, _OFTEN * total) <= ends[value] < total / 2
+            # A load rests at 0 or a little above. Its rating, like the limit of an instrument, is a round number.
+            and (value < 0 if value < values[len(values) // 2] else value > 0 and value % 10 != 0)
+            and not ((_LOWS[0] <= value) & (value <= _HIGHS[0])).any()
+        ]
 
     def _suspects(self, variable: str) -> list[tuple[float, int]]:
         if variable not in self._counts:

@@ -6,9 +6,12 @@ import unicodedata
 import numpy as np
 
 _DIRECTION = re.compile(
-    r"\b((wind|wave|swell|current|gust|[wv])?dir(ection|ecao|eccion|ezione)?|\w*richt(ung|ing)|wd|mwd|drct|wdf"
-    r"|azimuth|heading|cog|yaw|bearing(?= ?(\d|deg|$))|(?<=wind )(deg|degrees?|angle)|^dd$)(?![a-z])"
+    r"\b((wi?nd|wave|swell|current|gust|[wv])?dir(ection|ecao|eccion|ezione)?(avg|mean|v[ie]+nto)?"
+    r"|\w*richt(ung|ing)|vind(retning|riktning)|wd|mwd|drct|wdf|azimuth|heading|cog|yaw"
+    r"|bearing(?= ?(\d|deg|$))|(?<=wind )(deg|degrees?|angle)|^ddd?( ?\d\d?m?)?$)(?![a-z])"
 )
+# In 'direction of the highest speed', the speed only says which direction is meant.
+_OF_A_SPEED = re.compile(r"(dir(?:ection)? (?:of|at) .*?)\b(?:speed|flow)\b")
 # What is measured of, at or along a direction.
 _NO_DIRECTION = re.compile(
     r"\b(std?(ev|dev)?|sd|sigma|var(iance)?|spread|rate|speed|error|flag|qc|count|flow|volume|rad(iation)?"
@@ -24,7 +27,8 @@ def full_turn(name: str, units: str = "") -> float | None:
     """
     letters = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
     words = re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", letters)).lower().strip()
-    if not _DIRECTION.search(words) or _NO_DIRECTION.search(words):
+    is_named = _DIRECTION.search(words) or name == "dv"  # Spain's; DV and dV are other things
+    if not is_named or _NO_DIRECTION.search(_OF_A_SPEED.sub(r"\1", words)):
         return None
     if re.search(r"\b(10 ?s|tens)( of)? deg", f"{words} {units.lower()}"):
         return 36.0
