@@ -1,12 +1,10 @@
 """The layout that all the tables of a source share, and the role of each column in one of them."""
 
-import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
 
 from qcdstream.errors import InputError
 from qcdstream.settings.input import ColumnOptions, InputOptions
-from qcdstream.sources.columns.cells import as_text
 from qcdstream.sources.columns.flags import find_flags, flagged_columns, is_surely_flag
 from qcdstream.sources.columns.names import (
     listing,
@@ -24,7 +22,8 @@ from qcdstream.sources.formats.declared import measure
 from qcdstream.sources.tables.infer import Preview, guess_id, guess_time
 from qcdstream.sources.tables.variables import general_name
 from qcdstream.sources.tables.views import Renamed, View
-from qcdstream.sources.timestamps.zones import ABBREVIATIONS, hours_in_name, without_zone
+from qcdstream.sources.tables.zone_column import find_zone_column, holds_zones
+from qcdstream.sources.timestamps.zones import hours_in_name, without_zone
 
 _MOST_FLAGS = 12  # distinct numbers in a column of flags
 
@@ -39,7 +38,7 @@ class TableLayout:
     variable: list[str] = field(default_factory=list)  # one, in a table with one value a row
     value: list[str] = field(default_factory=list)
     variable_name: str | None = None  # what `variables` calls the one variable of a wide table
-    zone: list[str] = field(default_factory=list)  # one, with abbreviations such as EST
+    zone: list[str] = field(default_factory=list)  # one, with cells such as EST, +09:00 or Asia/Tokyo
     unflagged: list[str] = field(default_factory=list)  # named as flags may be, but holding readings
 
     def __str__(self) -> str:
@@ -59,7 +58,7 @@ def _spell(columns: list[str]) -> str:
     )
 
 
-def find_layout(preview: Preview, options: ColumnOptions, n_tables: int) -> TableLayout:
+def find_layout(preview: Preview, options: InputOptions, n_tables: int) -> TableLayout:
     unflagged = _readings_named_as_flags(preview)
     layout = _find_keys(preview, options, n_tables, list(find_flags(preview.table.columns, unflagged)))
     keys = {*layout.series, *layout.time, *layout.variable}
@@ -69,7 +68,7 @@ def find_layout(preview: Preview, options: ColumnOptions, n_tables: int) -> Tabl
         preview.kind(name) in ("number", "quantity", "empty") for name in columns if name not in flags
     ):
         unflagged += flags  # there is nothing else to read
-    return replace(layout, zone=_zone_column(preview, layout.time), unflagged=unflagged)
+    return replace(layout, zone=find_zone_column(preview, layout.time, options), unflagged=unflagged)
 
 
 def _readings_named_as_flags(preview: Preview) -> list[str]:
@@ -80,18 +79,6 @@ def _readings_named_as_flags(preview: Preview) -> list[str]:
         and preview.kind(name) in ("number", "quantity")
         and (not preview.is_whole(name) or preview.count_distinct(name) > _MOST_FLAGS)
     ]
-
-
-def _zone_column(preview: Preview, time: list[str]) -> list[str]:
-    """The column after the time, if it gives its zone."""
-    columns = preview.table.stored
-    if not time or time[-1] not in columns[:-1] or any(hours_in_name(name) is not None for name in time):
-        return []
-    name = columns[columns.index(time[-1]) + 1]
-    if not re.fullmatch(r"(?i)(tz|time[ _]?zone)([ _](cd|code))?", name):
-        return []
-    cells = {cell.lower() for cell in as_text(preview.rows[name]).unique().to_pylist()} - {""}
-    return [name] if cells and cells <= ABBREVIATIONS else []
 
 
 def _find_keys(preview: Preview, options: ColumnOptions, n_tables: int, flags: list[str]) -> TableLayout:
@@ -117,7 +104,8 @@ def _find_keys(preview: Preview, options: ColumnOptions, n_tables: int, flags: l
         variable, value = _variable_and_value(preview, variable, value, free)
     if not series and not is_named:
         # Of two columns such as 'site' and 'site code', neither is a flag.
-        flags = [name for name in flags if not names_id(name)] + _zone_column(preview, time)
+        flags = [name for name in flags if not names_id(name)]
+        flags += [name for name in table.columns if time and holds_zones(preview, name)]
         series = guess_id(
             preview,
             time,

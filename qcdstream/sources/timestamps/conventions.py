@@ -20,7 +20,7 @@ class TimeColumns:
     cells: pa.Table
     where: str
     owners: Sequence[Any] = ()  # columns or constants that tell each row's series, for the repeated hour
-    zones: pa.ChunkedArray | None = None  # a column of abbreviations such as EST
+    zones: pa.ChunkedArray | None = None  # a column of zones, such as EST, +09:00 or Asia/Tokyo
     elapsed: np.ndarray | None = None  # time since the moment that the cells give
 
 
@@ -34,6 +34,7 @@ class TimeConventions:
     clock: ClockScale = field(default_factory=ClockScale)
     # The one time of day of daily readings. They keep their local dates: in UTC, days last 23 to 25 hours.
     daily_at: int | None = None
+    short_years: tuple[int, ...] = ()  # two-digit years, once they have shown that the usual century is wrong
 
     @property
     def gives_dates(self) -> bool:

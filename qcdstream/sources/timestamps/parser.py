@@ -14,7 +14,7 @@ from qcdstream.errors import InputError, warn
 from qcdstream.settings.input import TimeOptions
 from qcdstream.sources.columns import cells
 from qcdstream.sources.columns.names import listing
-from qcdstream.sources.timestamps import numeric, zones
+from qcdstream.sources.timestamps import centuries, numeric, zones
 from qcdstream.sources.timestamps.conventions import Revision, TimeColumns, TimeConventions, scale_of
 from qcdstream.sources.timestamps.numeric import microseconds, to_numbers
 from qcdstream.sources.timestamps.parts import ClockScale, WallTimes, clock_cells, date_column, join_parts
@@ -39,11 +39,7 @@ def settle_times(options: TimeOptions, samples: Iterable[TimeColumns]) -> TimeCo
             if not (options.date_order or options.time_format or found.scale or cells.is_temporal(column)):
                 dates = take_apart(cells.as_text(cells.factorize(column)[1])).dates
                 found = replace(found, order=evidence.see(dates.tolist(), f"{name!r} of {columns.where}"))
-        try:
-            wall, offset = TimeParser(found).as_written(columns)
-        except Revision as revision:
-            found = revision.conventions
-            wall, offset = TimeParser(found).as_written(columns)
+        found, (wall, offset) = _read_sample(found, columns)
         wall = wall if columns.elapsed is None else wall + columns.elapsed
         walls = np.union1d(walls, pd.unique(wall[~np.isnat(wall)]))
         is_zoned = options.timezone or (offset is not None and not np.isnat(offset).all())
@@ -52,6 +48,17 @@ def settle_times(options: TimeOptions, samples: Iterable[TimeColumns]) -> TimeCo
     times_of_day = np.unique(to_ticks(walls) % DAY)
     daily_at = int(times_of_day[0]) if len(times_of_day) == 1 else None
     return replace(found, order_in_words=evidence.verdict(), daily_at=daily_at)
+
+
+def _read_sample(conventions: TimeConventions, columns: TimeColumns) -> tuple[TimeConventions, WallTimes]:
+    while True:
+        try:
+            parser = TimeParser(conventions)
+            times = parser.as_written(columns)
+            parser.check_century()
+            return conventions, times
+        except Revision as revision:
+            conventions = revision.conventions
 
 
 def _check_options(options: TimeOptions) -> None:
@@ -75,9 +82,11 @@ class TimeParser:
     ) -> None:
         self.conventions = conventions
         self._localizer = zones.Localizer(conventions.timezone, repeated) if conventions.timezone else None
+        self._places: dict[str, zones.Localizer] = {}  # for the zones that a column names in full
         self._is_zoned = self._localizer is not None
         self._is_daily = conventions.daily_at is not None
         self._abbreviations: set[str] = set()
+        self._short_years = set(conventions.short_years)
         self._off_utc: str | None = None  # a table whose times have an offset
         self._zoneless: str | None = None  # a time that has none
 
@@ -108,6 +117,8 @@ class TimeParser:
         self._abbreviations |= later._abbreviations
         self._is_zoned |= later._is_zoned
         self._is_daily &= later._is_daily
+        self._short_years |= later._short_years
+        self.check_century()
         if self.conventions.daily_at is not None:
             self._check_daily(np.zeros(0, DATES))
         self._compare_zones(later._off_utc, later._zoneless)
@@ -129,14 +140,28 @@ class TimeParser:
             return wall
         if offset is not None and np.isnat(offset).all():
             offset = None
-        self._is_zoned |= offset is not None
+        self._is_zoned |= offset is not None or columns.zones is not None
         if self.conventions.daily_at is not None:
             self._check_daily(wall if columns.elapsed is None else wall + columns.elapsed)
         else:
             wall = self._to_utc(wall, offset, columns)
         return wall if columns.elapsed is None else wall + columns.elapsed
 
+    def check_century(self) -> None:
+        first = centuries.first_year(self.conventions.short_years)
+        if not all(first <= year < first + 100 for year in centuries.placed(self._short_years).values()):
+            raise Revision(replace(self.conventions, short_years=tuple(sorted(self._short_years))))
+
+    def _in_century(self, stamps: np.ndarray, is_short: np.ndarray) -> np.ndarray:
+        if not is_short.any():
+            return stamps
+        years = centuries.years_of(stamps[is_short & ~np.isnat(stamps)])
+        self._short_years.update((pd.unique(years) % 100).tolist())
+        return centuries.moved(stamps, is_short, centuries.first_year(self.conventions.short_years))
+
     def warn_of_doubts(self) -> None:
+        if doubt := centuries.doubt(self._short_years):
+            warn(doubt)
         is_doubtful = "cst" in self._abbreviations and not self._abbreviations & zones.AMERICAN
         if is_doubtful and not self._is_daily and not self._localizer:
             warn(
@@ -149,10 +174,11 @@ class TimeParser:
         table, time_format = columns.cells, self.conventions.time_format or ""
         if "%" in time_format and not pa.types.is_timestamp(cells.value_type(table.column(0))):
             wall, offset = self._formatted(table, time_format)
+            wall = self._in_century(wall, np.full(len(wall), "%y" in time_format))
         elif table.num_columns == 1:
             wall, offset = self._single(table.column(0))
         else:
-            wall, offset = join_parts(table, self._single, self._hours, columns.where)
+            wall, offset = join_parts(table, self._single, self._hours, self._in_century, columns.where)
         if is_dates(wall) and (declared := self._declared_offset(columns, wall)) is not None:
             offset = declared if offset is None else np.where(np.isnat(offset), declared, offset)
         return wall, offset
@@ -166,6 +192,8 @@ class TimeParser:
             raise Revision(replace(self.conventions, daily_at=None))
 
     def _to_utc(self, wall: np.ndarray, offset: np.ndarray | None, columns: TimeColumns) -> np.ndarray:
+        if columns.zones is not None and not (self.conventions.scale or "").startswith("epoch"):
+            offset = self._with_places(wall, offset, columns)
         zoneless = ~np.isnat(wall) if offset is None else np.isnat(offset) & ~np.isnat(wall)
         local = wall
         if self._localizer:
@@ -176,6 +204,19 @@ class TimeParser:
                 zoneless=f"{spell(wall[zoneless.argmax()])} in {columns.where}" if zoneless.any() else None,
             )
         return local if offset is None else np.where(zoneless, local, wall - offset)
+
+    def _with_places(self, wall: np.ndarray, offset: np.ndarray | None, columns: TimeColumns) -> np.ndarray:
+        """`offset`, filled in for the rows whose zone is named in full."""
+        offset = np.full(len(wall), "NaT", "m8[us]") if offset is None else offset.copy()
+        codes, names = cells.factorize(columns.zones)
+        for code, name in enumerate(cells.as_text(names).to_pylist()):
+            if zones.is_place(name):
+                rows = np.flatnonzero((codes == code) & np.isnat(offset))
+                owners = [owner if isinstance(owner, str) else owner.take(rows) for owner in columns.owners]
+                localizer = self._places.setdefault(name, zones.Localizer(name))
+                remedy = "give timezone='UTC' to read them as they stand"
+                offset[rows] = wall[rows] - localizer.to_utc(wall[rows], owners, columns.where, remedy)
+        return offset
 
     def _compare_zones(self, off_utc: str | None, zoneless: str | None = None) -> None:
         self._off_utc, self._zoneless = self._off_utc or off_utc, self._zoneless or zoneless
@@ -191,11 +232,16 @@ class TimeParser:
             return None
         if columns.zones is not None:
             codes, names = cells.factorize(columns.zones)
-            abbreviations = pc.utf8_lower(cells.as_text(names)).to_numpy(zero_copy_only=False)
-            return self._named_offsets(abbreviations[codes], wall)
-        for hours in map(zones.hours_in_name, columns.cells.column_names):
-            if hours or (hours == 0 and not self._localizer):
-                return np.full(len(wall), round(hours * HOUR), "m8[us]")
+            text = cells.as_text(names)
+            spelled = np.where(cells.is_gap(text), "", text.to_numpy(zero_copy_only=False))
+            hours = np.array(list(map(zones.hours_in_cell, spelled)), float)
+            is_other = ~np.isnan(hours) | np.array(list(map(zones.is_place, spelled)), bool)
+            abbreviations = np.where(is_other, "", np.array(list(map(str.lower, spelled)), object))
+            named = self._named_offsets(abbreviations[codes], wall)
+            return np.where(np.isnat(named), microseconds(hours * HOUR)[codes], named)
+        for ahead in map(zones.hours_in_name, columns.cells.column_names):
+            if ahead or (ahead == 0 and not self._localizer):
+                return np.full(len(wall), round(ahead * HOUR), "m8[us]")
         return None
 
     def _named_offsets(self, abbreviations: np.ndarray, wall: np.ndarray) -> np.ndarray:
@@ -250,7 +296,8 @@ class TimeParser:
         if (iso := _iso_instants(text)) is not None:
             return iso[codes], None
         parts = take_apart(text)
-        wall = parts.wall(self.conventions.order)
+        is_short = ~cells.matches(pa.array(parts.dates, pa.string()), r"\d{4}")
+        wall = self._in_century(parts.wall(self.conventions.order), is_short)
         return wall[codes], self._offsets(parts, wall)[codes]
 
     def _count(self, numbers: np.ndarray) -> WallTimes:

@@ -1,5 +1,6 @@
 """Times that are spread over columns: year, month and day, or a date and a time of day."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ import pyarrow.compute as pc
 
 from qcdstream.errors import InputError
 from qcdstream.sources.columns.cells import as_text, decoded, factorize, is_numeric, matches, remembered
-from qcdstream.sources.columns.names import listing, time_part
+from qcdstream.sources.columns.names import listing, plain, time_part
 from qcdstream.sources.timestamps.numeric import from_parts, into_day, microseconds, to_numbers
 from qcdstream.sources.timestamps.text import read_day
 from qcdstream.timestep import DAY, is_dates
@@ -19,6 +20,7 @@ _CALENDAR = ("year", "month", "day")
 _CLOCK = ("hour", "minute", "second")
 # Each may look like those before it, in a stretch of early times of day.
 _CLOCK_KINDS = ("fraction", "hours", "hhmm", "hhmmss")
+_PERIOD = r"period|interval|slot|half.?hour|^(sp|hh|qh|ptu|isp)$"
 
 WallTimes = tuple[np.ndarray, np.ndarray | None]  # times as written, and their offsets from UTC
 
@@ -74,6 +76,7 @@ def join_parts(
     columns: pa.Table,
     read_dates: Callable[[Any], WallTimes],
     read_hours: Callable[[Any, np.ndarray], WallTimes],
+    in_century: Callable[[np.ndarray, np.ndarray], np.ndarray],
     where: str,
 ) -> WallTimes:
     date = date_column(columns)
@@ -81,12 +84,36 @@ def join_parts(
     days, offset = _from_calendar(parts) if date is None else read_dates(columns[date])
     if not is_dates(days):
         raise _unclear(columns, where)
+    if date is None:
+        days = in_century(days, _numbers(parts["year"]) < 100)
     if "hour" not in parts:
         return days, offset
+    if "minute" not in parts:
+        name = next((name for name in reversed(columns.column_names) if name != date), "")
+        _refuse_periods(parts["hour"], name, days, where)
     hours, hour_offset = read_hours(parts["hour"], days)
     minute, second = (_numbers(parts[name]) if name in parts else 0.0 for name in _CLOCK[1:])
     midnights = days.astype("datetime64[D]")
     return midnights + into_day(hours, minute, second), offset if hour_offset is None else hour_offset
+
+
+def _refuse_periods(column: pa.ChunkedArray, name: str, days: np.ndarray, where: str) -> None:
+    """The half hours 1 to 48 would pass for 00:01 to 00:48."""
+    if ":" in str(column[:1].to_pylist()):  # spares a pass over a column of clock times
+        return
+    numbers = to_numbers(as_text(factorize(column)[1]))
+    numbers = np.unique(numbers[np.isfinite(numbers)])
+    if len(numbers) < 2 or not 25 < numbers[-1] <= 100 or (np.diff(numbers) != 1).any():
+        return
+    fills_days = (
+        numbers[-1] in (46, 47, 48, 50, 95, 96, 100) and len(numbers) >= 46 and (days != days[0]).any()
+    )
+    if fills_days or re.search(_PERIOD, plain(name)):
+        raise InputError(
+            f"The column {name!r} of {where} seems to number the periods of a day, up to {numbers[-1]:.0f}, and "
+            "holds no times of day. Turn them into times such as 00:30, or give each period a column of its own "
+            "and use layout='days'."
+        )
 
 
 def _assign(columns: pa.Table, date: str | None, where: str) -> dict[str, pa.ChunkedArray]:

@@ -92,6 +92,36 @@ def hours_in_name(name: str) -> float | None:
     return -hours if found[1] in ("-", "−") else hours
 
 
+@lru_cache(maxsize=2**10)
+def is_place(name: str) -> bool:
+    """Whether it is the full name of a zone, such as Asia/Tokyo."""
+    if "/" not in name:
+        return False
+    try:
+        check_zone(name)
+    except InputError:
+        return False
+    return True
+
+
+def hours_in_cell(cell: str) -> float | None:
+    """The offset in a cell of a column of zones.
+
+    >>> [hours_in_cell(cell) for cell in ("+09:00", "-0330", "UTC-5", "5.5", "-18000", "540")]
+    [9.0, -3.5, -5.0, 5.5, -5.0, None]
+    """
+    text = re.sub(r"(?i)^(utc|gmt) ?(?=[-+])", "", cell.replace("−", "-"))
+    if re.fullmatch(r"[-+]?\d\d?(\.\d+)?", text):
+        hours = float(text)
+    elif re.fullmatch(r"-?[1-9]\d{3,4}(\.0)?", text) and float(text) % 900 == 0 and abs(float(text)) >= 3600:
+        hours = float(text) / 3600
+    elif found := re.fullmatch(r"([-+]?)(\d\d?(?=:)|\d\d):?([0-5]\d)(:00)?", text):
+        hours = (int(found[2]) + int(found[3]) / 60) * (-1 if found[1] == "-" else 1)
+    else:
+        return None
+    return hours if -12 <= hours <= 14 and hours % 0.25 == 0 else None
+
+
 def without_zone(name: str) -> str:
     return _IN_NAME.sub("", name)
 
@@ -113,13 +143,15 @@ class Localizer:
     def admits(self, later: "Localizer") -> bool:
         return later.seen & self.seen == later.seen & later._before
 
-    def to_utc(self, wall: np.ndarray, owners: Sequence[Any], where: str) -> np.ndarray:
+    def to_utc(
+        self, wall: np.ndarray, owners: Sequence[Any], where: str, remedy: str = "leave timezone out"
+    ) -> np.ndarray:
         """`owners` are columns, or constants, that tell the series of each row."""
         earlier, later = (self._convert(wall, summer) for summer in (True, False))
         if (skipped := np.isnat(earlier) & ~np.isnat(wall)).any():
             raise InputError(
                 f"{where} has the time {spell(wall[skipped][0])}, which clocks in {self._zone} skipped. "
-                "If its times ignore daylight saving, leave timezone out."
+                f"If its times ignore daylight saving, {remedy}."
             )
         repeated = np.flatnonzero((earlier != later) & ~np.isnat(wall))
         if not len(repeated):
