@@ -7,7 +7,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 
-from qcdstream.errors import InputError
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.units import known_unit
 
@@ -83,25 +82,29 @@ class Declaration:
 
 
 class DeclaredUnits:
-    """Holds each variable to the first unit that is declared for it."""
+    """Warns of a variable that is declared in two units. It is no error, as each sensor may keep to its own."""
 
     def __init__(self, first: Iterable[Declaration] = ()) -> None:
         self._first = {declared.key: declared for declared in reversed(list(first))}
         self._doubted: set[str] = set()
+        self._new: list[Declaration] = []
 
-    def see(self, later: Declaration, *, is_certain: bool = True) -> None:
-        """`is_certain` says that both would be read, and as one quantity."""
+    def add(self, later: "DeclaredUnits") -> None:
+        """Compare the variables that `later`, which was read apart, met for the first time."""
+        for declared in later._new:
+            self.see(declared)
+
+    def see(self, later: Declaration) -> None:
+        if later.key not in self._first:
+            self._new.append(later)
         first = self._first.setdefault(later.key, later)
-        one, other = measure(first.unit), measure(later.unit)
-        if one.equals(other):
+        if later.key in self._doubted or measure(first.unit).equals(measure(later.unit)):
             return
-        fact = f"The readings of {later.variable!r} are in {first.unit!r} in {first.where}, but " + (
-            f"also in {later.unit!r}."
-            if later.where == first.where
-            else f"in {later.unit!r} in {later.where}."
+        self._doubted.add(later.key)
+        other = (
+            f"also in {later.unit!r}" if later.where == first.where else f"in {later.unit!r} in {later.where}"
         )
-        if is_certain and one.is_known and other.is_known:
-            raise InputError(f"{fact} Bring them to one unit, or read them apart.")
-        if later.key not in self._doubted:
-            self._doubted.add(later.key)
-            warn(f"{fact} Nothing was converted. If they are two units and both are used, bring them to one.")
+        warn(
+            f"The readings of {later.variable!r} are in {first.unit!r} in {first.where}, but {other}. Nothing was "
+            "converted. Bring them to one unit, unless each series keeps to its own and levels are not compared."
+        )

@@ -78,6 +78,7 @@ class SourceTables:
     ) -> None:
         self.options, self.name, self._are_settled = options, name, are_settled
         self.renames_used: set[str] = set()
+        self.declared = DeclaredUnits()  # in the latest pass
         self.items, self._row_groups = items, row_groups
         self.n_opened = 0  # of the first items
         self._kept: dict[int, Table] = {}
@@ -109,7 +110,7 @@ class SourceTables:
     def batches(
         self, conventions: Conventions, columns: Callable[[Roles], list[str]], window: TimeRange
     ) -> Iterator[Batch]:
-        units = DeclaredUnits(conventions.units)
+        units = self.declared = DeclaredUnits(conventions.units)
         for section in self.sections():
             table = conventions.shape.apply(
                 Unpacked(section, conventions.packed) if conventions.packed else section
@@ -121,11 +122,11 @@ class SourceTables:
             has_values = not set(wanted).isdisjoint(roles.values)
             # The readings in one of two units may all lie outside a window.
             for rows in table.batches([*wanted, *watch.columns] if has_values else wanted, within):
-                if has_values:
-                    watch.check_rows(rows, units, is_certain=window.is_open)
+                for declared in watch.in_rows(rows) if has_values else ():
+                    units.see(declared)
                 yield Batch(table, roles, rows)
             for declared in watch.in_headers() if has_values else ():
-                units.see(declared, is_certain=window.is_open)
+                units.see(declared)
             _check_titles(table, roles)
 
     def time_columns(self, conventions: Conventions) -> Iterator[TimeColumns]:

@@ -12,6 +12,7 @@ from qcdstream.settings.input import ColumnOptions
 from qcdstream.sources.columns.names import names_id, names_variable
 from qcdstream.sources.columns.numbers import NumberEvidence
 from qcdstream.sources.columns.units import UnitLedger
+from qcdstream.sources.formats.declared import DeclaredUnits
 from qcdstream.sources.tables.conventions import Conventions
 from qcdstream.sources.tables.ids import SeriesCoordinates, SeriesNumbers
 from qcdstream.sources.tables.inventory import Inventory
@@ -39,10 +40,11 @@ class Findings:
         self.inventory = Inventory(resample)
         self.record = VariableRecord()
         self.evidence = NumberEvidence(units=premises.units.continued())
+        self.declared = DeclaredUnits()
         self.flags: dict[str, None] = {}
         self.renames_used: set[str] = set()
         self.dialect: str | None = None
-        self.saw_rows = self.applied_flags = False
+        self.saw_rows = self.applied_flags = self.saw_bad_flag = False
         self.one_variable_a_table = True
 
 
@@ -88,10 +90,12 @@ class SourceFindings(Findings):
         self.inventory.add_all(later.inventory, numbers)
         self.variables.add(later.record)
         self.evidence.add(later.evidence)
+        self.declared.add(later.declared)
         self.flags |= later.flags
         self.renames_used |= later.renames_used
         self.dialect = later.dialect if self.dialect is None else self.dialect
         self.saw_rows |= later.saw_rows
         self.applied_flags |= later.applied_flags
+        self.saw_bad_flag |= later.saw_bad_flag
         self.one_variable_a_table &= later.one_variable_a_table
         return numbers

@@ -167,6 +167,7 @@ def parse(portion: Portion, instructions: Instructions, premises: Premises, is_a
                 found.inventory.add(readings)
                 writer.add(readings)
         found.renames_used |= tables.renames_used
+        found.declared = tables.declared
         found.ids.close()
         parsed.findings, parsed.segments = found, writer.finish()
     return parsed

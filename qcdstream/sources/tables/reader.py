@@ -114,6 +114,7 @@ class BatchReader:
         self.found.applied_flags = True
         columns = dict(zip(batch.rows.column_names, batch.rows.columns, strict=True))
         bad = {flag: are_bad(columns[flag], self._bad_flags) for flag in set().union(*flagged.values())}
+        self.found.saw_bad_flag |= any(rows.any() for rows in bad.values())
         for name, flags in flagged.items():
             columns[name] = pc.if_else(
                 np.logical_or.reduce([bad[flag] for flag in flags]), None, decoded(columns[name])

@@ -23,6 +23,7 @@ from qcdstream.locations import is_local
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns import numbers, sentinels, units
 from qcdstream.sources.files.file import File, reading
+from qcdstream.sources.formats import declared
 from qcdstream.sources.series.time_range import TimeRange
 from qcdstream.sources.tables import findings, ids, inventory, roles, shapes, shelves, sort, variables
 from qcdstream.sources.tables.conventions import Conventions, SourceTables
@@ -63,6 +64,7 @@ _ALLOWED = {
         *(variables.Naming, inventory.Inventory, inventory.Stock, inventory.DistinctTimes, units.UnitLedger),
         *(numbers.NumberConventions, numbers.NumberEvidence, sentinels.SentinelWatch, parts.ClockScale),
         *(conventions.TimeConventions, parser.TimeParser, zones.Localizer, np.ndarray, np.dtype),
+        *(declared.Declaration, declared.DeclaredUnits),
         *(np.zeros(1).__reduce__()[0], np.float64().__reduce__()[0]),
     )
     if callable(kind)

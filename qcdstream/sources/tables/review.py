@@ -63,6 +63,10 @@ def _check_options(scan: Scan) -> None:
             f"bad_flags is given, but no column of {source} holds flags of its readings. Name one as 'flag', or "
             "as its column with '_flag' added, with rename. If the flags stand among the readings, give missing_values."
         )
+    if options.bad_flags and not scan.found.saw_bad_flag:
+        warn(
+            f"No reading of {source} has a flag among bad_flags, {listing(options.bad_flags)}. None was blanked."
+        )
     if idle := [old for old in options.rename if old not in scan.found.renames_used]:
         warn(f"Nothing in {source} is called {listing(idle)}, given in rename.")
 

@@ -10,7 +10,7 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import as_labels, factorize
 from qcdstream.sources.columns.names import GAP_WORDS, identity, match, names_value, plain, renaming_key
 from qcdstream.sources.formats.base import Table
-from qcdstream.sources.formats.declared import Declaration, DeclaredUnits, measure
+from qcdstream.sources.formats.declared import Declaration, measure
 from qcdstream.sources.tables.roles import Roles, units_of
 
 _UNIT_COLUMN = re.compile(r"(?:(.+)[ .])?(?:units?(?: of measure(?:ment)?| name)?|uom)")
@@ -42,11 +42,6 @@ class UnitWatch:
                 is_unit = self._roles.variable or measure(unit).is_known
                 if name and is_unit and unit.casefold() not in GAP_WORDS:
                     yield self._declaration(name, unit, self._table.name)
-
-    def check_rows(self, rows: pa.Table, units: DeclaredUnits, *, is_certain: bool) -> None:
-        for declared in self.in_rows(rows):
-            # Where no column names the variable, each sensor may measure another thing.
-            units.see(declared, is_certain=is_certain and bool(self._roles.variable))
 
     def _asked_for(self, name: str) -> str:
         """What a variable in a cell is called. Empty if it is not read."""

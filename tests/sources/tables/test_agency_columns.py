@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+import qcdstream as qs
+
 NAN = np.nan
 
 
@@ -76,3 +78,9 @@ def test_bookkeeping_is_no_variable(read_text, extra, cells):
 def test_a_flag_of_the_data_speaks_of_the_whole_row(read_text):
     lines = ["id,day,data_source,data_flag,a,b", "s,1,x,0,1.5,2.5", "s,2,x,9,3.5,4.5"]
     np.testing.assert_array_equal(read_text(*lines, bad_flags=9).values[0], [[1.5, 2.5], [NAN, NAN]])
+
+
+def test_a_bad_flag_that_no_reading_has_is_named(read_text):
+    rows = [f"a,2024-01-13 {hour:02}:00,{hour}.5,{'Bad' if hour == 3 else 'Good'}" for hour in range(24)]
+    with pytest.warns(qs.QcdstreamWarning, match="bad_flags, 'Baad'"):
+        assert read_text("id,time,temp,flag", *rows, bad_flags=["Baad"]).notnull().all()

@@ -4,7 +4,6 @@ import pytest
 import xarray as xr
 
 import qcdstream as qs
-from qcdstream.errors import InputError
 
 
 def with_units_row(unit, day):
@@ -28,16 +27,16 @@ def datasets(*units):
 
 
 @pytest.mark.parametrize("units", [("W", "kW"), ("degC", "degF"), ("degC", "K"), ("m s-1", "knots")])
-def test_two_units_are_refused(units, read_files, read_text):
+def test_two_units_are_named(units, read_files, read_text):
     texts = with_units_row(units[0], 13), with_units_row(units[1], 14)
     message = f"'power' are in '{units[0]}' in .*0.csv.*'{units[1]}' in .*1.csv"
-    with pytest.raises(InputError, match=message):
+    with pytest.warns(qs.QcdstreamWarning, match=message):
         read_files(*texts)
-    with pytest.raises(InputError, match="'load' are in"):
+    with pytest.warns(qs.QcdstreamWarning, match="'load' are in"):
         read_files(*texts, rename={"power": "load"})
-    with pytest.raises(InputError, match=f"'{units[1]}' in .*line 27"):
+    with pytest.warns(qs.QcdstreamWarning, match=f"'{units[1]}' in .*line 27"):
         read_text(*texts)
-    with pytest.raises(InputError, match=f"'temp' are in '{units[0]}'.*'{units[1]}'"):
+    with pytest.warns(qs.QcdstreamWarning, match=f"'temp' are in '{units[0]}'.*'{units[1]}'"):
         qs.open_series(datasets(*units))
 
 
@@ -58,7 +57,7 @@ def test_unknown_units_are_doubted():
 
 def test_a_column_of_units(read_text):
     lines = with_unit_column("µg/m³", "ppm")
-    with pytest.raises(InputError, match=r"'no2' are in 'µg/m³'.*'ppm'"):
+    with pytest.warns(qs.QcdstreamWarning, match=r"'no2' are in 'µg/m³'.*'ppm'"):
         read_text(*lines)
     np.testing.assert_allclose(read_text(*lines, variables=["temp"]).values.ravel(), np.arange(24))
     with pytest.warns(qs.QcdstreamWarning, match="Nothing was converted"):
@@ -80,3 +79,10 @@ def test_units_tell_variables_from_series(read_text):
     assert read_text("time,a,b", ",degC,m/s", *rows, layout="wide").shape == (2, 24, 1)
     with pytest.warns(qs.QcdstreamWarning, match="'W'.*'kW'"):
         assert read_text("time,a,b", ",W,kW", *rows).shape == (2, 24, 1)
+
+
+def test_a_variable_that_the_first_file_lacks(read_files):
+    with pytest.warns(qs.QcdstreamWarning, match=r"'power' are in 'W' in .*1.csv.*'kW' in .*2.csv"):
+        read_files(
+            with_units_row("V", 13).replace("power", "u"), with_units_row("W", 14), with_units_row("kW", 15)
+        )
