@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qcdstream as qs
-from pipelines.studies import common, peers, views_labelled, views_scenarios
+from pipelines.studies import common, peers, trust, views_labelled, views_scenarios
 from tests.incidental import may_find_no_structure
 
 
@@ -24,6 +24,13 @@ def test_the_labelled_study_scores_the_series_that_have_half_of_every_variable(f
     assert row.views > 0.8
     assert row.views_auto > 0.6  # two neighbouring levels taken as one give 0.73
     assert row.default < 0.3
+
+
+def test_confident_labels_hold_on_unseen_stretches(folder):
+    row = trust.trial(next(common.labelled_collections(folder))[1], "level")
+    assert row["confident"] > 20
+    assert row["confident_and_kept"] >= 0.9 * row["confident"]
+    assert row["marked_as_real"] == 0
 
 
 def test_a_folder_without_collections_is_refused(tmp_path):
