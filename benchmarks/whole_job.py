@@ -4,10 +4,12 @@ Needs about 20 GB of disk. `--data FOLDER` keeps the stores for the next run.
 """
 
 import argparse
+import os
 import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 from distributed import LocalCluster
 from harness import cluster_process, compare, in_turns, process, short_store, simulated_store
@@ -71,7 +73,9 @@ def on_a_cluster(data: Path, repeats: int) -> None:
     """The cluster is up, and has run one job."""
     store = simulated_store(data / "hourly.zarr", 1, (20_000, 8760), (250, -1))
     loopback = {"host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as workers:
+    with patch.dict(os.environ):  # dask leaves its workers' settings there, and they would slow the rival
+        workers = LocalCluster(n_workers=2, threads_per_worker=1, **loopback)
+    with workers:
         rivals = {
             "two workers": partial(cluster_process, store, *THREE, "--scheduler", workers.scheduler_address),
             "threads": partial(cluster_process, store, *THREE),

@@ -17,6 +17,7 @@ from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
 from qcdstream.errors import ChangedSourceError, InputError, StorageError
+from qcdstream.execution.allocator import reusing_memory
 from qcdstream.execution.progress import current_tracker
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.execution.sight import is_seen, zarr_arrays_in
@@ -130,7 +131,7 @@ def _packed(kind: Any, *items: Any) -> Any:
 @contextmanager
 def connect(options: ExecutionOptions) -> Iterator[Runner]:
     # BLAS threads inside dask's threads would fight over the cores.
-    with _thread_pools().limit(limits=1, user_api="blas"), _client(options) as client:
+    with _thread_pools().limit(limits=1, user_api="blas"), _client(options) as client, reusing_memory(client):
         yield ClusterRunner(client) if client else ThreadRunner()
 
 
