@@ -8,8 +8,10 @@ demo: .venv/installed-plot
 	$(BIN)/qcdstream run pipelines/demo.toml
 	$(BIN)/qcdstream report demo/out -o demo/report.html
 
-# Three processes for two cores, as many tests wait on disks and servers. Idle BLAS threads would spin.
+# Three processes for two cores, as many tests wait on disks and servers. Each would compile the kernels for
+# itself, and idle BLAS threads would spin.
 test: .venv/installed-test
+	$(BIN)/qcdstream compile
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadfile
 
 # On x86-64, with NumPy 2.4 or later. Without AVX and FMA sums round differently, which exposes exact comparisons.
