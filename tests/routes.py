@@ -1,17 +1,10 @@
-"""Fixtures that choose between the compiled kernels and their plain routes."""
+"""Choose between the compiled kernels and their plain routes."""
 
 import sys
 
 import numpy as np
-import pytest
 
 from qcdstream.cli.compiling import entry_kernels
-
-
-@pytest.fixture(autouse=True)
-def always_compile(monkeypatch):
-    """For tests of the kernels, whose small inputs would otherwise take the plain routes in a fresh checkout."""
-    monkeypatch.setenv("QCDSTREAM_ALWAYS_COMPILE", "1")
 
 
 def run_plain(kernel, *arguments):

@@ -17,12 +17,11 @@ _USUAL_MMAP_BYTES, _MOST_MMAP_BYTES = 2**17, 2**25
 
 @contextmanager
 def reusing_memory(client: Any) -> Iterator[None]:
-    if client:
-        client.run(set_reuse, True, on_error="ignore")
+    client.run(set_reuse, True, on_error="ignore")
     try:
         yield
     finally:
-        if client and client.status == "running":
+        if client.status == "running":
             with suppress(OSError):  # the job's own error says more of a lost scheduler
                 client.run(set_reuse, False, on_error="ignore")
 

@@ -131,8 +131,12 @@ def _packed(kind: Any, *items: Any) -> Any:
 @contextmanager
 def connect(options: ExecutionOptions) -> Iterator[Runner]:
     # BLAS threads inside dask's threads would fight over the cores.
-    with _thread_pools().limit(limits=1, user_api="blas"), _client(options) as client, reusing_memory(client):
-        yield ClusterRunner(client) if client else ThreadRunner()
+    with _thread_pools().limit(limits=1, user_api="blas"), _client(options) as client:
+        if client:
+            with reusing_memory(client):
+                yield ClusterRunner(client)
+        else:
+            yield ThreadRunner()
 
 
 def suited(runner: Runner, n_blocks: int) -> Runner:

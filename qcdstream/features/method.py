@@ -39,7 +39,11 @@ class Encoded:
 
     def has_variables(self, n_variables: int) -> np.ndarray:
         """(series, variable)"""
-        return np.asarray(self.rows[:, -n_variables:].any(axis=2))
+        return np.asarray(self.observed(n_variables).any(axis=2))
+
+    def observed(self, n_variables: int) -> np.ndarray:
+        """(series, variable, word): a bit for each step with a reading."""
+        return self.rows[:, -n_variables:]
 
     def __sizeof__(self) -> int:  # dask spills by size
         return self.rows.nbytes + self.extra.nbytes

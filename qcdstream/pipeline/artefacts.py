@@ -4,8 +4,6 @@ That the two go together proves little, as kinds of sensor differ in both. So ot
 cluster's members, and the question is whether they then move into that cluster.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from qcdstream.clustering.partition import Points
@@ -28,7 +26,7 @@ def clusters_drawn_by_gaps(
     method = model.method
     if readings is None or not len(readings) or not method.takes_gaps:
         return []
-    observed = sample.rows[:, -method.n_variables :]
+    observed = sample.observed(method.n_variables)
     counts = np.bitwise_count(observed).sum(axis=(1, 2))
     is_gappy = counts < (1 - _LEAST_MISSING) * counts.max()
     clusters = model.partition.memberships(points).argmax(axis=1)
@@ -37,7 +35,7 @@ def clusters_drawn_by_gaps(
         return []
     fullest = np.argsort(np.isnan(readings).sum(axis=(1, 2)), kind="stable")
     count = min(-(-len(readings) // 2), max(_FEWEST_TRIED_EACH, _MOST_TRIED // (1 + len(suspects))))
-    values, lenient = readings[fullest[:count]], replace(model, method=method.lenient())
+    values, lenient = readings[fullest[:count]], model.lenient()
     before, drawn = lenient.place(values, block_bytes)["label"], []
     for own in suspects:
         lenders = np.resize(np.flatnonzero(is_gappy & (clusters == own)), count)

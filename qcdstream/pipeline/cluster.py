@@ -6,7 +6,6 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, Unpack
 
-import numpy as np
 import xarray as xr
 
 from qcdstream.clustering.fit import POINTS_PER_BLOCK
@@ -16,7 +15,6 @@ from qcdstream.execution.runner import Handle, Runner
 from qcdstream.execution.schedulers import ClusterRunner, ThreadRunner, connect, suited
 from qcdstream.pipeline.encode import Collection, encode_collection
 from qcdstream.pipeline.fitting import Fitted, fit_collection
-from qcdstream.pipeline.model import Model
 from qcdstream.pipeline.plan import Plan
 from qcdstream.pipeline.publish import Publisher, fingerprint
 from qcdstream.pipeline.resampling import Resampling, check_can_resample
@@ -188,10 +186,7 @@ def _carry_out(plan: Plan, space: Workspace, run: Run | None) -> Outcome:
 def _resample(
     runner: Runner, plan: Plan, blocks: list[Handle], collection: Collection, fitted: Fitted
 ) -> xr.Dataset:
-    partition, components = fitted.fit.partition, runner.compute(fitted.scores.components)
-    model = Model(
-        fitted.method, components, partition, np.arange(len(partition.centers)), plan.series.sizes["time"]
-    )
+    model = runner.compute(fitted.model)
     with reading_lazily(plan.series.attrs["source"]):
         _, arrays, verdict = Resampling(model, plan.settings).run(
             runner, plan.blocking, blocks, collection.hashes

@@ -47,6 +47,7 @@ class Fitted:
     sample: Sample
     scores: Scores
     fit: Fit
+    model: Handle
     search: Search | None
     structure_ratio: float
     has_structure: bool
@@ -118,7 +119,7 @@ def fit_collection(runner: Runner, plan: Plan, collection: Collection, space: Wo
         )
         evidence = sample.whole, scores.sample, collection.readings
         drawn = runner.run(clusters_drawn_by_gaps, model, *evidence, plan.blocking.block_bytes)
-    return Fitted(method, sample, scores, fit, found, ratio, repeats, drawn)
+    return Fitted(method, sample, scores, fit, model, found, ratio, repeats, drawn)
 
 
 def _with_every_variable(runner: Runner, sample: Sample, collection: Collection, plan: Plan) -> Sample:

@@ -144,6 +144,10 @@ class Model:
             )
         return replace(self, method=method)
 
+    def lenient(self) -> Self:
+        """The model for series that are known to be usable, and are now seen in part."""
+        return replace(self, method=self.method.lenient())
+
     @property
     def idle_views(self) -> list[str]:
         """Those that have a say, and cannot judge series at these times."""

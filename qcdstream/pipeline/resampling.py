@@ -1,6 +1,6 @@
 """How far a partition can be trusted: place every series again on random halves of its record, and fit again."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -97,7 +97,7 @@ def _place_draws(
 ) -> dict[str, Any]:
     placed = job.model.place(values, block_bytes)
     values = np.where(placed["variable_used"][:, None], values, np.nan)
-    lenient, draws = replace(job.model, method=job.model.method.lenient()), []
+    lenient, draws = job.model.lenient(), []
     for kept, deviates in zip(job.draws, job.deviates, strict=True):
         lenient.method.deviates = deviates
         draws.append(lenient.place(only_stretches(values, kept), block_bytes))

@@ -11,7 +11,7 @@ import pytest
 import qcdstream as qs
 from tests.promises import program
 from tests.promises.test_programs import RELEASED, differences
-from tests.routes import always_compile, reroute, run_plain  # noqa: F401
+from tests.routes import reroute, run_plain
 from tests.tolerances import SINGLE_PRECISION, assert_close
 
 MANY_ROUNDINGS = 1e-9  # over the iterations of a fit
