@@ -14,6 +14,7 @@ NO_CLUSTER = -1
 CONFIDENT_FROM = 0.95
 DISSOLVED_BELOW = 0.5  # of `cluster_stability`
 OVERLAPPING_FROM = 0.45  # of `cluster_overlap`
+UNITS = "variable_units"  # an attribute of series and results: JSON, by the variable's name
 
 
 NOT_WHOLE = "This is not a whole result. Give what `cluster` or `open_result` returned."
@@ -176,6 +177,11 @@ def zone_of(result: xr.Dataset) -> str | None:
     """Whose clock its hours and weekdays follow. None where the times had no zone."""
     zone: str | None = result.attrs.get("calendar_zone") or stored_settings(result).get("timezone")
     return zone
+
+
+def known_units(data: xr.Dataset | xr.DataArray | xr.Variable) -> dict[str, str]:
+    units: dict[str, str] = json.loads(data.attrs.get(UNITS, "{}"))
+    return units
 
 
 def stored_settings(result: xr.Dataset) -> dict[str, Any]:

@@ -54,7 +54,8 @@ def _level(portraits: Portraits, cluster: int, variable: int) -> Iterator[Remark
             verdict = "reads about the usual level"
     if found.side != "between":
         tag = f"{tag} level" if len(portraits.names) == 1 else f"reads {tag}"
-    predicate = f"{verdict}: it averages {spell(found.own)}, {portraits.against(found, spell)}"
+    average = portraits.with_unit(spell(found.own), variable)
+    predicate = f"{verdict}: it averages {average}, {portraits.against(found, spell)}"
     yield _remark(portraits, "level", "level", variable, predicate, tag, found.strength)
 
 
@@ -63,8 +64,9 @@ def _swing(portraits: Portraits, cluster: int, variable: int) -> Iterator[Remark
     if not (found := portraits.standing(high - low, cluster, exceeds_by(1.4))) or not found.own:
         return
     size = {"high": "wide", "low": "narrow", "between": "middling"}[found.side]
+    span = portraits.with_unit(number(found.own), variable)
     predicate = (
-        f"has a {size} range: nine readings in ten lie within a span of {number(found.own)}, "
+        f"has a {size} range: nine readings in ten lie within a span of {span}, "
         f"{portraits.against(found, number)}"
     )
     tag = "mid-range" if found.side == "between" else f"{size}-ranging"

@@ -11,7 +11,7 @@ from qcdstream.analysis import wording
 from qcdstream.analysis.checks import require
 from qcdstream.analysis.separation import WIDEST_CUT, Side, Standing, standing
 from qcdstream.features.preparation import steps_lost
-from qcdstream.schema import stored_settings
+from qcdstream.schema import known_units, stored_settings
 
 
 class Events(NamedTuple):
@@ -48,6 +48,12 @@ def subjects(result: xr.Dataset) -> list[str]:
     return [f"the {length.removesuffix('s').replace(' ', '-')} {what} in {name}" for name in names]
 
 
+def units(result: xr.Dataset) -> list[str]:
+    """Those of the `subjects`, which are empty where they are not known."""
+    known = {} if stored_settings(result)["transform"] == "log-difference" else known_units(result)
+    return [wording.unit_name(known.get(str(name), "")) for name in result["variable"].values]
+
+
 class Portraits:
     def __init__(self, result: xr.Dataset, *, may_be_noise: bool = False) -> None:
         names = [str(name) for name in result.data_vars if str(name).startswith("example_")]
@@ -58,7 +64,7 @@ class Portraits:
         self.time_step = result.attrs.get("time_step")
         self.n_steps = result.attrs["n_steps"]
         self.transform = stored_settings(result)["transform"]
-        self.subjects = subjects(result)
+        self.subjects, self._units = subjects(result), units(result)
         self.names = [wording.variable_name(name) for name in result["variable"].values]
         self._traits = result["trait"].values.tolist()
         self._levels = result["value_level"].values.tolist()
@@ -92,6 +98,10 @@ class Portraits:
             return np.nan
         weights = is_seen * (np.maximum(self.sizes, 1) / np.maximum(is_seen.sum(axis=1), 1))[:, None]
         return float(np.quantile(values[is_seen], 0.5, weights=weights[is_seen], method="inverted_cdf"))
+
+    def with_unit(self, figure: str, variable: int) -> str:
+        unit = self._units[variable]
+        return f"{figure}{'' if unit in ('', '%', '°') else ' '}{unit}"
 
     def against(self, found: Standing, spell: Callable[[float], str]) -> str:
         if found.side != "between":

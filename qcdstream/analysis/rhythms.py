@@ -154,7 +154,8 @@ def _weekends(portraits: Portraits, cluster: int, variable: int) -> Iterator[Rem
         return
 
     def spell(change: float) -> str:
-        return f"{percent(abs(change)) if is_amount else number(abs(change))} {'lower' if change < 0 else 'higher'}"
+        size = percent(abs(change)) if is_amount else portraits.with_unit(number(abs(change)), variable)
+        return f"{size} {'lower' if change < 0 else 'higher'}"
 
     if abs(sizes[cluster]) < 0.15 and not (is_amount and abs(found.own) > 0.1):
         verdict, tag, appeal = "is much the same at weekends", "the same all week", 0.7

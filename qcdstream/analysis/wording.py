@@ -1,5 +1,6 @@
 """Numbers, lengths of time and lists as a person would say them."""
 
+import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,6 +17,9 @@ _UNITS = {
     "microsecond": 1,
 }
 _ROUGH_UNITS = {"year": 365.25 * DAY, "month": 30.44 * DAY, "week": 7 * DAY, **_UNITS}
+_PLAIN_UNITS = {"percent": "%", "degree": "°", "degrees": "°"} | dict.fromkeys(
+    ("1", "-", "none", "unitless"), ""
+)
 _MULTIPLES = {2: "twice", 3: "three times", 4: "four times", 5: "five times"}
 _FRACTIONS = {2: "half", 3: "a third of", 4: "a quarter of", 5: "a fifth of"}
 
@@ -41,6 +45,17 @@ def variable_name(name: object) -> str:
     return f"variable {name}" if str(name).isdecimal() else str(name)
 
 
+def unit_name(unit: str) -> str:
+    """As people write what CF spells for machines.
+
+    >>> [unit_name(unit) for unit in ("degC", "m s-1", "ug m-3", "percent", "1", "kWh")]
+    ['°C', 'm/s', 'ug/m3', '%', '', 'kWh']
+    """
+    unit = re.sub(r"^deg(?:rees?)?[ _]?([CF])(?:elsius|ahrenheit)?$", r"°\1", unit)
+    unit = re.sub(r"^(\w+) ([a-zA-Z]+)-(\d)$", lambda it: f"{it[1]}/{it[2]}{it[3].strip('1')}", unit)
+    return _PLAIN_UNITS.get(unit.lower(), unit)
+
+
 def rivals(numbers: np.ndarray, others: np.ndarray) -> str:
     """The clusters at the positions `others`."""
     if len(others) == 1:
@@ -59,12 +74,13 @@ def span(values: np.ndarray, spell: Callable[[float], str]) -> str:
 
 def number(value: float, digits: int = 2) -> str:
     """
-    >>> number(0.012345), number(25.4), number(1013.2), number(1013.24, 5), number(3e-9)
-    ('0.012', '25', '1,013', '1,013.2', '3e-09')
+    >>> number(0.012345), number(9.99), number(1013.2), number(1013.24, 5), number(3e-9)
+    ('0.012', '10', '1,013', '1,013.2', '3e-09')
     """
     if not 1e-4 <= abs(value) < 1e12:
         return f"{value + 0.0:.{digits}g}"
-    return f"{value:,.{max(0, digits - 1 - int(np.floor(np.log10(abs(value)))))}f}"
+    exponent = int(f"{value:.{digits - 1}e}".partition("e")[2])  # once it is rounded
+    return f"{value:,.{max(0, digits - 1 - exponent)}f}"
 
 
 def telling_apart(one: float, others: np.ndarray | float) -> Callable[[float], str]:

@@ -99,6 +99,10 @@ class Method(ABC):
         return (self.n_rows + self.n_variables) * -(-self.length // 64) * 8
 
     @property
+    def depends_on_units(self) -> bool:
+        return False
+
+    @property
     def learns(self) -> tuple[str, ...]:
         """The result variables that hold its state."""
         return ()

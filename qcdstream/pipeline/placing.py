@@ -24,12 +24,13 @@ from qcdstream.pipeline.plan import Blocking
 from qcdstream.pipeline.result import series_coordinates
 from qcdstream.pipeline.workspace import Workspace, check_reach, workspace
 from qcdstream.redaction import hiding_secrets
-from qcdstream.schema import stored_settings, zone_of
+from qcdstream.schema import known_units, stored_settings, zone_of
 from qcdstream.settings.fit import FeatureOptions
 from qcdstream.settings.job import AssignSettings
 from qcdstream.slices import lengths
 from qcdstream.sources.columns.names import UnknownNameError
 from qcdstream.sources.files.file import reading_lazily
+from qcdstream.sources.formats.declared import other_units
 from qcdstream.sources.open import read_series
 from qcdstream.sources.series.labelled import ZONE
 from qcdstream.store.export import Target
@@ -61,6 +62,7 @@ class Placing:
         self, model: Model, step: Any, like: dict[str, np.ndarray], what: str, *args: Any
     ) -> dict[str, Any]:
         runner = self.runner
+        self._warn_of_other_units(model)
         with reading_lazily(self.series.attrs["source"]), stage(f"Placing {what}"):
             blocks, shared = self.blocking.blocks(runner, self.space.temporary), runner.share(model)
             parts = runner.keep(
@@ -74,6 +76,16 @@ class Placing:
         options = FeatureOptions.among(stored_settings(self.result))
         for message in census.warnings(options, self.series["variable"].values.tolist(), what):
             warn(message)
+
+    def _warn_of_other_units(self, model: Model) -> None:
+        if not model.method.depends_on_units or model.method.options.transform == "log-difference":
+            return
+        fitted, own = known_units(self.result), known_units(self.series)
+        for name in other_units(fitted, own):
+            warn(
+                f"The result was fitted to {name!r} in {fitted[name]!r}, and these series have it in {own[name]!r}. "
+                f"Nothing was converted, so the memberships may be wrong. Bring the readings to {fitted[name]!r}."
+            )
 
     def warn_of_idle_views(self, model: Model, periods: list[slice], what: str) -> None:
         """Where much of what tells the clusters apart cannot be seen at these times."""

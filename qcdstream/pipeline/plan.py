@@ -18,8 +18,10 @@ from qcdstream.features.catalogue import method_for
 from qcdstream.features.method import Method
 from qcdstream.features.views.timeline import Timeline
 from qcdstream.pca.fit import memory_needed
+from qcdstream.schema import known_units
 from qcdstream.settings.job import ExecutionOptions, Settings
 from qcdstream.slices import spans
+from qcdstream.sources.formats.declared import unit_in_name
 from qcdstream.sources.series.labelled import ZONE
 from qcdstream.sources.series.rechunk import Slabs, whole_series
 from qcdstream.store.folder import Folder
@@ -122,6 +124,11 @@ class Plan:
     @property
     def variables(self) -> list[str]:
         return self.series["variable"].values.tolist()
+
+    @property
+    def units(self) -> dict[str, str]:
+        declared = known_units(self.series)
+        return {name: unit for name in self.variables if (unit := declared.get(name) or unit_in_name(name))}
 
     def check_enough_series(self, n_usable: int, why: str = "") -> None:
         needed = cluster_counts(self.settings, n_usable)[-1]

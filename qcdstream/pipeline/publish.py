@@ -38,7 +38,9 @@ def fingerprint(plan: Plan, collection: Collection, coordinates: dict[Hashable, 
     digest = xxhash.xxh3_128(collection.content)
     options = {*FitOptions.model_fields, *InputOptions.model_fields} - _SHOWN_BY_LABELS
     code = code_digest("pca", "clustering", "pipeline")
-    digest.update(json.dumps([code, plan.settings.model_dump(mode="json", include=options)]).encode())
+    digest.update(
+        json.dumps([code, plan.units, plan.settings.model_dump(mode="json", include=options)]).encode()
+    )
     for name in sorted(labels, key=str):
         digest.update(f"{name}:{len(labels[name])}".encode())
         digest.update(ids.hashes_of(labels[name]).data)

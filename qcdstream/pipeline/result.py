@@ -24,7 +24,7 @@ from qcdstream.pipeline.examples import examples
 from qcdstream.pipeline.fitting import Fitted
 from qcdstream.pipeline.model import place, placed_like
 from qcdstream.pipeline.plan import Plan
-from qcdstream.schema import VARIABLES, format_version, labelled, reserved_names
+from qcdstream.schema import UNITS, VARIABLES, format_version, labelled, reserved_names
 from qcdstream.settings.fit import FitOptions
 from qcdstream.settings.input import InputOptions
 from qcdstream.slices import lengths, spans
@@ -129,6 +129,7 @@ def _attributes(plan: Plan, collection: Collection, fitted: Fitted, warnings: li
         "n_components": partition.centers.shape[1],
         "n_steps": plan.series.sizes["time"],
         "variables": json.dumps(plan.variables),
+        **({UNITS: json.dumps(plan.units, ensure_ascii=False)} if plan.units else {}),
         "n_used": sum(collection.sizes),
         **{
             name: plan.series.attrs[name]

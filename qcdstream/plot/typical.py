@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
 from qcdstream.analysis.checks import position, require
-from qcdstream.analysis.portraits import subjects
+from qcdstream.analysis.portraits import subjects, units
 from qcdstream.analysis.rhythms import MONTH_NAMES
 from qcdstream.analysis.typical import cycles_shown, typical_cycle, typical_values
 from qcdstream.errors import InputError
@@ -130,7 +130,7 @@ def _cycle(result: xr.Dataset, cycle: str, variable: Any, ax: Axes | None) -> Ax
         ax.plot(
             x, middle[cells], color=color(number), linewidth=1.5, marker="o" if len(x) <= 12 else "", ms=3
         )
-    ax.set_ylabel(label(subjects(result)[column].removeprefix("the ")), **VERBATIM)
+    ax.set_ylabel(_axis_label(result, column), **VERBATIM)
     if len(numbers) > 1:
         legend(ax, numbers)
     return ax
@@ -181,8 +181,14 @@ def spread(
     ax.autoscale_view()
     ax.set_xticks(x, map(str, numbers))
     ax.set_xlabel("Cluster")
-    ax.set_ylabel(label(subjects(result)[column].removeprefix("the ")), **VERBATIM)
+    ax.set_ylabel(_axis_label(result, column), **VERBATIM)
     return ax
+
+
+def _axis_label(result: xr.Dataset, column: int) -> str:
+    name, unit = subjects(result)[column].removeprefix("the "), units(result)[column]
+    is_told = not unit or name.removesuffix(")").removesuffix("]").split()[-1].lstrip("([") == unit
+    return label(name) if is_told else f"{label(name)} ({label(unit)})"
 
 
 def _column(result: xr.Dataset, purpose: str, variable: Any) -> int:

@@ -142,3 +142,31 @@ def test_odd_records_and_lone_members_are_explained(cluster, freq, length):
     assert (
         result.example_trait.sel(trait="mean").count(["example", "variable"]) == 2 * result.cluster_size
     ).all()
+
+
+def two_levels(unit):
+    values = noise(length=400) + np.repeat([10, 30], 12)[:, None]
+    return labelled(values, TIMES[:400]).assign_attrs(units=unit)
+
+
+@pytest.mark.parametrize(
+    ("unit", "shown"), [("degC", "10 °C"), ("%", "10%"), ("m s-1", "10 m/s"), ("1", "10")]
+)
+def test_figures_have_the_declared_unit(cluster, unit, shown):
+    result = cluster(two_levels(unit), n_clusters=2, views="level")
+    assert f"it averages {shown}, against 30 in" in told(result)
+
+
+def test_a_name_may_give_the_unit(cluster):
+    result = cluster(two_levels("").assign_coords(variable=["load (kW)"]), n_clusters=2, views="level")
+    assert "it averages 10 kW," in told(result)
+
+
+@may_find_no_structure
+def test_series_in_another_unit_are_not_placed_in_silence(cluster):
+    result = cluster(two_levels("kW"), n_clusters=2, views="level")
+    with pytest.warns(qs.QcdstreamWarning, match="fitted to 'load' in 'kW', and these series have it in 'W'"):
+        qs.assign(result, two_levels("W"))
+    assert (qs.assign(result, two_levels("kilowatts")).label == result.label).all()
+    unitless = cluster(two_levels("kW"), n_clusters=2)
+    assert (qs.assign(unitless, two_levels("W")).label == unitless.label).all()

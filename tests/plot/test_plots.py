@@ -171,6 +171,15 @@ def test_a_typical_day_is_that_of_the_members_at_their_median_level(with_views, 
     assert band.max() == pytest.approx(days.quantile(0.75, "series").max().item(), rel=1e-5)
 
 
+@pytest.mark.parametrize("draw", [plot.typical_day, plot.spread])
+def test_an_axis_names_the_unit_once(with_views, draw, ax):
+    known = with_views.assign_attrs(variable_units='{"O3": "ug m-3", "load (kW)": "kW"}')
+    assert draw(known, variable="O3", ax=ax).get_ylabel() == "O3 (ug/m3)"
+    assert draw(known, variable="NO2", ax=ax).get_ylabel() == "NO2"
+    named = known.assign_coords(variable=["load (kW)", "b", "c"])
+    assert draw(named, ax=ax).get_ylabel() == "load (kW)"
+
+
 def test_without_views_a_typical_week_is_the_medoids(renumbered, ax):
     medoid = renumbered.medoid_series.sel(cluster=3, variable="NO2").to_series()
     expected = medoid.groupby([medoid.index.day_of_week, medoid.index.hour]).median()

@@ -13,6 +13,7 @@ _KEPT_VARIANCE = 0.9
 
 class Vpca(Method):
     takes_gaps = False
+    depends_on_units = True
     takes_any_length = False
 
     @property

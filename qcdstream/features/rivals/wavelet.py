@@ -13,6 +13,7 @@ _DETAIL = _SMOOTH[::-1] * [1, -1, 1, -1]
 
 class Wavelet(SummaryMethod):
     takes_gaps = False
+    depends_on_units = True
     takes_any_length = False
 
     @property

@@ -52,6 +52,10 @@ class Views(Method):
         )
 
     @property
+    def depends_on_units(self) -> bool:
+        return any(self.names[at] == "level" for at in self.learned_views)
+
+    @property
     def n_features(self) -> int:
         return N_AXES * len(self.names) + 1
 

@@ -44,7 +44,7 @@ def combine(parts: Sequence[Part], options: InputOptions, where: str) -> Cube:
     variables = list(turns)
     if options.variables:
         variables = list(require(options.variables, variables, "variables", where).values())
-    _check_units(cubes, parts, set(variables))
+    units = _agreed_units(cubes, parts, variables)
     times = [cube.readings.time for cube in cubes]
     stamps = [
         np.arange(cube.readings.values.shape[1]) if time is None else read_stamps(time, options, where)
@@ -65,7 +65,7 @@ def combine(parts: Sequence[Part], options: InputOptions, where: str) -> Cube:
     readings = ArrayReadings(
         da.concatenate(slabs, axis=1), ids, time if timed else None, [turns[n] for n in variables]
     )
-    return Cube(readings, variables, _coordinates(cubes, ids), cubes[0].reading)
+    return Cube(readings, variables, _coordinates(cubes, ids), cubes[0].reading, units)
 
 
 def _cube_of(part: Part, options: InputOptions) -> Cube:
@@ -80,12 +80,14 @@ def _cube_of(part: Part, options: InputOptions) -> Cube:
     return replace(cube, readings=on_shared_times(readings, options, part.name))
 
 
-def _check_units(cubes: Sequence[Cube], parts: Sequence[Part], variables: set[str]) -> None:
+def _agreed_units(cubes: Sequence[Cube], parts: Sequence[Part], variables: list[str]) -> list[str]:
     units = DeclaredUnits()
     for cube, part in zip(cubes, parts, strict=True):
         for name, unit in zip(cube.variables, cube.units, strict=True):
             if unit and name in variables:
                 units.see(Declaration(name, name, unit, part.name))
+    agreed = units.agreed(lambda declared: declared.variable)
+    return [agreed.get(name, "") for name in variables]
 
 
 def _with_ids(cube: Cube, ids: pd.Index) -> Cube:

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from qcdstream.errors import InputError
+from qcdstream.schema import known_units
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.arrays.axes import facts_of_series, find_axes, series_ids
 from qcdstream.sources.arrays.calendars import decoded_times
@@ -32,9 +33,9 @@ class Cube:
     variables: list[str]
     coordinates: dict[str, Any]
     reading: str  # how the dimensions were understood
+    units: Sequence[str]  # of each variable; empty where it is not known
     has_ids: bool = True
     own_attrs: Mapping[str, Any] | None = None  # where the data came from `open_series`
-    units: Sequence[str] = ()  # of each variable, where they are declared
 
     @property
     def ids(self) -> pd.Index:
@@ -64,6 +65,8 @@ def to_cube(data: xr.Dataset, options: InputOptions, where: str, *, is_part: boo
         time = xr.Variable(
             axes.stamps, time.transpose(*stored.series, stored.time).values.ravel(), time.attrs
         )
+    is_ours = time is not None and SPACING in time.attrs
+    carried = known_units(found.first) if is_ours and not options.rename else {}
     understood = f"series along {listing(axes.series) or 'no dimension'}, time along {axes.time!r}"
     return Cube(
         ArrayReadings(values, series_ids(data, axes), time, found.turns, ragged.owners if ragged else None),
@@ -71,8 +74,8 @@ def to_cube(data: xr.Dataset, options: InputOptions, where: str, *, is_part: boo
         facts_of_series(data, axes),
         understood + (f"; {listing(found.left_out)} only describe readings" if found.left_out else ""),
         has_ids=any(name in data.variables for name in axes.ids),
-        own_attrs=found.first.attrs if time is not None and SPACING in time.attrs else None,
-        units=found.units,
+        own_attrs=found.first.attrs if is_ours else None,
+        units=[own or carried.get(name, "") for name, own in zip(found.names, found.units, strict=True)],
     )
 
 
@@ -84,7 +87,8 @@ def to_series(cube: Cube, options: InputOptions, where: str, *, peek: bool = Fal
             _watch_sentinels(readings.values, cube.variables)
     values, grid = onto_grid(readings, attrs.get("time_step"), options, where)
     source, zone = attrs.get("source", where), _zone(readings.time, options)
-    return label(values, readings.ids, grid, cube.variables, cube.coordinates, source, zone)
+    units = dict(zip(cube.variables, cube.units, strict=True))
+    return label(values, readings.ids, grid, cube.variables, cube.coordinates, source, zone, units)
 
 
 def _zone(time: xr.Variable | None, options: InputOptions) -> str | None:

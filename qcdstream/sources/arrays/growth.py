@@ -9,8 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from qcdstream.errors import InputError
+from qcdstream.schema import known_units
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.names import listing
+from qcdstream.sources.formats.declared import other_units
 from qcdstream.sources.series.grid import Grid, build_grid
 from qcdstream.sources.series.labelled import SPACING, ZONE, coordinate_name, float_type, label, storable
 from qcdstream.sources.series.time_range import TimeRange, without_strays
@@ -52,9 +54,8 @@ def grown(stored: xr.DataArray, arrived: xr.DataArray, options: InputOptions, wh
             )
     coordinates = _coordinates(stored, arrived, rows, len(ids), notes)
     values = da.empty(shape, dtype=float_type(stored.dtype, arrived.dtype), chunks=-1)
-    array = label(
-        values, ids, grid, list(names), coordinates, stored.attrs["source"], stored["time"].attrs.get(ZONE)
-    )
+    zone, units = stored["time"].attrs.get(ZONE), _units(stored, arrived, rows, where, notes)
+    array = label(values, ids, grid, list(names), coordinates, stored.attrs["source"], zone, units)
     slots = grid.locate(_stamps(arrived)[kept])
     return Growth(array, grid.locate(_stamps(stored)), kept, slots, rows, variables, notes)
 
@@ -124,6 +125,21 @@ def _check_variables(stored: xr.DataArray, added: pd.Index, options: InputOption
             f"{where} has the variables {listing(stored['variable'].values)}, and not {listing(added)}. Give "
             "variables: with the new ones to add them, or without. If one is spelled otherwise, give rename."
         )
+
+
+def _units(
+    stored: xr.DataArray, arrived: xr.DataArray, rows: np.ndarray, where: str, notes: list[str]
+) -> dict[str, str]:
+    """Each series may have a unit of its own, but must keep to it."""
+    old, new = known_units(stored), known_units(arrived)
+    units = {name: unit for name, unit in new.items() if name not in stored.indexes["variable"]} | old
+    for name in other_units(old, new):
+        told = f"The readings of {name!r} are in {old[name]!r} in {where}, but the new ones are in {new[name]!r}."
+        if rows.min() < len(stored):
+            raise InputError(f"{told} Bring them to {old[name]!r}, or ingest afresh.")
+        notes.append(f"{told} Nothing was converted, so do not compare the levels of these series.")
+        del units[name]
+    return units
 
 
 def _coordinates(

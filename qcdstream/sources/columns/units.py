@@ -82,6 +82,13 @@ class UnitLedger:
         self.sizes |= later.sizes
         self.first |= later.first
 
+    def unit_of(self, variable: str) -> str | None:
+        """That to which its cells were brought. None if they had none, and empty if they had several kinds."""
+        sizes = [(base, size) for (own, base), size in self.sizes.items() if own == variable]
+        if not sizes:
+            return None
+        return next((unit for unit in self.first.values() if [_base_and_size(unit)] == sizes), "")
+
     def factors(
         self, units: pa.Array, is_bare: np.ndarray, column: str, variable: str, where: str
     ) -> np.ndarray:

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -73,6 +73,30 @@ def measure(unit: str) -> Measure:
     return Measure(base, known[1] * factor)
 
 
+def are_one_unit(one: str, other: str) -> bool:
+    return measure(one).equals(measure(other))
+
+
+def other_units(first: Mapping[str, str], later: Mapping[str, str]) -> list[str]:
+    """The variables for which both give a unit, and not the same."""
+    return [name for name, unit in first.items() if not are_one_unit(unit, later.get(name, unit))]
+
+
+def _bare(unit: str) -> str:
+    return re.sub(r"^[(\[](.*)[)\]]$", r"\1", unit.strip())
+
+
+def unit_in_name(name: str) -> str:
+    """A single letter in brackets may as well be a phase or a channel.
+
+    >>> [unit_in_name(name) for name in ("Temp (°C)", "load [kW]", "kWh", "current (A)", "level (north)")]
+    ['°C', 'kW', 'kWh', '', '']
+    """
+    if found := re.search(r"[(\[]\s*(%|[^()\[\]]{2,}?)\s*[)\]]$", name):
+        return found[1] if measure(found[1]).is_known else ""
+    return name if re.fullmatch(r"[kMG]?Wh|[kMG]W|watts", name) else ""
+
+
 @dataclass(frozen=True)
 class Declaration:
     key: str  # what the spellings of the variable share
@@ -93,12 +117,24 @@ class DeclaredUnits:
         """Compare the variables that `later`, which was read apart, met for the first time."""
         for declared in later._new:
             self.see(declared)
+        self._first = later._first | self._first
+        self._doubted |= later._doubted
+
+    def agreed(self, name_of: Callable[[Declaration], str]) -> dict[str, str]:
+        """The unit of each variable, which is empty where its declarations differ."""
+        units: dict[str, str] = {}
+        for key, declared in self._first.items():
+            unit = "" if key in self._doubted else _bare(declared.unit)
+            first = units.setdefault(name_of(declared), unit)
+            if not are_one_unit(first, unit):
+                units[name_of(declared)] = ""
+        return units
 
     def see(self, later: Declaration) -> None:
         if later.key not in self._first:
             self._new.append(later)
         first = self._first.setdefault(later.key, later)
-        if later.key in self._doubted or measure(first.unit).equals(measure(later.unit)):
+        if later.key in self._doubted or are_one_unit(first.unit, later.unit):
             return
         self._doubted.add(later.key)
         other = (

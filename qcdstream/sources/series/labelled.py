@@ -1,5 +1,6 @@
 """The labelled array that every reader returns."""
 
+import json
 import logging
 import operator
 import re
@@ -14,6 +15,7 @@ import xarray as xr
 
 from qcdstream.errors import InputError
 from qcdstream.ids import are_unique
+from qcdstream.schema import UNITS
 from qcdstream.slices import lengths, spans
 from qcdstream.sources.series.grid import Grid
 from qcdstream.timestep import is_dates, spell
@@ -71,8 +73,9 @@ def label(
     coordinates: Mapping[str, Any],
     source: str,
     zone: str | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> xr.DataArray:
-    """Put names to `values`, whose axes are (series, time, variable)."""
+    """Put names to `values`, whose axes are (series, time, variable). An empty unit is an unknown one."""
     if not are_unique(ids):
         raise InputError(
             f"The id {ids[ids.duplicated()].tolist()[0]!r} is repeated in {source}. Give each series an id of its own."
@@ -92,6 +95,8 @@ def label(
             name += "_"
         coords[name] = xr.Variable("series", column)
     attrs = {"source": source} if grid.step is None else {"time_step": str(grid.step), "source": source}
+    if known := {name: units[name] for name in variables if units and units.get(name)}:
+        attrs[UNITS] = json.dumps(known, ensure_ascii=False)
     values = in_blocks(values) if isinstance(values, np.ndarray) else values
     return xr.DataArray(values, coords, DIMS, NAME, attrs)
 

@@ -16,6 +16,7 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import as_text
 from qcdstream.sources.columns.names import listing, match, not_found
 from qcdstream.sources.columns.notices import holding_warnings
+from qcdstream.sources.formats.declared import Declaration
 from qcdstream.sources.series.angles import full_turn
 from qcdstream.sources.series.grid import build_grid, floor_to
 from qcdstream.sources.series.labelled import announce, float_type, from_tasks, label, series_per_chunk
@@ -76,6 +77,7 @@ def assemble(
             coordinates,
             source,
             zone,
+            _units(scan, variables),
         )
         try:
             with stage("Assembling the series") if values.npartitions > 1 else nullcontext():
@@ -124,6 +126,20 @@ def _found_variables(scan: Scan) -> dict[str, str]:
     # A number that never changes within a series, such as its latitude, describes the series.
     varying = [key for key in found if not scan.found.coordinates.is_constant(key)]
     return {key: scan.found.variables.label(key) for key in varying or found}
+
+
+def _units(scan: Scan, variables: dict[str, str]) -> dict[str, str]:
+    """By the variable's name. A unit in the cells comes before a declared one, as the readings were brought to it."""
+    names, is_wide = scan.found.variables, scan.conventions.layout.wide
+
+    def name_of(declared: Declaration) -> str:
+        if is_wide:
+            named = declared.key.partition("\0")[0]
+            return variables.get((names.of_cell(named) if named else next(iter(variables))) or "", "")
+        return variables.get(names.known_key(declared.variable) or declared.key, "")
+
+    in_cells = {name: scan.found.evidence.units.unit_of(key) for key, name in variables.items()}
+    return scan.found.declared.agreed(name_of) | {n: unit for n, unit in in_cells.items() if unit is not None}
 
 
 def _turns(scan: Scan, segments: Segments, variables: dict[str, str]) -> dict[str, np.ndarray]:

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -86,3 +88,47 @@ def test_a_variable_that_the_first_file_lacks(read_files):
         read_files(
             with_units_row("V", 13).replace("power", "u"), with_units_row("W", 14), with_units_row("kW", 15)
         )
+
+
+def units(array):
+    return json.loads(array.attrs.get("variable_units", "{}"))
+
+
+def test_the_series_carry_their_units(read_files, read_text, tmp_path):
+    assert units(read_files(with_units_row("[kW]", 13), with_units_row("kW", 14))) == {"power": "kW"}
+    assert units(read_files(with_units_row("kW", 13), rename={"power": "load"})) == {"load": "kW"}
+    assert units(read_text(*with_unit_column("ppb"))) == {"no2": "ppb", "temp": "°C"}
+    assert units(read_text(*with_unit_column("ppb"), variables="temp")) == {"temp": "°C"}
+    cells = [f"a,2024-01-13 {h:02}:00,{f'{h}.5 kW' if h else '950 W'},{h}" for h in range(24)]
+    in_cells = read_text("id,time,power,count", *cells)
+    assert units(in_cells) == {"power": "W"}
+    assert in_cells.values[0, 1, 0] == 1500
+    rows = [f"2024-01-13 {h:02}:00,{h},{h + 1}" for h in range(24)]
+    assert units(read_text("time,a,b", ",kW,kW", *rows, layout="wide")) == {"value": "kW"}
+    assert units(read_text("time,a,b", ",kW,MW", *rows, layout="wide")) == {}
+    stored = qs.ingest(datasets("degC", "degC"), tmp_path / "a.zarr")
+    assert units(stored) == units(qs.open_series(tmp_path / "a.zarr")) == {"temp": "degC"}
+
+
+def test_units_that_differ_are_not_carried(read_files, read_text):
+    with pytest.warns(qs.QcdstreamWarning, match="Nothing was converted"):
+        found = [
+            read_files(with_units_row("W", 13), with_units_row("kW", 14), with_units_row("W", 15)),
+            read_text(with_units_row("W", 13), with_units_row("kW", 14)),
+            qs.open_series(datasets("K", "degC")),
+            read_text(*with_unit_column("ppb", "ppm")),
+        ]
+    assert list(map(units, found)) == [{}, {}, {}, {"temp": "°C"}]
+
+
+def test_an_append_cannot_change_the_unit_of_a_series(tmp_path):
+    store, (first, second, third) = tmp_path / "a.zarr", datasets("degC", "°C", "degF")
+    qs.ingest(first, store, append=True)
+    before = qs.ingest(second, store, append=True).compute()
+    assert units(before) == {"temp": "degC"}
+    with pytest.raises(qs.QcdstreamError, match=r"'temp' are in 'degC' in .*new ones are in 'degF'"):
+        qs.ingest(third, store, append=True)
+    xr.testing.assert_identical(qs.open_series(store), before)
+    others = datasets("degF")[0].assign_coords(station=["c", "d"])
+    with pytest.warns(qs.QcdstreamWarning, match="do not compare the levels"):
+        assert units(qs.ingest(others, store, append=True)) == {}
