@@ -9,8 +9,7 @@ from qcdstream.cli import compiling, text
 from qcdstream.cli.flags import flags_of
 from qcdstream.cli.results import AsJson, Out, print_summary
 from qcdstream.redaction import redact
-from qcdstream.settings.input import InputOptions
-from qcdstream.settings.job import AssignSettings, Settings, TrackSettings
+from qcdstream.settings.job import AssignSettings, IngestSettings, Settings, TrackSettings
 from qcdstream.settings.simulation import ScenarioName, SimulationOptions
 
 _N_LISTED = 5
@@ -56,7 +55,7 @@ def _carry_out(source: Any, settings: Settings, as_json: bool, dry_run: bool) ->
     print_summary(outcome.result, settings.output, as_json, details)
 
 
-@flags_of(InputOptions)
+@flags_of(IngestSettings)
 def ingest(
     sources: Sources,
     output: Annotated[str, typer.Option("--output", "-o", help="The zarr store to write.")],

@@ -19,7 +19,7 @@ from qcdstream.pipeline.plan import Plan
 from qcdstream.pipeline.publish import Publisher, fingerprint
 from qcdstream.pipeline.resampling import Resampling, check_can_resample
 from qcdstream.pipeline.result import build_result, series_coordinates
-from qcdstream.pipeline.workspace import Workspace, check_reach, features_url, workspace
+from qcdstream.pipeline.workspace import Workspace, features_url, workspace
 from qcdstream.redaction import hiding_secrets
 from qcdstream.schema import labelled, reserved_names
 from qcdstream.settings.job import Settings
@@ -30,6 +30,7 @@ from qcdstream.store.blocks import BlockStore, LostBlockError
 from qcdstream.store.folder import Folder
 from qcdstream.store.history import drop_earlier_blocks, ledger_key
 from qcdstream.store.output import Output, Run, new_run_id
+from qcdstream.store.reach import check_reach
 from qcdstream.store.zarr_store import LostChunksError
 
 

@@ -22,7 +22,7 @@ from qcdstream.features.views.timeline import HOURS, Timeline
 from qcdstream.pipeline.model import Model
 from qcdstream.pipeline.plan import Blocking
 from qcdstream.pipeline.result import series_coordinates
-from qcdstream.pipeline.workspace import Workspace, check_reach, workspace
+from qcdstream.pipeline.workspace import Workspace, workspace
 from qcdstream.redaction import hiding_secrets
 from qcdstream.schema import known_units, stored_settings, zone_of
 from qcdstream.settings.fit import FeatureOptions
@@ -34,6 +34,7 @@ from qcdstream.sources.formats.declared import other_units
 from qcdstream.sources.open import read_series
 from qcdstream.sources.series.labelled import ZONE
 from qcdstream.store.export import Target
+from qcdstream.store.reach import check_reach
 from qcdstream.store.results import open_result
 
 # Options of the fit that apply again when other series are placed.

@@ -2,7 +2,6 @@
 
 import shutil
 import tempfile
-import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -10,10 +9,10 @@ from typing import Any
 
 from qcdstream.errors import QcdstreamError
 from qcdstream.execution.runner import Runner
-from qcdstream.execution.schedulers import ClusterRunner
 from qcdstream.sources.tables.workplace import Workplace
 from qcdstream.store.folder import Folder
 from qcdstream.store.output import new_run_id
+from qcdstream.store.reach import check_reach
 
 
 @dataclass
@@ -101,28 +100,3 @@ def features_url(output_url: str) -> str:
 def _join(url: str, name: str) -> str:
     base, mark, query = url.partition("?") if "://" in url else (url, "", "")
     return f"{base.rstrip('/')}/{name}{mark}{query}"
-
-
-def check_reach(runner: Runner, folder: Folder, option: str) -> None:
-    """Fail now if a worker does not see what this process writes to `folder`."""
-    if not isinstance(runner, ClusterRunner):
-        return
-    name = f"reach-{uuid.uuid4().hex}"
-    folder.write(name, b"1")
-    try:
-        blind = runner.failing(_sees, folder, name)
-    finally:
-        with suppress(QcdstreamError):  # a job needs no right to delete
-            (folder / name).remove()
-    if blind:
-        raise QcdstreamError(
-            f"The workers cannot reach {folder} ({blind[0]} does not see a file written there). "
-            f"Set {option} to a shared file system or an object store."
-        )
-
-
-def _sees(folder: Folder, name: str) -> bool:
-    try:
-        return folder.read(name) is not None
-    except QcdstreamError:
-        return False

@@ -63,6 +63,15 @@ class Settings(ExecutionOptions, FitOptions, InputOptions):
     output: Location | None = Field(None, min_length=1, description="Folder or URL to commit the result to.")
 
 
+class IngestSettings(InputOptions):
+    """The options of `ingest`."""
+
+    scheduler: str | None = Field(
+        None, description="Address of a dask scheduler, whose workers then read and write. Default: threads."
+    )
+    workers: int | None = Field(None, ge=1, description="Start a local cluster of this many processes.")
+
+
 class AssignSettings(ExecutionOptions, InputOptions):
     """The options of `assign`."""
 

@@ -29,9 +29,12 @@ Counts = int | Sequence[int] | Literal["auto"]
 Exponents = float | Sequence[float] | Literal["auto"]
 
 
-class _Execution(TypedDict, total=False):
+class _Cluster(TypedDict, total=False):
     scheduler: str | None
     workers: int | None
+
+
+class _Execution(_Cluster, total=False):
     memory_limit: int | str | None
     block_size: int | None
     scratch: PathLike | None
@@ -82,6 +85,10 @@ class ClusterKeywords(_Counts, _Output, _Features, _Spectrum, InputKeywords, Par
 
 class RunKeywords(ClusterKeywords, total=False):
     source: Any
+
+
+class IngestKeywords(InputKeywords, _Cluster):
+    pass
 
 
 class AssignKeywords(_Output, InputKeywords, _Execution):

@@ -37,6 +37,7 @@ from qcdstream.sources.destination import (
 from qcdstream.sources.open import Source, read_arrays, read_tables, resolve
 from qcdstream.sources.series.labelled import NAME, SPACING, coordinate_name
 from qcdstream.sources.series.rechunk import regrouped_locally
+from qcdstream.sources.tables.workplace import Workplace
 from qcdstream.store.editions import CONTENTS, SEAL, Draft, root_attributes, settle
 from qcdstream.store.folder import Folder
 from qcdstream.store.pinned import PinnedStore
@@ -54,11 +55,13 @@ class _ReadAgain(Exception):
     """Carries the options with which to do so."""
 
 
-def append_to(destination: Destination, source: Any, options: InputOptions) -> xr.DataArray:
+def append_to(
+    destination: Destination, source: Any, options: InputOptions, workplace: Workplace
+) -> xr.DataArray:
     folder = destination.folder
     stored = _against_newest(folder, lambda edition: _Stored.at(folder))
     options = stored.completed(options) if stored else options
-    arrived = _read(resolve(source, options), stored, options, destination)
+    arrived = _read(resolve(source, options), stored, options, destination, workplace)
     check_has_times(arrived, arrived.attrs["source"])
     _against_newest(folder, lambda edition: _add(arrived, Draft(folder, edition), options))
     return open_stored(PinnedStore(folder))
@@ -125,7 +128,9 @@ class _Receiver(Destination):
             return array.copy(deep=False, data=np.memmap(file, array.dtype, "r", shape=array.shape))
 
 
-def _read(source: Source, stored: _Stored | None, given: InputOptions, place: Destination) -> xr.DataArray:
+def _read(
+    source: Source, stored: _Stored | None, given: InputOptions, place: Destination, workplace: Workplace
+) -> xr.DataArray:
     """A batch is too short to show the step, the strays or which columns vary, so the store settles those."""
     options, wide_open = given, dict[str, str]()
     if stored:
@@ -150,7 +155,7 @@ def _read(source: Source, stored: _Stored | None, given: InputOptions, place: De
     while True:
         try:
             if source.kind == "tables":
-                array = read_tables(source, options, lambda is_large: receiver)
+                array = read_tables(source, options, lambda is_large: receiver, workplace)
             else:
                 array = read_arrays(source, options)
                 with regrouped_locally(array.data) as (values, is_local):

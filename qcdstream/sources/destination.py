@@ -4,8 +4,8 @@ import json
 import os
 import re
 import uuid
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -60,9 +60,8 @@ class Destination:
 
     def write(self, array: xr.DataArray, **compute: Any) -> xr.DataArray:
         """Write beside the destination, move in once whole, and open what was written."""
-        edition, (parent, _, name) = uuid.uuid4().hex, self.folder.path.rpartition("/")
-        draft = replace(self.folder, path=f"{parent or self.folder.path}/.{name}.{edition[:8]}.partial")
-        try:
+        edition = uuid.uuid4().hex
+        with self.beside() as draft:
             describe(array, FolderStore(draft, durable=False), edition, self._attributes).compute(**compute)
             whole_listing(draft)
             (draft / SEAL).write(METADATA, group_metadata({EDITION: edition}))
@@ -71,10 +70,19 @@ class Destination:
                 draft.replace(self.folder)
             else:
                 self._copy(draft)
+        return open_stored(PinnedStore(self.folder))
+
+    @contextmanager
+    def beside(self) -> Iterator[Folder]:
+        """A hidden folder on the same file system, which is removed on leaving."""
+        parent, _, name = self.folder.path.rpartition("/")
+        mark = uuid.uuid4().hex[:8]
+        folder = replace(self.folder, path=f"{parent or self.folder.path}/.{name}.{mark}.partial")
+        try:
+            yield folder
         finally:
             with suppress(QcdstreamError):  # it must not hide why the write failed
-                draft.remove()
-        return open_stored(PinnedStore(self.folder))
+                folder.remove()
 
     def _entries(self) -> set[str]:
         if self.folder.is_file():

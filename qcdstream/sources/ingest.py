@@ -1,22 +1,27 @@
 """Any source to a zarr store that is chunked by blocks of whole series."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Unpack
 
 import xarray as xr
 
+from qcdstream.execution.schedulers import connect
 from qcdstream.redaction import hiding_secrets
-from qcdstream.settings.input import InputKeywords, InputOptions
-from qcdstream.settings.keywords import takes
+from qcdstream.settings.job import ExecutionOptions, IngestSettings
+from qcdstream.settings.keywords import IngestKeywords, takes
 from qcdstream.sources.append import append_to
 from qcdstream.sources.destination import LOCALLY, Destination, how_read
 from qcdstream.sources.open import locations_in, read_arrays, read_tables, resolve
 from qcdstream.sources.series.rechunk import regrouped_locally
+from qcdstream.sources.tables.workplace import Workplace
+from qcdstream.store.reach import check_reach
 
 
-@takes(InputOptions)
+@takes(IngestSettings)
 def ingest(
-    source: Any, output: str | os.PathLike[str], *, append: bool = False, **options: Unpack[InputKeywords]
+    source: Any, output: str | os.PathLike[str], *, append: bool = False, **options: Unpack[IngestKeywords]
 ) -> xr.DataArray:
     """Write a source to a zarr store that is chunked by blocks of whole series.
 
@@ -31,7 +36,7 @@ def ingest(
         Add the source's times and series to the store, which is created if it is absent. A reading replaces the
         stored one of its series and time, and a gap changes nothing.
     **options
-        Those of `open_series`.
+        Those of `open_series`, and `scheduler` or `workers`.
 
     Returns
     -------
@@ -46,13 +51,26 @@ def ingest(
     with hiding_secrets(
         locations_in(source, output, options.get("metadata")), options.get("storage_options")
     ):
-        settings = InputOptions.parse(options)
+        settings = IngestSettings.parse(options)
         destination = Destination(output, settings.storage_options, how_read(settings))
-        if append:
-            return append_to(destination, source, settings)
-        resolved = resolve(source, settings)
-        if resolved.kind == "tables":
-            return read_tables(resolved, settings, lambda is_large: destination)
-        array = read_arrays(resolved, settings)
-        with regrouped_locally(array.data) as (values, is_local):
-            return destination.write(array.copy(deep=False, data=values), **(LOCALLY if is_local else {}))
+        with _workplace(settings, destination) as workplace:
+            if append:
+                return append_to(destination, source, settings, workplace)
+            resolved = resolve(source, settings)
+            if resolved.kind == "tables":
+                return read_tables(resolved, settings, lambda is_large: destination, workplace)
+            array = read_arrays(resolved, settings)
+            with regrouped_locally(array.data) as (values, is_local):
+                return destination.write(array.copy(deep=False, data=values), **(LOCALLY if is_local else {}))
+
+
+@contextmanager
+def _workplace(settings: IngestSettings, destination: Destination) -> Iterator[Workplace]:
+    """Only a cluster that is named reads tables. One that merely happens to be active may lack this package."""
+    if not (settings.scheduler or settings.workers):
+        yield Workplace()
+        return
+    execution = ExecutionOptions.parse({"scheduler": settings.scheduler, "workers": settings.workers})
+    with destination.beside() as scratch, connect(execution) as runner:
+        check_reach(runner, scratch, "output")
+        yield Workplace(runner, lambda: scratch)

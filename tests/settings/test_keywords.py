@@ -13,7 +13,14 @@ import qcdstream as qs
 from qcdstream.settings.base import choices
 from qcdstream.settings.fit import PartitionOptions
 from qcdstream.settings.input import InputOptions
-from qcdstream.settings.job import AssignSettings, BandSettings, Settings, SpectrumSettings, TrackSettings
+from qcdstream.settings.job import (
+    AssignSettings,
+    BandSettings,
+    IngestSettings,
+    Settings,
+    SpectrumSettings,
+    TrackSettings,
+)
 from qcdstream.settings.simulation import SimulationOptions
 
 MODELS = {
@@ -24,7 +31,7 @@ MODELS = {
     "confidence_bands": BandSettings,
     "track": TrackSettings,
     "open_series": InputOptions,
-    "ingest": InputOptions,
+    "ingest": IngestSettings,
     "fuzzy_partition": PartitionOptions,
     "simulate": SimulationOptions,
     **dict.fromkeys(["spectrum", "coherency", "distances"], SpectrumSettings),

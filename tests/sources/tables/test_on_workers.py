@@ -83,3 +83,21 @@ def test_files_that_only_the_client_sees(client, long, assert_same):
         assert_same(read(client, url)[0])
     finally:
         fsspec.filesystem("memory").rm("/only-here", recursive=True)
+
+
+def test_ingest_and_append_on_a_named_cluster(client, long, assert_same, tmp_path, opened_here):
+    lake, store, address = tmp_path / "lake", tmp_path / "a.zarr", client.scheduler.address
+    long.assign(date=long.time.dt.date).to_parquet(lake, partition_cols=["date"])
+    *earlier, newest = sorted(lake.iterdir())
+    with get_task_stream(client) as stream:
+        assert qs.ingest(earlier, store, scheduler=address).sizes["time"] == 48
+        assert_same(qs.ingest(newest, store, append=True, scheduler=address))
+    assert sum(str(task["key"]).startswith("parse") for task in stream.data) == 3
+    assert len(opened_here) == 2
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.zarr", "lake"]
+
+
+def test_ingest_refuses_an_output_that_the_workers_do_not_see(client, long):
+    with pytest.raises(qs.QcdstreamError, match=r"workers cannot reach .* Set output"):
+        qs.ingest(long, "memory://only-mine/a.zarr", scheduler=client.scheduler.address)
+    assert not fsspec.filesystem("memory").find("/only-mine")
