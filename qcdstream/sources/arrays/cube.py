@@ -22,6 +22,7 @@ from qcdstream.sources.arrays.regrid import ArrayReadings, onto_grid
 from qcdstream.sources.columns.names import listing
 from qcdstream.sources.columns.sentinels import SentinelWatch, blank, declared_numbers
 from qcdstream.sources.files.file import reading
+from qcdstream.sources.series.angles import warn_if_it_wraps
 from qcdstream.sources.series.labelled import SPACING, ZONE, label
 
 _SAMPLE = 20_000  # values searched for sentinels
@@ -80,11 +81,16 @@ def to_cube(data: xr.Dataset, options: InputOptions, where: str, *, is_part: boo
 
 
 def to_series(cube: Cube, options: InputOptions, where: str, *, peek: bool = False) -> xr.DataArray:
-    """`peek` allows reading a few lazy series, to look for undeclared sentinels."""
+    """`peek` allows reading a few lazy series, to look for undeclared sentinels and directions."""
     readings, attrs = without_declared_gaps(cube.readings, options), cube.own_attrs or {}
     if cube.own_attrs is None and (peek or not isinstance(readings.values, da.Array)):
         with reading(where):
-            _watch_sentinels(readings.values, cube.variables)
+            first = _first_block(readings.values)
+        _watch_sentinels(first, cube.variables)
+        if options.resample:
+            for index, name in enumerate(cube.variables):
+                if not readings.turns[index]:
+                    warn_if_it_wraps(name, first[: _SAMPLE // first.shape[1] + 1, :, index].ravel())
     values, grid = onto_grid(readings, attrs.get("time_step"), options, where)
     source, zone = attrs.get("source", where), _zone(readings.time, options)
     units = dict(zip(cube.variables, cube.units, strict=True))
@@ -108,9 +114,11 @@ def without_declared_gaps(readings: ArrayReadings, options: InputOptions) -> Arr
     )
 
 
+def _first_block(values: Any) -> Any:
+    return values.blocks[0, 0].compute(scheduler=dask.get) if isinstance(values, da.Array) else values
+
+
 def _watch_sentinels(values: Any, variables: list[str]) -> None:
-    if isinstance(values, da.Array):
-        values = values.blocks[0, 0].compute(scheduler=dask.get)
     across = min(len(values), max(1, math.isqrt(values.size // _SAMPLE)))
     sample = values[::across, :: max(1, values.size // _SAMPLE // across)]
     watch = SentinelWatch()

@@ -5,6 +5,10 @@ import unicodedata
 
 import numpy as np
 
+from qcdstream.errors import warn
+
+_FEWEST_JUDGED, _N_SECTORS, _RAREST_SECTOR = 100, 8, 0.005
+_ON_AND_OFF = 0.8  # with more of its readings at the two ends, it is likelier a load
 _DIRECTION = re.compile(
     r"\b((wi?nd|wave|swell|current|gust|[wv])?dir(ection|ecao|eccion|ezione)?(avg|mean|v[ie]+nto)?"
     r"|\w*richt(ung|ing)|vind(retning|riktning)|wd|mwd|drct|wdf|azimuth|heading|cog|yaw"
@@ -33,6 +37,28 @@ def full_turn(name: str, units: str = "") -> float | None:
     if re.search(r"\b(10 ?s|tens)( of)? deg", f"{words} {units.lower()}"):
         return 36.0
     return 2 * np.pi if re.search(r"\brad(ians?)?$", units.lower() or words) else 360.0
+
+
+def warn_if_it_wraps(name: str, readings: np.ndarray) -> None:
+    """Of a variable that is about to be averaged as a plain number. `readings` are some of it, in order of time."""
+    values = readings[~np.isnan(readings)]
+    for low in (0, -180):
+        if len(values) >= _FEWEST_JUDGED and _wraps(values - low):
+            warn(
+                f"{name!r} jumps between {low} and {low + 360} as a direction does, but was averaged as a plain "
+                f"number. If it is one, say so in its name: rename={{{name!r}: {name + '_direction'!r}}}."
+            )
+
+
+def _wraps(values: np.ndarray) -> bool:
+    if values.min() < 0 or values.max() > 360:
+        return False
+    shares = np.histogram(values, _N_SECTORS, (0, 360))[0] / len(values)
+    if shares.min() < _RAREST_SECTOR or shares[0] + shares[-1] > _ON_AND_OFF:
+        return False
+    # A small turn past north looks like the longest jump. Even pure noise has only a third as many as of the next.
+    *_, n_long, n_longest = np.histogram(np.abs(np.diff(values)), _N_SECTORS, (0, 360))[0]
+    return bool(n_longest >= max(5, n_long / 2))
 
 
 def mean_direction(values: np.ndarray, starts: np.ndarray, turn: float = 360.0) -> np.ndarray:

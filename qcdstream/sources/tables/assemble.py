@@ -1,5 +1,6 @@
 """Tables to a labelled array, by way of blocks of whole series."""
 
+import itertools
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -17,7 +18,7 @@ from qcdstream.sources.columns.cells import as_text
 from qcdstream.sources.columns.names import listing, match, not_found
 from qcdstream.sources.columns.notices import holding_warnings
 from qcdstream.sources.formats.declared import Declaration
-from qcdstream.sources.series.angles import full_turn
+from qcdstream.sources.series.angles import full_turn, warn_if_it_wraps
 from qcdstream.sources.series.grid import build_grid, floor_to
 from qcdstream.sources.series.labelled import announce, float_type, from_tasks, label, series_per_chunk
 from qcdstream.sources.series.time_range import TimeRange, without_strays
@@ -30,6 +31,8 @@ from qcdstream.sources.tables.scan import Scan, scanned
 from qcdstream.sources.tables.workplace import Workplace
 from qcdstream.store.blocks import BlockStore
 from qcdstream.timestep import DAY, Step, is_dates
+
+_MOST_JUDGED = 100_000
 
 
 @dataclass(frozen=True)
@@ -152,9 +155,11 @@ def _turns(scan: Scan, segments: Segments, variables: dict[str, str]) -> dict[st
                 [full_turn(column) or 0.0 if "wind" in column.lower() else 0.0 for column in ids]
             )
             name = ids[turns.argmax()]
-        if not turns.any():
-            continue
         parts = (part for part in segments if key in part.values)
+        if not turns.any():
+            for part in itertools.islice(parts, 1):
+                warn_if_it_wraps(name, part.values[key][:_MOST_JUDGED])
+            continue
         beyond = (
             p.values[key][(np.abs(p.values[key]) > 1.01 * turns[p.series]) & (turns[p.series] > 0)]
             for p in parts

@@ -57,3 +57,36 @@ def test_a_frequent_value_far_from_the_rest_is_reported(marker, dtype):
 )
 def test_readings_that_stand_apart_are_no_markers(values):
     np.testing.assert_allclose(qs.open_series(table_of(values)).values.ravel(), values, rtol=1e-6)
+
+
+VEERING = np.random.default_rng(0).normal(0, 25, 2000).cumsum() % 360
+
+
+@pytest.mark.parametrize("low", [0, -180])
+@pytest.mark.parametrize(
+    "as_source", [table_of, lambda values: table_of(values).set_index("time").v.to_xarray()]
+)
+def test_a_direction_under_another_name_is_reported_with_its_remedy(as_source, low):
+    source = as_source(VEERING + low)
+    with pytest.warns(qs.QcdstreamWarning, match="'v' jumps between .* rename={'v': 'v_direction'}"):
+        qs.open_series(source, resample="2h")
+    means = qs.open_series(source, resample="2h", rename={"v": "v_direction"}).values.ravel()
+    expected = np.exp(1j * np.radians(VEERING + low)).reshape(-1, 2).sum(axis=1)
+    np.testing.assert_allclose(np.exp(1j * np.radians(means)), expected / abs(expected), atol=1e-6)
+    assert qs.open_series(source).shape == (1, 2000, 1)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        pytest.param(np.random.default_rng(0).uniform(0, 360, 2000), id="noise"),
+        pytest.param(np.abs(VEERING - 180) * 2, id="wandering"),
+        pytest.param(np.where(np.arange(2000) % 7 < 3, 0, 350 + VEERING / 100), id="on and off"),
+        pytest.param(
+            np.where(np.arange(2000) % 9, np.arange(2000) % 7 // 4 * 350, VEERING), id="and between"
+        ),
+    ],
+)
+def test_other_readings_up_to_360_are_no_directions(values):
+    means = qs.open_series(table_of(values), resample="2h").values.ravel()
+    np.testing.assert_allclose(means, values.reshape(-1, 2).mean(axis=1))
