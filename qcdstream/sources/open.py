@@ -26,7 +26,7 @@ from qcdstream.sources.files.discovery import fields_of, find_files, is_table_ha
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import is_frame
 from qcdstream.sources.formats.lakes import check_is_pinned, data_files, name_of, snapshots_read
-from qcdstream.sources.series.labelled import announce, in_blocks
+from qcdstream.sources.series.labelled import announce, held
 from qcdstream.sources.tables.workplace import Workplace
 
 _ARRAY_FILES = ("zarr", "netcdf", "netcdf3", "npy")
@@ -102,7 +102,7 @@ def read_tables(
         array = _with_metadata(assembly.array, options).assign_attrs(snapshots_read(source.items))
         if (destination := place(assembly.is_large)) is not None:
             return destination.write(array, **assembly.compute_options)
-        return array.copy(deep=False, data=in_blocks(array.data.compute(**assembly.compute_options)))
+        return array.copy(deep=False, data=held(array.data, **assembly.compute_options))
 
 
 def read_arrays(source: Source, options: InputOptions) -> xr.DataArray:

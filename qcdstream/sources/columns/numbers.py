@@ -24,6 +24,7 @@ _DECORATIONS = (
     (r"^([\d.,]+)-$", r"-\1"),
     *[(r"(\d)[ '’\x{a0}\x{202f}\x{2009}](\d{3})\b", r"\1\2")] * 2,
 )
+_SHORT = 50_000  # rows, below which the calls for each column cost a good part of the time
 _OTHER = {".": ",", ",": "."}
 _COMMA_TO_POINT = bytes.maketrans(b",", b".")
 
@@ -107,6 +108,7 @@ class NumberReader:
         self._given = conventions.decimal
         self._shown: set[str] = set()
         self._samples: list[pa.Array] = []
+        self._joins = True
         self._gap_words = frozenset(word.strip().lower() for word in conventions.missing_values)
         self._own_gaps = [text for text in conventions.missing_values if "=" in text]
         self._gap_numbers = {
@@ -165,6 +167,21 @@ class NumberReader:
             return self._parse(column, name, variable)
         return self._blanked(column, name, variable)
 
+    def read_each(self, batch: pa.Table, variables: Mapping[str, str]) -> dict[str, np.ndarray]:
+        """As `read`, for the column of each variable. Short ones are converted together, while that succeeds."""
+        columns = [batch[name] for name in variables]
+        is_short_text = len(batch) < _SHORT and all(column.type == pa.string() for column in columns)
+        if self._joins and is_short_text and len(columns) > 2:
+            marks = filter(None, map(self._plain_mark, columns))
+            if mark := next(marks, None):
+                joined = pa.concat_arrays([chunk for column in columns for chunk in column.chunks])
+                if (numbers := self._with_mark(joined, mark)) is not None:
+                    rows = numbers.to_numpy(zero_copy_only=False).reshape(len(columns), -1)
+                    pairs = zip(rows, variables.items(), strict=True)
+                    return {key: self._blanked(row, name, key) for row, (name, key) in pairs}
+            self._joins = False
+        return {key: self.read(batch[name], name, key) for name, key in variables.items()}
+
     def read_stacked(self, batch: pa.Table, names: list[str], variable: str) -> np.ndarray:
         """The columns end to end. Thousands of short columns of text are much quicker to read as one."""
         columns = [batch[name] for name in names]
@@ -175,13 +192,13 @@ class NumberReader:
                 )
         return np.concatenate([self.read(batch[name], name, variable) for name in names])
 
-    def _blanked(self, numbers: pa.Array, name: str, variable: str) -> np.ndarray:
+    def _blanked(self, numbers: pa.Array | np.ndarray, name: str, variable: str) -> np.ndarray:
         mark = self._given or "."
         if not self._given and self._gap_numbers["."] != self._gap_numbers[","]:
             doubt = f"In {self.where}, the comma in missing_values could mark decimals or part two numbers"
             mark = self._known_or_assumed(".", doubt, is_usual=True)
         own = numbers_of_variable(self._own_gaps, name, variable)
-        return blank(numbers.to_numpy(zero_copy_only=False), [*self._gap_numbers[mark], *own])
+        return blank(np.asarray(numbers), [*self._gap_numbers[mark], *own])
 
     def _parse(self, column: pa.Array, name: str, variable: str) -> np.ndarray:
         if (numbers := self._parse_plain(column, name)) is not None:
@@ -212,16 +229,22 @@ class NumberReader:
         """The fast way, for whole numbers, or those whose first rows or table put the decimal mark beyond doubt."""
         if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
             return None
-        sure = re.search(
-            r"\d([.,])(\d\d?|\d{4,})$",
-            "\n".join(filter(None, column[:50].to_numpy(zero_copy_only=False))),
-            re.M,
-        )
-        mark = self._given or (sure[1] if sure else min(self._shown) if len(self._shown) == 1 else None)
-        if mark != ".":
+        mark = self._plain_mark(column)
+        if mark is None and b"." in _bytes_of(column):
+            return self._parse_three_decimals(column, name)
+        return self._with_mark(column, mark)
+
+    def _plain_mark(self, column: pa.ChunkedArray | pa.Array) -> str | None:
+        first = "\n".join(filter(None, column[:50].to_numpy(zero_copy_only=False)))
+        sure = re.search(r"\d([.,])(\d\d?|\d{4,})$", first, re.M)
+        return self._given or (sure[1] if sure else min(self._shown) if len(self._shown) == 1 else None)
+
+    def _with_mark(self, column: pa.Array, mark: str | None) -> pa.Array | None:
+        """None unless every cell is a bare number with that decimal mark, or with none."""
+        if mark == ",":
             if b"." in (text := _bytes_of(column)):
-                return None if mark else self._parse_three_decimals(column, name)
-            column = _with_bytes(column, text.translate(_COMMA_TO_POINT)) if mark == "," else column
+                return None
+            column = _with_bytes(column, text.translate(_COMMA_TO_POINT))
         try:
             numbers = column.cast(pa.float64())
         except pa.ArrowInvalid:

@@ -23,6 +23,7 @@ UNNAMED = "Unnamed: "  # begins the name of a column that has none, as in pandas
 INDEX = UNNAMED + "index "  # and of such a level of a frame's index
 
 Within = tuple[str, TimeRange] | None  # a time column, and the window beyond which rows may be skipped
+Heading = tuple[str, tuple[str, ...], int]  # of text: its delimiter, its header, and the lines above its data
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Table:
     delimiter: str | None = None
     is_text = False  # every cell is a string, and rows may be notes or blank
     has_header = True
+    heading: Heading | None = None
     is_read_whole = False  # so its first batch need not be small
     index: Sequence[str] = ()  # the columns that were a frame's index
     levels: Levels | None = None

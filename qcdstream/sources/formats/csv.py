@@ -6,7 +6,9 @@ import io
 import re
 from collections import Counter, deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -15,14 +17,15 @@ import pyarrow.csv
 
 from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.formats.base import UNNAMED, Origin, Table, Within, distinct_names, to_columns
-from qcdstream.sources.formats.head import cell_kind
+from qcdstream.sources.formats.base import UNNAMED, Heading, Origin, Table, Within, distinct_names, to_columns
+from qcdstream.sources.formats.head import Header, cell_kind
 from qcdstream.sources.formats.header import find_header, last_rows
 from qcdstream.sources.formats.sections import HeaderWatch
 from qcdstream.sources.formats.text import TextFile, count_of
 from qcdstream.sources.formats.titles import TitleWatch
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # likeliest first: commas may be decimal, spaces in dates
+_GLANCE = 50  # rows of data
 
 
 @dataclass(frozen=True)
@@ -64,24 +67,57 @@ class Pieces:
         return None
 
 
+@dataclass(frozen=True)
+class _Top:
+    """The first lines of a file, taken apart."""
+
+    delimiter: str
+    rows: list[list[str]]  # one for each line
+    header: Header
+    skipped: int
+
+    @classmethod
+    def of(cls, head: list[str], options: InputOptions, where: str) -> Self:
+        lines = list(head)
+        if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0] if lines else ""):
+            lines[0] = ""
+        delimiter = options.delimiter or (declared[1] if declared else _find_delimiter(lines))
+        numbered = list(_split("\n".join(lines), delimiter, 0, where))
+        rows: list[list[str]] = [[] for _ in lines]
+        for line, row in numbered:
+            rows[line - 1] = row
+        header = find_header(rows, options, where)
+        skipped = next((line - 1 for line, _ in numbered if line > header.first_row), len(lines))
+        return cls(delimiter, rows, header, skipped)
+
+    @classmethod
+    def as_usual(cls, text: TextFile, options: InputOptions, usual: Heading | None) -> Self | None:
+        """A few rows are enough, if they show the heading that hundreds showed in another file."""
+        if usual is not None:
+            with suppress(InputError):
+                top = cls.of(text.head[: usual[2] + _GLANCE], options, text.name)
+                return top if top.heading == usual else None
+        return None
+
+    @property
+    def heading(self) -> Heading | None:
+        return (self.delimiter, tuple(self.header.names), self.skipped) if self.header.rows else None
+
+
 class TextTable(Table):
     is_text = True
     delimiter: str
     titles: TitleWatch
 
-    def __init__(self, text: TextFile, origin: Origin, options: InputOptions) -> None:
-        self._text, lines = text, list(text.head)
-        if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0] if lines else ""):
-            lines[0] = ""
-        self.delimiter = options.delimiter or (declared[1] if declared else _find_delimiter(lines))
-        numbered = list(_split("\n".join(lines), self.delimiter, 0, text.name))
-        rows: list[list[str]] = [[] for _ in lines]
-        for line, row in numbered:
-            rows[line - 1] = row
-        header = find_header(rows, options, text.name)
+    def __init__(
+        self, text: TextFile, origin: Origin, options: InputOptions, usual: Heading | None = None
+    ) -> None:
+        """`usual` is the heading of the source's first file."""
+        top = _Top.as_usual(text, options, usual) or _Top.of(text.head, options, text.name)
+        header, rows, skipped = top.header, top.rows, top.skipped
+        self._text, self.delimiter, self.heading = text, top.delimiter, top.heading
         self.levels, self.has_header = header.levels, bool(header.rows)
-        skipped = next((line - 1 for line, _ in numbered if line > header.first_row), len(lines))
-        self._watch = HeaderWatch(header, lines[skipped : skipped + 50], self.delimiter, text.name)
+        self._watch = HeaderWatch(header, text.head[skipped : skipped + _GLANCE], self.delimiter, text.name)
         self.titles = TitleWatch(header, rows)
         super().__init__(origin, self._as_columns(header.names))
         self.units[self.name] = header.units
@@ -98,7 +134,7 @@ class TextTable(Table):
 
     def _begin(self, skipped: int, rows: list[list[str]], rest: Pieces | None = None) -> None:
         self._skipped, self._rest = skipped, rest
-        lengths = Counter(len(row) for row in rows[:50] if row)
+        lengths = Counter(len(row) for row in rows[:_GLANCE] if row)
         self._width = max(len(self.stored), lengths.most_common(1)[0][0] if lengths else 0)
         # A column whose cells begin with a digit. A word in it may belong to a header.
         cells = next((row for row in rows if len(row) >= len(self.stored)), [])[:50]

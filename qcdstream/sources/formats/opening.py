@@ -9,7 +9,7 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.sources.files.discovery import fields_of
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.arrow import ArrowTable, FeatherTable, LazyPolarsTable
-from qcdstream.sources.formats.base import Origin, Table, is_lazy_polars
+from qcdstream.sources.formats.base import Heading, Origin, Table, is_lazy_polars
 from qcdstream.sources.formats.csv import TextTable
 from qcdstream.sources.formats.excel import ExcelTable
 from qcdstream.sources.formats.frames import FrameTable
@@ -19,7 +19,9 @@ from qcdstream.sources.formats.snapshot import SnapshotFile, SnapshotTable
 from qcdstream.sources.formats.text import TextFile
 
 
-def open_table(item: Any, key: str | int | None, options: InputOptions) -> Table:
+def open_table(
+    item: Any, key: str | int | None, options: InputOptions, usual: Heading | None = None
+) -> Table:
     """`key` is the item's key in a mapping, or its place in a list of frames."""
     keyed = {"variable" if options.layout == "wide" else "series": key} if isinstance(key, str) else {}
     if not isinstance(item, File):
@@ -41,5 +43,5 @@ def open_table(item: Any, key: str | int | None, options: InputOptions) -> Table
         return ExcelTable(item, origin, options)
     if kind == "text":
         text = TextFile(item, options)
-        return JsonTable(text, origin) if text.is_json else TextTable(text, origin, options)
+        return JsonTable(text, origin) if text.is_json else TextTable(text, origin, options, usual)
     raise InputError(f"{item.name} holds arrays, where a table was expected. Read the two kinds apart.")

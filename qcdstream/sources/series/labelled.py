@@ -1,5 +1,6 @@
 """The labelled array that every reader returns."""
 
+import itertools
 import json
 import logging
 import operator
@@ -8,6 +9,7 @@ import uuid
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -43,6 +45,13 @@ def float_type(*dtypes: Any) -> np.dtype:
 def in_blocks(values: np.ndarray) -> da.Array:
     """Views of whole series. Unlike `from_array`, this neither copies nor hashes the values."""
     return _stacked(lambda first, stop: values[first:stop], values.shape, values.dtype)
+
+
+def held(values: da.Array, **compute: Any) -> da.Array:
+    """The same blocks, in this process's memory. Unlike `compute`, this does not copy them into one array."""
+    firsts = itertools.accumulate(values.chunks[0], initial=0)
+    blocks = dict(zip(firsts, dask.compute(*values.to_delayed().ravel(), **compute), strict=False))
+    return _stacked(lambda first, stop: blocks[first], values.shape, values.dtype)
 
 
 def from_tasks(build: Callable[[int, int], np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> da.Array:

@@ -159,7 +159,12 @@ class BlockBuilder:
         taken[place] |= tile.present
         for name, values in tile.values.items():
             plane = planes[name]
-            plane[place] = values if count == values.size else np.where(tile.present, values, plane[place])
+            if count == values.size:
+                plane[place] = values
+            elif isinstance(rows, slice) and isinstance(slots, slice):
+                np.copyto(plane[place], values, where=tile.present)
+            else:
+                plane[place] = np.where(tile.present, values, plane[place])
         return count
 
     def _fill_merging(self, columns: dict[str, np.ndarray], parts: list[Readings], first: int) -> None:

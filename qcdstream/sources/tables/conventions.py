@@ -14,7 +14,7 @@ from qcdstream.sources.columns.names import plain
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.numbers import NumberConventions, NumberEvidence, NumberReader
 from qcdstream.sources.files.file import File
-from qcdstream.sources.formats.base import Table
+from qcdstream.sources.formats.base import Heading, Table
 from qcdstream.sources.formats.declared import Declaration, DeclaredUnits
 from qcdstream.sources.formats.opening import open_table
 from qcdstream.sources.formats.parquet import ParquetTable
@@ -40,6 +40,7 @@ class Conventions:
     names_variable: bool  # the name of a file, or the key of a frame, does
     times: TimeConventions | None = None  # where there is a time column
     units: tuple[Declaration, ...] = ()  # as the first rows declare them
+    heading: Heading | None = None  # of the first file
 
 
 @dataclass(frozen=True)
@@ -86,16 +87,20 @@ class SourceTables:
     def __len__(self) -> int:
         return len(self.items)
 
+    @property
+    def first_heading(self) -> Heading | None:
+        return self._kept[0].heading if 0 in self._kept else None
+
     def plain_options(self) -> InputOptions:
         """Without what a task has no use for, and should not be sent."""
         names = InputOptions.model_fields.keys() - {"metadata", "storage_options"}
         return InputOptions.model_construct(**{name: getattr(self.options, name) for name in names})
 
-    def sections(self) -> Iterator[Table]:
+    def sections(self, usual: Heading | None = None) -> Iterator[Table]:
         """Read each to its end before asking for the next: only then is it known whether one follows."""
         for position, (key, item) in enumerate(self.items):
             self.n_opened = max(self.n_opened, position + 1)
-            table: Table | None = self._kept.get(position) or open_table(item, key, self.options)
+            table: Table | None = self._kept.get(position) or open_table(item, key, self.options, usual)
             if table:
                 table.is_read_whole = self._are_settled
             if isinstance(table, ParquetTable) and self._row_groups is not None:
@@ -111,7 +116,7 @@ class SourceTables:
         self, conventions: Conventions, columns: Callable[[Roles], list[str]], window: TimeRange
     ) -> Iterator[Batch]:
         units = self.declared = DeclaredUnits(conventions.units)
-        for section in self.sections():
+        for section in self.sections(conventions.heading):
             table = conventions.shape.apply(
                 Unpacked(section, conventions.packed) if conventions.packed else section
             )
@@ -176,7 +181,8 @@ def settle(tables: SourceTables) -> tuple[Conventions, Preview]:
         layout, shape, packed, replace(numbers, marks=evidence.marks()), "variable" in table.origin.fields
     )
     watch = UnitWatch(table, roles, options, is_wide=layout.wide)
-    conventions = replace(conventions, units=(*watch.in_headers(), *watch.in_rows(preview.rows)))
+    units = (*watch.in_headers(), *watch.in_rows(preview.rows))
+    conventions = replace(conventions, units=units, heading=tables.first_heading)
     if layout.time:
         conventions = replace(conventions, times=settle_times(options, tables.time_columns(conventions)))
     return conventions, preview

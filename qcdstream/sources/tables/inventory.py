@@ -11,7 +11,8 @@ from qcdstream.sources.tables.sort import Readings, distinct_times
 from qcdstream.timestep import Step
 
 _MOST_TIMES = 40_000_000
-_SAMPLE = 10_000  # values of a batch that are searched for sentinels
+# Values of a batch that are searched for sentinels. Many tables together give enough with fewer.
+_SAMPLE, _SAMPLE_AMONG_MANY, _MANY_TABLES = 10_000, 2000, 20
 
 
 class DistinctTimes:
@@ -69,7 +70,8 @@ class Inventory:
     def __bool__(self) -> bool:
         return bool(self.stocks)
 
-    def add(self, readings: Readings) -> None:
+    def add(self, readings: Readings, n_tables: int) -> None:
+        sample = _SAMPLE if n_tables < _MANY_TABLES else _SAMPLE_AMONG_MANY
         lowest = int(readings.series.min())
         sizes = np.bincount(readings.series - lowest)
         span = slice(lowest, lowest + len(sizes))
@@ -81,7 +83,7 @@ class Inventory:
             stock.holders[span] |= sizes > 0
             stock.filled += len(values) - int(np.count_nonzero(np.isnan(values)))
             stock.dtypes.add(values.dtype)
-            self.sentinels.see(name, values, stride=len(values) // _SAMPLE | 1)
+            self.sentinels.see(name, values, stride=len(values) // sample | 1)
 
     def add_times(self, stamps: np.ndarray) -> None:
         self.times.add(floor_to(stamps, self._resample) if self._resample else stamps)

@@ -103,6 +103,7 @@ class Instructions:
     conventions: Conventions
     resample: Step | None
     shelf: Shelf
+    n_tables: int
 
 
 @dataclass
@@ -164,7 +165,7 @@ def parse(portion: Portion, instructions: Instructions, premises: Premises, is_a
         batches = tables.batches(conventions, reader.needed, portion.window)
         for batch in _read_ahead(batches) if is_alone else batches:
             for readings in reader.read(batch):
-                found.inventory.add(readings)
+                found.inventory.add(readings, instructions.n_tables)
                 writer.add(readings)
         found.renames_used |= tables.renames_used
         found.declared = tables.declared

@@ -153,11 +153,7 @@ class BatchReader:
         if roles.variable:
             yield from self._by_variable(batch, Readings(series, stamps, {}))
         else:
-            keys = self._variables(batch)
-            values = {
-                key: self._numbers.read(batch.rows[column], column, key) for column, key in keys.items()
-            }
-            yield Readings(series, stamps, values)
+            yield Readings(series, stamps, self._numbers.read_each(batch.rows, self._variables(batch)))
 
     def _variables(self, batch: Batch) -> dict[str, str]:
         """The columns to read, and the key of the variable that each holds."""

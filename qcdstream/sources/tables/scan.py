@@ -105,7 +105,9 @@ class Scan:
         if self.crew.is_cluster and not self._memory and len(self._portions) < self.crew.n_threads:
             self._portions = [part for portion in self._portions for part in by_row_groups(portion)]
         shelf = self._memory.shelf if self._memory else self.crew.passing_shelf()
-        self._instructions = Instructions(tables.plain_options(), conventions, self.resample, shelf)
+        self._instructions = Instructions(
+            tables.plain_options(), conventions, self.resample, shelf, len(tables)
+        )
         self._surveys: dict[int, Survey] = {}
 
     def read(self) -> Segments:

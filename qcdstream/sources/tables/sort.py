@@ -115,6 +115,9 @@ def make_segment(parts: Sequence[Readings], shelf: Shelf) -> tuple[Segment, np.n
     size = int(series.max() - lowest + 1) * width
     if size <= _SPARSEST_TILE * len(series) and width <= min(_WIDEST_TILE, _TIMES_A_SERIES * size // width):
         cells = np.multiply(series - lowest, width, dtype=np.intp)
+        if not _rises(times.view(np.int64)):  # in order, they are copied into a block as one slice
+            order = times.argsort()
+            codes, times = order.argsort().take(codes), times[order]
         cells += codes
         present = np.zeros(size, bool)
         present[cells] = True

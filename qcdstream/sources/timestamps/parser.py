@@ -37,8 +37,7 @@ def settle_times(options: TimeOptions, samples: Iterable[TimeColumns]) -> TimeCo
             if alone and not found.gives_dates:
                 return found
             if not (options.date_order or options.time_format or found.scale or cells.is_temporal(column)):
-                dates = take_apart(cells.as_text(cells.factorize(column)[1])).dates
-                found = replace(found, order=evidence.see(dates.tolist(), f"{name!r} of {columns.where}"))
+                found = replace(found, order=evidence.see(_dates_in(column), f"{name!r} of {columns.where}"))
         found, (wall, offset) = _read_sample(found, columns)
         wall = wall if columns.elapsed is None else wall + columns.elapsed
         walls = np.union1d(walls, pd.unique(wall[~np.isnat(wall)]))
@@ -48,6 +47,12 @@ def settle_times(options: TimeOptions, samples: Iterable[TimeColumns]) -> TimeCo
     times_of_day = np.unique(to_ticks(walls) % DAY)
     daily_at = int(times_of_day[0]) if len(times_of_day) == 1 else None
     return replace(found, order_in_words=evidence.verdict(), daily_at=daily_at)
+
+
+def _dates_in(column: pa.ChunkedArray) -> list[str]:
+    if _iso_instants(column) is not None:  # a few days are quicker to take apart than all their times
+        column = pc.utf8_slice_codeunits(column, 0, len("2024-01-31"))
+    return list(take_apart(cells.as_text(cells.factorize(column)[1])).dates)
 
 
 def _read_sample(conventions: TimeConventions, columns: TimeColumns) -> tuple[TimeConventions, WallTimes]:

@@ -82,3 +82,42 @@ def test_warnings_of_tasks_point_at_the_caller_and_progress_is_logged(tmp_path, 
         qs.open_series(tmp_path)
     assert [warning.filename for warning in seen] == [__file__]
     assert "Reading the tables" in caplog.text
+
+
+def test_each_file_keeps_its_own_heading(read_files):
+    def text(name, *above, delimiter=","):
+        rows = [f"{name},2024-01-{1 + h // 24:02} {h % 24:02}:00,{h}.5" for h in range(100)]
+        return "\n".join([*above, *rows]).replace(",", delimiter)
+
+    array = read_files(
+        text("a", "Site A", "id,time,power"),
+        text("b", "Site B", "id,time,power"),
+        text("c", "id,time,power"),
+        text("d", "Site D", "id,time,power", ",,kW"),
+        text("e", "Site E", "id,time,power", delimiter=";"),
+        text("f", *["a note"] * 80, "id,time,power"),
+    )
+    assert array["series"].values.tolist() == list("abcdef")
+    np.testing.assert_array_equal(array.values[..., 0], np.tile(np.arange(100) + 0.5, (6, 1)))
+
+
+@pytest.mark.parametrize(
+    ("last", "expected"), [("2,5", 2.5), ("", np.nan), ("NA", np.nan), ("7", np.nan), ("1.234,5", 1234.5)]
+)
+def test_many_short_columns_are_read_as_each_would_be(read_text, last, expected):
+    rows = [f"a;{step};{step};1,{step:03};{step},5;{step}" for step in range(99)]
+    array = read_text("id;time;w;x;y;z", *rows, f"a;99;99;1,099;{last};99", missing_values="y=7")
+    steps = np.arange(100)
+    columns = [steps, 1 + steps / 1000, [*steps[:-1] + 0.5, expected], steps]
+    np.testing.assert_allclose(array.values[0].T, columns)
+
+
+def test_a_marker_in_one_of_many_files_is_reported(tmp_path):
+    values = np.random.default_rng(0).normal(10, 2, (20, 6000)).round(1)
+    values[13, 1000:1600] = -999
+    for number, own in enumerate(values):
+        pd.DataFrame({"id": f"s{number}", "time": range(6000), "v": own}).to_parquet(
+            tmp_path / f"{number}.parquet"
+        )
+    with pytest.warns(qs.QcdstreamWarning, match=r"-999 makes up 0\.5% of 'v'"):
+        qs.open_series(tmp_path)
