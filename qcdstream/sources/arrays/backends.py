@@ -18,7 +18,7 @@ from qcdstream.locations import is_local
 from qcdstream.settings.input import ColumnOptions
 from qcdstream.sources.arrays.conventions import BARE, numbers_in
 from qcdstream.sources.arrays.cube import as_dataset
-from qcdstream.sources.arrays.netcdf import file_chunks, open_netcdf
+from qcdstream.sources.arrays.netcdf import ONE_OPEN_FILE, file_chunks, open_netcdf
 from qcdstream.sources.arrays.zarr_source import dimensions_of, marks_gaps, open_zarr
 from qcdstream.sources.columns.names import listing, lookup, names_id, names_time
 from qcdstream.sources.files.file import File, reading
@@ -111,7 +111,7 @@ def _hdf5(file: File, version: str | None) -> Iterator[Any]:
             if is_local(file.filesystem)
             else stream
         )
-        with h5py.File(source, "r") as root:
+        with ONE_OPEN_FILE, h5py.File(source, "r") as root:
             yield root
 
 

@@ -2,6 +2,7 @@
 
 import io
 import math
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -20,6 +21,9 @@ from qcdstream.sources.files.file import File
 from qcdstream.sources.series.labelled import CHUNK_BYTES
 
 FILE = "qcdstream_file"  # in the encoding of a variable that has not been read
+# HDF5 shares a file's text variables between its handles, and crashes if one is used after another was closed.
+# It reads on one thread at a time in any case.
+ONE_OPEN_FILE = threading.RLock()
 
 _READ_AHEAD_BYTES = 2**13  # the netCDF library reads a header in pieces, and fails at the end of a buffer
 _SMALL_BYTES = 2**12  # such a variable takes no more memory than the means to read it later
@@ -69,6 +73,8 @@ class NetcdfFile:
                 source = io.BytesIO(stack.enter_context(file.open()).read())
             elif not is_local(file.filesystem):
                 source = stack.enter_context(file.open_raw())
+            if self.engine != "scipy":
+                stack.enter_context(ONE_OPEN_FILE)
             data = xr.open_dataset(
                 source, engine=self.engine, decode_cf=False, cache=False, create_default_indexes=False, **how
             )

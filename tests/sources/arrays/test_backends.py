@@ -1,6 +1,7 @@
 import gzip
 import subprocess
 import sys
+import time
 
 import cloudpickle
 import dask
@@ -188,3 +189,23 @@ def test_a_store_of_one_series_may_have_spaces_in_its_names(tmp_path):
 def test_a_sharded_store_is_read_by_ranges(truth, tmp_path):
     zarr.create_array(tmp_path, data=truth.values, chunks=(1, 36, 2), shards=(3, 72, 2))
     np.testing.assert_array_equal(qs.open_series(tmp_path), truth)
+
+
+def test_threads_never_hold_two_handles_of_an_hdf5_file(netcdf, monkeypatch):
+    """With ids as text, that crashes the interpreter now and then."""
+    values, ids = np.arange(8000.0).reshape(8, -1), [f"s{number}" for number in range(8)]
+    path = netcdf(station=("station", ids), temp=("station time", values))
+    monkeypatch.setattr(netcdf_files, "CHUNK_BYTES", 8000)
+    array, n_open, original = qs.open_series(path), [], xr.open_dataset
+
+    def counting(*args, **options):
+        data = original(*args, **options)
+        time.sleep(0.01)
+        n_open.append(
+            [handle.name for handle in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE)].count(bytes(path))
+        )
+        return data
+
+    monkeypatch.setattr(xr, "open_dataset", counting)
+    np.testing.assert_array_equal(array.compute(num_workers=4)[..., 0], values)
+    assert n_open == [1] * 8
