@@ -10,7 +10,7 @@ import os
 import pickle
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -34,12 +34,16 @@ def folders_for(source: Path) -> tuple[Path, ...]:
 
 
 class KernelFiles(NullCache):
-    def __init__(self, function: Callable[..., Any], options: object) -> None:
+    def __init__(
+        self, function: Callable[..., Any], options: object, imported: Iterable["KernelFiles"]
+    ) -> None:
+        """Its machine code includes that of the kernels that it calls, which may be `imported` from other modules."""
         source = Path(function.__code__.co_filename).absolute()
         linecache.checkcache(str(source))
         text = "".join(linecache.getlines(str(source), function.__globals__))
         self._name = f"{source.stem}.{function.__name__}"
-        self._stamp = (_digest(text), _digest(function.__code__.co_code), numba.__version__, options)
+        self._sources: str = _digest([text, *sorted({files._sources for files in imported})])
+        self._stamp = (self._sources, _digest(function.__code__.co_code), numba.__version__, options)
         self.folders = folders_for(source)
 
     def folder_with(self, signature: Any, context: Any) -> Path | None:

@@ -50,7 +50,9 @@ class Kernel(CPUDispatcher):
 
     def __init__(self, function: Function) -> None:
         super().__init__(function, targetoptions=_OPTIONS | {"fastmath": set(_FAST_MATH)})
-        self._cache: KernelFiles = KernelFiles(function, (_OPTIONS, _FAST_MATH))
+        kernels = (value for value in function.__globals__.values() if isinstance(value, Kernel))
+        imported = [each._cache for each in kernels if each.py_func.__module__ != function.__module__]
+        self._cache: KernelFiles = KernelFiles(function, (_OPTIONS, _FAST_MATH), imported)
         self.takes: list[Signature] = []
         self.plain: Function | None = None
         self.work: Function = _total_size

@@ -26,6 +26,13 @@ def scale(values, factor, out):
 def is_compiled(number):
     return True
 """
+CALLER = """
+from qcdstream.jit import kernel
+
+@kernel
+def twice(values):
+    return 2 * width(values)
+"""
 
 
 @pytest.fixture
@@ -57,6 +64,16 @@ def test_changed_source_is_compiled_again(fresh, tmp_path):
     widths(fresh())
     (tmp_path / "kernels.py").write_text(SOURCE.format(offset=10))
     assert widths(fresh()) == [14, 18]
+
+
+def test_a_change_to_an_imported_kernel_compiles_its_callers_again(fresh, tmp_path):
+    (tmp_path / "caller.py").write_text(CALLER)
+    for offset in (0, 10):
+        (tmp_path / "kernels.py").write_text(SOURCE.format(offset=offset))
+        width = fresh()
+        width.py_func.__module__ = "kernels"
+        twice = runpy.run_path(str(tmp_path / "caller.py"), {"width": width}, __name__)["twice"]
+        assert twice(np.zeros(1)) == 2 * (8 + offset)
 
 
 def test_a_folder_that_cannot_be_written_is_still_read(fresh, monkeypatch):
