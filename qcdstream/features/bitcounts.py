@@ -220,6 +220,23 @@ def _count_pairs(earlier: np.ndarray, later: np.ndarray, n_used: int, counts: np
             store(counts, a2, b2, n22)
 
 
+def _plain_common_bits(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.bitwise_count(first[:, None] & second).sum(axis=2, dtype=np.int64)
+
+
+@entry("uint64[2], uint64[2]", plain=_plain_common_bits, work=lambda first, second: len(first) * second.size)
+def common_bits(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """How many bits each row of the one shares with each row of the other."""
+    counts = np.empty((len(first), len(second)), np.int64)
+    for a in range(len(first)):
+        for b in range(len(second)):
+            total = 0
+            for word in range(first.shape[1]):
+                total += popcount(first[a, word] & second[b, word])
+            counts[a, b] = total
+    return counts
+
+
 def _plain_alternate_stretches(rows: np.ndarray, n_variables: int, n_stretches: int) -> np.ndarray:
     observed = np.bitwise_or.reduce(rows[:, -n_variables:], axis=1)
     seen = unpack(observed, 64 * rows.shape[2]).cumsum(axis=1, dtype=np.int64)

@@ -5,26 +5,33 @@ variables × levels rows are the indicators, zero in gaps. One mask of observed 
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from qcdstream.features.preparation import Prepared
 from qcdstream.features.ranks import count_below, count_up_to
-from qcdstream.jit import entry
+from qcdstream.jit import entry, kernel
 
 
-def indicator_rows(prepared: Prepared, levels: Sequence[float]) -> np.ndarray:
-    values = prepared.values
-    n_series, n_variables, length = values.shape
-    shares = np.asarray(levels, dtype=np.float64)
-    nearest = prepared.at_ranks((shares * prepared.observed[..., None]).astype(np.int64))
+def level_ranks(prepared: Prepared, levels: Sequence[float]) -> np.ndarray:
+    return (np.asarray(levels, dtype=np.float64) * prepared.observed[..., None]).astype(np.int64)
+
+
+def indicator_rows(
+    prepared: Prepared, levels: Sequence[float], nearest: np.ndarray | None = None
+) -> np.ndarray:
+    """`nearest` are the values at the `level_ranks`, if they have been found already."""
+    values, shares = prepared.values, np.asarray(levels, dtype=np.float64)
+    nearest = prepared.at_ranks(level_ranks(prepared, levels)) if nearest is None else nearest
     thresholds, is_unsure = _thresholds(values, nearest, prepared.observed, prepared.tolerance, shares)
     for series, variable, index in np.argwhere(is_unsure):
         row, tolerance = values[series, variable], prepared.tolerance[series, variable]
         thresholds[series, variable, index] = _threshold_by_sorting(row, tolerance, shares[index])
-    below = values[:, :, None, :] <= thresholds[..., None]
-    below = below.reshape(n_series, n_variables * len(levels), length)
-    return np.concatenate([pack(below), pack(values == values)], axis=1)
+    return _packed_rows(values, thresholds)
 
 
 def pack(flags: np.ndarray) -> np.ndarray:
@@ -36,6 +43,52 @@ def pack(flags: np.ndarray) -> np.ndarray:
 
 def unpack(rows: np.ndarray, length: int) -> np.ndarray:
     return np.unpackbits(rows.view(np.uint8), axis=-1, count=length, bitorder="little")
+
+
+def _plain_packed_rows(values: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    n_series, n_variables, length = values.shape
+    below = values[:, :, None, :] <= thresholds[..., None]
+    below = below.reshape(n_series, n_variables * thresholds.shape[2], length)
+    return np.concatenate([pack(below), pack(values == values)], axis=1)
+
+
+@entry("real[3], real[3]", plain=_plain_packed_rows)
+def _packed_rows(values: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    n_series, n_variables, length = values.shape
+    n_levels = thresholds.shape[2]
+    rows = np.zeros((n_series, n_variables * (n_levels + 1), -(-length // 64)), np.uint64)
+    for series in range(n_series):
+        for variable in range(n_variables):
+            row, own = values[series, variable], rows[series]
+            for level in range(n_levels):
+                _pack_up_to(row, thresholds[series, variable, level], own[variable * n_levels + level])
+            _pack_up_to(row, values.dtype.type(np.inf), own[n_variables * n_levels + variable])
+    return rows
+
+
+@kernel
+def _pack_up_to(row: np.ndarray, bound: float, words: np.ndarray) -> None:
+    for word in range(len(row) // 64):
+        words[word] = _word_up_to(row, 64 * word, bound)
+    for step in range(len(row) // 64 * 64, len(row)):
+        words[-1] |= np.uint64(row[step] <= bound) << np.uint64(step % 64)
+
+
+def _compare_word(typing: Any, row: Any, start: Any, bound: Any) -> Any:
+    """A bit for each of 64 values. No loop is compiled to one comparison of vectors, so it is spelled out."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, lane = ir.VectorType(args[2].type, 64), ir.IntType(32)
+        first = builder.gep(context.make_array(row)(context, builder, args[0]).data, [args[1]])
+        values = builder.load(builder.bitcast(first, vector.as_pointer()), align=row.dtype.bitwidth // 8)
+        one = builder.insert_element(ir.Constant(vector, None), args[2], lane(0))
+        bounds = builder.shuffle_vector(one, one, ir.Constant(ir.VectorType(lane, 64), None))
+        return builder.bitcast(builder.fcmp_ordered("<=", values, bounds), ir.IntType(64))
+
+    return types.uint64(row, types.intp, row.dtype), generate
+
+
+_word_up_to: Any = intrinsic(_compare_word)
 
 
 def _plain_thresholds(

@@ -139,6 +139,10 @@ class Method(ABC):
         """What to keep of each series, besides its indicator rows."""
         return np.empty((len(prepared.values), 0))
 
+    def encode_usable(self, prepared: Prepared) -> Encoded:
+        rows = indicator_rows(prepared, self.options.levels)
+        return Encoded(rows, self.summarise(prepared) if len(rows) else np.empty((0, 0)))
+
     def encode(self, block: np.ndarray) -> tuple[Encoded, Census]:
         """Prepare and encode a (series, time, variable) block."""
         expect_values(block.size)
@@ -160,12 +164,10 @@ class Method(ABC):
                 "Use method 'adaptive', 'paper' or 'correlation', or leave those series out with min_coverage=1."
             )
         kept = prepared.only(usable, faults == Status.ok)
-        rows = indicator_rows(kept, options.levels)
-        extra = self.summarise(kept) if len(rows) else np.empty((0, 0))
         n_with_zero = kept.all_zero.any(axis=1).sum()
         counts = Counts(prepared.observed.sum(), prepared.n_infinite, prepared.n_nonpositive, n_with_zero)
         rising = nearly_always_rising(prepared.values).sum(axis=0) * (options.transform == "none")
-        return Encoded(rows, extra), Census(status, faults, counts, rising)
+        return self.encode_usable(kept), Census(status, faults, counts, rising)
 
 
 class SummaryMethod(Method):

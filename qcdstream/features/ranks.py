@@ -111,15 +111,15 @@ def _select(values: np.ndarray, rank: int) -> float:
 
 @kernel
 def count_below(row: np.ndarray, bound: float) -> int:
-    count = 0
+    count = np.int32(0)  # as wide as a value, so that twice as many fit in a vector
     for step in range(len(row)):
-        count += row[step] < bound
-    return count
+        count = np.int32(count + (row[step] < bound))
+    return int(count)
 
 
 @kernel
 def count_up_to(row: np.ndarray, bound: float) -> int:
-    count = 0
+    count = np.int32(0)
     for step in range(len(row)):
-        count += row[step] <= bound
-    return count
+        count = np.int32(count + (row[step] <= bound))
+    return int(count)

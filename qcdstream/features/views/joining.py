@@ -13,7 +13,7 @@ from qcdstream.features.preparation import Prepared
 from qcdstream.features.stretches import Halves
 from qcdstream.features.views.learning import Appraisal, LearnedView, batches, pull, repeatability, weights
 from qcdstream.features.views.measures import VIEWS, BaseView
-from qcdstream.features.views.summaries import summarise_series, summary_type
+from qcdstream.features.views.summaries import encode_series, summary_type
 from qcdstream.features.views.timeline import Timeline
 from qcdstream.settings.fit import FeatureOptions
 
@@ -87,11 +87,11 @@ class Views(Method):
             self.n_variables, len(self.options.levels), self.view_lags, self.timeline, reference
         )
 
-    def summarise(self, prepared: Prepared) -> np.ndarray:
+    def encode_usable(self, prepared: Prepared) -> Encoded:
+        if not len(prepared.values):
+            return super().encode_usable(prepared)
         record = self._record(prepared.values.shape[2])
-        return summarise_series(
-            prepared, record, self.options.levels, self.view_lags[1:], self.timeline.cells
-        )
+        return encode_series(prepared, record, self.options.levels, self.view_lags[1:], self.timeline.cells)
 
     def _record(self, length: int) -> np.dtype:
         n_levels, n_lags = len(self.options.levels), len(self.view_lags) - 1

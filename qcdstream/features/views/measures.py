@@ -10,10 +10,12 @@ import numpy as np
 
 from qcdstream.features import lagged
 from qcdstream.features.adaptive import lag_window
-from qcdstream.features.indicators import unpack
+from qcdstream.features.bitcounts import common_bits
+from qcdstream.features.indicators import pack, unpack
 from qcdstream.features.method import Encoded
 from qcdstream.features.views.summaries import QUANTILES
 from qcdstream.features.views.timeline import N_CELLS, Timeline
+from qcdstream.jit import entry
 
 _SMALL_CHANGE = 1 / 30  # in deviations. Below these two sizes the scale turns from logarithmic to linear.
 _SMALL_DISTANCE = 0.01
@@ -227,21 +229,19 @@ class Comovement(BaseView):
             return correlations
         bands = self._bands(block.rows, steps)
         for variable, (anchors, anchors_seen) in enumerate(self._anchors):
-            values, seen = _standardised(bands[:, variable])
-            n_seen, n_anchor_seen = seen.sum(axis=1, keepdims=True), anchors_seen.sum(axis=1)
-            pairs = np.minimum(n_seen, n_anchor_seen)
-            if (gappy := n_seen[:, 0] < len(steps)).any() and n_anchor_seen.min() < len(steps):
-                pairs[gappy] = seen[gappy] @ anchors_seen.T
-            least = np.maximum(
-                _FEWEST_COMMON_STEPS, lagged.LEAST_EVIDENCE * n_seen * n_anchor_seen / len(steps)
-            )
+            values, seen = _standardised(bands[:, variable]), pack(bands[:, variable] >= 0)
+            pairs = common_bits(seen, anchors_seen).astype(np.float32)
+            by_chance = np.outer(
+                *(np.bitwise_count(each).sum(axis=1) for each in (seen, anchors_seen))
+            ) / len(steps)
+            least = np.maximum(_FEWEST_COMMON_STEPS, lagged.LEAST_EVIDENCE * by_chance)
             np.divide(values @ anchors.T, pairs, out=correlations[:, variable], where=pairs >= least)
         return correlations
 
     @cached_property
     def _anchors(self) -> list[tuple[np.ndarray, np.ndarray]]:
         bands = self.reference["anchor_band"].compress(self.common_steps[0], axis=2)
-        return [_standardised(bands[:, variable]) for variable in range(self.n_variables)]
+        return [(_standardised(own), pack(own >= 0)) for own in bands.transpose(1, 0, 2)]
 
     def _bands(self, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """(series, variable, step): how many of the variable's quantiles the value is at or below; -1 in a gap."""
@@ -250,14 +250,31 @@ class Comovement(BaseView):
         return (indicators.sum(axis=2, dtype=np.int8) + flags[:, -self.n_variables :] - 1).take(steps, axis=2)
 
 
-def _standardised(bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of mean 0 and variance 1, with 0 in their gaps, and 1 where each is observed."""
-    seen, values = (bands >= 0).astype(np.float32), np.maximum(bands, 0).astype(np.float32)
+def _plain_standardised(bands: np.ndarray) -> np.ndarray:
+    seen, values = bands >= 0, np.maximum(bands, 0).astype(np.float64)
     count = np.maximum(seen.sum(axis=1, keepdims=True), 1)
     values -= seen * (values.sum(axis=1, keepdims=True) / count)
     deviation = np.sqrt(np.vecdot(values, values)[:, None] / count)
-    values *= np.divide(1, deviation, out=np.zeros_like(deviation), where=deviation > 0)
-    return values, seen
+    return np.where(deviation > 0, values / deviation, 0).astype(np.float32)
+
+
+@entry("int8[2]", plain=_plain_standardised)
+def _standardised(bands: np.ndarray) -> np.ndarray:
+    """Rows of mean 0 and variance 1, with 0 in their gaps."""
+    values = np.zeros(bands.shape, np.float32)
+    for series in range(len(bands)):
+        row, out = bands[series], values[series]
+        count, total, squares = np.int32(0), np.int32(0), np.int32(0)
+        for step in range(len(row)):
+            band = np.int32(row[step] * (row[step] > 0))
+            count, total = np.int32(count + (row[step] >= 0)), np.int32(total + band)
+            squares = np.int32(squares + band * band)
+        spread = float(count) * squares - float(total) * total  # exact
+        if spread > 0:
+            mean, scale = np.float32(total / count), np.float32(count / np.sqrt(spread))
+            for step in range(len(row)):
+                out[step] = (np.float32(row[step]) - mean) * scale * np.float32(row[step] >= 0)
+    return values
 
 
 VIEWS: dict[str, type[BaseView]] = {

@@ -4,8 +4,9 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from qcdstream.features.indicators import indicator_rows
+from qcdstream.features.indicators import indicator_rows, level_ranks
 from qcdstream.features.lagged import LEAST_EVIDENCE
+from qcdstream.features.method import Encoded
 from qcdstream.features.preparation import Prepared
 from qcdstream.features.views.timeline import N_CELLS
 from qcdstream.jit import entry, kernel
@@ -32,25 +33,25 @@ def summary_type(
     return np.dtype(fields, align=True)
 
 
-def summarise_series(
+def encode_series(
     prepared: Prepared, record: np.dtype, levels: Sequence[float], lags: np.ndarray, cells: np.ndarray
-) -> np.ndarray:
+) -> Encoded:
     summaries, fields = np.zeros(len(prepared.values), record), record.names or ()
-    moments = _moments(prepared.values, prepared.observed, prepared.varies)
-    summaries["moments"] = moments
-    summaries["quantiles"] = _quantiles(prepared, moments)
+    summaries["moments"] = moments = _moments(prepared.values, prepared.observed, prepared.varies)
+    summaries["quantiles"], nearest = _quantiles(prepared, moments, levels)
     if "change_rows" in fields or "distances" in fields:
         changes = prepared.differenced()
+        change_quantiles, nearest_changes = _quantiles(changes, moments * [0, 1], levels)
     if "change_rows" in fields:
-        summaries["change_rows"] = indicator_rows(changes, levels)
+        summaries["change_rows"] = indicator_rows(changes, levels, nearest_changes)
     if "distances" in fields or "calendar" in fields:
         standard = _standardised(prepared.values, moments)
     if "distances" in fields:
-        summaries["change_quantiles"] = _quantiles(changes, moments * [0, 1])
+        summaries["change_quantiles"] = change_quantiles
         summaries["distances"] = _mean_distances(standard, prepared.observed, lags)
     if "calendar" in fields:
         summaries["calendar"] = _cell_means(standard, cells)
-    return summaries
+    return Encoded(indicator_rows(prepared, levels, nearest), summaries)
 
 
 def _plain_moments(values: np.ndarray, observed: np.ndarray, varies: np.ndarray) -> np.ndarray:
@@ -84,15 +85,17 @@ def _moments(values: np.ndarray, observed: np.ndarray, varies: np.ndarray) -> np
     return moments
 
 
-def _quantiles(prepared: Prepared, moments: np.ndarray) -> np.ndarray:
+def _quantiles(
+    prepared: Prepared, moments: np.ndarray, levels: Sequence[float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The standardised `QUANTILES`, and the values at the ranks of the `levels`, which the same search finds."""
     below, fraction = np.divmod(QUANTILES * np.maximum(prepared.observed[..., None] - 1, 0), 1)
-    ranks = (below[..., None] + [0, 1]).astype(np.int64)
-    neighbours = (
-        prepared.at_ranks(ranks.reshape(*below.shape[:2], -1)).reshape(ranks.shape).astype(np.float64)
-    )
+    below = below.astype(np.int64)
+    found = prepared.at_ranks(np.concatenate([below, below + 1, level_ranks(prepared, levels)], axis=2))
+    lower, upper, nearest = np.split(found, [len(QUANTILES), 2 * len(QUANTILES)], axis=2)
     mean, deviation = np.split(moments, 2, axis=2)
-    offsets = neighbours[..., 0] + fraction * np.diff(neighbours)[..., 0] - mean
-    return offsets / np.where(deviation == 0, np.inf, deviation)
+    offsets = lower + fraction * (upper.astype(np.float64) - lower) - mean
+    return offsets / np.where(deviation == 0, np.inf, deviation), nearest
 
 
 def _plain_standardised(values: np.ndarray, moments: np.ndarray) -> np.ndarray:
@@ -141,12 +144,12 @@ def _mean_distances(standard: np.ndarray, observed: np.ndarray, lags: np.ndarray
 
 @kernel
 def _sum_distances(earlier: np.ndarray, later: np.ndarray) -> tuple[np.float32, int]:
-    total, count = np.float32(0), 0
+    total, count = np.float32(0), np.int32(0)
     for step in range(len(later)):
         change = later[step] - earlier[step]
         total += np.fmax(abs(change), np.float32(0))  # skips NaN without a branch, and so vectorises
-        count += change == change
-    return total, count
+        count = np.int32(count + (change == change))
+    return total, int(count)
 
 
 def _plain_cell_means(standard: np.ndarray, cells: np.ndarray) -> np.ndarray:
