@@ -8,6 +8,7 @@ import asyncio
 import json
 import unicodedata
 from collections.abc import AsyncIterator, Hashable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from qcdstream.store.folder import Folder
 
 METADATA = "zarr.json"
 _NAMES = "qcdstream_names"  # an attribute: the true name of each variable that is stored under another
+_REQUESTS_AT_ONCE = 8
 
 
 class DamagedResultError(StorageError):
@@ -73,10 +75,11 @@ def _write_ids(series: xr.Variable, store: Store) -> None:
         array.blocks[index] = piece
 
 
-def start_writing(dataset: xr.Dataset, store: Store, encoding: Mapping[Hashable, Any]) -> Any:
-    """Write the metadata, and return the tasks that write the lazy chunks. No chunk is left out for being empty."""
-    return dataset.to_zarr(  # type: ignore[call-overload]
-        store,
+def start_writing(dataset: xr.Dataset, store: "FolderStore", encoding: Mapping[Hashable, Any]) -> Any:
+    """Write a new store but for its lazy chunks, and return the tasks for those. Empty chunks are written too."""
+    draft = _DraftStore(store)
+    tasks = dataset.to_zarr(  # type: ignore[call-overload]
+        draft,
         mode="w-",
         zarr_format=3,
         consolidated=False,
@@ -84,6 +87,8 @@ def start_writing(dataset: xr.Dataset, store: Store, encoding: Mapping[Hashable,
         write_empty_chunks=True,
         compute=False,
     )
+    draft.write_descriptions()
+    return tasks
 
 
 def whole_listing(folder: Folder) -> list[str]:
@@ -102,14 +107,17 @@ def whole_listing(folder: Folder) -> list[str]:
 
 def _consolidate(folder: Folder, names: list[str]) -> None:
     """Spares readers a warning. zarr would warn the writer, and one thread cannot silence that for itself."""
-    documents = {
-        name.rpartition("/")[0]: json.loads(folder.read(name) or b"")
-        for name in names
-        if name.rpartition("/")[2] == METADATA
-    }
+    names = list(filter(_is_description, names))
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        contents = zip(names, pool.map(folder.read, names), strict=True)
+        documents = {name.rpartition("/")[0]: json.loads(content or b"") for name, content in contents}
     root = documents.pop("")
     root["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": documents}
     folder.write(METADATA, json.dumps(root).encode(), durable=True)
+
+
+def _is_description(key: str) -> bool:
+    return key.rpartition("/")[2] == METADATA
 
 
 def with_storable_names(dataset: xr.Dataset) -> xr.Dataset:
@@ -222,3 +230,37 @@ class FolderStore(Store):
         for name in names:
             if not name.startswith("."):  # zarr would warn of litter such as .DS_Store
                 yield name
+
+
+class _DraftStore(FolderStore):
+    """Holds the descriptions of a new store until they are final. zarr reads and writes each many times, in turn."""
+
+    def __init__(self, store: FolderStore) -> None:
+        super().__init__(store.folder, durable=store.durable)
+        self._held: dict[str, Any] | None = {}
+
+    def write_descriptions(self) -> None:
+        held, self._held = self._held or {}, None
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            [*pool.map(lambda key: self.folder.write(key, held[key].to_bytes(), durable=self.durable), held)]
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        if self._held is not None and _is_description(key):
+            return self._held.get(key)
+        return await super().get(key, prototype, byte_range)
+
+    async def exists(self, key: str) -> bool:
+        if self._held is not None and _is_description(key):
+            return key in self._held
+        return await super().exists(key)
+
+    async def set(self, key: str, value: Any) -> None:
+        if self._held is not None and _is_description(key):
+            self._held[key] = value
+        else:
+            await super().set(key, value)
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        names = {name async for name in super().list_dir(prefix)}
+        for name in sorted(names | {key.partition("/")[0] for key in self._held or () if not prefix}):
+            yield name
