@@ -1,5 +1,6 @@
 """The suite's plugins, and what the examples in docstrings need."""
 
+import gc
 import os
 import sys
 
@@ -9,6 +10,8 @@ import qcdstream as qs
 
 # Small jobs would otherwise take the plain routes, which have tests of their own, and leave the kernels untried.
 os.environ.setdefault("QCDSTREAM_ALWAYS_COMPILE", "1")
+
+gc.set_threshold(100_000)  # as the command does: the libraries are a million objects to search
 
 pytest_plugins = ["pytester", "tests.prerequisites"]
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from aiobotocore.session import AioSession
-from moto.server import DomainDispatcherApplication, create_backend_app
+from moto.server import create_backend_app
 from werkzeug.serving import make_server
 
 import qcdstream as qs
@@ -52,7 +52,7 @@ def options():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         logging.getLogger("werkzeug").setLevel(logging.ERROR)
-        app = ruled(DomainDispatcherApplication(create_backend_app))
+        app = ruled(create_backend_app("s3"))
         server = make_server("127.0.0.1", 0, app, threaded=True)
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield {
