@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ CONFIDENT_FROM = 0.95
 DISSOLVED_BELOW = 0.5  # of `cluster_stability`
 OVERLAPPING_FROM = 0.45  # of `cluster_overlap`
 UNITS = "variable_units"  # an attribute of series and results: JSON, by the variable's name
+SEVERAL_UNITS = "several units"
 
 
 NOT_WHOLE = "This is not a whole result. Give what `cluster` or `open_result` returned."
@@ -180,7 +182,13 @@ def zone_of(result: xr.Dataset) -> str | None:
 
 
 def known_units(data: xr.Dataset | xr.DataArray | xr.Variable) -> dict[str, str]:
-    units: dict[str, str] = json.loads(data.attrs.get(UNITS, "{}"))
+    units = given = data.attrs.get(UNITS, {})
+    with suppress(TypeError, ValueError):
+        units = json.loads(given)
+    if not isinstance(units, dict) or not all(isinstance(unit, str) for unit in units.values()):
+        raise InputError(
+            f"The attribute {UNITS} is {given!r}. Give a unit for each name, as in {{'load': 'kW'}}."
+        )
     return units
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from qcdstream.schema import SEVERAL_UNITS
 from qcdstream.timestep import DAY, HOUR, SECOND, parse_step
 
 _MOST_CLUSTERS_NAMED = 5
@@ -18,7 +19,7 @@ _UNITS = {
 }
 _ROUGH_UNITS = {"year": 365.25 * DAY, "month": 30.44 * DAY, "week": 7 * DAY, **_UNITS}
 _PLAIN_UNITS = {"percent": "%", "degree": "°", "degrees": "°"} | dict.fromkeys(
-    ("1", "-", "none", "unitless"), ""
+    ("1", "-", "none", "unitless", SEVERAL_UNITS), ""
 )
 _MULTIPLES = {2: "twice", 3: "three times", 4: "four times", 5: "five times"}
 _FRACTIONS = {2: "half", 3: "a third of", 4: "a quarter of", 5: "a fifth of"}

@@ -185,7 +185,7 @@ def _client(options: ExecutionOptions) -> Iterator[Any]:
             dashboard_address="127.0.0.1:0",
             worker_dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.ERROR,
+            silence_logs=logging.CRITICAL,  # the error of a task reaches the client
         )
         with local, Client(local) as client:
             yield client

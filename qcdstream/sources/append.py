@@ -34,7 +34,7 @@ from qcdstream.sources.destination import (
     how_read,
     open_stored,
 )
-from qcdstream.sources.open import Source, read_arrays, read_tables, resolve
+from qcdstream.sources.open import Source, read_arrays, read_tables
 from qcdstream.sources.series.labelled import NAME, SPACING, coordinate_name
 from qcdstream.sources.series.rechunk import regrouped_locally
 from qcdstream.sources.tables.workplace import Workplace
@@ -56,12 +56,12 @@ class _ReadAgain(Exception):
 
 
 def append_to(
-    destination: Destination, source: Any, options: InputOptions, workplace: Workplace
+    destination: Destination, source: Source, options: InputOptions, workplace: Workplace
 ) -> xr.DataArray:
     folder = destination.folder
     stored = _against_newest(folder, lambda edition: _Stored.at(folder))
     options = stored.completed(options) if stored else options
-    arrived = _read(resolve(source, options), stored, options, destination, workplace)
+    arrived = _read(source, stored, options, destination, workplace)
     check_has_times(arrived, arrived.attrs["source"])
     _against_newest(folder, lambda edition: _add(arrived, Draft(folder, edition), options))
     return open_stored(PinnedStore(folder))

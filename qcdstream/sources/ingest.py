@@ -53,10 +53,10 @@ def ingest(
     ):
         settings = IngestSettings.parse(options)
         destination = Destination(output, settings.storage_options, how_read(settings))
+        resolved = resolve(source, settings)
         with _workplace(settings, destination) as workplace:
             if append:
-                return append_to(destination, source, settings, workplace)
-            resolved = resolve(source, settings)
+                return append_to(destination, resolved, settings, workplace)
             if resolved.kind == "tables":
                 return read_tables(resolved, settings, lambda is_large: destination, workplace)
             array = read_arrays(resolved, settings)

@@ -86,7 +86,7 @@ def _agreed_units(cubes: Sequence[Cube], parts: Sequence[Part], variables: list[
         for name, unit in zip(cube.variables, cube.units, strict=True):
             if unit and name in variables:
                 units.see(Declaration(name, name, unit, part.name))
-    agreed = units.agreed(lambda declared: declared.variable)
+    agreed = {declared.variable: declared.unit for declared in units.settled()}
     return [agreed.get(name, "") for name in variables]
 
 

@@ -19,7 +19,7 @@ from qcdstream.sources.arrays.conventions import decoded, is_undecoded
 from qcdstream.sources.arrays.fields import UNNAMED, gather, renamed
 from qcdstream.sources.arrays.ragged import find_ragged
 from qcdstream.sources.arrays.regrid import ArrayReadings, onto_grid
-from qcdstream.sources.columns.names import listing
+from qcdstream.sources.columns.names import listing, renaming_key
 from qcdstream.sources.columns.sentinels import SentinelWatch, blank, declared_numbers
 from qcdstream.sources.files.file import reading
 from qcdstream.sources.series.angles import warn_if_it_wraps
@@ -67,7 +67,10 @@ def to_cube(data: xr.Dataset, options: InputOptions, where: str, *, is_part: boo
             axes.stamps, time.transpose(*stored.series, stored.time).values.ravel(), time.attrs
         )
     is_ours = time is not None and SPACING in time.attrs
-    carried = known_units(found.first) if is_ours and not options.rename else {}
+    carried = {
+        options.rename.get(renaming_key(name, options.rename) or "", name): unit
+        for name, unit in (known_units(found.first) if is_ours else {}).items()
+    }
     understood = f"series along {listing(axes.series) or 'no dimension'}, time along {axes.time!r}"
     return Cube(
         ArrayReadings(values, series_ids(data, axes), time, found.turns, ragged.owners if ragged else None),

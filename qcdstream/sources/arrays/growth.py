@@ -54,7 +54,7 @@ def grown(stored: xr.DataArray, arrived: xr.DataArray, options: InputOptions, wh
             )
     coordinates = _coordinates(stored, arrived, rows, len(ids), notes)
     values = da.empty(shape, dtype=float_type(stored.dtype, arrived.dtype), chunks=-1)
-    zone, units = stored["time"].attrs.get(ZONE), _units(stored, arrived, rows, where, notes)
+    zone, units = stored["time"].attrs.get(ZONE), _units(stored, arrived, where)
     array = label(values, ids, grid, list(names), coordinates, stored.attrs["source"], zone, units)
     slots = grid.locate(_stamps(arrived)[kept])
     return Growth(array, grid.locate(_stamps(stored)), kept, slots, rows, variables, notes)
@@ -127,19 +127,14 @@ def _check_variables(stored: xr.DataArray, added: pd.Index, options: InputOption
         )
 
 
-def _units(
-    stored: xr.DataArray, arrived: xr.DataArray, rows: np.ndarray, where: str, notes: list[str]
-) -> dict[str, str]:
-    """Each series may have a unit of its own, but must keep to it."""
+def _units(stored: xr.DataArray, arrived: xr.DataArray, where: str) -> dict[str, str]:
     old, new = known_units(stored), known_units(arrived)
-    units = {name: unit for name, unit in new.items() if name not in stored.indexes["variable"]} | old
     for name in other_units(old, new):
-        told = f"The readings of {name!r} are in {old[name]!r} in {where}, but the new ones are in {new[name]!r}."
-        if rows.min() < len(stored):
-            raise InputError(f"{told} Bring them to {old[name]!r}, or ingest afresh.")
-        notes.append(f"{told} Nothing was converted, so do not compare the levels of these series.")
-        del units[name]
-    return units
+        raise InputError(
+            f"The readings of {name!r} are in {old[name]!r} in {where}, but the new ones are in {new[name]!r}. "
+            f"Bring them to {old[name]!r}, or ingest afresh."
+        )
+    return new | old
 
 
 def _coordinates(

@@ -5,6 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qcdstream.errors import InputError
+from qcdstream.schema import SEVERAL_UNITS
 from qcdstream.sources.columns.cells import LETTER, factorize, matches
 
 _QUANTITY = (
@@ -82,12 +83,11 @@ class UnitLedger:
         self.sizes |= later.sizes
         self.first |= later.first
 
-    def unit_of(self, variable: str) -> str | None:
-        """That to which its cells were brought. None if they had none, and empty if they had several kinds."""
+    def unit_of(self, variable: str) -> str:
+        """That to which its cells were brought, if they had any."""
         sizes = [(base, size) for (own, base), size in self.sizes.items() if own == variable]
-        if not sizes:
-            return None
-        return next((unit for unit in self.first.values() if [_base_and_size(unit)] == sizes), "")
+        units = (unit for unit in self.first.values() if [_base_and_size(unit)] == sizes)
+        return next(units, SEVERAL_UNITS) if sizes else ""
 
     def factors(
         self, units: pa.Array, is_bare: np.ndarray, column: str, variable: str, where: str

@@ -3,10 +3,11 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
+from qcdstream.schema import SEVERAL_UNITS
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.units import known_unit
 
@@ -78,8 +79,9 @@ def are_one_unit(one: str, other: str) -> bool:
 
 
 def other_units(first: Mapping[str, str], later: Mapping[str, str]) -> list[str]:
-    """The variables for which both give a unit, and not the same."""
-    return [name for name, unit in first.items() if not are_one_unit(unit, later.get(name, unit))]
+    """The variables that have one unit in the `first`, and are known not to keep to it."""
+    single = {name: unit for name, unit in first.items() if unit != SEVERAL_UNITS}
+    return [name for name, unit in single.items() if not are_one_unit(unit, later.get(name, unit))]
 
 
 def _bare(unit: str) -> str:
@@ -108,35 +110,30 @@ class Declaration:
 class DeclaredUnits:
     """Warns of a variable that is declared in two units. It is no error, as each sensor may keep to its own."""
 
-    def __init__(self, first: Iterable[Declaration] = ()) -> None:
-        self._first = {declared.key: declared for declared in reversed(list(first))}
+    def __init__(self) -> None:
+        self._first: dict[str, Declaration] = {}
         self._doubted: set[str] = set()
-        self._new: list[Declaration] = []
 
     def add(self, later: "DeclaredUnits") -> None:
-        """Compare the variables that `later`, which was read apart, met for the first time."""
-        for declared in later._new:
+        """Of tables that were read apart."""
+        for declared in later._first.values():
             self.see(declared)
-        self._first = later._first | self._first
         self._doubted |= later._doubted
 
-    def agreed(self, name_of: Callable[[Declaration], str]) -> dict[str, str]:
-        """The unit of each variable, which is empty where its declarations differ."""
-        units: dict[str, str] = {}
-        for key, declared in self._first.items():
-            unit = "" if key in self._doubted else _bare(declared.unit)
-            first = units.setdefault(name_of(declared), unit)
-            if not are_one_unit(first, unit):
-                units[name_of(declared)] = ""
-        return units
+    def settled(self) -> list[Declaration]:
+        """One for each variable."""
+        return [
+            replace(first, unit=SEVERAL_UNITS if key in self._doubted else _bare(first.unit))
+            for key, first in self._first.items()
+        ]
 
     def see(self, later: Declaration) -> None:
-        if later.key not in self._first:
-            self._new.append(later)
         first = self._first.setdefault(later.key, later)
         if later.key in self._doubted or are_one_unit(first.unit, later.unit):
             return
         self._doubted.add(later.key)
+        if SEVERAL_UNITS in (first.unit, later.unit):  # which was told when they met
+            return
         other = (
             f"also in {later.unit!r}" if later.where == first.where else f"in {later.unit!r} in {later.where}"
         )

@@ -7,8 +7,7 @@ import numpy as np
 
 from qcdstream.errors import warn
 
-_FEWEST_JUDGED, _N_SECTORS, _RAREST_SECTOR = 100, 8, 0.005
-_ON_AND_OFF = 0.8  # with more of its readings at the two ends, it is likelier a load
+_FEWEST_JUDGED, _LEAST_SPREAD = 100, 0.05
 _DIRECTION = re.compile(
     r"\b((wi?nd|wave|swell|current|gust|[wv])?dir(ection|ecao|eccion|ezione)?(avg|mean|v[ie]+nto)?"
     r"|\w*richt(ung|ing)|vind(retning|riktning)|wd|mwd|drct|wdf|azimuth|heading|cog|yaw"
@@ -39,26 +38,28 @@ def full_turn(name: str, units: str = "") -> float | None:
     return 2 * np.pi if re.search(r"\brad(ians?)?$", units.lower() or words) else 360.0
 
 
-def warn_if_it_wraps(name: str, readings: np.ndarray) -> None:
+def warn_if_it_wraps(name: str, readings: np.ndarray, *, is_nameless: bool = False) -> None:
     """Of a variable that is about to be averaged as a plain number. `readings` are some of it, in order of time."""
     values = readings[~np.isnan(readings)]
+    remedy = "variables='direction'" if is_nameless else f"rename={{{name!r}: {name + '_direction'!r}}}"
     for low in (0, -180):
         if len(values) >= _FEWEST_JUDGED and _wraps(values - low):
             warn(
                 f"{name!r} jumps between {low} and {low + 360} as a direction does, but was averaged as a plain "
-                f"number. If it is one, say so in its name: rename={{{name!r}: {name + '_direction'!r}}}."
+                f"number. If it is one, say so in its name: {remedy}."
             )
 
 
 def _wraps(values: np.ndarray) -> bool:
     if values.min() < 0 or values.max() > 360:
         return False
-    shares = np.histogram(values, _N_SECTORS, (0, 360))[0] / len(values)
-    if shares.min() < _RAREST_SECTOR or shares[0] + shares[-1] > _ON_AND_OFF:
+    # A direction spreads to both sides of north, where a load that is on or off sits at two values. 0 may mean a calm.
+    near_north = np.histogram((values[values > 0] + 30) % 360, 4, (0, 60))[0]
+    if near_north.min() < _LEAST_SPREAD * near_north.max():
         return False
-    # A small turn past north looks like the longest jump. Even pure noise has only a third as many as of the next.
-    *_, n_long, n_longest = np.histogram(np.abs(np.diff(values)), _N_SECTORS, (0, 360))[0]
-    return bool(n_longest >= max(5, n_long / 2))
+    # A small turn past north looks like the longest jump. Directions at random have a third as many as of the next.
+    *_, n_long, n_longest = np.histogram(np.abs(np.diff(values)), 8, (0, 360))[0]
+    return bool(n_longest >= max(5, n_long / 4))
 
 
 def mean_direction(values: np.ndarray, starts: np.ndarray, turn: float = 360.0) -> np.ndarray:

@@ -17,7 +17,7 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import as_text
 from qcdstream.sources.columns.names import listing, match, not_found
 from qcdstream.sources.columns.notices import holding_warnings
-from qcdstream.sources.formats.declared import Declaration
+from qcdstream.sources.formats.declared import Declaration, DeclaredUnits, unit_in_name
 from qcdstream.sources.series.angles import full_turn, warn_if_it_wraps
 from qcdstream.sources.series.grid import build_grid, floor_to
 from qcdstream.sources.series.labelled import announce, float_type, from_tasks, label, series_per_chunk
@@ -132,17 +132,25 @@ def _found_variables(scan: Scan) -> dict[str, str]:
 
 
 def _units(scan: Scan, variables: dict[str, str]) -> dict[str, str]:
-    """By the variable's name. A unit in the cells comes before a declared one, as the readings were brought to it."""
-    names, is_wide = scan.found.variables, scan.conventions.layout.wide
+    """By the variable's name, from all that tells of them: headers, columns of units, cells and former names."""
+    found, names, units = scan.found, scan.found.variables, DeclaredUnits()
 
-    def name_of(declared: Declaration) -> str:
-        if is_wide:
+    def see(key: str | None, unit: str, where: str) -> None:
+        if unit and key in variables:
+            units.see(Declaration(variables[key], variables[key], unit, where))
+
+    for declared in found.declared.settled():
+        key = names.known_key(declared.variable) or declared.key
+        if scan.conventions.layout.wide:
             named = declared.key.partition("\0")[0]
-            return variables.get((names.of_cell(named) if named else next(iter(variables))) or "", "")
-        return variables.get(names.known_key(declared.variable) or declared.key, "")
-
-    in_cells = {name: scan.found.evidence.units.unit_of(key) for key, name in variables.items()}
-    return scan.found.declared.agreed(name_of) | {n: unit for n, unit in in_cells.items() if unit is not None}
+            key = (names.of_cell(named) or "") if named else next(iter(variables))
+        see(key, declared.unit, declared.where)
+    for key in variables:
+        see(key, found.evidence.units.unit_of(key), "the cells")
+    keys = {name: key for key, name in variables.items()}
+    for old in sorted(found.renames_used):
+        see(keys.get(scan.tables.options.rename[old]), unit_in_name(old), f"the name {old!r}")
+    return {declared.variable: declared.unit for declared in units.settled()}
 
 
 def _turns(scan: Scan, segments: Segments, variables: dict[str, str]) -> dict[str, np.ndarray]:
@@ -154,11 +162,12 @@ def _turns(scan: Scan, segments: Segments, variables: dict[str, str]) -> dict[st
             turns = np.array(
                 [full_turn(column) or 0.0 if "wind" in column.lower() else 0.0 for column in ids]
             )
-            name = ids[turns.argmax()]
+            name = ids[turns.argmax()] if turns.any() else name
         parts = (part for part in segments if key in part.values)
         if not turns.any():
             for part in itertools.islice(parts, 1):
-                warn_if_it_wraps(name, part.values[key][:_MOST_JUDGED])
+                is_nameless = scan.conventions.layout.wide and not scan.conventions.names_variable
+                warn_if_it_wraps(name, part.values[key][:_MOST_JUDGED], is_nameless=is_nameless)
             continue
         beyond = (
             p.values[key][(np.abs(p.values[key]) > 1.01 * turns[p.series]) & (turns[p.series] > 0)]

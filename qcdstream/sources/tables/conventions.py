@@ -15,7 +15,7 @@ from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.numbers import NumberConventions, NumberEvidence, NumberReader
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import Heading, Table
-from qcdstream.sources.formats.declared import Declaration, DeclaredUnits
+from qcdstream.sources.formats.declared import DeclaredUnits
 from qcdstream.sources.formats.opening import open_table
 from qcdstream.sources.formats.parquet import ParquetTable
 from qcdstream.sources.series.time_range import TimeRange
@@ -39,7 +39,6 @@ class Conventions:
     numbers: NumberConventions
     names_variable: bool  # the name of a file, or the key of a frame, does
     times: TimeConventions | None = None  # where there is a time column
-    units: tuple[Declaration, ...] = ()  # as the first rows declare them
     heading: Heading | None = None  # of the first file
 
 
@@ -115,7 +114,7 @@ class SourceTables:
     def batches(
         self, conventions: Conventions, columns: Callable[[Roles], list[str]], window: TimeRange
     ) -> Iterator[Batch]:
-        units = self.declared = DeclaredUnits(conventions.units)
+        units = self.declared = DeclaredUnits()
         for section in self.sections(conventions.heading):
             table = conventions.shape.apply(
                 Unpacked(section, conventions.packed) if conventions.packed else section
@@ -180,9 +179,7 @@ def settle(tables: SourceTables) -> tuple[Conventions, Preview]:
     conventions = Conventions(
         layout, shape, packed, replace(numbers, marks=evidence.marks()), "variable" in table.origin.fields
     )
-    watch = UnitWatch(table, roles, options, is_wide=layout.wide)
-    units = (*watch.in_headers(), *watch.in_rows(preview.rows))
-    conventions = replace(conventions, units=units, heading=tables.first_heading)
+    conventions = replace(conventions, heading=tables.first_heading)
     if layout.time:
         conventions = replace(conventions, times=settle_times(options, tables.time_columns(conventions)))
     return conventions, preview

@@ -78,7 +78,8 @@ def test_units_tell_variables_from_series(read_text):
     assert logger["variable"].values.tolist() == ["AirTC", "WS"]
     np.testing.assert_allclose(logger.values[0, 6], [1.5, 6.5])
     assert read_text("time,a,b", ",degC,°C", *rows).shape == (2, 24, 1)
-    assert read_text("time,a,b", ",degC,m/s", *rows, layout="wide").shape == (2, 24, 1)
+    with pytest.warns(qs.QcdstreamWarning, match="in 'degC' .* also in 'm/s'"):
+        assert read_text("time,a,b", ",degC,m/s", *rows, layout="wide").shape == (2, 24, 1)
     with pytest.warns(qs.QcdstreamWarning, match="'W'.*'kW'"):
         assert read_text("time,a,b", ",W,kW", *rows).shape == (2, 24, 1)
 
@@ -105,30 +106,60 @@ def test_the_series_carry_their_units(read_files, read_text, tmp_path):
     assert in_cells.values[0, 1, 0] == 1500
     rows = [f"2024-01-13 {h:02}:00,{h},{h + 1}" for h in range(24)]
     assert units(read_text("time,a,b", ",kW,kW", *rows, layout="wide")) == {"value": "kW"}
-    assert units(read_text("time,a,b", ",kW,MW", *rows, layout="wide")) == {}
     stored = qs.ingest(datasets("degC", "degC"), tmp_path / "a.zarr")
     assert units(stored) == units(qs.open_series(tmp_path / "a.zarr")) == {"temp": "degC"}
+    assert units(qs.open_series(stored, rename={"temp": "air"})) == {"air": "degC"}
+    assert units(read_text("time,load (kW),b", *rows, layout="long", rename={"load (kW)": "load"})) == {
+        "load": "kW"
+    }
 
 
-def test_units_that_differ_are_not_carried(read_files, read_text):
-    with pytest.warns(qs.QcdstreamWarning, match="Nothing was converted"):
-        found = [
-            read_files(with_units_row("W", 13), with_units_row("kW", 14), with_units_row("W", 15)),
-            read_text(with_units_row("W", 13), with_units_row("kW", 14)),
-            qs.open_series(datasets("K", "degC")),
-            read_text(*with_unit_column("ppb", "ppm")),
-        ]
-    assert list(map(units, found)) == [{}, {}, {}, {"temp": "°C"}]
+def test_units_can_be_given_by_hand():
+    series = qs.open_series(datasets("degC"))
+    assert units(qs.open_series(series.assign_attrs(variable_units={"temp": "K"}))) == {"temp": "K"}
+    with pytest.raises(qs.QcdstreamError, match="variable_units is 'K'"):
+        qs.open_series(series.assign_attrs(variable_units="K"))
 
 
-def test_an_append_cannot_change_the_unit_of_a_series(tmp_path):
-    store, (first, second, third) = tmp_path / "a.zarr", datasets("degC", "°C", "degF")
-    qs.ingest(first, store, append=True)
-    before = qs.ingest(second, store, append=True).compute()
+def without_units_row(column, cell, day):
+    return f"id,time,{column}\n" + "\n".join(f"a,2024-01-{day} {h:02}:00,{h}.5{cell}" for h in range(24))
+
+
+@pytest.mark.parametrize(
+    ("texts", "options"),
+    [
+        ([with_units_row("W", 13), with_units_row("kW", 14), with_units_row("kW", 15)], {}),
+        ([with_units_row("W", 13) + "\n" + with_units_row("kW", 14), with_units_row("W", 15)], {}),
+        ([with_units_row("W", 13), without_units_row("power", " kW", 14)], {}),
+        ([with_units_row("W", 13), without_units_row("P (kW)", "", 14)], {"rename": {"P (kW)": "power"}}),
+        (["time,a,b\n,kW,MW\n1,2,3\n2,3,4\n3,5,6"], {"layout": "wide", "variables": "power"}),
+    ],
+)
+def test_units_that_differ_are_told_once_and_not_carried(read_files, texts, options):
+    with pytest.warns(qs.QcdstreamWarning, match="Nothing was converted") as caught:
+        assert units(read_files(*texts, **options)) == {"power": "several units"}
+    assert len(caught) == 1
+
+
+def test_a_folder_before_the_window_has_no_say_in_the_unit(tmp_path):
+    for day in range(10, 20):
+        (folder := tmp_path / f"date=2024-01-{day}").mkdir()
+        (folder / "0.csv").write_text(with_units_row("kW" if day < 12 else "W", day))
+    assert units(qs.open_series(tmp_path, last="2d")) == {"power": "W"}
+
+
+def test_an_append_must_keep_to_the_first_unit_that_was_declared(tmp_path):
+    store, (unknown, first, second, other) = tmp_path / "a.zarr", datasets("", "degC", "°C", "degF")
+    for batch in (unknown, first, second):
+        before = qs.ingest(batch, store, append=True).compute()
     assert units(before) == {"temp": "degC"}
-    with pytest.raises(qs.QcdstreamError, match=r"'temp' are in 'degC' in .*new ones are in 'degF'"):
-        qs.ingest(third, store, append=True)
+    with pytest.warns(qs.QcdstreamWarning, match="Nothing was converted"):
+        mixed = qs.open_series([second, other])
+    for batch in (other, other.assign_coords(station=["c", "d"]), mixed):
+        with pytest.raises(
+            qs.QcdstreamError, match=r"'temp' are in 'degC' in .*new ones are in '(degF|several)"
+        ):
+            qs.ingest(batch, store, append=True)
     xr.testing.assert_identical(qs.open_series(store), before)
-    others = datasets("degF")[0].assign_coords(station=["c", "d"])
-    with pytest.warns(qs.QcdstreamWarning, match="do not compare the levels"):
-        assert units(qs.ingest(others, store, append=True)) == {}
+    qs.ingest(mixed, store)
+    assert units(qs.ingest(first, store, append=True)) == {"temp": "several units"}

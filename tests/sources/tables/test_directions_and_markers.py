@@ -79,7 +79,7 @@ def test_a_direction_under_another_name_is_reported_with_its_remedy(as_source, l
 @pytest.mark.parametrize(
     "values",
     [
-        pytest.param(np.random.default_rng(0).uniform(0, 360, 2000), id="noise"),
+        pytest.param(np.random.default_rng(0).triangular(0, 180, 360, 2000), id="noise"),
         pytest.param(np.abs(VEERING - 180) * 2, id="wandering"),
         pytest.param(np.where(np.arange(2000) % 7 < 3, 0, 350 + VEERING / 100), id="on and off"),
         pytest.param(
@@ -90,3 +90,13 @@ def test_a_direction_under_another_name_is_reported_with_its_remedy(as_source, l
 def test_other_readings_up_to_360_are_no_directions(values):
     means = qs.open_series(table_of(values), resample="2h").values.ravel()
     np.testing.assert_allclose(means, values.reshape(-1, 2).mean(axis=1))
+
+
+@pytest.mark.parametrize("spread", [15, 40, 80])
+def test_a_steady_north_wind_in_a_wide_table(spread):
+    angles = np.random.default_rng(0).normal(0, spread, (1200, 3)) % 360
+    table = pd.DataFrame(angles, pd.date_range("2024", periods=1200, freq="10min"), list("abc"))
+    with pytest.warns(qs.QcdstreamWarning, match="variables='direction'"):
+        qs.open_series(table, layout="wide", resample="1h")
+    means = qs.open_series(table, layout="wide", resample="1h", variables="direction").values
+    assert np.mean(np.cos(np.radians(means)) > 0) > 0.9
