@@ -177,7 +177,10 @@ def labels_of(membership: np.ndarray, numbers: np.ndarray) -> np.ndarray:
 
 def zone_of(result: xr.Dataset) -> str | None:
     """Whose clock its hours and weekdays follow. None where the times had no zone."""
-    zone: str | None = result.attrs.get("calendar_zone") or stored_settings(result).get("timezone")
+    settings = stored_settings(result)
+    zone: str | None = (
+        result.attrs.get("calendar_zone") or settings.get("calendar_zone") or settings.get("timezone")
+    )
     return zone
 
 

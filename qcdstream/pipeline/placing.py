@@ -170,6 +170,8 @@ def _read_as_fitted(
 
 def _timeline(series: xr.DataArray, result: xr.Dataset, settings: AssignSettings) -> Timeline:
     """The times on the clock that the fit's calendar follows, as far as that is known."""
+    if chosen := stored_settings(result).get("calendar_zone"):
+        return Timeline(series["time"].values, chosen)
     fitted, own = zone_of(result), settings.timezone or series["time"].attrs.get(ZONE)
     if own is None:
         zone = stored_settings(result)["timezone"]

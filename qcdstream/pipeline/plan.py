@@ -104,7 +104,10 @@ class Plan:
 
     @classmethod
     def of(cls, series: xr.DataArray, settings: Settings, n_threads: int) -> Self:
-        timeline = Timeline(series["time"].values, settings.timezone or series["time"].attrs.get(ZONE))
+        zone = settings.calendar_zone or settings.timezone or series["time"].attrs.get(ZONE)
+        timeline = Timeline(series["time"].values, zone)
+        if settings.calendar_zone and not timeline.has_dates:
+            warn("calendar_zone has no effect here: the times are no dates.")
         method = method_for(settings, series.sizes["time"], series.sizes["variable"], timeline)
         for name in ("kernel", "bandwidth") if settings.method != "paper" else ():
             if getattr(settings, name) != Settings.model_fields[name].default:

@@ -250,9 +250,28 @@ class FitOptions(PartitionOptions, FeatureOptions):
         description="Also say how far to trust each label and cluster, by resampling. It costs 20 more passes.",
     )
 
+    calendar_zone: str | None = Field(
+        None,
+        description="Zone whose hours and weekdays the calendar view, findings and plots follow, for times that are "
+        "stored in UTC. Default: timezone.",
+    )
+
     def most_clusters(self, n_points: int) -> int:
         # The validity indices reward clusters of one or two series.
         return math.isqrt(n_points) if self.views else super().most_clusters(n_points)
+
+    @field_validator("calendar_zone", mode="before")
+    @classmethod
+    def _check_zone(cls, zone: Any) -> str | None:
+        if zone is None:
+            return None
+        import pandas as pd
+
+        try:
+            pd.Timestamp(0).tz_localize(str(zone))
+        except (KeyError, ValueError, TypeError, OSError, IndexError):
+            raise ValueError("give a name such as Europe/Paris") from None
+        return str(zone)
 
     @field_validator("n_components")
     @classmethod

@@ -4,6 +4,7 @@ The models in this package validate options. The dictionaries here give the type
 first, and `tests/settings` holds the two to each other.
 """
 
+import datetime
 import functools
 import inspect
 import os
@@ -73,6 +74,7 @@ class PartitionKeywords(_Counts, total=False):
 class _Features(TypedDict, total=False):
     views: ViewChoice | None
     stability: bool
+    calendar_zone: str | datetime.tzinfo | None
     missing_variables: MissingVariables
     method: Method
     lags: int | str | Sequence[int] | None

@@ -66,6 +66,20 @@ def test_an_office_peaks_twice_in_local_time_and_is_quiet_at_weekends(cluster):
     assert figure(r"quiet at weekends: (\d+)% lower", told(result)) == pytest.approx(40, abs=2)
 
 
+def test_times_that_are_stored_in_utc_can_be_told_in_local_time(cluster):
+    times = pd.date_range("2024-03-01", periods=len(TIMES), freq="h", tz="America/New_York")
+    values = 10 + noise()
+    values[:12] += 8 * (times.hour == 8)
+    values[12:] += 8 * (times.hour == 12)  # which is the others' hour in UTC, once the clocks have changed
+    stored = labelled(values, times.tz_convert(None))
+    result = cluster(stored, n_clusters=2, views="calendar", calendar_zone="America/New_York")
+    assert told(result).startswith("Peaks at 08:00")
+    np.testing.assert_array_equal(result.time, stored.time)
+    assert (qs.assign(result, stored[:, 500:]).label == result.label).all()
+    with pytest.raises(qs.QcdstreamError, match="Invalid calendar_zone='Paris': give a name"):
+        qs.cluster(stored, calendar_zone="Paris")
+
+
 def test_time_off_and_level_are_those_of_the_readings(cluster):
     values = 30 + noise()
     values[:12] *= 0.2 * (noise(12, seed=1) > 0.524)
