@@ -127,12 +127,14 @@ def dask_rechunk(lake: Lake, scratch: str) -> float:
 
 
 def arrow(lake: Lake, scratch: str) -> float:
-    def batches() -> Iterator[pa.RecordBatch]:
-        for file in lake.files:
-            yield from lake.numbered(file).combine_chunks().to_batches()
+    def spill(number: int, file: Path) -> None:
+        layout = {"partitioning": ["block"], "basename_template": f"{number}-{{i}}.arrow"}
+        pyarrow.dataset.write_dataset(
+            lake.numbered(file), scratch, format="ipc", existing_data_behavior="overwrite_or_ignore", **layout
+        )
 
-    schema = lake.numbered(lake.files[0]).schema
-    pyarrow.dataset.write_dataset(batches(), scratch, schema=schema, format="ipc", partitioning=["block"])
+    with ThreadPoolExecutor(CPU_COUNT) as pool:
+        list(pool.map(spill, itertools.count(), lake.files))
     return lake.blocks_in(scratch, "ipc")
 
 
