@@ -138,16 +138,17 @@ class SentinelWatch:
     def see(self, variable: str, values: np.ndarray, stride: int = 1) -> None:
         """Only every `stride`-th value is looked at, and stands for as many."""
         self._readings[variable] = self._readings.get(variable, 0) + values.size
-        sample = values[::stride]
-        ordered = np.sort(sample[(sample <= _CLEAR[0]) | (sample >= _CLEAR[1])]).astype(
-            np.float64, copy=False
-        )
+        sample = values[::stride].ravel()
+        step = sample.size // _GLANCE | 1
+        glance = ordered = np.sort(sample[::step])
+        if step > 1:
+            ordered = np.sort(sample[(sample <= _CLEAR[0]) | (sample >= _CLEAR[1])])
+        ordered = ordered.astype(np.float64, copy=False)
         counts = ordered.searchsorted(_HIGHS, "right") - ordered.searchsorted(_LOWS, "left")
         self._counts[variable] = np.add(self._counts.get(variable, 0), stride * counts)
-        if (sample > 20).any():
+        if variable not in self._large and (sample > 20).any():
             self._large.add(variable)
-        step = sample.size // _GLANCE | 1
-        self._add_ends(variable, _ends_of(np.sort(sample.ravel()[::step])), stride * step)
+        self._add_ends(variable, _ends_of(glance), stride * step)
 
     def _add_ends(self, variable: str, more: dict[float, int], weight: int = 1) -> None:
         ends = self._ends.setdefault(variable, {})

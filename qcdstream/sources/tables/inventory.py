@@ -35,7 +35,7 @@ class DistinctTimes:
             )
 
     def sorted(self) -> np.ndarray:
-        stamps = np.sort(np.concatenate(self._parts))
+        stamps = np.sort(np.concatenate(self._parts), kind="stable")  # which is quick where they are in order
         self._parts = [stamps[np.append(True, stamps[1:] != stamps[:-1])]]
         self._merged, self._unmerged = len(self._parts[0]), 0
         return self._parts[0]
