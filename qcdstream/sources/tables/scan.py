@@ -36,6 +36,7 @@ from qcdstream.sources.timestamps.conventions import Revision
 from qcdstream.timestep import parse_step
 
 _MOST_SENT_BYTES = 2**22  # dask warns of graphs beyond 10 MB
+_IDS_A_WAVE = 500_000
 
 
 @contextmanager
@@ -118,18 +119,24 @@ class Scan:
         ]
         placed: list[Placed] = []
         with counting("Reading the tables", len(portions)) as wave_of:
-            done = 0
+            done, size = 0, 2
             while done < len(portions):
                 # What the first two show spares the others work. Kept results must not depend on it.
-                wave = portions[done : done + (self.crew.wave if done or self._memory else 2)]
+                wave = portions[done : done + size]
                 with wave_of(done, len(wave)):
                     results = self._parse(wave, None if self._memory else self._premises())
                 for at, (portion, parsed) in enumerate(zip(wave, results, strict=True)):
                     placed += self._add(portion, parsed, is_informed=at == 0 and not self._memory)
-                done += len(wave)
+                done, size = done + len(wave), self._wave_size(results)
+                del results
         if not self.inventory and not self.window.is_open and not self.found.saw_rows:
             raise nothing_inside(self.tables.options, self._observed(range(len(self._portions))))
         return Segments(placed)
+
+    def _wave_size(self, last: list[Parsed | None]) -> int:
+        """Each result lists the ids of its portion, and the client holds a whole wave of them."""
+        most_ids = max((len(parsed.findings.ids) for parsed in last if parsed and parsed.findings), default=0)
+        return int(np.clip(_IDS_A_WAVE // max(most_ids, 1), self.crew.n_threads, self.crew.wave))
 
     def _pass_over(self, seen: Survey | None) -> bool:
         """Whether its survey has told all there is to know of a portion."""

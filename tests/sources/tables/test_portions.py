@@ -10,7 +10,7 @@ import xarray as xr
 
 import qcdstream as qs
 from qcdstream.sources.series import labelled
-from qcdstream.sources.tables import crew, sort
+from qcdstream.sources.tables import crew, scan, sort
 
 
 @pytest.mark.parametrize("order", ["time", "station", "shuffled"])
@@ -121,3 +121,20 @@ def test_a_marker_in_one_of_many_files_is_reported(tmp_path):
         )
     with pytest.warns(qs.QcdstreamWarning, match=r"-999 makes up 0\.5% of 'v'"):
         qs.open_series(tmp_path)
+
+
+def test_files_of_many_series_are_read_a_few_at_a_time(tmp_path, monkeypatch):
+    for day in range(14):
+        pd.DataFrame({"id": list("abcdefghij"), "time": day, "v": np.arange(10.0) + day}).to_parquet(
+            tmp_path / f"{day}.parquet"
+        )
+    waves, original = [], crew.Crew.run
+    monkeypatch.setattr(scan, "_IDS_A_WAVE", 50)
+    monkeypatch.setattr(
+        crew.Crew,
+        "run",
+        lambda self, task, items, *rest: waves.append(len(items)) or original(self, task, items, *rest),
+    )
+    array = qs.open_series(tmp_path)
+    assert waves == [2, 5, 5, 2]
+    np.testing.assert_array_equal(array.values[..., 0], np.add.outer(range(10), range(14)))
