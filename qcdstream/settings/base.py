@@ -25,6 +25,16 @@ def as_list(value: Any) -> Any:
 CommaSeparated = BeforeValidator(as_list)
 
 
+def is_zone(name: str) -> bool:
+    import pandas as pd  # late, as help must not wait for it
+
+    try:
+        pd.Timestamp(0).tz_localize(name)
+    except (KeyError, ValueError, TypeError, OSError, IndexError):
+        return False
+    return True
+
+
 class Options(BaseModel):
     """A group of options. A field's description is its help text."""
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from qcdstream.settings.base import CommaSeparated, Options, as_list
+from qcdstream.settings.base import CommaSeparated, Options, as_list, is_zone
 
 MAX_LEVELS = 32
 MAX_CLUSTERS = 256
@@ -265,12 +265,8 @@ class FitOptions(PartitionOptions, FeatureOptions):
     def _check_zone(cls, zone: Any) -> str | None:
         if zone is None:
             return None
-        import pandas as pd
-
-        try:
-            pd.Timestamp(0).tz_localize(str(zone))
-        except (KeyError, ValueError, TypeError, OSError, IndexError):
-            raise ValueError("give a name such as Europe/Paris") from None
+        if not is_zone(str(zone)):
+            raise ValueError("give a name such as Europe/Paris")
         return str(zone)
 
     @field_validator("n_components")

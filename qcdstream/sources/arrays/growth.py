@@ -129,7 +129,8 @@ def _check_variables(stored: xr.DataArray, added: pd.Index, options: InputOption
 
 def _units(stored: xr.DataArray, arrived: xr.DataArray, where: str) -> dict[str, str]:
     old, new = known_units(stored), known_units(arrived)
-    for name in other_units(old, new):
+    if differing := other_units(old, new):
+        name = differing[0]
         raise InputError(
             f"The readings of {name!r} are in {old[name]!r} in {where}, but the new ones are in {new[name]!r}. "
             f"Bring them to {old[name]!r}, or ingest afresh."

@@ -177,9 +177,13 @@ def settle(tables: SourceTables) -> tuple[Conventions, Preview]:
     reader.learn_from(preview.rows[name][:50] for name in roles.values[:200])
     reader.consult()
     conventions = Conventions(
-        layout, shape, packed, replace(numbers, marks=evidence.marks()), "variable" in table.origin.fields
+        layout,
+        shape,
+        packed,
+        replace(numbers, marks=evidence.marks()),
+        "variable" in table.origin.fields,
+        heading=tables.first_heading,
     )
-    conventions = replace(conventions, heading=tables.first_heading)
     if layout.time:
         conventions = replace(conventions, times=settle_times(options, tables.time_columns(conventions)))
     return conventions, preview

@@ -18,7 +18,7 @@ from qcdstream.sources.columns.names import (
 )
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.formats.base import INDEX, UNNAMED, Table
-from qcdstream.sources.formats.declared import measure
+from qcdstream.sources.formats.declared import are_one_unit, measure
 from qcdstream.sources.tables.infer import Preview, guess_id, guess_time
 from qcdstream.sources.tables.variables import general_name
 from qcdstream.sources.tables.views import Renamed, View
@@ -157,7 +157,7 @@ def _units_show_variables(preview: Preview, taken: set[str], n_tables: int) -> b
         for name, unit in next(iter(units_of(table).values()), {}).items()
         if name in table.stored and name not in taken and not names_row_number(name)
     }
-    if all(measure(unit).equals(measure(next(iter(units.values())))) for unit in units.values()):
+    if all(are_one_unit(unit, next(iter(units.values()))) for unit in units.values()):
         return False
     kinds = Counter(measure(unit).kind for unit in units.values())
     is_mixed = len({measure(unit).kind for unit in units.values() if measure(unit).is_known}) > 1

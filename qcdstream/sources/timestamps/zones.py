@@ -1,7 +1,6 @@
 """Time zones: what an abbreviation or a column's name says of the offset, and local times to UTC."""
 
 import re
-import zoneinfo
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qcdstream.errors import InputError
+from qcdstream.settings.base import is_zone
 from qcdstream.timestep import spell
 
 # Hours ahead of UTC. The first meaning holds unless `timezone` has another; None means that none is usual.
@@ -59,10 +59,8 @@ _IN_NAME = re.compile(
 
 
 def check_zone(name: str) -> None:
-    try:
-        pd.Timestamp(0).tz_localize(name)
-    except (zoneinfo.ZoneInfoNotFoundError, KeyError, ValueError, TypeError, OSError):
-        raise InputError(f"Invalid timezone={name!r}: give a name such as Europe/Paris or UTC.") from None
+    if not is_zone(name):
+        raise InputError(f"Invalid timezone={name!r}: give a name such as Europe/Paris or UTC.")
 
 
 @lru_cache(maxsize=2**12)
@@ -95,13 +93,7 @@ def hours_in_name(name: str) -> float | None:
 @lru_cache(maxsize=2**10)
 def is_place(name: str) -> bool:
     """Whether it is the full name of a zone, such as Asia/Tokyo."""
-    if "/" not in name:
-        return False
-    try:
-        check_zone(name)
-    except InputError:
-        return False
-    return True
+    return "/" in name and is_zone(name)
 
 
 def hours_in_cell(cell: str) -> float | None:
