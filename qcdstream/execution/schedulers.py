@@ -20,7 +20,7 @@ from qcdstream.errors import ChangedSourceError, InputError, StorageError
 from qcdstream.execution.allocator import reusing_memory
 from qcdstream.execution.progress import current_tracker
 from qcdstream.execution.runner import Handle, Runner
-from qcdstream.execution.sight import is_seen, zarr_arrays_in
+from qcdstream.execution.visibility import is_visible, zarr_arrays_in
 from qcdstream.redaction import redact
 from qcdstream.settings.job import ExecutionOptions
 
@@ -97,7 +97,7 @@ class ClusterRunner(ThreadRunner):
     def blocks(self, array: da.Array) -> list[Handle]:
         """zarr reads what it cannot find as gaps, so every worker must first prove that it sees each store."""
         for stored in zarr_arrays_in(array):
-            if blind := self.failing(is_seen, stored):
+            if blind := self.failing(is_visible, stored):
                 raise ChangedSourceError(
                     f"Cannot read the input: {blind[0]} does not see {redact(str(stored.store))}. Check that it is "
                     "still there, on a file system or an object store that every worker shares."

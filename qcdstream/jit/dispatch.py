@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numba.core.registry import CPUDispatcher
 
-from qcdstream.jit import patience
+from qcdstream.jit import budget
 from qcdstream.jit.disk import KernelFiles
 from qcdstream.jit.signatures import Signature, signatures_of
 
@@ -29,7 +29,7 @@ def entry(
 ) -> Callable[[Function], Any]:
     """A kernel that Python calls, and that can be compiled ahead for what it `takes`: see `signatures`.
 
-    `plain` does the same in NumPy. It serves where no machine code is on disk, for as long as `patience` allows.
+    `plain` does the same in NumPy. It serves where no machine code is on disk, for as long as `budget` allows.
     `work` gives, from the same arguments, how many numbers `plain` handles, if that is more than the arguments hold.
     """
 
@@ -86,7 +86,7 @@ class Kernel(CPUDispatcher):
         arguments = signature.convert(given)
         if loaded := self.overloads.get(signature.types):
             return loaded.entry_point(*arguments)
-        if self.plain and patience.allows_plain(self.work(*arguments)) and not self._was_on_disk(signature):
-            with patience.spending(), np.errstate(all="ignore"):  # as machine code does
+        if self.plain and budget.allows_plain(self.work(*arguments)) and not self._was_on_disk(signature):
+            with budget.spending(), np.errstate(all="ignore"):  # as machine code does
                 return self.plain(*arguments)
         return self.compile(signature.types)(*arguments)

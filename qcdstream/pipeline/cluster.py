@@ -30,7 +30,7 @@ from qcdstream.store.blocks import BlockStore, LostBlockError
 from qcdstream.store.folder import Folder
 from qcdstream.store.history import drop_earlier_blocks, ledger_key
 from qcdstream.store.output import Output, Run, new_run_id
-from qcdstream.store.reach import check_reach
+from qcdstream.store.visibility import check_workers_see
 from qcdstream.store.zarr_store import LostChunksError
 
 
@@ -126,7 +126,7 @@ def _places(settings: Settings) -> Iterator[tuple[Workspace, Run | None]]:
         def begin() -> None:
             if run:
                 run.begin()
-                check_reach(runner, run.folder, "output")
+                check_workers_see(runner, run.folder, "output")
 
         yield (
             stack.enter_context(

@@ -34,8 +34,8 @@ from qcdstream.sources.formats.declared import other_units
 from qcdstream.sources.open import read_series
 from qcdstream.sources.series.labelled import ZONE
 from qcdstream.store.export import Target
-from qcdstream.store.reach import check_reach
 from qcdstream.store.results import open_result
+from qcdstream.store.visibility import check_workers_see
 
 # Options of the fit that apply again when other series are placed.
 _READING_OPTIONS = ("missing_values", "bad_flags", "resample", "duplicates", "consecutive", "timezone")
@@ -144,7 +144,7 @@ def placing(
             workspace(runner, settings.scratch, settings.storage_options) as space,
         ):
             if target and target.suffix == ".zarr":
-                check_reach(runner, target.place.parent, "output")
+                check_workers_see(runner, target.place.parent, "output")
             series = _matched(_read_as_fitted(result, source, settings, space), result)
             blocking = Blocking.of(series.data, settings, runner.n_threads)
             timeline = _timeline(series, result, settings)

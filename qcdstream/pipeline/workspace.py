@@ -12,7 +12,7 @@ from qcdstream.execution.runner import Runner
 from qcdstream.sources.tables.workplace import Workplace
 from qcdstream.store.folder import Folder
 from qcdstream.store.output import new_run_id
-from qcdstream.store.reach import check_reach
+from qcdstream.store.visibility import check_workers_see
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Workspace:
             folder = Folder.at(self._temporary_url, self.storage_options)
             folder.check_takes_output()
             self._temporary = folder
-            check_reach(self.runner, self._temporary, "scratch")
+            check_workers_see(self.runner, self._temporary, "scratch")
         return self._temporary
 
     def for_tables(self) -> Workplace:

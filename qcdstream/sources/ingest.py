@@ -16,7 +16,7 @@ from qcdstream.sources.destination import LOCALLY, Destination, how_read
 from qcdstream.sources.open import locations_in, read_arrays, read_tables, resolve
 from qcdstream.sources.series.rechunk import regrouped_locally
 from qcdstream.sources.tables.workplace import Workplace
-from qcdstream.store.reach import check_reach
+from qcdstream.store.visibility import check_workers_see
 
 
 @takes(IngestSettings)
@@ -72,5 +72,5 @@ def _workplace(settings: IngestSettings, destination: Destination) -> Iterator[W
         return
     execution = ExecutionOptions.parse({"scheduler": settings.scheduler, "workers": settings.workers})
     with destination.beside() as scratch, connect(execution) as runner:
-        check_reach(runner, scratch, "output")
+        check_workers_see(runner, scratch, "output")
         yield Workplace(runner, lambda: scratch)

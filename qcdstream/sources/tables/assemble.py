@@ -64,9 +64,9 @@ def assemble(
             else {},
             dtype=float_type(*(dtype for key in variables for dtype in inventory.stocks[key].dtypes)),
         )
-        crew, per_block = scan.crew, series_per_chunk(axes.shape[1] * axes.shape[2], axes.dtype)
-        segments = segments.regrouped(per_block, crew)
-        post = BlockStore(crew.folder / f"notes-{uuid.uuid4().hex}") if crew.folder else None
+        pool, per_block = scan.pool, series_per_chunk(axes.shape[1] * axes.shape[2], axes.dtype)
+        segments = segments.regrouped(per_block, pool)
+        post = BlockStore(pool.folder / f"notes-{uuid.uuid4().hex}") if pool.folder else None
         builder = BlockBuilder(segments, axes, tables.plain_options(), post)
         found = scan.found.coordinates.coordinates(len(ids), variables, scan.conventions.numbers)
         coordinates = {scan.found.variables.label(key): values for key, values in found.items()}
@@ -84,7 +84,7 @@ def assemble(
         )
         try:
             with stage("Assembling the series") if values.npartitions > 1 else nullcontext():
-                yield Assembly(array, scan.is_large(array.nbytes), crew.compute_options)
+                yield Assembly(array, scan.is_large(array.nbytes), pool.compute_options)
         except RepeatsError as error:
             raise_alone(explain_repeats(scan, error.args[0]))
         builder.collect_post(range(0, len(ids), per_block))

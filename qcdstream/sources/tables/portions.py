@@ -24,8 +24,8 @@ from qcdstream.sources.tables.findings import Findings, Premises
 from qcdstream.sources.tables.inventory import DistinctTimes
 from qcdstream.sources.tables.reader import BatchReader
 from qcdstream.sources.tables.shapes import ROW_COLUMN
-from qcdstream.sources.tables.shelves import Shelf
 from qcdstream.sources.tables.sort import Segment, SegmentWriter
+from qcdstream.sources.tables.spill import Spill
 from qcdstream.sources.timestamps.conventions import Revision, TimeConventions
 from qcdstream.timestep import Step
 
@@ -102,7 +102,7 @@ class Instructions:
     options: InputOptions
     conventions: Conventions
     resample: Step | None
-    shelf: Shelf
+    spill: Spill
     n_tables: int
 
 
@@ -158,7 +158,7 @@ def parse(portion: Portion, instructions: Instructions, premises: Premises, is_a
     """A task that `is_alone` has threads of its own."""
     parsed, conventions = Parsed(), instructions.conventions
     found = Findings(conventions, instructions.resample, premises)
-    writer = SegmentWriter(instructions.shelf, found.inventory.add_times, threaded=is_alone)
+    writer = SegmentWriter(instructions.spill, found.inventory.add_times, threaded=is_alone)
     with parsed.noting_faults(), writer:
         tables = portion.tables(instructions.options)
         reader = BatchReader(tables.options, conventions, portion.window, found, premises.columns)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qcdstream.sources.tables import sort
-from qcdstream.sources.tables.crew import Crew
-from qcdstream.sources.tables.shelves import Shelf
+from qcdstream.sources.tables.pool import ReaderPool
 from qcdstream.sources.tables.sort import Readings, Segment, SegmentWriter, Tile, as_readings
+from qcdstream.sources.tables.spill import Spill
 
 LEAST_READ_BYTES = 2**16  # a segment that gives each block less is joined to its neighbours
 
@@ -18,20 +18,20 @@ class Placed:
     """A segment, whose task numbered the series as it met them."""
 
     segment: Segment
-    shelf: Shelf
+    spill: Spill
     lowest: int
     highest: int
     numbers: np.ndarray | None = None  # the final ones, unless they differ from its own by a constant
     is_in_order: bool = True
 
     @classmethod
-    def of(cls, segment: Segment, shelf: Shelf, numbers: np.ndarray | None = None) -> "Placed":
+    def of(cls, segment: Segment, spill: Spill, numbers: np.ndarray | None = None) -> "Placed":
         if numbers is None:
-            return cls(segment, shelf, segment.lowest, segment.highest)
+            return cls(segment, spill, segment.lowest, segment.highest)
         own = numbers[segment.lowest : segment.highest + 1]
         jumps = np.diff(own)
         kept = None if (jumps == 1).all() else own
-        return cls(segment, shelf, int(own.min()), int(own.max()), kept, bool((jumps > 0).all()))
+        return cls(segment, spill, int(own.min()), int(own.max()), kept, bool((jumps > 0).all()))
 
     def between(self, first: int, stop: int) -> Readings | Tile:
         if self.numbers is None:
@@ -44,7 +44,7 @@ class Placed:
         return as_readings(self._read(self.segment.lowest, self.segment.highest + 1))
 
     def _read(self, first: int, stop: int) -> Readings | Tile:
-        found, own = self.segment.between(first, stop, self.shelf), self.segment.lowest
+        found, own = self.segment.between(first, stop, self.spill), self.segment.lowest
         if self.numbers is not None:
             return replace(found, series=self.numbers.take(found.series - own))
         return found if own == self.lowest else replace(found, series=found.series + (self.lowest - own))
@@ -65,17 +65,17 @@ class Segments:
             if overlaps and len((found := placed.between(first, stop)).series):
                 yield found
 
-    def regrouped(self, series_per_block: int, crew: Crew) -> "Segments":
+    def regrouped(self, series_per_block: int, pool: ReaderPool) -> "Segments":
         """Tasks sort again the segments whose series are in another order, and join those that are small."""
         size = sort.segment_bytes(sum(p.segment.columns.nbytes for p in self.placed) // sort.SEGMENT_BYTES)
         groups = list(self._groups(series_per_block, size))
         work = {at: group for at, group in enumerate(groups) if len(group) > 1 or not group[0].is_in_order}
         if not work:
             return self
-        shelf = crew.passing_shelf()
-        done = crew.map("Regrouping", _sort_again, list(work.values()), shelf, size)
+        spill = pool.temporary_spill()
+        done = pool.map("Regrouping", _sort_again, list(work.values()), spill, size)
         for at, segments in zip(work, done, strict=True):
-            groups[at] = [Placed.of(segment, shelf) for segment in segments]
+            groups[at] = [Placed.of(segment, spill) for segment in segments]
         return Segments([placed for group in groups for placed in group])
 
     def _groups(self, series_per_block: int, most_bytes: int) -> Iterator[list[Placed]]:
@@ -96,9 +96,9 @@ class Segments:
             yield group
 
 
-def _sort_again(group: list[Placed], shelf: Shelf, size: int) -> list[Segment]:
-    with SegmentWriter(shelf, least_bytes=size) as writer:
+def _sort_again(group: list[Placed], spill: Spill, size: int) -> list[Segment]:
+    with SegmentWriter(spill, least_bytes=size) as writer:
         for placed in group:
             writer.add(placed.whole())
-            placed.shelf.discard(placed.segment.columns)
+            placed.spill.discard(placed.segment.columns)
         return writer.finish()

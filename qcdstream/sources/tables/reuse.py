@@ -25,10 +25,11 @@ from qcdstream.sources.columns import numbers, sentinels, units
 from qcdstream.sources.files.file import File, reading
 from qcdstream.sources.formats import declared
 from qcdstream.sources.series.time_range import TimeRange
-from qcdstream.sources.tables import findings, ids, inventory, roles, shapes, shelves, sort, variables
+from qcdstream.sources.tables import findings, ids, inventory, roles, shapes, sort, variables
 from qcdstream.sources.tables.conventions import Conventions, SourceTables
 from qcdstream.sources.tables.findings import Premises
 from qcdstream.sources.tables.portions import Instructions, Parsed, Portion, Report, Survey, parse, survey
+from qcdstream.sources.tables.spill import SharedSpill, StoredColumns
 from qcdstream.sources.timestamps import conventions, parser, parts, zones
 from qcdstream.store.blocks import BlockStore, code_digest
 from qcdstream.store.folder import Folder
@@ -60,7 +61,7 @@ _ALLOWED = {
             roles.TableLayout,
         ),
         *(shapes.Shape, *shapes.Shape.__subclasses__(), sort.SortedSegment, sort.TiledSegment),
-        *(shelves.StoredColumns, ids.SeriesNumbers, ids.SeriesCoordinates, variables.VariableRecord),
+        *(StoredColumns, ids.SeriesNumbers, ids.SeriesCoordinates, variables.VariableRecord),
         *(variables.Naming, inventory.Inventory, inventory.Stock, inventory.DistinctTimes, units.UnitLedger),
         *(numbers.NumberConventions, numbers.NumberEvidence, sentinels.SentinelWatch, parts.ClockScale),
         *(conventions.TimeConventions, parser.TimeParser, zones.Localizer, np.ndarray, np.dtype),
@@ -91,8 +92,8 @@ class Memory:
         return cls(BlockStore(folder), _digest(_code(), sorted(bearing.items())))
 
     @property
-    def shelf(self) -> shelves.SharedShelf:
-        return shelves.SharedShelf(self.store.folder)
+    def spill(self) -> SharedSpill:
+        return SharedSpill(self.store.folder)
 
     def settled(self, tables: SourceTables, settle: Callable[[], Settled]) -> Settled:
         """Kept for as long as the files that settled the conventions stay the first, and stay as they are."""
@@ -123,7 +124,7 @@ class Memory:
         version = portion.version or _version(item)
         key = _digest(self.salt, _identity(key, item), version, instructions.conventions, portion.window)
         found = self._find(key, Parsed) if version and premises is None else None
-        if found and all(self.shelf.is_sound(segment.columns) for segment in found.segments):
+        if found and all(self.spill.is_sound(segment.columns) for segment in found.segments):
             return found
         found = parse(portion, instructions, premises or Premises(), is_alone)
         found.keys = [segment.columns.key for segment in found.segments]

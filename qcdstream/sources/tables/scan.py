@@ -13,10 +13,10 @@ from qcdstream.sources.series import labelled
 from qcdstream.sources.series.time_range import TimeRange, find_time_range, needs_newest, nothing_inside
 from qcdstream.sources.tables import sort
 from qcdstream.sources.tables.conventions import Conventions, SourceTables, settle
-from qcdstream.sources.tables.crew import Crew, counting, uncounted
 from qcdstream.sources.tables.dated import DatedFolders
 from qcdstream.sources.tables.findings import Premises, SourceFindings
 from qcdstream.sources.tables.inventory import DistinctTimes
+from qcdstream.sources.tables.pool import ReaderPool, counting, uncounted
 from qcdstream.sources.tables.portions import (
     Instructions,
     Parsed,
@@ -30,7 +30,7 @@ from qcdstream.sources.tables.portions import (
 )
 from qcdstream.sources.tables.regroup import Placed, Segments
 from qcdstream.sources.tables.reuse import Memory, Settled
-from qcdstream.sources.tables.shelves import LocalShelf
+from qcdstream.sources.tables.spill import LocalSpill
 from qcdstream.sources.tables.workplace import Workplace
 from qcdstream.sources.timestamps.conventions import Revision
 from qcdstream.timestep import parse_step
@@ -50,7 +50,7 @@ def scanned(tables: SourceTables, workplace: Workplace) -> Iterator[tuple["Scan"
     assert settled.conventions is not None
     conventions = settled.conventions
     while True:
-        with LocalShelf(sort.MEMORY_BYTES) as local:
+        with LocalSpill(sort.MEMORY_BYTES) as local:
             scan = Scan(tables, conventions, workplace, local, memory, notices)
             try:
                 segments = scan.read()
@@ -89,7 +89,7 @@ class Scan:
         tables: SourceTables,
         conventions: Conventions,
         workplace: Workplace,
-        local: LocalShelf,
+        local: LocalSpill,
         memory: Memory | None,
         notices: Notices,
     ) -> None:
@@ -101,13 +101,15 @@ class Scan:
         self.parser, self.inventory = self.found.parser, self.found.inventory
         self._portions = cut(tables, conventions)
         is_whole = self._portions[0].opened is not None
-        self.crew = Crew(Workplace() if is_whole else workplace, [item for _, item in tables.items], local)
+        self.pool = ReaderPool(
+            Workplace() if is_whole else workplace, [item for _, item in tables.items], local
+        )
         self._memory, self._notices, self._kept = None if is_whole else memory, notices, workplace.kept
-        if self.crew.is_cluster and not self._memory and len(self._portions) < self.crew.n_threads:
+        if self.pool.is_cluster and not self._memory and len(self._portions) < self.pool.n_threads:
             self._portions = [part for portion in self._portions for part in by_row_groups(portion)]
-        shelf = self._memory.shelf if self._memory else self.crew.passing_shelf()
+        spill = self._memory.spill if self._memory else self.pool.temporary_spill()
         self._instructions = Instructions(
-            tables.plain_options(), conventions, self.resample, shelf, len(tables)
+            tables.plain_options(), conventions, self.resample, spill, len(tables)
         )
         self._surveys: dict[int, Survey] = {}
 
@@ -136,7 +138,7 @@ class Scan:
     def _wave_size(self, last: list[Parsed | None]) -> int:
         """Each result lists the ids of its portion, and the client holds a whole wave of them."""
         most_ids = max((len(parsed.findings.ids) for parsed in last if parsed and parsed.findings), default=0)
-        return int(np.clip(_IDS_A_WAVE // max(most_ids, 1), self.crew.n_threads, self.crew.wave))
+        return int(np.clip(_IDS_A_WAVE // max(most_ids, 1), self.pool.n_threads, self.pool.wave))
 
     def _pass_over(self, seen: Survey | None) -> bool:
         """Whether its survey has told all there is to know of a portion."""
@@ -148,7 +150,7 @@ class Scan:
 
     def is_large(self, array_bytes: int) -> bool:
         """Whether an array of this size, made of the readings, should not be held whole."""
-        if self.crew.is_cluster:  # what the client holds, it must send to the workers again
+        if self.pool.is_cluster:  # what the client holds, it must send to the workers again
             return array_bytes > min(labelled.CHUNK_BYTES, _MOST_SENT_BYTES)
         held = 0 if self._memory else self.inventory.n_bytes
         return held > sort.MEMORY_BYTES or array_bytes > 2 * sort.MEMORY_BYTES
@@ -158,7 +160,7 @@ class Scan:
 
     def _parse(self, portions: list[Portion], premises: Premises | None) -> list[Parsed | None]:
         task = self._memory.parse if self._memory else parse
-        return self.crew.run(task, portions, self._instructions, premises, len(portions) == 1)
+        return self.pool.run(task, portions, self._instructions, premises, len(portions) == 1)
 
     def _add(self, portion: Portion, parsed: Parsed | None, *, is_informed: bool) -> list[Placed]:
         """A portion `is_informed` if it was read on all that the ones before it have shown."""
@@ -168,13 +170,13 @@ class Scan:
         is_admitted = parsed.findings is not None and self.found.admits(parsed.findings)
         if not (is_admitted or is_informed or parsed.revision):
             for segment in parsed.segments:
-                self._instructions.shelf.discard(segment.columns)
+                self._instructions.spill.discard(segment.columns)
             return self._add_anew(portion)
         self._notices.give(parsed.warnings)
         parsed.raise_faults()
         assert parsed.findings is not None
         numbers = self.found.add(parsed.findings)
-        return [Placed.of(segment, self._instructions.shelf, numbers) for segment in parsed.segments]
+        return [Placed.of(segment, self._instructions.spill, numbers) for segment in parsed.segments]
 
     def _add_anew(self, portion: Portion) -> list[Placed]:
         with uncounted():
@@ -226,7 +228,7 @@ class Scan:
                 self._memory.survey if self._memory else survey,
                 [self._portions[at] for at in new],
             )
-            found = self.crew.map("Finding the window", task, portions, self._instructions)
+            found = self.pool.map("Finding the window", task, portions, self._instructions)
             self._surveys |= dict(zip(new, found, strict=True))
         for seen in map(self._surveys.__getitem__, places):
             self._kept.update(seen.keys)

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from qcdstream.sources.series.grid import run_starts
-from qcdstream.sources.tables.shelves import Shelf
+from qcdstream.sources.tables.spill import Spill
 
-SIGNPOST_ROWS = 256
+INDEX_STRIDE = 256
 _WIDEST_TILE = 2**15  # its times stay in memory
 _TIMES_A_SERIES = 512  # so they must be few beside its readings
 _SPARSEST_TILE = 2  # cells for each reading
@@ -60,20 +60,20 @@ def as_readings(part: Readings | Tile) -> Readings:
 class SortedSegment:
     """Any readings, sorted by series. The series of every few hundredth row tell where to read."""
 
-    def __init__(self, readings: Readings, shelf: Shelf) -> None:
+    def __init__(self, readings: Readings, spill: Spill) -> None:
         if not (readings.series[1:] >= readings.series[:-1]).all():
             readings = readings.take(_order_by_series(readings.series))
         self.lowest, self.highest = int(readings.series[0]), int(readings.series[-1])
         self._variables = list(readings.values)
-        self._signposts = readings.series[::SIGNPOST_ROWS].copy()
-        self.columns = shelf.put(readings.columns)
+        self._index = readings.series[::INDEX_STRIDE].copy()
+        self.columns = spill.put(readings.columns)
 
-    def between(self, first: int, stop: int, shelf: Shelf) -> Readings:
+    def between(self, first: int, stop: int, spill: Spill) -> Readings:
         """The readings of the series from `first` up to `stop`, in their original order within each."""
-        bounds = np.array([first, stop], self._signposts.dtype)
-        low, high = (self._signposts.searchsorted(bounds) * SIGNPOST_ROWS).tolist()
-        series, stamps, *values = shelf.rows(
-            self.columns, max(low - SIGNPOST_ROWS, 0), min(high, self.columns.length)
+        bounds = np.array([first, stop], self._index.dtype)
+        low, high = (self._index.searchsorted(bounds) * INDEX_STRIDE).tolist()
+        series, stamps, *values = spill.rows(
+            self.columns, max(low - INDEX_STRIDE, 0), min(high, self.columns.length)
         )
         found = Readings(series, stamps, dict(zip(self._variables, values, strict=True)))
         return found.take(slice(*series.searchsorted(bounds)))
@@ -83,18 +83,18 @@ class TiledSegment:
     """Readings that nearly fill a rectangle of series and times. They need no sort, and store no keys."""
 
     def __init__(
-        self, readings: Readings, times: np.ndarray, cells: np.ndarray, present: np.ndarray, shelf: Shelf
+        self, readings: Readings, times: np.ndarray, cells: np.ndarray, present: np.ndarray, spill: Spill
     ) -> None:
         self.lowest, self.highest = int(readings.series.min()), int(readings.series.max())
         self._variables, self._times = list(readings.values), times
         tiles = [np.zeros(len(present), values.dtype) for values in readings.values.values()]
         for tile, values in zip(tiles, readings.values.values(), strict=True):
             tile[cells] = values
-        self.columns = shelf.put([present, *tiles])
+        self.columns = spill.put([present, *tiles])
 
-    def between(self, first: int, stop: int, shelf: Shelf) -> Tile:
+    def between(self, first: int, stop: int, spill: Spill) -> Tile:
         first, stop, width = max(first, self.lowest), min(stop, self.highest + 1), len(self._times)
-        rows = shelf.rows(self.columns, (first - self.lowest) * width, (stop - self.lowest) * width)
+        rows = spill.rows(self.columns, (first - self.lowest) * width, (stop - self.lowest) * width)
         present, *values = (column.reshape(-1, width) for column in rows)
         series = np.arange(first, stop, dtype=np.int32)
         return Tile(series, self._times, present, dict(zip(self._variables, values, strict=True)))
@@ -103,7 +103,7 @@ class TiledSegment:
 Segment = SortedSegment | TiledSegment
 
 
-def make_segment(parts: Sequence[Readings], shelf: Shelf) -> tuple[Segment, np.ndarray]:
+def make_segment(parts: Sequence[Readings], spill: Spill) -> tuple[Segment, np.ndarray]:
     """With its distinct times."""
     series, stamps, *values = (
         np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
@@ -122,8 +122,8 @@ def make_segment(parts: Sequence[Readings], shelf: Shelf) -> tuple[Segment, np.n
         present = np.zeros(size, bool)
         present[cells] = True
         if np.count_nonzero(present) == len(series):  # no reading is repeated
-            return TiledSegment(readings, times, cells, present, shelf), times
-    return SortedSegment(readings, shelf), times
+            return TiledSegment(readings, times, cells, present, spill), times
+    return SortedSegment(readings, spill), times
 
 
 def encode_times(stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -174,13 +174,13 @@ class SegmentWriter:
 
     def __init__(
         self,
-        shelf: Shelf,
+        spill: Spill,
         on_times: Callable[[np.ndarray], None] = lambda times: None,
         *,
         threaded: bool = False,
         least_bytes: int = 0,
     ) -> None:
-        self._shelf, self._least_bytes, self._on_times = shelf, least_bytes, on_times
+        self._spill, self._least_bytes, self._on_times = spill, least_bytes, on_times
         self._pending: dict[tuple[str, ...], list[Readings]] = {}
         self._pending_bytes = 0
         self._sorting: deque[Future[tuple[Segment, np.ndarray]]] = deque()
@@ -213,9 +213,9 @@ class SegmentWriter:
         for parts in self._pending.values():
             if self._pool:
                 self._collect(_SORTING_THREADS - 1)
-                self._sorting.append(self._pool.submit(make_segment, parts, self._shelf))
+                self._sorting.append(self._pool.submit(make_segment, parts, self._spill))
             else:
-                self._keep(*make_segment(parts, self._shelf))
+                self._keep(*make_segment(parts, self._spill))
         self._pending, self._pending_bytes = {}, 0
 
     def _collect(self, leave: int) -> None:

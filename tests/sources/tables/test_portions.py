@@ -10,7 +10,7 @@ import xarray as xr
 
 import qcdstream as qs
 from qcdstream.sources.series import labelled
-from qcdstream.sources.tables import crew, scan, sort
+from qcdstream.sources.tables import pool, scan, sort
 
 
 @pytest.mark.parametrize("order", ["time", "station", "shuffled"])
@@ -19,7 +19,7 @@ def test_files_and_partitions_agree_with_one_frame(tmp_path, monkeypatch, order,
     monkeypatch.setattr(sort, "MEMORY_BYTES", 3000)
     monkeypatch.setattr(sort, "SEGMENT_BYTES", 3000)
     monkeypatch.setattr(labelled, "CHUNK_BYTES", 2000)
-    monkeypatch.setattr(crew, "TASKS_A_THREAD", 1)
+    monkeypatch.setattr(pool, "TASKS_A_THREAD", 1)
     random = np.random.default_rng(0)
     station = random.integers(23, size=700)
     frame = pd.DataFrame(
@@ -128,10 +128,10 @@ def test_files_of_many_series_are_read_a_few_at_a_time(tmp_path, monkeypatch):
         pd.DataFrame({"id": list("abcdefghij"), "time": day, "v": np.arange(10.0) + day}).to_parquet(
             tmp_path / f"{day}.parquet"
         )
-    waves, original = [], crew.Crew.run
+    waves, original = [], pool.ReaderPool.run
     monkeypatch.setattr(scan, "_IDS_A_WAVE", 50)
     monkeypatch.setattr(
-        crew.Crew,
+        pool.ReaderPool,
         "run",
         lambda self, task, items, *rest: waves.append(len(items)) or original(self, task, items, *rest),
     )

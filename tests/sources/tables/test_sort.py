@@ -18,7 +18,7 @@ def tiny_memory(monkeypatch, tmp_path):
     monkeypatch.setattr(base, "BATCH_CELLS", 400)
     monkeypatch.setattr(sort, "SEGMENT_BYTES", 3000)
     monkeypatch.setattr(sort, "MEMORY_BYTES", 5000)
-    monkeypatch.setattr(sort, "SIGNPOST_ROWS", 4)
+    monkeypatch.setattr(sort, "INDEX_STRIDE", 4)
     monkeypatch.setattr(blocks, "READINGS_AT_ONCE", 100)
     monkeypatch.setattr(labelled, "CHUNK_BYTES", 4000)
     (folder := tmp_path / "temporary").mkdir()

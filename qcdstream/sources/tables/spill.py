@@ -18,7 +18,7 @@ from qcdstream.store.folder import Folder
 
 @dataclass(frozen=True)
 class StoredColumns:
-    """Arrays of one length: at hand, or end to end in a file of some shelf."""
+    """Arrays of one length: at hand, or end to end in a file."""
 
     length: int
     dtypes: tuple[str, ...]
@@ -34,7 +34,7 @@ class StoredColumns:
         return self.length * sum(np.dtype(dtype).itemsize for dtype in self.dtypes)
 
 
-class Shelf:
+class Spill:
     def put(self, arrays: Sequence[np.ndarray]) -> StoredColumns:
         raise NotImplementedError
 
@@ -57,14 +57,14 @@ class Shelf:
         raise NotImplementedError
 
 
-class LocalShelf(Shelf):
+class LocalSpill(Spill):
     """For the threads of one process. A context manager: leaving it removes what went to disk."""
 
     def __init__(self, memory_bytes: int) -> None:
         self._room, self._lock, self._numbers = memory_bytes, threading.Lock(), itertools.count()
         self._folder: tempfile.TemporaryDirectory[str] | None = None
 
-    def __enter__(self) -> "LocalShelf":
+    def __enter__(self) -> "LocalSpill":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -104,7 +104,7 @@ class LocalShelf(Shelf):
 
 
 @dataclass(frozen=True)
-class SharedShelf(Shelf):
+class SharedSpill(Spill):
     """A file is named by the hash of its contents, so that tasks may run twice, and damage shows."""
 
     folder: Folder

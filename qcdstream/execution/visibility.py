@@ -22,7 +22,7 @@ def zarr_arrays_in(values: Any) -> list[Any]:
     return list(found.values())
 
 
-def is_seen(array: Any) -> bool:
+def is_visible(array: Any) -> bool:
     import zarr
 
     try:

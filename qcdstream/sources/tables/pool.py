@@ -11,7 +11,7 @@ from qcdstream.execution.progress import current_tracker, log, stage
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.execution.schedulers import ClusterRunner, ThreadRunner, in_this_process
 from qcdstream.sources.files.file import File
-from qcdstream.sources.tables.shelves import LocalShelf, SharedShelf, Shelf
+from qcdstream.sources.tables.spill import LocalSpill, SharedSpill, Spill
 from qcdstream.sources.tables.workplace import Workplace
 from qcdstream.store.folder import Folder
 
@@ -20,10 +20,10 @@ _MOST_THREADS = 4
 TASKS_A_THREAD = 16  # in one wave. The client holds the results of one wave at a time.
 
 
-class Crew:
+class ReaderPool:
     """Threads, unless a cluster is at hand whose workers can reach both the tables and a scratch folder."""
 
-    def __init__(self, workplace: Workplace, items: Sequence[Any], local: LocalShelf) -> None:
+    def __init__(self, workplace: Workplace, items: Sequence[Any], local: LocalSpill) -> None:
         self.local = local
         self.folder = _folder_for_workers(workplace, items)
         if self.folder and isinstance(workplace.runner, ClusterRunner):
@@ -42,8 +42,8 @@ class Crew:
     def wave(self) -> int:
         return TASKS_A_THREAD * self.n_threads
 
-    def passing_shelf(self) -> Shelf:
-        return SharedShelf(self.folder) if self.folder else self.local
+    def temporary_spill(self) -> Spill:
+        return SharedSpill(self.folder) if self.folder else self.local
 
     def run(self, function: Callable[..., Any], items: Sequence[Any], *args: Any) -> list[Any]:
         """`function(item, *args)` for each item, at the same time."""

@@ -9,20 +9,20 @@ from qcdstream.execution.schedulers import ClusterRunner
 from qcdstream.store.folder import Folder
 
 
-def check_reach(runner: Runner, folder: Folder, option: str) -> None:
+def check_workers_see(runner: Runner, folder: Folder, option: str) -> None:
     """Fail now if a worker does not see what this process writes to `folder`."""
     if not isinstance(runner, ClusterRunner):
         return
-    name = f"reach-{uuid.uuid4().hex}"
+    name = f"probe-{uuid.uuid4().hex}"
     folder.write(name, b"1")
     try:
-        blind = runner.failing(_sees, folder, name)
+        failing = runner.failing(_sees, folder, name)
     finally:
         with suppress(QcdstreamError):  # a job needs no right to delete
             (folder / name).remove()
-    if blind:
+    if failing:
         raise QcdstreamError(
-            f"The workers cannot reach {folder} ({blind[0]} does not see a file written there). "
+            f"The workers cannot reach {folder} ({failing[0]} does not see a file written there). "
             f"Set {option} to a shared file system or an object store."
         )
 
