@@ -35,10 +35,11 @@ from harness import GIB, Cost, in_turns
 from ingest import READINGS_A_DAY, SENSORS, VARIABLES, build_lake
 
 from qcdstream.settings.input import InputOptions
+from qcdstream.sources.description.source import TableSource
 from qcdstream.sources.open import resolve
 from qcdstream.sources.series.labelled import series_per_chunk
 from qcdstream.sources.tables.assemble import assemble
-from qcdstream.sources.tables.workplace import Workplace
+from qcdstream.sources.tables.resources import Resources
 
 START, STEP = np.datetime64("2024-01-01", "us"), np.timedelta64(86_400 // READINGS_A_DAY, "s")
 NAMES = pa.array([f"sensor-{number:05}" for number in range(SENSORS)])
@@ -99,7 +100,9 @@ class Lake:
 
 def ours(lake: Lake, scratch: str) -> float:
     options = InputOptions.parse({"series": "sensor", "time": "time"})
-    with assemble(resolve(lake.folder, options).items, options, "the lake", Workplace()) as assembly:
+    with assemble(
+        TableSource(resolve(lake.folder, options).items, options, "the lake"), Resources()
+    ) as assembly:
         return total(assembly.array.data, **assembly.compute_options)
 
 

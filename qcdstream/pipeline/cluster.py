@@ -74,7 +74,7 @@ def run_job(source: Any, settings: Settings) -> Outcome:
         source = list(source) if isinstance(source, Iterator) else source  # it may be read twice
 
         def attempt() -> Outcome:
-            series = read_series(source, settings, staging=space.staging, workplace=space.for_tables())
+            series = read_series(source, settings, staging=space.staging, resources=space.for_tables())
             return _carry_out(Plan.of(series, settings, space.runner.n_threads), space, run)
 
         try:

@@ -29,8 +29,8 @@ from qcdstream.settings.fit import FeatureOptions
 from qcdstream.settings.job import AssignSettings
 from qcdstream.slices import lengths
 from qcdstream.sources.columns.names import UnknownNameError
+from qcdstream.sources.columns.units import other_units
 from qcdstream.sources.files.file import reading_lazily
-from qcdstream.sources.formats.declared import other_units
 from qcdstream.sources.open import read_series
 from qcdstream.sources.series.labelled import ZONE
 from qcdstream.store.export import Target
@@ -154,7 +154,7 @@ def placing(
 def _read_as_fitted(
     result: xr.Dataset, source: Any, settings: AssignSettings, space: Workspace
 ) -> xr.DataArray:
-    stored, workplace = stored_settings(result), replace(space.for_tables(), lasting=lambda: None)
+    stored, resources = stored_settings(result), replace(space.for_tables(), lasting=lambda: None)
     given = {name: getattr(settings, name) for name in settings.model_fields_set}
     reading, columns = (
         {name: stored[name] for name in names if name in stored}
@@ -163,9 +163,9 @@ def _read_as_fitted(
     if any(value for name, value in columns.items() if name not in given):
         with suppress(UnknownNameError):  # this source names its columns otherwise
             return read_series(
-                source, settings.parse(reading | columns | given), staging=space.staging, workplace=workplace
+                source, settings.parse(reading | columns | given), staging=space.staging, resources=resources
             )
-    return read_series(source, settings.parse(reading | given), staging=space.staging, workplace=workplace)
+    return read_series(source, settings.parse(reading | given), staging=space.staging, resources=resources)
 
 
 def _timeline(series: xr.DataArray, result: xr.Dataset, settings: AssignSettings) -> Timeline:

@@ -21,7 +21,7 @@ from qcdstream.pca.fit import memory_needed
 from qcdstream.schema import known_units
 from qcdstream.settings.job import ExecutionOptions, Settings
 from qcdstream.slices import spans
-from qcdstream.sources.formats.declared import unit_in_name
+from qcdstream.sources.columns.units import unit_in_name
 from qcdstream.sources.series.labelled import ZONE
 from qcdstream.sources.series.rechunk import Slabs, whole_series
 from qcdstream.store.folder import Folder

@@ -9,7 +9,7 @@ from typing import Any
 
 from qcdstream.errors import QcdstreamError
 from qcdstream.execution.runner import Runner
-from qcdstream.sources.tables.workplace import Workplace
+from qcdstream.sources.tables.resources import Resources
 from qcdstream.store.folder import Folder
 from qcdstream.store.output import new_run_id
 from qcdstream.store.visibility import check_workers_see
@@ -46,8 +46,8 @@ class Workspace:
             check_workers_see(self.runner, self._temporary, "scratch")
         return self._temporary
 
-    def for_tables(self) -> Workplace:
-        return Workplace(self.runner, self._shared, self.lasting, self.kept)
+    def for_tables(self) -> Resources:
+        return Resources(self.runner, self._shared, self.lasting, self.kept)
 
     def _shared(self) -> Folder | None:
         """As `temporary`, or None where no scratch was given and the workers are on other machines."""

@@ -37,7 +37,7 @@ from qcdstream.sources.destination import (
 from qcdstream.sources.open import Source, read_arrays, read_tables
 from qcdstream.sources.series.labelled import NAME, SPACING, coordinate_name
 from qcdstream.sources.series.rechunk import regrouped_locally
-from qcdstream.sources.tables.workplace import Workplace
+from qcdstream.sources.tables.resources import Resources
 from qcdstream.store.editions import CONTENTS, SEAL, Draft, root_attributes, settle
 from qcdstream.store.folder import Folder
 from qcdstream.store.pinned import PinnedStore
@@ -56,12 +56,12 @@ class _ReadAgain(Exception):
 
 
 def append_to(
-    destination: Destination, source: Source, options: InputOptions, workplace: Workplace
+    destination: Destination, source: Source, options: InputOptions, resources: Resources
 ) -> xr.DataArray:
     folder = destination.folder
     stored = _against_newest(folder, lambda edition: _Stored.at(folder))
     options = stored.completed(options) if stored else options
-    arrived = _read(source, stored, options, destination, workplace)
+    arrived = _read(source, stored, options, destination, resources)
     check_has_times(arrived, arrived.attrs["source"])
     _against_newest(folder, lambda edition: _add(arrived, Draft(folder, edition), options))
     return open_stored(PinnedStore(folder))
@@ -129,7 +129,7 @@ class _Receiver(Destination):
 
 
 def _read(
-    source: Source, stored: _Stored | None, given: InputOptions, place: Destination, workplace: Workplace
+    source: Source, stored: _Stored | None, given: InputOptions, place: Destination, resources: Resources
 ) -> xr.DataArray:
     """A batch is too short to show the step, the strays or which columns vary, so the store settles those."""
     options, wide_open = given, dict[str, str]()
@@ -155,7 +155,7 @@ def _read(
     while True:
         try:
             if source.kind == "tables":
-                array = read_tables(source, options, lambda is_large: receiver, workplace)
+                array = read_tables(source, options, lambda is_large: receiver, resources)
             else:
                 array = read_arrays(source, options)
                 with regrouped_locally(array.data) as (values, is_local):

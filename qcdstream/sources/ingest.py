@@ -15,7 +15,7 @@ from qcdstream.sources.append import append_to
 from qcdstream.sources.destination import LOCALLY, Destination, how_read
 from qcdstream.sources.open import locations_in, read_arrays, read_tables, resolve
 from qcdstream.sources.series.rechunk import regrouped_locally
-from qcdstream.sources.tables.workplace import Workplace
+from qcdstream.sources.tables.resources import Resources
 from qcdstream.store.visibility import check_workers_see
 
 
@@ -54,23 +54,23 @@ def ingest(
         settings = IngestSettings.parse(options)
         destination = Destination(output, settings.storage_options, how_read(settings))
         resolved = resolve(source, settings)
-        with _workplace(settings, destination) as workplace:
+        with _resources(settings, destination) as resources:
             if append:
-                return append_to(destination, resolved, settings, workplace)
+                return append_to(destination, resolved, settings, resources)
             if resolved.kind == "tables":
-                return read_tables(resolved, settings, lambda is_large: destination, workplace)
+                return read_tables(resolved, settings, lambda is_large: destination, resources)
             array = read_arrays(resolved, settings)
             with regrouped_locally(array.data) as (values, is_local):
                 return destination.write(array.copy(deep=False, data=values), **(LOCALLY if is_local else {}))
 
 
 @contextmanager
-def _workplace(settings: IngestSettings, destination: Destination) -> Iterator[Workplace]:
+def _resources(settings: IngestSettings, destination: Destination) -> Iterator[Resources]:
     """Only a cluster that is named reads tables. One that merely happens to be active may lack this package."""
     if not (settings.scheduler or settings.workers):
-        yield Workplace()
+        yield Resources()
         return
     execution = ExecutionOptions.parse({"scheduler": settings.scheduler, "workers": settings.workers})
     with destination.beside() as scratch, connect(execution) as runner:
         check_workers_see(runner, scratch, "output")
-        yield Workplace(runner, lambda: scratch)
+        yield Resources(runner, lambda: scratch)

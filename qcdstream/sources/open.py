@@ -27,7 +27,7 @@ from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import is_frame
 from qcdstream.sources.formats.lakes import check_is_pinned, data_files, name_of, snapshots_read
 from qcdstream.sources.series.labelled import announce, held
-from qcdstream.sources.tables.workplace import Workplace
+from qcdstream.sources.tables.resources import Resources
 
 _ARRAY_FILES = ("zarr", "netcdf", "netcdf3", "npy")
 
@@ -73,7 +73,7 @@ def read_series(
     options: InputOptions,
     *,
     staging: Callable[[], str] | None = None,
-    workplace: Workplace | None = None,
+    resources: Resources | None = None,
 ) -> xr.DataArray:
     """As `open_series`. A table too large for memory goes to a store within the folder that `staging` returns."""
     resolved = resolve(source, options)
@@ -86,19 +86,20 @@ def read_series(
         folder = os.fspath((staging or _temporary_folder)()).rstrip("/")
         return Destination(f"{folder}/series.zarr", options.storage_options)
 
-    return read_tables(resolved, options, stage, workplace)
+    return read_tables(resolved, options, stage, resources)
 
 
 def read_tables(
     source: Source,
     options: InputOptions,
     place: Callable[[bool], Destination | None],
-    workplace: Workplace | None = None,
+    resources: Resources | None = None,
 ) -> xr.DataArray:
     # Late, so that opening a store does not wait for it.
+    from qcdstream.sources.description.source import TableSource
     from qcdstream.sources.tables.assemble import assemble
 
-    with assemble(source.items, options, source.name, workplace or Workplace()) as assembly:
+    with assemble(TableSource(source.items, options, source.name), resources or Resources()) as assembly:
         array = _with_metadata(assembly.array, options).assign_attrs(snapshots_read(source.items))
         if (destination := place(assembly.is_large)) is not None:
             return destination.write(array, **assembly.compute_options)

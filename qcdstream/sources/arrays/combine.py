@@ -17,7 +17,7 @@ from qcdstream.sources.arrays.cube import Cube, to_cube, without_declared_gaps
 from qcdstream.sources.arrays.regrid import ArrayReadings, on_shared_times, read_stamps, repeated_time
 from qcdstream.sources.columns.names import require
 from qcdstream.sources.columns.sentinels import blank_by_variable
-from qcdstream.sources.formats.declared import Declaration, DeclaredUnits
+from qcdstream.sources.columns.units import Declaration, DeclaredUnits
 from qcdstream.sources.series.angles import full_turn
 from qcdstream.sources.series.labelled import float_type, in_blocks
 

@@ -12,7 +12,7 @@ from qcdstream.errors import InputError
 from qcdstream.schema import known_units
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.names import listing
-from qcdstream.sources.formats.declared import other_units
+from qcdstream.sources.columns.units import other_units
 from qcdstream.sources.series.grid import Grid, build_grid
 from qcdstream.sources.series.labelled import SPACING, ZONE, coordinate_name, float_type, label, storable
 from qcdstream.sources.series.time_range import TimeRange, without_strays

@@ -10,7 +10,7 @@ import pyarrow as pa
 from qcdstream.locations import is_local
 from qcdstream.sources.files.file import File, reading
 from qcdstream.sources.formats.base import Origin, Table, Within, distinct_names, rows_per_batch
-from qcdstream.sources.formats.levels import stored_by_pandas
+from qcdstream.sources.formats.multiindex import stored_by_pandas
 
 
 class SchemaTable(Table):

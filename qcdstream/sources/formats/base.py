@@ -12,11 +12,11 @@ from qcdstream.errors import InputError
 from qcdstream.sources.columns.cells import in_plain_types, repeated
 from qcdstream.sources.columns.names import require
 from qcdstream.sources.columns.notices import warn
-from qcdstream.sources.formats.levels import Levels
+from qcdstream.sources.formats.multiindex import Levels
 from qcdstream.sources.series.time_range import TimeRange
 
 if TYPE_CHECKING:
-    from qcdstream.sources.formats.titles import TitleWatch
+    from qcdstream.sources.formats.sections import TitleWatch
 
 BATCH_CELLS = 4_000_000
 UNNAMED = "Unnamed: "  # begins the name of a column that has none, as in pandas

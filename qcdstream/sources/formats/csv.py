@@ -18,11 +18,9 @@ import pyarrow.csv
 from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.formats.base import UNNAMED, Heading, Origin, Table, Within, distinct_names, to_columns
-from qcdstream.sources.formats.head import Header, cell_kind
-from qcdstream.sources.formats.header import find_header, last_rows
-from qcdstream.sources.formats.sections import HeaderWatch
+from qcdstream.sources.formats.header import Header, cell_kind, find_header, last_rows
+from qcdstream.sources.formats.sections import HeaderWatch, TitleWatch
 from qcdstream.sources.formats.text import TextFile, count_of
-from qcdstream.sources.formats.titles import TitleWatch
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # likeliest first: commas may be decimal, spaces in dates
 _GLANCE = 50  # rows of data

@@ -14,10 +14,8 @@ from qcdstream.sources.columns.cells import spell_number
 from qcdstream.sources.columns.names import listing, require
 from qcdstream.sources.files.file import File, reading
 from qcdstream.sources.formats.base import Origin, Table, Within, distinct_names, to_columns
-from qcdstream.sources.formats.head import Header
-from qcdstream.sources.formats.header import find_header
-from qcdstream.sources.formats.sections import HeaderWatch
-from qcdstream.sources.formats.titles import TitleWatch
+from qcdstream.sources.formats.header import Header, find_header
+from qcdstream.sources.formats.sections import HeaderWatch, TitleWatch
 
 _HEAD_ROWS = 400
 

@@ -17,7 +17,7 @@ from qcdstream.sources.formats.base import (
     distinct_names,
     rows_per_batch,
 )
-from qcdstream.sources.formats.levels import flatten
+from qcdstream.sources.formats.multiindex import flatten
 
 
 class FrameTable(Table):

@@ -1,34 +1,127 @@
-"""Finding the row that names the columns, below any titles and above any units."""
+"""The header of a text file or a sheet: the rows that name the columns, below any titles and above any units."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import combinations, repeat, zip_longest
 from typing import TypeVar
 
 from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.names import (
+    GAP_WORDS,
     names_id,
     names_time,
+    names_variable,
     plain,
+    tidy,
     time_part,
 )
-from qcdstream.sources.formats.head import (
-    COLUMNS_SEEN,
-    DATE,
-    NUMBER,
-    Body,
-    Header,
-    Row,
-    cell_kind,
-    column_names,
-    is_unit,
-    reach,
-    units_among,
-)
-from qcdstream.sources.formats.layers import layered_header
+from qcdstream.sources.columns.units import measure
+from qcdstream.sources.formats.base import UNNAMED
+from qcdstream.sources.formats.multiindex import Levels, flatten
 
+Row = Sequence[str]
+
+NUMBER = re.compile(r"[-+−(]?[$€£]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?\s?[%$€£)]?")
+DATE = re.compile(
+    r"(\w{3,9},? )?(\d{1,4}([-/.] ?)\d{1,2}\3\d{1,4}|\d{4}-(\d\d$|W\d)|\d{4}-?Q\d|\d{1,2}:\d\d|\d{8}T\d|\d{4} ?UTC"
+    r"|\d{1,2}[-. ]+[^\W\d]{3,9}[-., ]+\d\d|[^\W\d]{3,9}\.? \d{1,2},? \d{4})"
+)
+_UNIT = re.compile(r"[(\[].*[)\]]|.*[%°µ/].*|deg.*|[CFKVAWm]|hPa|kPa|mm|kWh?|ppm|ppb|UTC", re.IGNORECASE)
+COLUMNS_SEEN = 300
 T = TypeVar("T")
+_LONGEST_UNIT = 6  # 'temp (°C)' is a name
+
+
+@dataclass(frozen=True)
+class Header:
+    names: list[str]
+    first_row: int  # of the data
+    rows: Sequence[Row] = ()  # those that name the columns
+    levels: Levels | None = None
+    has_row_names: bool = False  # in a first column that the header leaves out
+    units: dict[str, str] = field(default_factory=dict)  # by column
+
+
+def column_names(cells: Row) -> list[str]:
+    names = [" ".join(tidy(cell).split()) or f"{UNNAMED}{index}" for index, cell in enumerate(cells)]
+    return [names[0].lstrip("# ") or names[0], *names[1:]]
+
+
+@lru_cache(maxsize=2**14)
+def cell_kind(cell: str, gaps: frozenset[str] = GAP_WORDS) -> str:
+    if cell.casefold() in gaps:
+        return "gap"
+    return "date" if DATE.match(cell) else "number" if NUMBER.fullmatch(cell) else "text"
+
+
+def is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell))
+
+
+def units_among(rows: Sequence[Row], names: Sequence[str]) -> dict[str, str]:
+    """The unit of each column, from the likeliest of the rows between a header and its data."""
+
+    def merit(row: Row) -> int:
+        return sum(is_unit(cell) or measure(cell).is_known for cell in row[:COLUMNS_SEEN] if cell)
+
+    if not merit(row := max(rows, key=merit, default=())):
+        return {}
+    return {name: cell for name, cell in zip(names, row, strict=False) if cell_kind(cell) != "gap"}
+
+
+class Body:
+    """What the rows of data look like."""
+
+    def __init__(self, rows: Sequence[Row], missing_values: Sequence[str]) -> None:
+        rows = rows[:: max(1, len(rows) // 40)]
+        self.gaps = GAP_WORDS.union(map(str.casefold, missing_values)) if missing_values else GAP_WORDS
+        reaches = sorted(map(reach, rows))
+        self.width = reaches[len(reaches) * 3 // 4]
+        self.kinds = {}
+        columns = zip_longest(*(row[: min(self.width, COLUMNS_SEEN)] for row in rows), fillvalue="")
+        for column, cells in enumerate(columns):
+            seen = Counter(map(cell_kind, cells, repeat(self.gaps)))
+            del seen["gap"]
+            if seen and (kind := seen.most_common(1)[0][0]) != "text":
+                self.kinds[column] = kind
+
+    def columns_of(self, kind: str) -> list[int]:
+        return [column for column, found in self.kinds.items() if found == kind]
+
+    def kind(self, cell: str) -> str:
+        return cell_kind(cell, self.gaps)
+
+    def compare(self, row: Row) -> tuple[int, int]:
+        """How many cells agree with their columns of numbers or dates, and how many clash."""
+        pairs = [(self.kind(row[column]), kind) for column, kind in self.kinds.items() if column < len(row)]
+        agree = sum(found == kind for found, kind in pairs)
+        return agree, sum(found != "gap" for found, _ in pairs) - agree
+
+    def first_clean(self, rows: Sequence[Row]) -> int | None:
+        for least in (len(self.kinds) // 2 + 1, 1):
+            for index, row in enumerate(rows):
+                agree, clash = self.compare(row)
+                if agree >= least and not clash and not row[0].startswith("#"):
+                    return index
+        return None
+
+    def is_full(self, row: Row) -> bool:
+        return reach(row) >= self.width - 1 and sum(map(bool, row)) >= max(
+            0.6 * self.width, min(self.width - 1, 2)
+        )
+
+    def is_units(self, row: Row) -> bool:
+        agree, clash = self.compare(row)
+        return not agree and clash > 0 and (len(self.kinds) > 1 or bool(units_among([row], row)))
+
+
+def reach(row: Row) -> int:
+    return next((index for index in range(len(row), 0, -1) if row[index - 1]), 0)
 
 
 def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Header:
@@ -158,3 +251,69 @@ def _lies_far(cell: str, column: Sequence[str]) -> bool:
 def _are_row_names(rows: Sequence[Row]) -> bool:
     """R writes the row numbers in a first column that the header leaves out."""
     return all(row[0] == str(number) and row[-1] for number, row in enumerate(rows[:-1], 1)) and len(rows) > 2
+
+
+def layered_header(rows: Sequence[Row], at: int, body: Body) -> Header | None:
+    """If the names in row `at` repeat, and rows beside it tell them apart."""
+    names = [cell for cell in rows[at] if cell]
+    if len(set(names)) == len(names) or not body.columns_of("number"):
+        return None
+    stop = next((index for index in range(at + 1, len(rows)) if _is_data(rows[index], body)), len(rows))
+    near = range(max(0, at - 2), min(stop, at + 4))
+    width = max(reach(rows[index]) for index in near)
+    padded = {index: [*rows[index][:width], *[""] * (width - len(rows[index]))] for index in near}
+    # pandas gives the names of the index a row of their own, below those of the levels.
+    last = padded[near[-1]]
+    index_names = last[: reach(last)] if near[-1] > at and 2 * reach(last) < width else []
+    n_keys = len(index_names) or _count_keys(list(padded.values()), rows[at][0], body)
+    labels = {index: row[n_keys:] for index, row in padded.items() if _holds_labels(row[n_keys:])}
+    repeating = [index for index, row in labels.items() if len(set(_filled_forward(row))) < len(row)]
+    for chosen in (group for size in (2, 3) for group in combinations(repeating, size) if at in group):
+        *upper, lowest = (labels[index] for index in chosen)
+        columns: list[Row] = list(zip(*map(_filled_forward, upper), lowest, strict=True))
+        for column in body.columns_of("date"):
+            if n_keys <= column < width:  # a time among the values has a single label
+                columns[column - n_keys] = [_name_of_key([row[column] for row in padded.values()]) or "time"]
+        if len(set(map(tuple, columns))) == len(columns):
+            corner = [[padded[index][key] for index in chosen] for key in range(n_keys)]
+            keys = index_names or [
+                _name_of_key(cells) or max(cells) * (key > 0) for key, cells in enumerate(corner)
+            ]
+            level_names = [cell * (cell not in keys) for cell in corner[0]] if corner else [""] * len(chosen)
+            flat, levels = flatten(level_names, columns)
+            header_rows = [rows[index][: reach(rows[index])] for index in near]
+            return Header(column_names([*keys, *flat]), near[-1] + 1, header_rows, levels)
+    return None
+
+
+def _is_data(row: Row, body: Body) -> bool:
+    """Where there are dates, only they tell: the labels may be numbers."""
+    if dated := body.columns_of("date"):
+        return any(body.kind(cell) == "date" for cell in row[: dated[0] + 1])
+    agree, clash = body.compare(row)
+    return agree > 0 and not clash
+
+
+def _count_keys(rows: Sequence[Row], corner: str, body: Body) -> int:
+    """The columns before the values."""
+    count = body.columns_of("number")[0]
+    while count < len(rows[0]) - 1 and _name_of_key([row[count] for row in rows]):
+        count += 1
+    return count or int(not corner or names_id(corner) or names_variable(corner))
+
+
+def _holds_labels(cells: Row) -> bool:
+    are_units = all(is_unit(cell) and len(cell) <= _LONGEST_UNIT for cell in cells if cell)
+    return not are_units and bool(cells[0])
+
+
+def _filled_forward(cells: Row) -> list[str]:
+    """A merged cell has its label in the first of its columns."""
+    filled = list(cells)
+    for index in range(1, len(filled)):
+        filled[index] = filled[index] or filled[index - 1]
+    return filled
+
+
+def _name_of_key(cells: Row) -> str:
+    return next((cell for cell in cells if len(cell) > 2 and (names_time(cell) or time_part(cell))), "")

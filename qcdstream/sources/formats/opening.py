@@ -13,8 +13,8 @@ from qcdstream.sources.formats.base import Heading, Origin, Table, is_lazy_polar
 from qcdstream.sources.formats.csv import TextTable
 from qcdstream.sources.formats.excel import ExcelTable
 from qcdstream.sources.formats.frames import FrameTable
+from qcdstream.sources.formats.json import JsonTable
 from qcdstream.sources.formats.parquet import ParquetTable
-from qcdstream.sources.formats.records import JsonTable
 from qcdstream.sources.formats.snapshot import SnapshotFile, SnapshotTable
 from qcdstream.sources.formats.text import TextFile
 

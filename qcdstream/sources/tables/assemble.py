@@ -2,7 +2,7 @@
 
 import itertools
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,22 +13,18 @@ import xarray as xr
 
 from qcdstream.errors import InputError, raise_alone, warn
 from qcdstream.execution.progress import stage
-from qcdstream.settings.input import InputOptions
-from qcdstream.sources.columns.cells import as_text
-from qcdstream.sources.columns.names import listing, match, not_found
-from qcdstream.sources.columns.notices import holding_warnings
-from qcdstream.sources.formats.declared import Declaration, DeclaredUnits, unit_in_name
+from qcdstream.sources.description.source import TableSource
 from qcdstream.sources.series.angles import full_turn, warn_if_it_wraps
 from qcdstream.sources.series.grid import build_grid, floor_to
 from qcdstream.sources.series.labelled import announce, float_type, from_tasks, label, series_per_chunk
 from qcdstream.sources.series.time_range import TimeRange, without_strays
 from qcdstream.sources.tables.blocks import ArrayAxes, BlockBuilder, RepeatsError, TimeAxis
-from qcdstream.sources.tables.conventions import SourceTables, settle
 from qcdstream.sources.tables.inventory import DistinctTimes
+from qcdstream.sources.tables.outcome import found_variables, given_variables, variable_units
 from qcdstream.sources.tables.regroup import Segments
+from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.tables.review import check_scan, describe, explain_repeats
 from qcdstream.sources.tables.scan import Scan, scanned
-from qcdstream.sources.tables.workplace import Workplace
 from qcdstream.store.blocks import BlockStore
 from qcdstream.timestep import DAY, Step, is_dates
 
@@ -45,13 +41,11 @@ class Assembly:
 
 
 @contextmanager
-def assemble(
-    items: Sequence[tuple[Any, Any]], options: InputOptions, source: str, workplace: Workplace
-) -> Iterator[Assembly]:
+def assemble(tables: TableSource, resources: Resources) -> Iterator[Assembly]:
     """Read the tables. The caller computes the array once; what that showed is reported on leaving."""
-    tables = SourceTables(items, options, source)
-    with scanned(tables, workplace) as (scan, segments):
-        variables = _given_variables(scan) if options.variables else _found_variables(scan)
+    options, source = tables.options, tables.name
+    with scanned(tables, resources) as (scan, segments):
+        variables = given_variables(scan) if options.variables else found_variables(scan)
         check_scan(scan, variables)
         ids, inventory = scan.found.ids.names(), scan.inventory
         axes = ArrayAxes(
@@ -68,7 +62,7 @@ def assemble(
         segments = segments.regrouped(per_block, pool)
         post = BlockStore(pool.folder / f"notes-{uuid.uuid4().hex}") if pool.folder else None
         builder = BlockBuilder(segments, axes, tables.plain_options(), post)
-        found = scan.found.coordinates.coordinates(len(ids), variables, scan.conventions.numbers)
+        found = scan.found.coordinates.coordinates(len(ids), variables, scan.description.numbers)
         coordinates = {scan.found.variables.label(key): values for key, values in found.items()}
         values = from_tasks(builder.build, axes.shape, axes.dtype)
         zone = options.timezone or ("UTC" if scan.parser and scan.parser.gives_utc else None)
@@ -80,7 +74,7 @@ def assemble(
             coordinates,
             source,
             zone,
-            _units(scan, variables),
+            variable_units(scan, variables),
         )
         try:
             with stage("Assembling the series") if values.npartitions > 1 else nullcontext():
@@ -93,72 +87,12 @@ def assemble(
     announce(array, reading, sum(builder.gaps.values()) / array.size)
 
 
-def _given_variables(scan: Scan) -> dict[str, str]:
-    """The name of each variable that the option asks for, by its key."""
-    names, layout, wanted = (
-        scan.found.variables,
-        scan.conventions.layout,
-        scan.tables.options.variables or [],
-    )
-    by_cell = layout.variable or scan.conventions.names_variable
-    keys = {names.label(key) if by_cell else key: key for key in scan.inventory.stocks}
-    # In a wide table they may have chosen columns, and so series.
-    by_column = layout.wide and not layout.variable_name and not by_cell
-    chosen = match(wanted, list(names.offered if by_column else keys))
-    if absent := [name for name, entry in chosen.items() if entry is None]:
-        raise not_found(absent[0], list(names.offered), "variables", scan.tables.name)
-    if by_column:
-        return keys
-    if len(set(chosen.values())) < len(chosen):
-        raise InputError(f"A variable is given twice among {listing(chosen)}. Give each once.")
-    return {keys[str(entry)]: name for name, entry in chosen.items()}
-
-
-def _found_variables(scan: Scan) -> dict[str, str]:
-    found = [key for key, stock in scan.inventory.stocks.items() if stock.filled]
-    if not found:
-        with holding_warnings():  # they have been given
-            preview = settle(scan.tables)[1]
-        worded = [name for name in scan.found.variables.unused if name in preview.table.columns]
-        cells = [(name, max(as_text(preview.rows[name][:20]).to_pylist())) for name in worded[-1:]]
-        example = "".join(f" {name!r} holds words such as {cell[:40]!r}." for name, cell in cells)
-        raise InputError(
-            f"Found no readings in {scan.tables.name}, read as {scan.conventions.layout}. Its columns are "
-            f"{listing(preview.table.columns)}.{example} Give series, time and variables, or delimiter and header_row."
-        )
-    # A number that never changes within a series, such as its latitude, describes the series.
-    varying = [key for key in found if not scan.found.coordinates.is_constant(key)]
-    return {key: scan.found.variables.label(key) for key in varying or found}
-
-
-def _units(scan: Scan, variables: dict[str, str]) -> dict[str, str]:
-    """By the variable's name, from all that tells of them: headers, columns of units, cells and former names."""
-    found, names, units = scan.found, scan.found.variables, DeclaredUnits()
-
-    def see(key: str | None, unit: str, where: str) -> None:
-        if unit and key in variables:
-            units.see(Declaration(variables[key], variables[key], unit, where))
-
-    for declared in found.declared.settled():
-        key = names.known_key(declared.variable) or declared.key
-        if scan.conventions.layout.wide:
-            named = declared.key.partition("\0")[0]
-            key = (names.of_cell(named) or "") if named else next(iter(variables))
-        see(key, declared.unit, declared.where)
-    for key in variables:
-        see(key, found.evidence.units.unit_of(key), "the cells")
-    keys = {name: key for key, name in variables.items()}
-    for old in sorted(found.renames_used):
-        see(keys.get(scan.tables.options.rename[old]), unit_in_name(old), f"the name {old!r}")
-    return {declared.variable: declared.unit for declared in units.settled()}
-
-
 def _turns(scan: Scan, segments: Segments, variables: dict[str, str]) -> dict[str, np.ndarray]:
     """Which readings are directions: by the name of their variable, or in a wide table of their column."""
     ids, found = scan.found.ids.names(), {}
     for key, name in variables.items():
         turns = np.full(len(ids), full_turn(name) or 0.0)
-        if scan.conventions.layout.wide and not turns.any():
+        if scan.description.layout.wide and not turns.any():
             turns = np.array(
                 [full_turn(column) or 0.0 if "wind" in column.lower() else 0.0 for column in ids]
             )
@@ -166,7 +100,7 @@ def _turns(scan: Scan, segments: Segments, variables: dict[str, str]) -> dict[st
         parts = (part for part in segments if key in part.values)
         if not turns.any():
             for part in itertools.islice(parts, 1):
-                is_nameless = scan.conventions.layout.wide and not scan.conventions.names_variable
+                is_nameless = scan.description.layout.wide and not scan.description.names_variable
                 warn_if_it_wraps(name, part.values[key][:_MOST_JUDGED], is_nameless=is_nameless)
             continue
         beyond = (

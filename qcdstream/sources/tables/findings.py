@@ -1,7 +1,7 @@
-"""What reading shows of a source, and how the findings of its portions, read apart, add up to those of one pass.
+"""What reading shows of a source, and how the findings of its splits, read apart, add up to those of one pass.
 
-A portion is read on `Premises`: what the tables before it had shown when its task began. It notes which of them it
-relied on. Findings are added in the order of the source. A portion that would now be read otherwise is read again.
+A split is read on `Assumptions`: what the tables before it had shown when its task began. It notes which of them it
+relied on. Findings are added in the order of the source. A split that would now be read otherwise is read again.
 """
 
 from dataclasses import dataclass, field
@@ -11,9 +11,8 @@ import numpy as np
 from qcdstream.settings.input import ColumnOptions
 from qcdstream.sources.columns.names import names_id, names_variable
 from qcdstream.sources.columns.numbers import NumberEvidence
-from qcdstream.sources.columns.units import UnitLedger
-from qcdstream.sources.formats.declared import DeclaredUnits
-from qcdstream.sources.tables.conventions import Conventions
+from qcdstream.sources.columns.units import DeclaredUnits, UnitLedger
+from qcdstream.sources.description.model import Description
 from qcdstream.sources.tables.ids import SeriesCoordinates, SeriesNumbers
 from qcdstream.sources.tables.inventory import Inventory
 from qcdstream.sources.tables.variables import KnownColumns, VariableNames, VariableRecord
@@ -23,7 +22,7 @@ from qcdstream.timestep import Step
 
 
 @dataclass(frozen=True)
-class Premises:
+class Assumptions:
     columns: KnownColumns = field(default_factory=KnownColumns)
     units: UnitLedger = field(default_factory=UnitLedger)
     repeated: frozenset[RepeatedReading] = frozenset()
@@ -31,15 +30,15 @@ class Premises:
 
 
 class Findings:
-    """Of one portion, whose series are numbered from 0."""
+    """Of one split, whose series are numbered from 0."""
 
-    def __init__(self, conventions: Conventions, resample: Step | None, premises: Premises) -> None:
-        self.parser = TimeParser(conventions.times, premises.repeated) if conventions.times else None
+    def __init__(self, description: Description, resample: Step | None, assumptions: Assumptions) -> None:
+        self.parser = TimeParser(description.times, assumptions.repeated) if description.times else None
         self.ids = SeriesNumbers()
-        self.coordinates = SeriesCoordinates(premises.varying)
+        self.coordinates = SeriesCoordinates(assumptions.varying)
         self.inventory = Inventory(resample)
         self.record = VariableRecord()
-        self.evidence = NumberEvidence(units=premises.units.continued())
+        self.evidence = NumberEvidence(units=assumptions.units.continued())
         self.declared = DeclaredUnits()
         self.flags: dict[str, None] = {}
         self.renames_used: set[str] = set()
@@ -49,15 +48,15 @@ class Findings:
 
 
 class SourceFindings(Findings):
-    """Of all the portions so far."""
+    """Of all the splits so far."""
 
-    def __init__(self, conventions: Conventions, resample: Step | None, options: ColumnOptions) -> None:
-        super().__init__(conventions, resample, Premises())
+    def __init__(self, description: Description, resample: Step | None, options: ColumnOptions) -> None:
+        super().__init__(description, resample, Assumptions())
         self.variables = VariableNames(options, self.renames_used, KnownColumns(), self.record)
-        self._is_wide = conventions.layout.wide
+        self._is_wide = description.layout.wide
 
-    def premises(self, *, with_varying: bool) -> Premises:
-        return Premises(
+    def assumptions(self, *, with_varying: bool) -> Assumptions:
+        return Assumptions(
             self.variables.known.copy(),
             self.evidence.units.continued(),
             frozenset(self.parser.repeated if self.parser else ()),
@@ -74,7 +73,7 @@ class SourceFindings(Findings):
         return [name for name in dict.fromkeys([*likely, *unused]) if name not in self.flags]
 
     def admits(self, later: Findings) -> bool:
-        """Whether the next portion was read just as it would be now."""
+        """Whether the next split was read just as it would be now."""
         return (
             self.evidence.units.admits(later.evidence.units)
             and (self.parser is None or later.parser is None or self.parser.admits(later.parser))
@@ -82,7 +81,7 @@ class SourceFindings(Findings):
         )
 
     def add(self, later: Findings) -> np.ndarray:
-        """Gives the final number of each series of the portion."""
+        """Gives the final number of each series of the split."""
         if self.parser and later.parser:
             self.parser.add(later.parser)
         numbers = self.ids.add(later.ids, are_headers=self._is_wide)

@@ -42,7 +42,7 @@ class DistinctTimes:
 
 
 @dataclass
-class Stock:
+class VariableCounts:
     """Of one variable."""
 
     holders: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # the series that have rows of it
@@ -62,7 +62,7 @@ class Inventory:
     def __init__(self, resample: Step | None) -> None:
         self.times = DistinctTimes()  # starts of steps when resampling, which bounds their number
         self.sentinels = SentinelWatch()
-        self.stocks: dict[str, Stock] = {}
+        self.stocks: dict[str, VariableCounts] = {}
         self._sizes = np.zeros(0, np.int64)
         self._resample = resample
         self.n_bytes = 0
@@ -106,8 +106,8 @@ class Inventory:
     def sizes(self, n_series: int) -> np.ndarray:
         return _with_room(self._sizes, n_series)[:n_series]
 
-    def _stock(self, name: str) -> Stock:
-        stock = self.stocks.setdefault(name, Stock())
+    def _stock(self, name: str) -> VariableCounts:
+        stock = self.stocks.setdefault(name, VariableCounts())
         if len(stock.holders) < len(self._sizes):
             stock.holders = np.append(stock.holders, np.zeros(len(self._sizes) - len(stock.holders), bool))
         return stock

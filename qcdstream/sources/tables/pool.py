@@ -11,8 +11,8 @@ from qcdstream.execution.progress import current_tracker, log, stage
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.execution.schedulers import ClusterRunner, ThreadRunner, in_this_process
 from qcdstream.sources.files.file import File
+from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.tables.spill import LocalSpill, SharedSpill, Spill
-from qcdstream.sources.tables.workplace import Workplace
 from qcdstream.store.folder import Folder
 
 # Each thread holds a batch or a block, so their number must not follow a large machine's.
@@ -23,13 +23,13 @@ TASKS_A_THREAD = 16  # in one wave. The client holds the results of one wave at 
 class ReaderPool:
     """Threads, unless a cluster is at hand whose workers can reach both the tables and a scratch folder."""
 
-    def __init__(self, workplace: Workplace, items: Sequence[Any], local: LocalSpill) -> None:
+    def __init__(self, resources: Resources, items: Sequence[Any], local: LocalSpill) -> None:
         self.local = local
-        self.folder = _folder_for_workers(workplace, items)
-        if self.folder and isinstance(workplace.runner, ClusterRunner):
-            self.runner: Runner = workplace.runner
-            self.compute_options: dict[str, Any] = {"scheduler": workplace.runner.client.get}
-            self.n_threads = max(_MOST_THREADS, sum(workplace.runner.client.nthreads().values()))
+        self.folder = _folder_for_workers(resources, items)
+        if self.folder and isinstance(resources.runner, ClusterRunner):
+            self.runner: Runner = resources.runner
+            self.compute_options: dict[str, Any] = {"scheduler": resources.runner.client.get}
+            self.n_threads = max(_MOST_THREADS, sum(resources.runner.client.nthreads().values()))
         else:
             self.runner = threads = _FewThreads()
             self.compute_options, self.n_threads = {"scheduler": threads.scheduler}, _MOST_THREADS
@@ -104,8 +104,8 @@ def uncounted() -> Iterator[None]:
         current_tracker.reset(token)
 
 
-def _folder_for_workers(workplace: Workplace, items: Sequence[Any]) -> Folder | None:
-    runner = workplace.runner
+def _folder_for_workers(resources: Resources, items: Sequence[Any]) -> Folder | None:
+    runner = resources.runner
     if not isinstance(runner, ClusterRunner):
         return None
     if not all(isinstance(item, File) or hasattr(type(item), "npartitions") for item in items):
@@ -114,7 +114,7 @@ def _folder_for_workers(workplace: Workplace, items: Sequence[Any]) -> Folder | 
     if files and (blind := runner.failing(_sees, files, [file.version() for file in files])):
         log.info("The tables are read by the client, as %s does not see them", blind[0])
         return None
-    if (folder := workplace.shared()) is None:
+    if (folder := resources.shared()) is None:
         log.info("The tables are read by the client. For the workers to read them, give a shared scratch")
     return folder
 

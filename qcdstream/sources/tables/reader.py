@@ -1,7 +1,8 @@
-"""Batches of rows to readings."""
+"""Batches of rows to readings. Blank rows, notes and totals are left out, but never a reading in silence."""
 
+import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,31 +11,37 @@ import pyarrow.compute as pc
 
 from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.columns.cells import as_labels, decoded, factorize
+from qcdstream.sources.columns.cells import LETTER, as_labels, as_text, decoded, factorize, is_gap, matches
 from qcdstream.sources.columns.flags import are_bad
 from qcdstream.sources.columns.names import listing
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.numbers import NumberReader
+from qcdstream.sources.columns.units import are_quantities
+from qcdstream.sources.description.model import Description
+from qcdstream.sources.description.roles import Roles
+from qcdstream.sources.description.source import Batch
 from qcdstream.sources.formats.base import UNNAMED, Table
 from qcdstream.sources.series.time_range import TimeRange
-from qcdstream.sources.tables.clutter import check_nameless, check_timeless, untimed_notes
-from qcdstream.sources.tables.conventions import Batch, Conventions
 from qcdstream.sources.tables.findings import Findings
 from qcdstream.sources.tables.ids import RowCounter
-from qcdstream.sources.tables.roles import Roles
 from qcdstream.sources.tables.sort import Readings
 from qcdstream.sources.tables.variables import KnownColumns, VariableNames
 
+_SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|totale|sum|summe|gesamt|mean|average|avg|min|max)\b", re.IGNORECASE
+)
+_FEW_ROWS = 5
+
 
 class BatchReader:
-    """Takes the batches of a portion in order, and notes in `found` what spans them."""
+    """Takes the batches of a split in order, and notes in `found` what spans them."""
 
     _numbers: NumberReader
 
     def __init__(
         self,
         options: InputOptions,
-        conventions: Conventions,
+        description: Description,
         window: TimeRange,
         found: Findings,
         known: KnownColumns,
@@ -46,7 +53,7 @@ class BatchReader:
             found.coordinates,
         )
         self.variables = VariableNames(options, found.renames_used, known.copy(), found.record)
-        self._conventions, self._window, self._bad_flags = conventions, window, options.bad_flags
+        self._description, self._window, self._bad_flags = description, window, options.bad_flags
         self._counters: dict[frozenset[str], RowCounter] = defaultdict(RowCounter)
         self._table: Table | None = None
         self._keys: dict[str, str] = {}  # of the current table's columns
@@ -59,7 +66,7 @@ class BatchReader:
         if batch.table is not self._table:
             self._begin(batch)
         batch = self._without_bad(batch)
-        for readings in (self._wide if self._conventions.layout.wide else self._long)(batch, stamps):
+        for readings in (self._wide if self._description.layout.wide else self._long)(batch, stamps):
             if self.parser is None:
                 readings.stamps = self._counters[frozenset(readings.values)].advance(readings.series)
                 readings = readings.take(self._window.holds(readings.stamps))
@@ -78,11 +85,11 @@ class BatchReader:
             self.found.dialect = table.dialect
         self._table, self._cell_spellings = table, {}
         self._numbers = NumberReader(
-            self._conventions.numbers, table.delimiter, table.name, self.found.evidence
+            self._description.numbers, table.delimiter, table.name, self.found.evidence
         )
         self._numbers.learn_from(batch.rows[name] for name in roles.values)
         columns = (
-            [] if self._conventions.layout.wide else [*dict.fromkeys([*roles.described, *roles.optional])]
+            [] if self._description.layout.wide else [*dict.fromkeys([*roles.described, *roles.optional])]
         )
         self._keys = self.variables.of_columns(table, columns, _only_id(batch))
         self.found.one_variable_a_table &= len(roles.values) <= 1
@@ -129,7 +136,7 @@ class BatchReader:
                 columns.append(name)
         named = batch.table.origin.fields.get("variable")
         variable = (
-            self.variables.of_cell(named) if named else self._conventions.layout.variable_name or "value"
+            self.variables.of_cell(named) if named else self._description.layout.variable_name or "value"
         )
         if variable and columns:
             series = np.repeat(np.array(self.ids.of_headers(columns), np.int32), len(stamps))
@@ -199,3 +206,72 @@ def _only_id(batch: Batch) -> str:
         return batch.table.origin.fields.get("series", batch.table.origin.stem)
     ids = as_labels(batch.rows[batch.roles.series[0]][:500]).unique()
     return str(ids[0].as_py()) if len(ids) == 1 else ""
+
+
+def have_numbers(batch: pa.Table, columns: Sequence[str]) -> np.ndarray:
+    found = np.zeros(len(batch), bool)
+    for name in columns:
+        if found.all():
+            break
+        text = as_text(batch[name])
+        found |= matches(text, r"^[^\pL]*\d[^\pL]*([eE][-+]?\d+)?$")
+        if not found.all() and matches(text, rf"\d ?{LETTER}").any():
+            found |= are_quantities(text) & matches(text, r"\d[., °]")
+    return found
+
+
+def check_timeless(batch: Batch, rows: np.ndarray) -> None:
+    """The `rows` whose time cannot be read are left out. Object if that loses readings."""
+    odd, time, where = batch.rows.filter(rows), batch.roles.time, batch.table.name
+    odd = odd.filter(have_numbers(odd, batch.roles.values))
+    if not len(odd):
+        return
+    count, total = len(odd), len(rows)
+    if batch.table.readings and len(time) > 1:  # the last came from the header, and made many rows of one
+        *time, label = time
+        count, total = (-(-n // len(as_text(odd[label]).unique())) for n in (count, total))
+    cells = [as_text(odd[name]) for name in time]
+    spelled = pc.utf8_trim_whitespace(pc.binary_join_element_wise(*cells, " "))
+    blank = np.logical_and.reduce([is_gap(text) for text in cells])
+    wrong = [text for text in spelled.filter(~blank).unique().to_pylist() if not _SUMMARY.match(text)]
+    column = " + ".join(map(repr, time))
+    if wrong:
+        raise InputError(
+            f"Cannot read {wrong[0][:80]!r}, in the column {column} of {where}, as a time in the way of the others. "
+            "Mend it, or give date_order or time_format."
+        )
+    if count > max(_FEW_ROWS, total / 20):
+        raise InputError(
+            f"{count:,} rows of {where} have readings but no time in the column {column}. "
+            "Fill it in, or give another column as time."
+        )
+    warn(f"Left out {count:,} of the rows of {where}, for having numbers but no time in the column {column}.")
+
+
+def check_nameless(batch: Batch, rows: np.ndarray, keys: list[str]) -> None:
+    if count := int(have_numbers(batch.rows.filter(rows), batch.roles.values).sum()):
+        raise InputError(
+            f"The column {' + '.join(map(repr, keys))} of {batch.table.name} is blank in {count:,} of the rows with "
+            "readings. Fill it in. pandas blanks the id 'NA' unless it is given keep_default_na=False."
+        )
+
+
+def untimed_notes(batch: Batch) -> np.ndarray:
+    """Without a time column every row is a step, so only notes and trailing blank rows go."""
+    values = batch.roles.values
+    empty = ~have_numbers(batch.rows, values)
+    if not empty.any():
+        return empty
+    odd = batch.rows.filter(empty)
+    worded = np.logical_or.reduce([~is_gap(as_text(odd[name])) for name in values])
+    blank = np.logical_and.reduce([~matches(as_text(column), ".") for column in odd.columns])
+    rows = np.flatnonzero(empty)
+    trailing = rows > np.flatnonzero(~empty).max(initial=-1)
+    header = np.logical_and.reduce([np.asarray(pc.equal(as_text(odd[name]), name)) for name in values])
+    if len(odd.columns) == len(values) and (kept := int((blank & ~trailing).sum())):
+        warn(
+            f"{batch.table.name} has no time column, so its {kept:,} empty rows were taken as gaps. "
+            "Remove them if they are only spacing."
+        )
+    empty[rows] = header | (trailing & (blank | (worded & (trailing.sum() <= _FEW_ROWS))))
+    return empty

@@ -17,7 +17,7 @@ def check_scan(scan: Scan, variables: dict[str, str]) -> None:
     _check_times(scan)
     _check_options(scan)
     scan.inventory.sentinels.warn(list(variables), list(variables.values()))
-    layout, found = scan.conventions.layout, scan.found
+    layout, found = scan.description.layout, scan.found
     if not layout.wide and not (layout.series and found.one_variable_a_table):
         for variable, table in found.variables.lacking.items():
             if variable in variables:
@@ -40,7 +40,7 @@ def _check_times(scan: Scan) -> None:
     if scan.parser is None:
         if len(observed) == 1 and scan.window.is_open and scan.resample is None:
             raise InputError(
-                f"Read as {scan.conventions.layout}, every series of {source} has a single reading. "
+                f"Read as {scan.description.layout}, every series of {source} has a single reading. "
                 "Give series and time, or layout='rows' if each row is a series."
             )
         return
@@ -91,8 +91,8 @@ def describe(scan: Scan, coordinates: list[str], angles: list[str]) -> str:
     flags = [label(name).partition("\0")[0] for name in found.flags]
     unused = [name for name in dict.fromkeys(map(label, found.variables.unused)) if name not in coordinates]
     notes = (
-        str(scan.conventions.shape),
-        str(scan.conventions.layout),
+        str(scan.description.shape),
+        str(scan.description.layout),
         str(scan.parser or ""),
         found.dialect,
         "decimal comma"
@@ -137,7 +137,7 @@ def explain_repeats(scan: Scan, repeats: Repeats) -> InputError:
 
 def _other_cause(scan: Scan) -> str:
     found, several = scan.found, len(scan.tables) > 1
-    if scan.conventions.layout.wide:
+    if scan.description.layout.wide:
         files = " If each file is a variable, give file_pattern='{variable}'." if several else ""
         return f"Each column was read as a series; if one holds ids, give it as series.{files}"
     if varying := found.columns_that_may_tell_apart():

@@ -1,4 +1,4 @@
-"""The pass over a source's tables: tasks read its portions, and their findings are added up in order."""
+"""The pass over a source's tables: tasks read its splits, and their findings are added up in order."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -8,19 +8,25 @@ import numpy as np
 
 from qcdstream.errors import InputError
 from qcdstream.sources.columns.notices import Notices
+from qcdstream.sources.description.model import Description
+from qcdstream.sources.description.source import TableSource
+from qcdstream.sources.detection.detect import detect
 from qcdstream.sources.files.file import File
 from qcdstream.sources.series import labelled
 from qcdstream.sources.series.time_range import TimeRange, find_time_range, needs_newest, nothing_inside
 from qcdstream.sources.tables import sort
-from qcdstream.sources.tables.conventions import Conventions, SourceTables, settle
-from qcdstream.sources.tables.dated import DatedFolders
-from qcdstream.sources.tables.findings import Premises, SourceFindings
+from qcdstream.sources.tables.cache import Detected, ParseCache
+from qcdstream.sources.tables.dated_folders import DatedFolders
+from qcdstream.sources.tables.findings import Assumptions, SourceFindings
 from qcdstream.sources.tables.inventory import DistinctTimes
 from qcdstream.sources.tables.pool import ReaderPool, counting, uncounted
-from qcdstream.sources.tables.portions import (
+from qcdstream.sources.tables.regroup import Placed, Segments
+from qcdstream.sources.tables.resources import Resources
+from qcdstream.sources.tables.spill import LocalSpill
+from qcdstream.sources.tables.splits import (
     Instructions,
     Parsed,
-    Portion,
+    Split,
     Survey,
     by_row_groups,
     cut,
@@ -28,10 +34,6 @@ from qcdstream.sources.tables.portions import (
     parse,
     survey,
 )
-from qcdstream.sources.tables.regroup import Placed, Segments
-from qcdstream.sources.tables.reuse import Memory, Settled
-from qcdstream.sources.tables.spill import LocalSpill
-from qcdstream.sources.tables.workplace import Workplace
 from qcdstream.sources.timestamps.conventions import Revision
 from qcdstream.timestep import parse_step
 
@@ -40,108 +42,108 @@ _IDS_A_WAVE = 500_000
 
 
 @contextmanager
-def scanned(tables: SourceTables, workplace: Workplace) -> Iterator[tuple["Scan", Segments]]:
+def scanned(tables: TableSource, resources: Resources) -> Iterator[tuple["Scan", Segments]]:
     """All the readings. Should a late table show that the first were misread, the pass begins again."""
-    memory, notices = _memory(tables, workplace), Notices()
-    settled = memory.settled(tables, lambda: _settle(tables)) if memory else _settle(tables)
-    notices.give(settled.warnings)
-    settled.raise_faults()
-    workplace.kept.update(settled.keys)
-    assert settled.conventions is not None
-    conventions = settled.conventions
+    cache, notices = _cache(tables, resources), Notices()
+    detected = cache.detected(tables, lambda: _detect(tables)) if cache else _detect(tables)
+    notices.give(detected.warnings)
+    detected.raise_faults()
+    resources.kept.update(detected.keys)
+    assert detected.description is not None
+    description = detected.description
     while True:
         with LocalSpill(sort.MEMORY_BYTES) as local:
-            scan = Scan(tables, conventions, workplace, local, memory, notices)
+            scan = Scan(tables, description, resources, local, cache, notices)
             try:
                 segments = scan.read()
             except Revision as revision:
-                conventions = replace(conventions, times=revision.conventions)
+                description = replace(description, times=revision.conventions)
                 continue
-            if numbers := scan.found.evidence.revised(conventions.numbers):
-                conventions = replace(conventions, numbers=numbers)
+            if numbers := scan.found.evidence.revised(description.numbers):
+                description = replace(description, numbers=numbers)
                 continue
             yield scan, segments
             return
 
 
-def _memory(tables: SourceTables, workplace: Workplace) -> Memory | None:
+def _cache(tables: TableSource, resources: Resources) -> ParseCache | None:
     """Only a rolling job on several files is likely to meet them again, beside new ones."""
     is_rolling = tables.options.last is not None and len(tables) > 1
     if (
         is_rolling
         and all(isinstance(item, File) for _, item in tables.items)
-        and (folder := workplace.lasting())
+        and (folder := resources.lasting())
     ):
-        return Memory.at(folder, tables.options)
+        return ParseCache.at(folder, tables.options)
     return None
 
 
-def _settle(tables: SourceTables) -> Settled:
-    settled = Settled()
-    with settled.noting_faults():
-        settled.conventions = settle(tables)[0]
-    return settled
+def _detect(tables: TableSource) -> Detected:
+    detected = Detected()
+    with detected.noting_faults():
+        detected.description = detect(tables)[0]
+    return detected
 
 
 class Scan:
     def __init__(
         self,
-        tables: SourceTables,
-        conventions: Conventions,
-        workplace: Workplace,
+        tables: TableSource,
+        description: Description,
+        resources: Resources,
         local: LocalSpill,
-        memory: Memory | None,
+        cache: ParseCache | None,
         notices: Notices,
     ) -> None:
-        self.tables, self.conventions, self.window = tables, conventions, TimeRange()
-        self._dates = conventions.times is not None and conventions.times.gives_dates
+        self.tables, self.description, self.window = tables, description, TimeRange()
+        self._dates = description.times is not None and description.times.gives_dates
         resample = tables.options.resample
         self.resample = parse_step(resample, "resample", dates=self._dates) if resample else None
-        self.found = SourceFindings(conventions, self.resample, tables.options)
+        self.found = SourceFindings(description, self.resample, tables.options)
         self.parser, self.inventory = self.found.parser, self.found.inventory
-        self._portions = cut(tables, conventions)
-        is_whole = self._portions[0].opened is not None
+        self._splits = cut(tables, description)
+        is_whole = self._splits[0].opened is not None
         self.pool = ReaderPool(
-            Workplace() if is_whole else workplace, [item for _, item in tables.items], local
+            Resources() if is_whole else resources, [item for _, item in tables.items], local
         )
-        self._memory, self._notices, self._kept = None if is_whole else memory, notices, workplace.kept
-        if self.pool.is_cluster and not self._memory and len(self._portions) < self.pool.n_threads:
-            self._portions = [part for portion in self._portions for part in by_row_groups(portion)]
-        spill = self._memory.spill if self._memory else self.pool.temporary_spill()
+        self._cache, self._notices, self._kept = None if is_whole else cache, notices, resources.kept
+        if self.pool.is_cluster and not self._cache and len(self._splits) < self.pool.n_threads:
+            self._splits = [part for split in self._splits for part in by_row_groups(split)]
+        spill = self._cache.spill if self._cache else self.pool.temporary_spill()
         self._instructions = Instructions(
-            tables.plain_options(), conventions, self.resample, spill, len(tables)
+            tables.plain_options(), description, self.resample, spill, len(tables)
         )
         self._surveys: dict[int, Survey] = {}
 
     def read(self) -> Segments:
         self.window, chosen = self._find_window()
         chosen = [at for at in chosen if not self._pass_over(self._surveys.get(at))]
-        portions = [
-            fitted(replace(self._portions[at], window=self.window), self._surveys.get(at)) for at in chosen
+        splits = [
+            fitted(replace(self._splits[at], window=self.window), self._surveys.get(at)) for at in chosen
         ]
         placed: list[Placed] = []
-        with counting("Reading the tables", len(portions)) as wave_of:
+        with counting("Reading the tables", len(splits)) as wave_of:
             done, size = 0, 2
-            while done < len(portions):
+            while done < len(splits):
                 # What the first two show spares the others work. Kept results must not depend on it.
-                wave = portions[done : done + size]
+                wave = splits[done : done + size]
                 with wave_of(done, len(wave)):
-                    results = self._parse(wave, None if self._memory else self._premises())
-                for at, (portion, parsed) in enumerate(zip(wave, results, strict=True)):
-                    placed += self._add(portion, parsed, is_informed=at == 0 and not self._memory)
+                    results = self._parse(wave, None if self._cache else self._assumptions())
+                for at, (split, parsed) in enumerate(zip(wave, results, strict=True)):
+                    placed += self._add(split, parsed, is_informed=at == 0 and not self._cache)
                 done, size = done + len(wave), self._wave_size(results)
                 del results
         if not self.inventory and not self.window.is_open and not self.found.saw_rows:
-            raise nothing_inside(self.tables.options, self._observed(range(len(self._portions))))
+            raise nothing_inside(self.tables.options, self._observed(range(len(self._splits))))
         return Segments(placed)
 
     def _wave_size(self, last: list[Parsed | None]) -> int:
-        """Each result lists the ids of its portion, and the client holds a whole wave of them."""
+        """Each result lists the ids of its split, and the client holds a whole wave of them."""
         most_ids = max((len(parsed.findings.ids) for parsed in last if parsed and parsed.findings), default=0)
         return int(np.clip(_IDS_A_WAVE // max(most_ids, 1), self.pool.n_threads, self.pool.wave))
 
     def _pass_over(self, seen: Survey | None) -> bool:
-        """Whether its survey has told all there is to know of a portion."""
+        """Whether its survey has told all there is to know of a split."""
         if seen is None or seen.findings is None or not seen.lies_outside(self.window):
             return False
         self._notices.give(seen.warnings)
@@ -152,43 +154,43 @@ class Scan:
         """Whether an array of this size, made of the readings, should not be held whole."""
         if self.pool.is_cluster:  # what the client holds, it must send to the workers again
             return array_bytes > min(labelled.CHUNK_BYTES, _MOST_SENT_BYTES)
-        held = 0 if self._memory else self.inventory.n_bytes
+        held = 0 if self._cache else self.inventory.n_bytes
         return held > sort.MEMORY_BYTES or array_bytes > 2 * sort.MEMORY_BYTES
 
-    def _premises(self) -> Premises:
-        return self.found.premises(with_varying=not self._memory)
+    def _assumptions(self) -> Assumptions:
+        return self.found.assumptions(with_varying=not self._cache)
 
-    def _parse(self, portions: list[Portion], premises: Premises | None) -> list[Parsed | None]:
-        task = self._memory.parse if self._memory else parse
-        return self.pool.run(task, portions, self._instructions, premises, len(portions) == 1)
+    def _parse(self, splits: list[Split], assumptions: Assumptions | None) -> list[Parsed | None]:
+        task = self._cache.parse if self._cache else parse
+        return self.pool.run(task, splits, self._instructions, assumptions, len(splits) == 1)
 
-    def _add(self, portion: Portion, parsed: Parsed | None, *, is_informed: bool) -> list[Placed]:
-        """A portion `is_informed` if it was read on all that the ones before it have shown."""
+    def _add(self, split: Split, parsed: Parsed | None, *, is_informed: bool) -> list[Placed]:
+        """A split `is_informed` if it was read on all that the ones before it have shown."""
         if parsed is None:
-            return self._add_anew(replace(portion, window=self.window, version=None))
+            return self._add_anew(replace(split, window=self.window, version=None))
         self._kept.update(parsed.keys)
         is_admitted = parsed.findings is not None and self.found.admits(parsed.findings)
         if not (is_admitted or is_informed or parsed.revision):
             for segment in parsed.segments:
                 self._instructions.spill.discard(segment.columns)
-            return self._add_anew(portion)
+            return self._add_anew(split)
         self._notices.give(parsed.warnings)
         parsed.raise_faults()
         assert parsed.findings is not None
         numbers = self.found.add(parsed.findings)
         return [Placed.of(segment, self._instructions.spill, numbers) for segment in parsed.segments]
 
-    def _add_anew(self, portion: Portion) -> list[Placed]:
+    def _add_anew(self, split: Split) -> list[Placed]:
         with uncounted():
-            (parsed,) = self._parse([portion], self._premises())
-        return self._add(portion, parsed, is_informed=True)
+            (parsed,) = self._parse([split], self._assumptions())
+        return self._add(split, parsed, is_informed=True)
 
     def _find_window(self) -> tuple[TimeRange, list[int]]:
-        """The window, and the portions that may have readings in it."""
+        """The window, and the splits that may have readings in it."""
         options, times, everything = (
             self.tables.options,
-            self.conventions.times,
-            list(range(len(self._portions))),
+            self.description.times,
+            list(range(len(self._splits))),
         )
         if times and times.daily_at is not None:
             options = options.model_copy(update={"timezone": None})
@@ -197,7 +199,7 @@ class Scan:
                 f"{self.tables.name} has no time column to count last={options.last!r} back in. Give start."
             )
         given = None if needs_newest(options) else find_time_range(options, dates=self._dates)
-        if options.last is not None and self._dates and (folders := DatedFolders.of(self._portions)):
+        if options.last is not None and self._dates and (folders := DatedFolders.of(self._splits)):
             # Later folders may hold late readings, so they are read. Their times settle nothing here.
             asked = folders.newest(given.last if given else None)
             may_survey = asked | (given is None or folders.dates <= given.last)
@@ -209,10 +211,8 @@ class Scan:
                     return window, np.flatnonzero(needed).tolist()
                 asked |= needed & may_survey
         if given is not None:
-            if self._memory:
-                self._observed(
-                    at for at in everything if self._portions[at].may_hold(self.conventions, given)
-                )
+            if self._cache:
+                self._observed(at for at in everything if self._splits[at].may_hold(self.description, given))
             return given, everything
         observed = self._observed(everything)
         window = (
@@ -221,14 +221,14 @@ class Scan:
         return window, everything
 
     def _observed(self, places: Iterable[int]) -> np.ndarray:
-        """The distinct times of these portions, from a pass over the time columns alone."""
-        times, places = DistinctTimes(), list(places) if self.conventions.times else []
+        """The distinct times of these splits, from a pass over the time columns alone."""
+        times, places = DistinctTimes(), list(places) if self.description.times else []
         if new := [at for at in places if at not in self._surveys]:
-            task, portions = (
-                self._memory.survey if self._memory else survey,
-                [self._portions[at] for at in new],
+            task, splits = (
+                self._cache.survey if self._cache else survey,
+                [self._splits[at] for at in new],
             )
-            found = self.pool.map("Finding the window", task, portions, self._instructions)
+            found = self.pool.map("Finding the window", task, splits, self._instructions)
             self._surveys |= dict(zip(new, found, strict=True))
         for seen in map(self._surveys.__getitem__, places):
             self._kept.update(seen.keys)

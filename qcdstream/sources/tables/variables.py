@@ -1,6 +1,5 @@
 """The variables of a source: one for each thing measured, however its tables spell it."""
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,38 +10,10 @@ import pyarrow.compute as pc
 from qcdstream.errors import InputError
 from qcdstream.settings.input import ColumnOptions
 from qcdstream.sources.columns.cells import as_text, is_gap, is_numeric, is_temporal, matches
-from qcdstream.sources.columns.names import identity, listing, match, renaming_key
+from qcdstream.sources.columns.names import general_name, identity, listing, match, renaming_key
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.numbers import NumberReader
 from qcdstream.sources.formats.base import Table
-
-_SERIALS = (
-    r"(?i)(\b(lgr|sen|logger|sensor) )?(?<![a-z])(s/n|sn|serial( n(o|umber))?)[\s:.#=_-]*[a-z]*\d[\w-]*",
-    r"#\d{4,}|(?<![\d.])[1-9]\d{5,}(?![\d.])",
-    r"^\d+_(?=\d{5}(_\d{5})?(_cd)?$)",  # the USGS numbers each site's series, before the parameter's code
-)
-
-
-def general_name(column: str, own: str) -> str:
-    """The name without what belongs to one logger or site: a serial number, or its table's `own` id.
-
-    >>> general_name("Temp, °C (LGR S/N: 55500, LBL: soil)", ""), general_name("oxford_rh", "Oxford")
-    ('Temp, °C (LBL: soil)', 'rh')
-    """
-    name = column
-    for pattern in _SERIALS:
-        name = re.sub(pattern, "", name)
-    if own:
-        name = re.sub(
-            rf"(?i)^{re.escape(own)}(?![^\W_])|(?<![^\W_]){re.escape(own)}[)\]]?$",
-            lambda m: m[0][len(own) :],
-            name,
-        )
-    if name == column:
-        return column
-    name = re.sub(r"[(\[][\s,;]*[)\]]", "", re.sub(r"(?<=[(\[])[\s,;]+|[\s,;]+(?=[)\]])", "", name))
-    name = re.sub(r"([ _.:-])\1+", r"\1", name).strip(" _.:,-/")
-    return name or ("value" if column.casefold() == own.casefold() else column)
 
 
 @dataclass

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from qcdstream.errors import InputError
 from qcdstream.sources.columns.cells import factorize, remembered
 from qcdstream.sources.columns.names import plain
+from qcdstream.sources.timestamps.numeric import to_numbers
 from qcdstream.timestep import DATES, HOUR, NO_DATE, SECOND
 
 _ENDING = (
@@ -212,3 +213,10 @@ class OrderEvidence:
 
 def _depends_on_order(date: str) -> bool:
     return read_day(date, "dmy") != read_day(date, "mdy")
+
+
+def are_dates(text: pa.Array) -> np.ndarray:
+    """Which cells spell a date. Bare numbers do not count."""
+    spelled = take_apart(text)
+    readable = np.logical_or.reduce([~np.isnat(spelled.wall(order)) for order in ORDERS])
+    return readable & np.isnan(to_numbers(text))

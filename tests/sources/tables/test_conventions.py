@@ -8,7 +8,8 @@ import pytest
 
 import qcdstream as qs
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.tables.conventions import SourceTables, settle
+from qcdstream.sources.description.source import TableSource
+from qcdstream.sources.detection.detect import detect
 
 NAN = np.nan
 either_order = pytest.mark.parametrize("order", [1, -1])
@@ -85,7 +86,7 @@ def test_epoch_times_in_two_units(read_files, order):
 
 
 def test_conventions_are_small_and_can_be_pickled(long):
-    conventions, _ = settle(SourceTables([(None, long.astype(str))], InputOptions(), "the frame"))
+    conventions, _ = detect(TableSource([(None, long.astype(str))], InputOptions(), "the frame"))
     assert len(pickled := pickle.dumps(conventions)) < 2000
     assert pickle.loads(pickled) == conventions
 

@@ -10,9 +10,10 @@ import qcdstream as qs
 from qcdstream.execution.schedulers import ClusterRunner
 from qcdstream.pipeline.workspace import workspace
 from qcdstream.settings.input import InputOptions
+from qcdstream.sources.description import source
 from qcdstream.sources.open import read_series
 from qcdstream.sources.series import labelled
-from qcdstream.sources.tables import conventions, portions
+from qcdstream.sources.tables import splits
 
 
 @pytest.fixture(scope="module")
@@ -28,16 +29,14 @@ def client():
 def read(client, source, scratch=None, **options):
     with workspace(ClusterRunner(client), scratch, {}) as space:
         options = InputOptions.parse(options)
-        array = read_series(source, options, staging=space.staging, workplace=space.for_tables())
+        array = read_series(source, options, staging=space.staging, resources=space.for_tables())
         return array.compute(), space.has_staged
 
 
 @pytest.fixture
 def opened_here(monkeypatch):
-    names, original = [], conventions.open_table
-    monkeypatch.setattr(
-        conventions, "open_table", lambda item, *rest: names.append(item) or original(item, *rest)
-    )
+    names, original = [], source.open_table
+    monkeypatch.setattr(source, "open_table", lambda item, *rest: names.append(item) or original(item, *rest))
     return names
 
 
@@ -53,7 +52,7 @@ def test_a_lake(client, long, tmp_path, monkeypatch, opened_here, last):
 
 
 def test_one_parquet_file_is_shared_out(client, long, assert_same, tmp_path, monkeypatch):
-    monkeypatch.setattr(portions, "ROWS_A_TASK", 60)
+    monkeypatch.setattr(splits, "ROWS_A_TASK", 60)
     long.to_parquet(tmp_path / "a.parquet", row_group_size=25)
     with get_task_stream(client) as stream:
         assert_same(read(client, tmp_path)[0])

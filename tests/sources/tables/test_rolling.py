@@ -13,7 +13,7 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.sources.files.file import File
 from qcdstream.sources.open import read_series
 from qcdstream.sources.tables.regroup import Segments
-from qcdstream.sources.tables.workplace import Workplace
+from qcdstream.sources.tables.resources import Resources
 from qcdstream.store.folder import Folder
 
 START = pd.Timestamp("2024-01-01")
@@ -41,8 +41,8 @@ class Lake:
         """Check the array against that of all the rows in one frame, and give the days whose folders were opened."""
         options = {"last": "4d", "duplicates": "last", "variables": "x", **options}
         self._opened.clear()
-        workplace = Workplace(lasting=lambda: Folder.at(self.scratch))
-        array = read_series(self.path, InputOptions.parse(options), workplace=workplace)
+        resources = Resources(lasting=lambda: Folder.at(self.scratch))
+        array = read_series(self.path, InputOptions.parse(options), resources=resources)
         expected = qs.open_series(pd.concat(frame for _, frame in sorted(self.frames.items())), **options)
         xr.testing.assert_allclose(array.reset_coords(drop=True), expected)
         return sorted({(pd.Timestamp(Path(path).parent.name[5:]) - START).days for path in self._opened})

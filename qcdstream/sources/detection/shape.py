@@ -4,9 +4,12 @@ import re
 from collections import Counter
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from qcdstream.errors import InputError
 from qcdstream.settings.input import ColumnOptions
+from qcdstream.sources.columns import cells
 from qcdstream.sources.columns.flags import find_flags
 from qcdstream.sources.columns.names import (
     listing,
@@ -19,9 +22,7 @@ from qcdstream.sources.columns.names import (
     time_part,
 )
 from qcdstream.sources.columns.notices import warn
-from qcdstream.sources.formats.base import UNNAMED
-from qcdstream.sources.formats.levels import Levels
-from qcdstream.sources.tables.column_times import (
+from qcdstream.sources.description.column_times import (
     MINUTES_A_DAY,
     ColumnRun,
     dated_columns,
@@ -29,8 +30,7 @@ from qcdstream.sources.tables.column_times import (
     groups_beside,
     month_columns,
 )
-from qcdstream.sources.tables.infer import Preview, time_among
-from qcdstream.sources.tables.shapes import (
+from qcdstream.sources.description.shapes import (
     DAY_COLUMN,
     ELAPSED,
     HOUR_COLUMN,
@@ -44,13 +44,17 @@ from qcdstream.sources.tables.shapes import (
     TwoLevels,
     YearRows,
 )
+from qcdstream.sources.detection.keys import time_among
+from qcdstream.sources.detection.sample import Sample
+from qcdstream.sources.formats.base import UNNAMED, Table
+from qcdstream.sources.formats.multiindex import Levels
 from qcdstream.sources.timestamps.numeric import find_scale
 
 _LEAST_STEPS = 20  # of a row that is taken as a series without being told
 
 
-def find_shape(preview: Preview, options: ColumnOptions, *, n_tables: int, has_zone: bool) -> Shape:
-    table = preview.table
+def find_shape(sample: Sample, options: ColumnOptions, *, n_tables: int, has_zone: bool) -> Shape:
+    table = sample.table
     if table.levels and table.levels.labels:
         level = _level_of_ids(table.levels, options, table.name)
         return TwoLevels(series=(table.levels.names[level],), level=level)
@@ -60,13 +64,13 @@ def find_shape(preview: Preview, options: ColumnOptions, *, n_tables: int, has_z
     picked = set(match(options.variables or [], table.stored).values()) | {options.value_column}
     if runs and picked & set(runs[0].columns) and options.layout not in ("days", "rows"):
         return Shape()
-    shape = None if options.layout == "rows" else _period_rows(preview, runs, options, has_zone)
+    shape = None if options.layout == "rows" else _period_rows(sample, runs, options, has_zone)
     if shape is None and options.layout == "days":
         raise InputError(
             f"With layout='days', {table.name} needs a date, and columns for the times of a day: 24, 48 or 96 "
             f"numbered ones, or names such as 00:30. It has: {listing(table.columns)}."
         )
-    return shape or _series_rows(preview, runs, options, n_tables) or Shape()
+    return shape or _series_rows(sample, runs, options, n_tables) or Shape()
 
 
 def _level_of_ids(levels: Levels, options: ColumnOptions, where: str) -> int:
@@ -92,10 +96,10 @@ def _level_of_ids(levels: Levels, options: ColumnOptions, where: str) -> int:
 
 
 def _period_rows(
-    preview: Preview, runs: list[ColumnRun], options: ColumnOptions, has_zone: bool
+    sample: Sample, runs: list[ColumnRun], options: ColumnOptions, has_zone: bool
 ) -> Shape | None:
     """A row for each day, month or year."""
-    table, months = preview.table, month_columns(preview.table.stored)
+    table, months = sample.table, month_columns(sample.table.stored)
     minutes = runs[0].minutes() if runs else None
     if not (months or minutes or (runs and runs[0].is_a_month)):
         return None
@@ -103,7 +107,7 @@ def _period_rows(
     members = {name for group in groups for name in group}
     series = table.find(options.series, "series")
     rest = [name for name in table.columns if name not in members and name not in series]
-    time = tuple(table.find(options.time, "time") or time_among(preview, rest))
+    time = tuple(table.find(options.time, "time") or time_among(sample, rest))
     parts = set(map(time_part, time))
     if months:
         return YearRows(time=(*time, MONTH_COLUMN)) if parts == {"year"} else None
@@ -112,10 +116,10 @@ def _period_rows(
         is_named = run.names_values or run.words in ("d", "day", "dia", "tag", "x")
         return MonthRows(time=(*time, DAY_COLUMN)) if run.is_a_month and is_named else None
     is_daily = parts in ({"year", "month", "day"}, {"year", "dayofyear"}) or (
-        len(time) == 1 and _holds_days(preview, time[0])
+        len(time) == 1 and _holds_days(sample, time[0])
     )
     if minutes is None or not is_daily:
-        if minutes and time and run.names_clock and preview.kind(time[0]) != "instant":
+        if minutes and time and run.names_clock and sample.kind(time[0]) != "instant":
             warn(
                 f"The columns from {run.columns[0]!r} of {table.name} look like times of a day, but no column "
                 "holds its date, so they were not read as times. Give the date as time."
@@ -125,7 +129,7 @@ def _period_rows(
     has_ids = (
         bool(series or options.layout or "series" in table.origin.fields)
         or any(map(names_id, rest))
-        or preview.count_distinct(*time) < len(preview.rows)
+        or sample.count_distinct(*time) < len(sample.rows)
     )
     is_likely = run.names_clock or not run.counts_up or (run.names_values and has_ids)
     if not is_likely and options.layout != "days":
@@ -145,54 +149,54 @@ def _period_rows(
     return DayRows(time=(*time, ELAPSED if is_elapsed else HOUR_COLUMN), step=step, has_zone=has_zone)
 
 
-def _holds_days(preview: Preview, name: str) -> bool:
-    if preview.kind(name) == "number":
-        return preview.is_whole(name) and find_scale(preview.numbers(name), name, None).startswith(
+def _holds_days(sample: Sample, name: str) -> bool:
+    if sample.kind(name) == "number":
+        return sample.is_whole(name) and find_scale(sample.numbers(name), name, None).startswith(
             ("excel", "epoch")
         )
-    return preview.kind(name) == "date"
+    return sample.kind(name) == "date"
 
 
 def _series_rows(
-    preview: Preview, runs: list[ColumnRun], options: ColumnOptions, n_tables: int
+    sample: Sample, runs: list[ColumnRun], options: ColumnOptions, n_tables: int
 ) -> Shape | None:
-    table, is_asked = preview.table, options.layout == "rows"
+    table, is_asked = sample.table, options.layout == "rows"
     if options.time and not is_asked:
         return None
     series = table.find(options.series, "series")
     given = [*series, *table.find(options.variable_column, "variable_column")]
     free = [name for name in table.stored if name not in given]
     if texts := [
-        name for name in free[:3] if runs and name in runs[0].columns and preview.kind(name) == "text"
+        name for name in free[:3] if runs and name in runs[0].columns and sample.kind(name) == "text"
     ]:
         free = [name for name in free if name not in texts]  # V1 holds the ids, and V2 the first reading
         runs = find_runs(free)
     class_column = None
     if dated := dated_columns(free):
         named_by, members = "date", set(dated)
-    elif table.has_header and runs and (is_asked or _are_steps(preview, runs[0], series)):
+    elif table.has_header and runs and (is_asked or _are_steps(sample, runs[0], series)):
         named_by, members = (
             "number",
             {str(name) for group in groups_beside(runs, free).values() for name in group},
         )
     elif is_asked or (not table.has_header and not options.layout and len(free) > _LEAST_STEPS):
-        named_by, members = "place", {n for n in free if preview.kind(n) in ("number", "empty")}
+        named_by, members = "place", {n for n in free if sample.kind(n) in ("number", "empty")}
         members -= {name for name in free[:2] if names_id(name) or names_row_number(name)}
         if (
             not table.has_header
             and len(members) > 2
             and free[0] in members
-            and _are_codes(preview, free[0], free[1:4])
+            and _are_codes(sample, free[0], free[1:4])
         ):
             members.remove(free[0])
-            class_column = free[0] if 2 * preview.count_distinct(free[0]) <= len(preview.rows) else None
+            class_column = free[0] if 2 * sample.count_distinct(free[0]) <= len(sample.rows) else None
         if not is_asked and (class_column is None or len(members) < len(table.stored) - 1):
             return None
     else:
         return None
     others = [name for name in table.stored if name not in members]
     rest = [name for name in table.columns if name not in members and name not in given]
-    if not is_asked and (time := time_among(preview, rest)):
+    if not is_asked and (time := time_among(sample, rest)):
         if named_by != "date":
             return None
         raise InputError(
@@ -204,47 +208,70 @@ def _series_rows(
             f"{table.name} has no header, and its first column looks like a class, so each row was read as a "
             "series. Give layout='rows' if that is right, or layout='wide' if each column is one."
         )
-    ids = series or _ids_of_rows(preview, [name for name in others if name != class_column], options)
+    ids = series or _ids_of_rows(sample, [name for name in others if name != class_column], options)
     return SeriesRows(tuple(ids), (TIME_COLUMN,), named_by, tuple(others), class_column, n_tables == 1)
 
 
-def _are_steps(preview: Preview, run: ColumnRun, series: list[str]) -> bool:
+def _are_steps(sample: Sample, run: ColumnRun, series: list[str]) -> bool:
     """Whether numbered columns beside an id that no two rows share are its times, as years or d_1 to d_1913 are."""
     are_years = run.counts_up and run.words in ("", "x", "y", "yr") and 1700 < min(run.numbers) < 2100
     if not (run.is_clock or are_years or (run.counts_up and len(run.columns) >= _LEAST_STEPS)):
         return False
     members = set(run.columns)
-    others = [name for name in preview.table.stored if name not in members]
+    others = [name for name in sample.table.stored if name not in members]
     if are_years or run.is_clock:
-        return any(preview.kind(name) == "text" for name in others) or bool(series)
+        return any(sample.kind(name) == "text" for name in others) or bool(series)
     keys = [series] if series else [[name] for name in others if names_id(name)]
-    return any(preview.count_distinct(*key) == len(preview.rows) > 1 for key in keys)
+    return any(sample.count_distinct(*key) == len(sample.rows) > 1 for key in keys)
 
 
-def _are_codes(preview: Preview, name: str, readings: list[str]) -> bool:
+def _are_codes(sample: Sample, name: str, readings: list[str]) -> bool:
     """Whole numbers beside readings that are not, or that are far more varied."""
-    if not preview.is_whole(name) or len(preview.rows) < 2:
+    if not sample.is_whole(name) or len(sample.rows) < 2:
         return False
-    counts = Counter(preview.numbers(name).tolist())
-    is_few = all(3 * len(counts) <= preview.count_distinct(other) for other in readings)
-    return is_few or not any(map(preview.is_whole, readings))
+    counts = Counter(sample.numbers(name).tolist())
+    is_few = all(3 * len(counts) <= sample.count_distinct(other) for other in readings)
+    return is_few or not any(map(sample.is_whole, readings))
 
 
-def _ids_of_rows(preview: Preview, others: list[str], options: ColumnOptions) -> list[str]:
+def _ids_of_rows(sample: Sample, others: list[str], options: ColumnOptions) -> list[str]:
     """None where the usual inference should choose."""
-    table = preview.table
+    table = sample.table
     if "series" in table.origin.fields:
         return []
     others = [name for name in others if name not in find_flags(others) and name != options.variable_column]
     variables = table.find(options.variable_column, "variable_column") or list(filter(names_variable, others))
     for name in sorted(others, key=lambda name: not names_id(name)):
         is_label = (
-            preview.kind(name) == "text" or names_id(name) or name.startswith(UNNAMED) or not table.has_header
+            sample.kind(name) == "text" or names_id(name) or name.startswith(UNNAMED) or not table.has_header
         )
         if (
             is_label
             and name not in variables
-            and preview.count_distinct(name, *variables[:1]) == len(preview.rows)
+            and sample.count_distinct(name, *variables[:1]) == len(sample.rows)
         ):
             return [name]
     return [] if variables or any(map(names_id, others)) else [ROW_COLUMN]
+
+
+PACKED = r"^[-+]?\d{4,5},[0-9A-Z]$"  # a value and its quality code, as NOAA's hourly files have them
+
+
+def packed_columns(table: Table, rows: pa.Table) -> tuple[str, ...]:
+    """A decimal comma does not come with a sign, leading zeros, and nearly always the same decimal."""
+    if table.delimiter != ",":
+        return ()
+    packed, is_sure = [], False
+    for name in table.stored:
+        first = rows[name][:200].drop_null()
+        if (
+            len(first)
+            and re.match(PACKED, first[0].as_py())
+            and cells.matches(cells.whole(first), PACKED).all()
+        ):
+            packed.append(name)
+            codes = pc.value_counts(pc.utf8_slice_codeunits(first, -1)).field("counts").to_numpy()
+            is_sure |= bool(
+                cells.matches(cells.whole(first), r"^[-+]0").any() and codes.max() > len(first) / 2
+            )
+    return tuple(packed) if is_sure else ()

@@ -12,34 +12,18 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import decoded
 from qcdstream.sources.columns.names import plain
 from qcdstream.sources.columns.notices import warn
-from qcdstream.sources.columns.numbers import NumberConventions, NumberEvidence, NumberReader
+from qcdstream.sources.columns.units import DeclaredUnits
+from qcdstream.sources.description.declared_units import UnitWatch
+from qcdstream.sources.description.model import Description
+from qcdstream.sources.description.roles import Roles, find_roles
+from qcdstream.sources.description.shapes import ELAPSED
+from qcdstream.sources.description.views import Renamed, Unpacked
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import Heading, Table
-from qcdstream.sources.formats.declared import DeclaredUnits
 from qcdstream.sources.formats.opening import open_table
 from qcdstream.sources.formats.parquet import ParquetTable
 from qcdstream.sources.series.time_range import TimeRange
-from qcdstream.sources.tables.guess_shape import find_shape
-from qcdstream.sources.tables.infer import Preview
-from qcdstream.sources.tables.roles import Roles, TableLayout, find_layout, find_roles
-from qcdstream.sources.tables.shapes import ELAPSED, Shape
-from qcdstream.sources.tables.unit_watch import UnitWatch
-from qcdstream.sources.tables.views import Renamed, Unpacked, packed_columns
-from qcdstream.sources.timestamps.conventions import TimeColumns, TimeConventions
-from qcdstream.sources.timestamps.parser import settle_times
-
-
-@dataclass(frozen=True)
-class Conventions:
-    """Small, and can be pickled. With the options, it is all that is needed to read any one table."""
-
-    layout: TableLayout
-    shape: Shape
-    packed: tuple[str, ...]  # columns whose cells hold a value and its flag
-    numbers: NumberConventions
-    names_variable: bool  # the name of a file, or the key of a frame, does
-    times: TimeConventions | None = None  # where there is a time column
-    heading: Heading | None = None  # of the first file
+from qcdstream.sources.timestamps.conventions import TimeColumns
 
 
 @dataclass(frozen=True)
@@ -64,7 +48,7 @@ class Batch:
         )
 
 
-class SourceTables:
+class TableSource:
     """Each item is a file or a frame, with its key."""
 
     def __init__(
@@ -112,17 +96,17 @@ class SourceTables:
                 table = table.following
 
     def batches(
-        self, conventions: Conventions, columns: Callable[[Roles], list[str]], window: TimeRange
+        self, description: Description, columns: Callable[[Roles], list[str]], window: TimeRange
     ) -> Iterator[Batch]:
         units = self.declared = DeclaredUnits()
-        for section in self.sections(conventions.heading):
-            table = conventions.shape.apply(
-                Unpacked(section, conventions.packed) if conventions.packed else section
+        for section in self.sections(description.heading):
+            table = description.shape.apply(
+                Unpacked(section, description.packed) if description.packed else section
             )
-            roles = find_roles(table, conventions.layout, self.options)
+            roles = find_roles(table, description.layout, self.options)
             within = (roles.time[0], window) if len(roles.time) == 1 and not window.is_open else None
             wanted = columns(roles)
-            watch = UnitWatch(table, roles, self.options, is_wide=conventions.layout.wide)
+            watch = UnitWatch(table, roles, self.options, is_wide=description.layout.wide)
             has_values = not set(wanted).isdisjoint(roles.values)
             # The readings in one of two units may all lie outside a window.
             for rows in table.batches([*wanted, *watch.columns] if has_values else wanted, within):
@@ -133,8 +117,8 @@ class SourceTables:
                 units.see(declared)
             _check_titles(table, roles)
 
-    def time_columns(self, conventions: Conventions) -> Iterator[TimeColumns]:
-        batches = self.batches(conventions, lambda roles: [*roles.time, *roles.zone], TimeRange())
+    def time_columns(self, description: Description) -> Iterator[TimeColumns]:
+        batches = self.batches(description, lambda roles: [*roles.time, *roles.zone], TimeRange())
         return map(Batch.time_columns, batches)
 
 
@@ -156,41 +140,3 @@ def _check_titles(table: Table, roles: Roles) -> None:
             )
         warn(f"{fact} Both were read as the series {table.origin.fields['series']!r}.")
         return
-
-
-def settle(tables: SourceTables) -> tuple[Conventions, Preview]:
-    """The conventions, and the first rows as they show them. Later tables are read only to settle the times."""
-    options, numbers = tables.options, NumberConventions.of(tables.options)
-    preview = _preview(tables.sections(), numbers, tables.name)
-    if packed := () if options.decimal else packed_columns(preview.table, preview.rows):
-        preview = _preview([Unpacked(preview.table, packed)], numbers, tables.name)
-    shape = find_shape(preview, options, n_tables=len(tables), has_zone=options.timezone is not None)
-    if (table := shape.apply(preview.table)) is not preview.table:
-        preview = _preview([table], numbers, tables.name)
-        settled = {"series": list(shape.series) or options.series, "time": list(shape.time) or options.time}
-        options = options.model_copy(update={**settled, "layout": None})
-    layout = find_layout(preview, options, len(tables))
-
-    evidence = NumberEvidence()
-    reader = NumberReader(numbers, table.delimiter, table.name, evidence)
-    roles = find_roles(table, layout, options)
-    reader.learn_from(preview.rows[name][:50] for name in roles.values[:200])
-    reader.consult()
-    conventions = Conventions(
-        layout,
-        shape,
-        packed,
-        replace(numbers, marks=evidence.marks()),
-        "variable" in table.origin.fields,
-        heading=tables.first_heading,
-    )
-    if layout.time:
-        conventions = replace(conventions, times=settle_times(options, tables.time_columns(conventions)))
-    return conventions, preview
-
-
-def _preview(tables: Iterator[Table] | list[Table], numbers: NumberConventions, source: str) -> Preview:
-    for table in tables:
-        for batch in table.batches(table.columns):
-            return Preview(table, batch, numbers)
-    raise InputError(f"{source} has no rows of data.")

@@ -9,7 +9,7 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import as_text, factorize, is_gap, is_temporal, value_type
 from qcdstream.sources.columns.names import plain, time_part
 from qcdstream.sources.columns.notices import warn
-from qcdstream.sources.tables.infer import Preview
+from qcdstream.sources.detection.sample import Sample
 from qcdstream.sources.timestamps.conventions import scale_of
 from qcdstream.sources.timestamps.text import take_apart
 from qcdstream.sources.timestamps.zones import ABBREVIATIONS, hours_in_cell, hours_in_name, is_place
@@ -22,29 +22,29 @@ def _names_zone(name: str) -> bool:
     return bool(re.fullmatch(f"{_ZONE}|{_OFFSET}", plain(name)))
 
 
-def holds_zones(preview: Preview, name: str) -> bool:
-    return _names_zone(name) and all(_is_zone(cell, name) for cell in _cells(preview, name))
+def holds_zones(sample: Sample, name: str) -> bool:
+    return _names_zone(name) and all(_is_zone(cell, name) for cell in _cells(sample, name))
 
 
-def find_zone_column(preview: Preview, time: list[str], options: InputOptions) -> list[str]:
+def find_zone_column(sample: Sample, time: list[str], options: InputOptions) -> list[str]:
     """One or none. A column that should give the zone, but cannot be read, gets a warning."""
-    table = preview.table
+    table = sample.table
     named = [name for name in table.columns if _names_zone(name) or plain(name) in ("zone", "offset")]
-    named = [name for name in named if name not in time and _cells(preview, name)]
+    named = [name for name in named if name not in time and _cells(sample, name)]
     if not named or not time or any(hours_in_name(name) is not None for name in time):
         return []
-    readable = [name for name in named if all(_is_zone(cell, name) for cell in _cells(preview, name))]
+    readable = [name for name in named if all(_is_zone(cell, name) for cell in _cells(sample, name))]
     for name in readable:
         follows_time = time[-1] in table.columns[: table.columns.index(name)][-1:]
-        if follows_time and {cell.lower() for cell in _cells(preview, name)} <= ABBREVIATIONS:
+        if follows_time and {cell.lower() for cell in _cells(sample, name)} <= ABBREVIATIONS:
             return [name]
     # Beside times in UTC, such a column only tells where a station is.
-    if (options.timezone or "").upper() == "UTC" or not _are_local(preview, time, options.time_format):
+    if (options.timezone or "").upper() == "UTC" or not _are_local(sample, time, options.time_format):
         return []
     if readable:  # a place knows of daylight saving, which a station's fixed offset does not
-        return [max(readable, key=lambda name: any(map(is_place, _cells(preview, name))))]
+        return [max(readable, key=lambda name: any(map(is_place, _cells(sample, name))))]
     if not options.timezone and (unread := list(filter(_names_zone, named))):
-        cell = next(cell for cell in _cells(preview, unread[0]) if not _is_zone(cell, unread[0]))
+        cell = next(cell for cell in _cells(sample, unread[0]) if not _is_zone(cell, unread[0]))
         warn(
             f"The column {unread[0]!r} of {table.name} was not used as the zone of its times, as {cell!r} is "
             "neither an offset such as +09:00 nor a name such as Asia/Tokyo. Mend it, or give timezone."
@@ -52,8 +52,8 @@ def find_zone_column(preview: Preview, time: list[str], options: InputOptions) -
     return []
 
 
-def _cells(preview: Preview, name: str) -> list[str]:
-    text = as_text(factorize(preview.rows[name])[1])
+def _cells(sample: Sample, name: str) -> list[str]:
+    text = as_text(factorize(sample.rows[name])[1])
     return list(text.filter(~is_gap(text)).to_pylist())
 
 
@@ -69,7 +69,7 @@ def _is_zone(cell: str, column: str) -> bool:
     return cell.lower() in ABBREVIATIONS or (hours_in_cell(cell) is not None and not is_doubtful)
 
 
-def _are_local(preview: Preview, time: list[str], time_format: str | None) -> bool:
+def _are_local(sample: Sample, time: list[str], time_format: str | None) -> bool:
     """Whether the times have a time of day, and no zone of their own."""
     if re.search("%[zZ]", time_format or ""):
         return False
@@ -77,13 +77,13 @@ def _are_local(preview: Preview, time: list[str], time_format: str | None) -> bo
         len(time) > 1 and time_part(time[0]) != "year"
     )
     for name in time:
-        column = preview.rows[name][:200]
+        column = sample.rows[name][:200]
         scale = scale_of(column, name, time_format, alone=len(time) == 1) or ""
         is_dateless = len(time) == 1 and scale in ("number", "time of day")
         if getattr(value_type(column), "tz", None) or scale.startswith("epoch") or is_dateless:
             return False
         has_clock |= (
-            time_part(name) == "hour" or preview.kind(name) in ("instant", "clock") or scale == "excel"
+            time_part(name) == "hour" or sample.kind(name) in ("instant", "clock") or scale == "excel"
         )
         if is_temporal(column):
             has_clock |= pa.types.is_timestamp(value_type(column))

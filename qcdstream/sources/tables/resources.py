@@ -8,7 +8,7 @@ from qcdstream.store.folder import Folder
 
 
 @dataclass(frozen=True)
-class Workplace:
+class Resources:
     """The folders are asked for only when they are needed."""
 
     runner: Runner | None = None

@@ -9,9 +9,9 @@ import pyarrow as pa
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import as_labels, factorize
 from qcdstream.sources.columns.names import GAP_WORDS, identity, match, names_value, plain, renaming_key
+from qcdstream.sources.columns.units import Declaration, measure
+from qcdstream.sources.description.roles import Roles, units_of
 from qcdstream.sources.formats.base import Table
-from qcdstream.sources.formats.declared import Declaration, measure
-from qcdstream.sources.tables.roles import Roles, units_of
 
 _UNIT_COLUMN = re.compile(r"(?:(.+)[ .])?(?:units?(?: of measure(?:ment)?| name)?|uom)")
 

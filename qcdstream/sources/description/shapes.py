@@ -10,15 +10,15 @@ from qcdstream.errors import InputError
 from qcdstream.sources.columns.names import (
     listing,
 )
-from qcdstream.sources.formats.base import Table
-from qcdstream.sources.tables.column_times import (
+from qcdstream.sources.description.column_times import (
     MINUTES_A_DAY,
     dated_columns,
     find_runs,
     groups_beside,
     month_columns,
 )
-from qcdstream.sources.tables.views import Melted, Melting
+from qcdstream.sources.description.views import Melted, Melting
+from qcdstream.sources.formats.base import Table
 
 ELAPSED = "time since midnight"
 HOUR_COLUMN, DAY_COLUMN, MONTH_COLUMN, TIME_COLUMN = "hour of day", "day of month", "month", "time of column"

@@ -10,12 +10,14 @@ import pyarrow.compute as pc
 
 from qcdstream.errors import InputError
 from qcdstream.sources.columns import cells
+from qcdstream.sources.columns.cells import as_text, matches
 from qcdstream.sources.columns.names import renaming_key
+from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.formats.base import Origin, Table, Within, distinct_names, rows_per_batch
-from qcdstream.sources.formats.levels import Levels
-from qcdstream.sources.tables.footers import without_footer
+from qcdstream.sources.formats.multiindex import Levels
 
-PACKED = r"^[-+]?\d{4,5},[0-9A-Z]$"  # a value and its quality code, as NOAA's hourly files have them
+_NOTE = re.compile(r"[*#©†(\[]|.*(:\s|:$|://)|(?i:source|note|end|copyright|generated|exported)s?\b")
+_IDS_SEEN = 2000
 
 
 class View(Table):
@@ -182,21 +184,46 @@ def _as_type(column: pa.Array, kind: pa.DataType) -> pa.Array:
     return column if column.type == kind else column.cast(kind, safe=False)
 
 
-def packed_columns(table: Table, rows: pa.Table) -> tuple[str, ...]:
-    """A decimal comma does not come with a sign, leading zeros, and nearly always the same decimal."""
-    if table.delimiter != ",":
-        return ()
-    packed, is_sure = [], False
-    for name in table.stored:
-        first = rows[name][:200].drop_null()
-        if (
-            len(first)
-            and re.match(PACKED, first[0].as_py())
-            and cells.matches(cells.whole(first), PACKED).all()
-        ):
-            packed.append(name)
-            codes = pc.value_counts(pc.utf8_slice_codeunits(first, -1)).field("counts").to_numpy()
-            is_sure |= bool(
-                cells.matches(cells.whole(first), r"^[-+]0").any() and codes.max() > len(first) / 2
+def without_footer(
+    batches: Iterator[pa.Table], label: str, readings: Sequence[str], where: str
+) -> Iterator[pa.Table]:
+    """Last rows without `readings` stay if their `label` is spelled as those of the rows above are."""
+    held: pa.Table | None = None
+    forms: set[str] = set()
+    for batch in batches:
+        if held is not None and len(held):
+            batch = pa.concat_tables([held, batch.select(held.column_names)])
+        end = _end_of_readings(batch, readings)
+        held = batch.slice(end)
+        if end:
+            forms.update(map(_form, as_text(batch[label][: min(end, _IDS_SEEN)]).to_pylist()))
+            yield batch.slice(0, end)
+    if held is None or not len(held):
+        return
+    labels = as_text(held[label]).to_pylist()
+    most_words = max((len(form.split()) for form in forms), default=0)
+    is_series = np.array([bool(text) and (not forms or _form(text) in forms) for text in labels])
+    for at, text in enumerate(labels):
+        if text and not is_series[at] and not _NOTE.match(text) and len(text.split()) <= most_words + 1:
+            warn(
+                f"Left out the row {text[:60]!r} at the end of {where}: it has no readings, and may be a note."
             )
-    return tuple(packed) if is_sure else ()
+    if is_series.any():
+        yield held.filter(is_series)
+
+
+def _end_of_readings(batch: pa.Table, readings: Sequence[str]) -> int:
+    end = 0
+    for name in readings:
+        if end == len(batch):
+            break
+        filled = matches(as_text(batch[name][end:]), ".")  # even with NA: no note is written so
+        end += int(np.flatnonzero(filled).max(initial=-1)) + 1
+    return end
+
+
+def _form(text: str) -> str:
+    """Its punctuation, and whether it has digits."""
+    if _NOTE.match(text):
+        return ":"
+    return re.sub(r"[^\W_]+", "a", text) + "9" * any(map(str.isdigit, text))

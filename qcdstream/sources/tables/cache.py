@@ -22,26 +22,27 @@ from qcdstream import timestep
 from qcdstream.locations import is_local
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns import numbers, sentinels, units
+from qcdstream.sources.description import roles, shapes
+from qcdstream.sources.description.model import Description
+from qcdstream.sources.description.source import TableSource
 from qcdstream.sources.files.file import File, reading
-from qcdstream.sources.formats import declared
 from qcdstream.sources.series.time_range import TimeRange
-from qcdstream.sources.tables import findings, ids, inventory, roles, shapes, sort, variables
-from qcdstream.sources.tables.conventions import Conventions, SourceTables
-from qcdstream.sources.tables.findings import Premises
-from qcdstream.sources.tables.portions import Instructions, Parsed, Portion, Report, Survey, parse, survey
+from qcdstream.sources.tables import findings, ids, inventory, sort, variables
+from qcdstream.sources.tables.findings import Assumptions
 from qcdstream.sources.tables.spill import SharedSpill, StoredColumns
+from qcdstream.sources.tables.splits import Instructions, Parsed, Split, Survey, TaskResult, parse, survey
 from qcdstream.sources.timestamps import conventions, parser, parts, zones
 from qcdstream.store.blocks import BlockStore, code_digest
 from qcdstream.store.folder import Folder
 
-R = TypeVar("R", bound=Report)
+R = TypeVar("R", bound=TaskResult)
 
 _WITHOUT_BEARING = {"start", "end", "last", "as_of", "metadata", "storage_options"}
 
 
 @dataclass
-class Settled(Report):
-    conventions: Conventions | None = None
+class Detected(TaskResult):
+    description: Description | None = None
     n_consulted: int = 0  # of the first files
     witnesses: str = ""  # the digest of those
 
@@ -51,10 +52,10 @@ _ALLOWED = {
     (kind.__module__, kind.__qualname__): kind
     for kind in (
         *(
-            Settled,
+            Detected,
             Survey,
             Parsed,
-            Conventions,
+            Description,
             TimeRange,
             timestep.Step,
             findings.Findings,
@@ -62,10 +63,16 @@ _ALLOWED = {
         ),
         *(shapes.Shape, *shapes.Shape.__subclasses__(), sort.SortedSegment, sort.TiledSegment),
         *(StoredColumns, ids.SeriesNumbers, ids.SeriesCoordinates, variables.VariableRecord),
-        *(variables.Naming, inventory.Inventory, inventory.Stock, inventory.DistinctTimes, units.UnitLedger),
+        *(
+            variables.Naming,
+            inventory.Inventory,
+            inventory.VariableCounts,
+            inventory.DistinctTimes,
+            units.UnitLedger,
+        ),
         *(numbers.NumberConventions, numbers.NumberEvidence, sentinels.SentinelWatch, parts.ClockScale),
         *(conventions.TimeConventions, parser.TimeParser, zones.Localizer, np.ndarray, np.dtype),
-        *(declared.Declaration, declared.DeclaredUnits),
+        *(units.Declaration, units.DeclaredUnits),
         *(np.zeros(1).__reduce__()[0], np.float64().__reduce__()[0]),
     )
     if callable(kind)
@@ -80,12 +87,12 @@ class _DataUnpickler(pickle.Unpickler):
 
 
 @dataclass(frozen=True)
-class Memory:
+class ParseCache:
     store: BlockStore
     salt: str
 
     @classmethod
-    def at(cls, folder: Folder, options: InputOptions) -> "Memory":
+    def at(cls, folder: Folder, options: InputOptions) -> "ParseCache":
         bearing = {
             name: getattr(options, name) for name in InputOptions.model_fields.keys() - _WITHOUT_BEARING
         }
@@ -95,42 +102,42 @@ class Memory:
     def spill(self) -> SharedSpill:
         return SharedSpill(self.store.folder)
 
-    def settled(self, tables: SourceTables, settle: Callable[[], Settled]) -> Settled:
+    def detected(self, tables: TableSource, detect: Callable[[], Detected]) -> Detected:
         """Kept for as long as the files that settled the conventions stay the first, and stay as they are."""
         key = _digest(self.salt, "conventions", _identity(*tables.items[0]), len(tables) > 1)
-        if (found := self._find(key, Settled)) and found.witnesses == _witnesses(tables, found.n_consulted):
+        if (found := self._find(key, Detected)) and found.witnesses == _witnesses(tables, found.n_consulted):
             return found
-        found = settle()
+        found = detect()
         found.n_consulted = tables.n_opened
         found.witnesses = _witnesses(tables, found.n_consulted)
         return self._save(key, found) if found.witnesses else found
 
-    def survey(self, portion: Portion, instructions: Instructions) -> Survey:
-        if (version := _version(portion.items[0][1])) is None:
-            return survey(portion, instructions)
-        key = _digest(self.salt, "times", _identity(*portion.items[0]), version, instructions.conventions)
+    def survey(self, split: Split, instructions: Instructions) -> Survey:
+        if (version := _version(split.items[0][1])) is None:
+            return survey(split, instructions)
+        key = _digest(self.salt, "times", _identity(*split.items[0]), version, instructions.description)
         if found := self._find(key, Survey):
             return found
-        found = survey(portion, instructions)
-        if _version(portion.items[0][1]) != version:
+        found = survey(split, instructions)
+        if _version(split.items[0][1]) != version:
             return found
         return self._save(key, replace(found, version=version))
 
     def parse(
-        self, portion: Portion, instructions: Instructions, premises: Premises | None, is_alone: bool
+        self, split: Split, instructions: Instructions, assumptions: Assumptions | None, is_alone: bool
     ) -> Parsed | None:
         """With `premises`, the file is read anew. None if it is no longer the version that its window fits."""
-        key, item = portion.items[0]
-        version = portion.version or _version(item)
-        key = _digest(self.salt, _identity(key, item), version, instructions.conventions, portion.window)
-        found = self._find(key, Parsed) if version and premises is None else None
+        key, item = split.items[0]
+        version = split.version or _version(item)
+        key = _digest(self.salt, _identity(key, item), version, instructions.description, split.window)
+        found = self._find(key, Parsed) if version and assumptions is None else None
         if found and all(self.spill.is_sound(segment.columns) for segment in found.segments):
             return found
-        found = parse(portion, instructions, premises or Premises(), is_alone)
+        found = parse(split, instructions, assumptions or Assumptions(), is_alone)
         found.keys = [segment.columns.key for segment in found.segments]
         if version and _version(item) == version:
             return self._save(key, found)
-        return None if portion.version else found
+        return None if split.version else found
 
     def _find(self, key: str, kind: type[R]) -> R | None:
         if (arrays := self.store.find(key)) is None:
@@ -141,11 +148,11 @@ class Memory:
             return None
         return found if isinstance(found, kind) else None
 
-    def _save(self, key: str, report: R) -> R:
-        if report.failure is None:
-            report.keys.append(key)
-            self.store.save(key, np.frombuffer(pickle.dumps(report, protocol=4), np.uint8))
-        return report
+    def _save(self, key: str, result: R) -> R:
+        if result.failure is None:
+            result.keys.append(key)
+            self.store.save(key, np.frombuffer(pickle.dumps(result, protocol=4), np.uint8))
+        return result
 
 
 def _digest(*facts: Any) -> str:
@@ -172,7 +179,7 @@ def _version(file: File) -> str | None:
     return version if version and " " in version else None
 
 
-def _witnesses(tables: SourceTables, count: int) -> str:
+def _witnesses(tables: TableSource, count: int) -> str:
     """Where all the files were consulted, one more could tell something else."""
     items = tables.items[:count]
     versions = [_version(file) for _, file in items]

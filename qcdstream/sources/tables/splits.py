@@ -1,4 +1,4 @@
-"""The tasks that read a source, each a portion: a file, a partition of a dask frame, or all that cannot be cut."""
+"""The tasks that read a source, each a split: a file, a partition of a dask frame, or all that cannot be cut."""
 
 import contextvars
 from collections.abc import Iterator, Sequence
@@ -14,16 +14,17 @@ from qcdstream.errors import QcdstreamError
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.notices import holding_warnings
+from qcdstream.sources.description.model import Description
+from qcdstream.sources.description.shapes import ROW_COLUMN
+from qcdstream.sources.description.source import TableSource
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import Origin
 from qcdstream.sources.formats.parquet import ParquetTable
 from qcdstream.sources.formats.snapshot import SnapshotFile
 from qcdstream.sources.series.time_range import TimeRange
-from qcdstream.sources.tables.conventions import Conventions, SourceTables
-from qcdstream.sources.tables.findings import Findings, Premises
+from qcdstream.sources.tables.findings import Assumptions, Findings
 from qcdstream.sources.tables.inventory import DistinctTimes
 from qcdstream.sources.tables.reader import BatchReader
-from qcdstream.sources.tables.shapes import ROW_COLUMN
 from qcdstream.sources.tables.sort import Segment, SegmentWriter
 from qcdstream.sources.tables.spill import Spill
 from qcdstream.sources.timestamps.conventions import Revision, TimeConventions
@@ -35,25 +36,25 @@ _CLOCK_CHANGE = np.timedelta64(2, "h")
 
 
 @dataclass(frozen=True)
-class Portion:
+class Split:
     items: Sequence[tuple[Any, Any]]
     window: TimeRange = field(default_factory=TimeRange)
     version: str | None = None  # of its file, where the window was fitted to the times of that version
     row_groups: range | None = None  # of a Parquet file, if not all
-    opened: SourceTables | None = None  # in this process, where a stream cannot be opened again
+    opened: TableSource | None = None  # in this process, where a stream cannot be opened again
 
     def __repr__(self) -> str:
         """A worker logs the arguments of a task that fails."""
-        return f"Portion({self.file!r})"
+        return f"Split({self.file!r})"
 
     @property
     def file(self) -> File | None:
         return item if len(self.items) == 1 and isinstance(item := self.items[0][1], File) else None
 
-    def may_hold(self, conventions: Conventions, window: TimeRange) -> bool:
+    def may_hold(self, description: Description, window: TimeRange) -> bool:
         """False where the metadata of a table format tells so without opening the file."""
         return not isinstance(self.file, SnapshotFile) or self.file.may_hold(
-            conventions.layout.time[0], window
+            description.layout.time[0], window
         )
 
     def handle(self, runner: Runner) -> Handle:
@@ -63,36 +64,34 @@ class Portion:
             return runner.share(self)
         return runner.task(_of_partition, key, item, runner.share(self.window))
 
-    def tables(self, options: InputOptions) -> SourceTables:
+    def tables(self, options: InputOptions) -> TableSource:
         if self.opened is not None:
             return self.opened
         items = [(key, item.compute() if isinstance(item, Delayed) else item) for key, item in self.items]
-        return SourceTables(items, options, "", are_settled=True, row_groups=self.row_groups)
+        return TableSource(items, options, "", are_settled=True, row_groups=self.row_groups)
 
 
-def _of_partition(key: Any, frame: Any, window: TimeRange) -> Portion:
-    return Portion([(key, frame)], window)
+def _of_partition(key: Any, frame: Any, window: TimeRange) -> Split:
+    return Split([(key, frame)], window)
 
 
-def cut(tables: SourceTables, conventions: Conventions) -> list[Portion]:
+def cut(tables: TableSource, description: Description) -> list[Split]:
     """Rows that are counted, for want of times or ids, must be read in one go."""
-    counts_rows = conventions.times is None or ROW_COLUMN in conventions.shape.series
-    portions = []
+    counts_rows = description.times is None or ROW_COLUMN in description.shape.series
+    splits = []
     for key, item in tables.items:
         if counts_rows or not (isinstance(item, File) or hasattr(type(item), "npartitions")):
-            return [Portion(tables.items, opened=tables)]
-        portions += [
-            Portion([(key, part)]) for part in ([item] if isinstance(item, File) else item.to_delayed())
-        ]
-    return portions
+            return [Split(tables.items, opened=tables)]
+        splits += [Split([(key, part)]) for part in ([item] if isinstance(item, File) else item.to_delayed())]
+    return splits
 
 
-def by_row_groups(portion: Portion) -> list[Portion]:
+def by_row_groups(split: Split) -> list[Split]:
     """A large Parquet file is work for several workers."""
-    if type(file := portion.file) is not File or file.is_packed or file.kind() != "parquet":
-        return [portion]
+    if type(file := split.file) is not File or file.is_packed or file.kind() != "parquet":
+        return [split]
     runs = ParquetTable(file, Origin(file.name)).runs_of(ROWS_A_TASK)
-    return [replace(portion, row_groups=run) for run in runs] or [portion]
+    return [replace(split, row_groups=run) for run in runs] or [split]
 
 
 @dataclass(frozen=True)
@@ -100,14 +99,14 @@ class Instructions:
     """What all the tasks of a pass share."""
 
     options: InputOptions
-    conventions: Conventions
+    description: Description
     resample: Step | None
     spill: Spill
     n_tables: int
 
 
 @dataclass
-class Report:
+class TaskResult:
     """Faults are handed back, so that the first in the order of the source is the one raised."""
 
     warnings: list[str] = field(default_factory=list)
@@ -133,13 +132,13 @@ class Report:
 
 
 @dataclass
-class Parsed(Report):
+class Parsed(TaskResult):
     findings: Findings | None = None
     segments: list[Segment] = field(default_factory=list)
 
 
 @dataclass
-class Survey(Report):
+class Survey(TaskResult):
     """What the time columns alone show."""
 
     times: np.ndarray = field(default_factory=lambda: np.zeros(0))  # sorted, and thinned if many
@@ -154,15 +153,15 @@ class Survey(Report):
         )
 
 
-def parse(portion: Portion, instructions: Instructions, premises: Premises, is_alone: bool) -> Parsed:
+def parse(split: Split, instructions: Instructions, assumptions: Assumptions, is_alone: bool) -> Parsed:
     """A task that `is_alone` has threads of its own."""
-    parsed, conventions = Parsed(), instructions.conventions
-    found = Findings(conventions, instructions.resample, premises)
+    parsed, description = Parsed(), instructions.description
+    found = Findings(description, instructions.resample, assumptions)
     writer = SegmentWriter(instructions.spill, found.inventory.add_times, threaded=is_alone)
     with parsed.noting_faults(), writer:
-        tables = portion.tables(instructions.options)
-        reader = BatchReader(tables.options, conventions, portion.window, found, premises.columns)
-        batches = tables.batches(conventions, reader.needed, portion.window)
+        tables = split.tables(instructions.options)
+        reader = BatchReader(tables.options, description, split.window, found, assumptions.columns)
+        batches = tables.batches(description, reader.needed, split.window)
         for batch in _read_ahead(batches) if is_alone else batches:
             for readings in reader.read(batch):
                 found.inventory.add(readings, instructions.n_tables)
@@ -174,14 +173,14 @@ def parse(portion: Portion, instructions: Instructions, premises: Premises, is_a
     return parsed
 
 
-def survey(portion: Portion, instructions: Instructions) -> Survey:
-    found, times, conventions = Survey(), DistinctTimes(), instructions.conventions
-    findings, all_timed = Findings(conventions, None, Premises()), True
+def survey(split: Split, instructions: Instructions) -> Survey:
+    found, times, description = Survey(), DistinctTimes(), instructions.description
+    findings, all_timed = Findings(description, None, Assumptions()), True
     parser = findings.parser
     assert parser is not None
     with found.noting_faults():
-        tables = portion.tables(instructions.options)
-        for stamps in map(parser.read, tables.time_columns(conventions)):
+        tables = split.tables(instructions.options)
+        for stamps in map(parser.read, tables.time_columns(description)):
             timed = ~np.isnan(stamps)
             all_timed &= bool(timed.all())
             times.add(_thinned(stamps[timed]))
@@ -197,11 +196,11 @@ def survey(portion: Portion, instructions: Instructions) -> Survey:
     return found
 
 
-def fitted(portion: Portion, seen: Survey | None) -> Portion:
+def fitted(split: Split, seen: Survey | None) -> Split:
     """With a window that keeps the same rows, and does not change as long as the true one keeps them."""
     if seen is None or seen.span is None or seen.version is None:
-        return portion
-    span, window = seen.span, portion.window
+        return split
+    span, window = seen.span, split.window
     starts_later = window.first is not None and window.first > span.first
     ends_sooner = window.last is not None and window.last < span.last
     if seen.lies_outside(window):
@@ -210,7 +209,7 @@ def fitted(portion: Portion, seen: Survey | None) -> Portion:
         )
     else:
         window = TimeRange(window.first if starts_later else None, window.last if ends_sooner else None)
-    return replace(portion, window=window, version=seen.version)
+    return replace(split, window=window, version=seen.version)
 
 
 def _thinned(stamps: np.ndarray) -> np.ndarray:

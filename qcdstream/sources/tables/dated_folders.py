@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from qcdstream.sources.tables.portions import Portion, Survey
+from qcdstream.sources.tables.splits import Split, Survey
 from qcdstream.timestep import DATES
 
 _KEYS = ("date", "dt", "day", "ds")
@@ -19,16 +19,16 @@ class DatedFolders:
     """
 
     def __init__(self, dates: np.ndarray) -> None:
-        self.dates = dates  # of each portion
+        self.dates = dates  # of each split
         self._distinct = np.unique(dates)
         ends = np.append(self._distinct[1:], self._distinct[-1] + np.diff(self._distinct).max())
         self._ends = ends[self._distinct.searchsorted(dates)]
 
     @classmethod
-    def of(cls, portions: Sequence[Portion]) -> "DatedFolders | None":
+    def of(cls, splits: Sequence[Split]) -> "DatedFolders | None":
         texts = []
-        for portion in portions:
-            partitions = portion.file.partitions if portion.file else {}
+        for split in splits:
+            partitions = split.file.partitions if split.file else {}
             text = next((value for key, value in partitions.items() if key.lower() in _KEYS), None)
             if not (found := re.fullmatch(r"(\d{4})-?(\d\d)-?(\d\d)( 00:00:00[.0]*)?", text or "")):
                 return None
@@ -39,11 +39,11 @@ class DatedFolders:
             return None
 
     def newest(self, last: np.datetime64 | None) -> np.ndarray:
-        """Which portions lie in the two last folders up to `last`."""
+        """Which splits lie in the two last folders up to `last`."""
         return np.isin(self.dates, self._distinct[: None if last is None else self._count_to(last)][-2:])
 
     def needed(self, first: np.datetime64, surveys: Mapping[int, Survey], observed: np.ndarray) -> np.ndarray:
-        """Which portions may have readings from `first` on, by what the `surveys` of some have shown."""
+        """Which splits may have readings from `first` on, by what the `surveys` of some have shown."""
         beyond = [seen.times[-1] - self._ends[at] for at, seen in surveys.items() if len(seen.times)]
         oldest_seen = self.dates[list(surveys)].min()
         if not beyond or max(beyond) > _SLACK or self._may_have_strays(observed, oldest_seen, first):

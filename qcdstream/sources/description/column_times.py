@@ -10,8 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from qcdstream.sources.columns.names import words_of
-from qcdstream.sources.tables.infer import are_dates
-from qcdstream.sources.timestamps.text import read_day
+from qcdstream.sources.timestamps.text import are_dates, read_day
 
 MINUTES_A_DAY = 1440
 _CLOCK = re.compile(

@@ -1,0 +1,1 @@
+"""The description of a source, and its tables as that description shows them. Nothing here guesses."""
