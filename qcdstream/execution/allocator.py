@@ -7,23 +7,40 @@ then fetched from the kernel page by page, and a job takes more than half as lon
 import ctypes
 import os
 import platform
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
+
+from distributed import WorkerPlugin
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's names for them
 _USUAL_MMAP_BYTES, _MOST_MMAP_BYTES = 2**17, 2**25
 
 
+class MemoryReuse(WorkerPlugin):
+    """Each job has its own, and the last one to leave a worker restores dask's setting."""
+
+    def setup(self, worker: Any) -> None:
+        set_reuse(True)
+
+    def teardown(self, worker: Any) -> None:
+        if not any(isinstance(other, MemoryReuse) and other is not self for other in worker.plugins.values()):
+            set_reuse(False)
+
+
 @contextmanager
 def reusing_memory(client: Any) -> Iterator[None]:
-    client.run(set_reuse, True, on_error="ignore")
+    """A plugin also reaches the workers that join later, as all of an adaptive cluster's do."""
+    name = f"qcdstream-allocator-{uuid.uuid4().hex}"
+    with suppress(ImportError):  # a worker that lacks this package fails in its first task, which says so
+        client.register_plugin(MemoryReuse(), name)
     try:
         yield
     finally:
         if client.status == "running":
-            with suppress(OSError):  # the job's own error says more of a lost scheduler
-                client.run(set_reuse, False, on_error="ignore")
+            with suppress(OSError, KeyError, ValueError):  # the job's own error says more of a lost worker
+                client.unregister_worker_plugin(name)
 
 
 def set_reuse(is_on: bool) -> None:

@@ -17,10 +17,9 @@ from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
 from qcdstream.errors import ChangedSourceError, InputError, StorageError
-from qcdstream.execution.allocator import reusing_memory
 from qcdstream.execution.progress import current_tracker
 from qcdstream.execution.runner import Handle, Runner
-from qcdstream.execution.visibility import is_visible, zarr_arrays_in
+from qcdstream.execution.visibility import fingerprint, has_fingerprint, is_visible, zarr_arrays_in
 from qcdstream.redaction import redact
 from qcdstream.settings.job import ExecutionOptions
 
@@ -97,10 +96,20 @@ class ClusterRunner(ThreadRunner):
     def blocks(self, array: da.Array) -> list[Handle]:
         """zarr reads what it cannot find as gaps, so every worker must first prove that it sees each store."""
         for stored in zarr_arrays_in(array):
-            if blind := self.failing(is_visible, stored):
+            if failing := self.failing(is_visible, stored):
                 raise ChangedSourceError(
-                    f"Cannot read the input: {blind[0]} does not see {redact(str(stored.store))}. Check that it is "
+                    f"Cannot read the input: {failing[0]} does not see {redact(str(stored.store))}. Check that it is "
                     "still there, on a file system or an object store that every worker shares."
+                )
+            # Quickest test first: the very same folder, a copy with the same dates, a copy with the same bytes.
+            for depth in ("folder", "dates", "bytes"):
+                expected = fingerprint(stored, depth)
+                if expected is None or not (stale := self.failing(has_fingerprint, stored, depth, expected)):
+                    break
+            else:
+                raise ChangedSourceError(
+                    f"Cannot read the input: {stale[0]} has a copy of {redact(str(stored.store))} that differs from "
+                    "this machine's. Copy it again, or keep it on a file system that every worker shares."
                 )
         return super().blocks(array)
 
@@ -133,6 +142,8 @@ def connect(options: ExecutionOptions) -> Iterator[Runner]:
     # BLAS threads inside dask's threads would fight over the cores.
     with _thread_pools().limit(limits=1, user_api="blas"), _client(options) as client:
         if client:
+            from qcdstream.execution.allocator import reusing_memory  # late, as it imports distributed
+
             with reusing_memory(client):
                 yield ClusterRunner(client)
         else:

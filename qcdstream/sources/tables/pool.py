@@ -10,6 +10,7 @@ from qcdstream.errors import QcdstreamError
 from qcdstream.execution.progress import current_tracker, log, stage
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.execution.schedulers import ClusterRunner, ThreadRunner, in_this_process
+from qcdstream.locations import is_local
 from qcdstream.sources.files.file import File
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.tables.spill import LocalSpill, SharedSpill, Spill
@@ -50,7 +51,19 @@ class ReaderPool:
         if len(items) == 1 and not self.is_cluster:
             return [function(items[0], *args)]
         shared = list(map(self.runner.share, args))
-        return self.runner.gather([self.runner.task(function, self._handle(item), *shared) for item in items])
+        if not self.is_cluster:
+            return self.runner.gather(
+                [self.runner.task(function, self._handle(item), *shared) for item in items]
+            )
+        checked = _OnCurrentCopy(function)
+        results = self.runner.gather(
+            [self.runner.task(checked, _local_version(item), self._handle(item), *shared) for item in items]
+        )
+        for at, item in enumerate(items):
+            if isinstance(results[at], _OtherCopy):
+                log.info("%s is read by the client, as a worker's copy of it differs", item.file.name)
+                results[at] = function(item, *args)
+        return results
 
     def map(self, name: str, function: Callable[..., Any], items: Sequence[Any], *args: Any) -> list[Any]:
         """As `run`, in waves, and with progress under `name`."""
@@ -67,6 +80,28 @@ class ReaderPool:
             if self.is_cluster and hasattr(item, "handle")
             else self.runner.share(item)
         )
+
+
+class _OtherCopy:
+    """In the place of a result: the worker's file is absent, or is not the one that the client has."""
+
+
+def _local_version(item: Any) -> str | None:
+    """Only a path on a disk can name different files on different machines."""
+    file = getattr(item, "file", None)
+    return file.version() if isinstance(file, File) and is_local(file.filesystem) else None
+
+
+class _OnCurrentCopy:
+    """A task that runs only where its item's file has the given version."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self.__name__ = function, function.__name__  # dask shows that name
+
+    def __call__(self, version: str | None, item: Any, *args: Any) -> Any:
+        if version is not None and not _sees([item.file], [version]):
+            return _OtherCopy()
+        return self._function(item, *args)
 
 
 class _FewThreads(ThreadRunner):
@@ -111,8 +146,8 @@ def _folder_for_workers(resources: Resources, items: Sequence[Any]) -> Folder | 
     if not all(isinstance(item, File) or hasattr(type(item), "npartitions") for item in items):
         return None  # a frame in memory is quicker to read than to send
     files = [item for item in (items[0], items[-1]) if isinstance(item, File)]
-    if files and (blind := runner.failing(_sees, files, [file.version() for file in files])):
-        log.info("The tables are read by the client, as %s does not see them", blind[0])
+    if files and (failing := runner.failing(_sees, files, [file.version() for file in files])):
+        log.info("The tables are read by the client, as %s does not see them", failing[0])
         return None
     if (folder := resources.shared()) is None:
         log.info("The tables are read by the client. For the workers to read them, give a shared scratch")

@@ -1,9 +1,13 @@
 """Tables read by a worker process on 127.0.0.1."""
 
+import os
+import shutil
+
 import dask.dataframe as dd
 import fsspec
 import pytest
 import xarray as xr
+import zarr
 from distributed import Client, LocalCluster, get_task_stream
 
 import qcdstream as qs
@@ -100,3 +104,40 @@ def test_ingest_refuses_an_output_that_the_workers_do_not_see(client, long):
     with pytest.raises(qs.QcdstreamError, match=r"workers cannot reach .* Set output"):
         qs.ingest(long, "memory://only-mine/a.zarr", scheduler=client.scheduler.address)
     assert not fsspec.filesystem("memory").find("/only-mine")
+
+
+@pytest.fixture
+def own_disks(client, tmp_path, monkeypatch):
+    """A path that names one folder here, and another on the worker."""
+    if not os.path.exists("/proc/self/cwd"):
+        pytest.skip("needs /proc")
+    (before,) = client.run(os.getcwd).values()
+    for name in ("client", "node"):
+        (tmp_path / name).mkdir()
+    monkeypatch.chdir(tmp_path / "client")
+    client.run(os.chdir, tmp_path / "node")
+    yield "/proc/self/cwd/data", lambda: shutil.copytree(tmp_path / "client/data", tmp_path / "node/data")
+    client.run(os.chdir, before)
+
+
+def test_a_stale_copy_of_any_table_is_not_believed(client, long, assert_same, own_disks):
+    folder, copy = own_disks
+    os.mkdir(folder)
+    days = [rows for _, rows in long.groupby(long.time.dt.day)]
+    for number, rows in enumerate(days):
+        rows.assign(temp=rows.temp + (number == 1)).to_parquet(f"{folder}/{number}.parquet")
+    copy()
+    days[1].to_parquet(f"{folder}/1.parquet")
+    assert_same(read(client, folder)[0])
+
+
+def test_a_stale_copy_of_a_zarr_chunk_is_refused(client, truth, own_disks):
+    folder, copy = own_disks
+    truth.drop_vars(["series", "variable"]).to_dataset(name="x").to_zarr(folder, consolidated=False)
+    copy()
+    os.utime(f"{folder}/x/c/0/0/0", (1, 1))  # another date alone is no fault
+    runner = ClusterRunner(client)
+    assert len(runner.blocks(qs.open_series(folder).data)) == 1
+    zarr.open_array(f"{folder}/x")[0, 0, 0] = 7
+    with pytest.raises(qs.StorageError, match=r"has a copy of .* that differs"):
+        runner.blocks(qs.open_series(folder).data)
