@@ -17,6 +17,8 @@ from qcdstream.redaction import redact
 
 # These have no folders. A file appears whole, and can be created only if it is absent.
 _OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "abfs", "az", "memory"}
+# Names of one store. A table that Spark wrote gives its files as s3a://, whatever the user called the table.
+_SYNONYMS = (("s3", "s3a", "s3n"), ("gs", "gcs"), ("az", "abfs", "abfss"))
 # These have one connection, which threads cannot share.
 _ONE_CONNECTION = {"ftp", "sftp", "ssh"}
 _NO_OUTPUT = {"http", "https", "zip", "tar", "libarchive", "reference", "data", *_ONE_CONNECTION}
@@ -42,10 +44,15 @@ def locate(url: str | os.PathLike[str], storage_options: Mapping[str, Any]) -> t
     protocol = fsspec.utils.get_protocol(url)
     if protocol in ("file", "local"):
         return fsspec.core.url_to_fs(url)
-    if protocol in ("s3", "s3a"):
+    if protocol in _SYNONYMS[0]:
         import_extra("s3fs", "s3", "Access to S3")
     grouped = all(name in fsspec.available_protocols() for name in storage_options)
-    options = storage_options.get(protocol, {}) if grouped and "::" not in url else storage_options
+    options = storage_options
+    if grouped and "::" not in url:
+        names = (protocol, *next((family for family in _SYNONYMS if protocol in family), ()))
+        options = next((storage_options[name] for name in names if name in storage_options), {})
+    if protocol == "s3n":  # Hadoop's oldest name for it, which fsspec lacks
+        url = url.replace("s3n", "s3", 1)
     # A cached listing would hide what another job has committed since. SFTP keeps none, and takes no such option.
     fresh = {"skip_instance_cache": True} if protocol in _ONE_CONNECTION else {"use_listings_cache": False}
     try:

@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
@@ -78,7 +78,6 @@ def _fetched(dataset: xr.Dataset) -> xr.Dataset:
 class Target:
     place: Folder
     suffix: str
-    storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     @classmethod
     def at(cls, url: str | os.PathLike[str], storage_options: Mapping[str, Any] | None) -> Self:
@@ -86,7 +85,7 @@ class Target:
         suffix = Path(place.path).suffix.lower()
         if suffix == ".delta" or (suffix not in (*_WRITERS, ".zarr") and LOG in place.names()):
             check_takes_table(place)
-            return cls(place, ".delta", storage_options or {})
+            return cls(place, ".delta")
         if suffix not in (*_WRITERS, ".zarr"):
             raise InputError(
                 f"Cannot tell what to write to {place}. End the name in .parquet, .csv, .nc, .zarr or .delta."
@@ -117,7 +116,7 @@ class Target:
         if self.suffix == ".delta":
             # What `assign` or a query made of a run is not that run.
             run = dataset.attrs.get("run") if _is_whole_fit(dataset) else None
-            add_run(self.place, self.storage_options, lambda: _frames(dataset), run)
+            add_run(self.place, lambda: _frames(dataset), run)
             return dataset
         with self.place.drafted() as draft:
             _WRITERS[self.suffix](dataset, draft)
@@ -126,6 +125,8 @@ class Target:
 
 def _is_whole_fit(dataset: xr.Dataset) -> bool:
     if not {"center", "label"} <= set(dataset.data_vars):
+        return False
+    if dataset.sizes.get("cluster") != dataset.attrs.get("n_clusters"):
         return False
     return bool(dataset["membership"].notnull().any("cluster").sum() >= dataset.attrs.get("n_used", 0))
 

@@ -2,19 +2,26 @@
 
 import json
 import logging
+import pickle
 import threading
 import traceback
 import uuid
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from aiobotocore.session import AioSession
+from deltalake import DeltaTable, write_deltalake
 from moto.server import create_backend_app
+from pyiceberg.catalog.sql import SqlCatalog
 from werkzeug.serving import make_server
 
 import qcdstream as qs
 from qcdstream.redaction import hiding_secrets, redact
+from qcdstream.settings.input import InputOptions
+from qcdstream.sources.open import resolve
+from qcdstream.store.delta_options import delta_location
 from qcdstream.store.folder import Folder
 
 SECRET = "dummy/secret+key"
@@ -109,6 +116,56 @@ def test_a_window_of_a_parquet_lake(three_kinds, bucket, options):
     np.testing.assert_allclose(
         found.membership, qs.cluster(series[:, 400:], n_clusters=3).membership, atol=1e-6
     )
+
+
+@pytest.fixture
+def decoy(monkeypatch, rules, options):
+    """The environment has keys of its own, which the mock refuses."""
+    for name, value in {
+        "ACCESS_KEY_ID": "ambient",
+        "SECRET_ACCESS_KEY": "ambient",
+        "REGION": "us-east-1",
+    }.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", options["endpoint_url"])
+    refusal = ("403 Forbidden", error_body("AccessDenied"))
+    rules.append(lambda request: refusal if "ambient" in request.get("HTTP_AUTHORIZATION", "") else None)
+    times = pd.date_range("2024-01-01", periods=24, freq="h", unit="us").repeat(2)
+    return pa.table({"sensor": ["a", "b"] * 24, "time": times, "temp": np.arange(48.0)})
+
+
+@pytest.mark.parametrize("io", ["fsspec.FsspecFileIO", "pyarrow.PyArrowFileIO"])
+def test_iceberg_files_are_read_with_the_keys_that_opened_the_table(bucket, options, decoy, tmp_path, io):
+    keys = {"s3.access-key-id": "dummy", "s3.secret-access-key": "dummy", "s3.region": "us-east-1"}
+    keys |= {"s3.endpoint": options["endpoint_url"], "py-io-impl": f"pyiceberg.io.{io}"}
+    catalog = SqlCatalog("plant", uri=f"sqlite:///{tmp_path}/c.db", warehouse=f"s3a://{bucket.path}", **keys)
+    catalog.create_namespace("site")
+    (table := catalog.create_table("site.readings", decoy.schema)).append(decoy)
+    catalog.engine.dispose()
+    metadata = table.metadata_location.replace("s3a://", "s3://")
+    for_output = {"key": "ambient", "secret": "ambient", "endpoint_url": options["endpoint_url"]}
+    for source, given in [(metadata, options), (metadata, {"s3": options}), (table, {}), (table, for_output)]:
+        assert qs.open_series(source, storage_options=given).sum() == sum(range(48))
+    ((_, file),) = resolve(table, InputOptions.parse({})).items
+    assert pickle.loads(pickle.dumps(file)).version() == file.version()  # as a worker gets it
+
+
+def test_delta_files_are_read_with_the_keys_that_opened_the_table(bucket, options, decoy):
+    uri, theirs = delta_location(bucket.filesystem, f"{bucket.path}/a lake")
+    write_deltalake(
+        uri,
+        decoy.append_column("site", pa.array(["x y/%"] * 48)),
+        partition_by="site",
+        storage_options=theirs,
+    )
+    table = DeltaTable(uri, storage_options=theirs)
+    for given in ({}, {"snapshot": "2200-01-01", "duplicates": "last"}):
+        assert qs.open_series(table, series="sensor", **given).sum() == sum(range(48))
+    ((_, file),) = resolve(table, InputOptions.parse({})).items
+    assert pickle.loads(pickle.dumps(file)).version() == file.version()
+    (bucket / "a lake" / file.path.partition("a lake/")[2]).remove()
+    with pytest.raises(qs.QcdstreamError, match="vacuumed"):
+        qs.open_series(table)
 
 
 def test_only_one_writer_creates_a_file(bucket):

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from qcdstream.locations import is_local
@@ -22,7 +23,8 @@ class SchemaTable(Table):
         self._positions = {
             name: position
             for position, (name, kind) in enumerate(zip(distinct_names(names), schema.types, strict=True))
-            if not pa.types.is_nested(kind) or pa.types.is_run_end_encoded(kind)
+            if not pa.types.is_nested(getattr(kind, "storage_type", kind))
+            or pa.types.is_run_end_encoded(kind)
         }
         super().__init__(origin, list(self._positions))
         self.index = [name for name in metadata.get("index_columns", []) if name in self.stored]
@@ -31,7 +33,7 @@ class SchemaTable(Table):
         table = table.select([self._positions[name] for name in columns]).rename_columns(columns)
         size = rows_per_batch(len(columns))
         for start in range(0, len(table), size):
-            yield table.slice(start, size)
+            yield without_extensions(table.slice(start, size))
 
 
 class ArrowTable(SchemaTable):
@@ -60,7 +62,7 @@ class LazyPolarsTable(SchemaTable):
             for part in (
                 query.collect_batches(chunk_size=size) if streams else query.collect().iter_slices(size)
             ):
-                yield pa.table(part).rename_columns(columns)
+                yield without_extensions(pa.table(part).rename_columns(columns))
 
 
 class FeatherTable(SchemaTable):
@@ -83,6 +85,29 @@ class FeatherTable(SchemaTable):
                     yield from self._in_batches(pa.Table.from_batches(held), columns)
                     held, n_rows = [], 0
             yield from self._in_batches(pa.Table.from_batches(held, schema), columns)
+
+
+def without_extensions(batch: pa.Table) -> pa.Table:
+    if not any(isinstance(kind, pa.BaseExtensionType) for kind in batch.schema.types):
+        return batch
+    return pa.table(
+        [without_extension(column.combine_chunks()) for column in batch.columns], batch.column_names
+    )
+
+
+def without_extension(column: pa.Array) -> pa.Array:
+    """Arrow's kernels refuse extension types. A UUID becomes its usual text, and any other what it is stored as."""
+    if not isinstance(column.type, pa.BaseExtensionType):
+        return column
+    if column.type.extension_name == "pandas.period":
+        return pa.array(column.to_pandas().dt.start_time)
+    if column.type.extension_name != "arrow.uuid":
+        return column.storage
+    encoded = column.storage.dictionary_encode()
+    distinct = encoded.dictionary
+    digits = np.frombuffer(distinct.buffers()[1].hex().lower(), np.uint8, 32 * len(distinct)).reshape(-1, 32)
+    spelled = np.insert(digits, [8, 12, 16, 20], ord("-"), axis=1).view("S36").ravel()
+    return pa.DictionaryArray.from_arrays(encoded.indices, pa.array(spelled).cast(pa.string()))
 
 
 def _open_ipc(source: Any) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:

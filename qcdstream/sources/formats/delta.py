@@ -9,9 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from qcdstream.errors import InputError
-from qcdstream.locations import locate
+from qcdstream.locations import locate, protocols_of
 from qcdstream.redaction import redact
 from qcdstream.sources.files.file import File
+from qcdstream.sources.formats.delta_log import file_changes, version_at
 from qcdstream.sources.formats.snapshot import (
     Bounds,
     Snapshot,
@@ -21,7 +22,10 @@ from qcdstream.sources.formats.snapshot import (
     is_time,
     moment_of,
 )
-from qcdstream.store.delta import delta_library, delta_location
+from qcdstream.sources.formats.table_storage import DeltaStorage
+from qcdstream.sources.formats.write_order import replay
+from qcdstream.store.delta import delta_library
+from qcdstream.store.delta_options import delta_location, s3fs_options
 
 # Any other may change what the rows of a file mean. Variants are nested, and so are left out.
 _READER_FEATURES = {
@@ -30,8 +34,28 @@ _READER_FEATURES = {
 }
 
 
-def open_delta(root: File, snapshot: str | None, storage_options: Mapping[str, Any]) -> Any:
-    uri, options = delta_location(root.filesystem, root.path, storage_options)
+def root_of(table: Any) -> File:
+    """The folder of a `DeltaTable`, with the options that opened it."""
+    uri = unquote(table.table_uri).rstrip("/")
+    if uri.startswith("file:") or "://" not in uri:
+        filesystem, path = locate(uri, {})
+        return File(filesystem, path, path)
+    # s3fs is preferred, as deltalake's own client holds the GIL while it waits for the server.
+    if uri.startswith("s3") and (options := s3fs_options(_own_options(table))) is not None:
+        return File(*locate(uri, {"s3": options}), redact(uri))
+    return File(DeltaStorage(uri, _own_options(table)), uri, redact(uri))
+
+
+def _own_options(table: Any) -> dict[str, str]:
+    return dict(table._storage_options or {})  # it has no public accessor
+
+
+def open_delta(root: File, snapshot: str | None, opened: Any = None) -> Any:
+    """`opened` is the `DeltaTable` that `root` came from, if any."""
+    if opened is not None:
+        uri, options = opened.table_uri, _own_options(opened) or None
+    else:
+        uri, options = delta_location(root.filesystem, root.path)
     table = delta_library().DeltaTable(uri, storage_options=options)
     if snapshot is None:
         return table
@@ -40,15 +64,16 @@ def open_delta(root: File, snapshot: str | None, storage_options: Mapping[str, A
         version = int(snapshot)
     else:
         moment = moment_of(snapshot, "the number of a version").timestamp() * 1000
-        versions = (commit["version"] for commit in table.history() if commit["timestamp"] <= moment)
-        version = max(versions, default=-1)
+        version = version_at(root, newest, moment)
     if not 0 <= version <= newest:
         raise InputError(f"{root.name} has no snapshot {snapshot!r}. Its newest version is {newest}.")
     return delta_library().DeltaTable(uri, version=version, storage_options=options)
 
 
-def delta_files(table: Any, root: File, storage_options: Mapping[str, Any]) -> list[SnapshotFile]:
-    """In the order in which they were written."""
+def delta_files(
+    table: Any, root: File, storage_options: Mapping[str, Any], *, traced: bool
+) -> list[SnapshotFile]:
+    """Oldest file first. If `traced`, the whole log is read to tell when the rows of each were written."""
     features = set(table.protocol().reader_features or ())
     if unknown := features - _READER_FEATURES:
         raise InputError(
@@ -60,11 +85,13 @@ def delta_files(table: Any, root: File, storage_options: Mapping[str, Any]) -> l
     snapshot = Snapshot(root.name, str(table.version()), stored)
     actions = pa.table(table.get_add_actions()).to_pylist()
     deleted = _deleted_rows(table) if "deletionVectors" in features else {}
+    paths = [unquote(action["path"]) for action in actions]
+    written = replay(file_changes(root, table.version()), paths, root.name) if traced else {}
     files = []
     for action in sorted(actions, key=lambda action: (action["modification_time"], action["path"])):
         path = unquote(action["path"])
         if ":/" in path:  # a shallow clone points into another table
-            place, name, uri = locate(path, storage_options), redact(path), path
+            place, name, uri = _elsewhere(path, root, storage_options), redact(path), path
         else:
             place, name = (root.filesystem, f"{root.path}/{path}"), f"{root.name.rstrip('/')}/{path}"
             uri = f"{unquote(table.table_uri).rstrip('/')}/{path}"
@@ -80,9 +107,19 @@ def delta_files(table: Any, root: File, storage_options: Mapping[str, Any]) -> l
                 snapshot=snapshot,
                 bounds=_bounds(action, columns, values),
                 deleted=rows,
+                written=written.get(path),
             )
         )
     return files
+
+
+def _elsewhere(url: str, root: File, storage_options: Mapping[str, Any]) -> tuple[Any, str]:
+    """A file of another table in the same kind of store is read with the options of this one."""
+    if isinstance(root.filesystem, DeltaStorage) and not url.startswith("file:"):
+        return root.filesystem.for_file(url), url
+    if url.partition("://")[0] in protocols_of(root.filesystem):
+        return root.filesystem, root.filesystem._strip_protocol(url)
+    return locate(url, storage_options)
 
 
 def _columns(table: Any) -> list[SnapshotColumn]:

@@ -2,7 +2,7 @@
 
 import posixpath
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,10 @@ from pyiceberg.conversions import from_bytes
 from pyiceberg.exceptions import NoSuchNamespaceError, NoSuchTableError
 from pyiceberg.io.fsspec import FsspecFileIO, FsspecInputFile
 from pyiceberg.io.pyarrow import schema_to_pyarrow
-from pyiceberg.manifest import DataFileContent, FileFormat
+from pyiceberg.manifest import DataFileContent, FileFormat, ManifestEntryStatus
 from pyiceberg.serializers import FromInputFile
 from pyiceberg.table import StaticTable
+from pyiceberg.table.snapshots import Operation
 from pyiceberg.transforms import IdentityTransform
 
 from qcdstream.errors import InputError, warn
@@ -33,23 +34,21 @@ from qcdstream.sources.formats.snapshot import (
     is_time,
     moment_of,
 )
+from qcdstream.sources.formats.table_storage import IcebergStorage
+from qcdstream.sources.formats.write_order import EXPIRED, Commit, replay
 
 _BY_CATALOG = "Give iceberg://CATALOG/NAMESPACE.TABLE, the pyiceberg table, or its .metadata.json file."
-_S3_OPTIONS = {
-    "s3.access-key-id": "key",
-    "s3.secret-access-key": "secret",
-    "s3.session-token": "token",
-    "s3.endpoint": "endpoint_url",
-}
 
 
 class _WithStorageOptions(FsspecFileIO):
+    """For a table that was named by its path, and so has no catalog to give it keys."""
+
     def __init__(self, storage_options: Mapping[str, Any]) -> None:
         super().__init__({})
-        self._storage_options = storage_options
+        self.storage_options = storage_options
 
     def new_input(self, location: str) -> FsspecInputFile:
-        return FsspecInputFile(location, locate(location, self._storage_options)[0])
+        return FsspecInputFile(*reversed(locate(location, self.storage_options)))
 
 
 def from_catalog(url: str) -> Any:
@@ -92,13 +91,15 @@ def _current_metadata(root: File) -> str:
     return f"{folder}/{newest[0]}"
 
 
-def iceberg_files(
-    table: Any, name: str, wanted: str | None, storage_options: Mapping[str, Any]
-) -> list[SnapshotFile]:
-    """In the order in which they were committed."""
+def iceberg_files(table: Any, name: str, wanted: str | None, *, traced: bool) -> list[SnapshotFile]:
+    """In the order in which they were committed. If `traced`, each says when its rows were first written."""
     if (chosen := _choose(table, name, wanted)) is None:
         return []
-    schema = table.schema() if wanted is None else table.schemas().get(chosen.schema_id, table.schema())
+    # A branch is still written to, and so has the table's present columns.
+    is_branch = wanted is None or (
+        wanted in table.refs() and table.refs()[wanted].snapshot_ref_type == "branch"
+    )
+    schema = table.schema() if is_branch else table.schemas().get(chosen.schema_id, table.schema())
     fields = [field for field in schema.fields if field.field_type.is_primitive]
     aliases = {entry.field_id: tuple(entry.names) for entry in table.name_mapping() or ()}
     kinds = schema_to_pyarrow(schema)
@@ -112,23 +113,76 @@ def iceberg_files(
         for manifest in reversed(chosen.manifests(table.io))
         for entry in manifest.fetch_manifest_entry(table.io, discard_deleted=True)
     ]
-    listed = [entry.data_file for entry in sorted(entries, key=lambda entry: entry.sequence_number or 0)]
+    history = _history(table, chosen)
+    numbers = {past.snapshot_id: number for number, past in enumerate(history)}
+    # In format 1 every sequence number is 0.
+    entries.sort(key=lambda entry: (entry.sequence_number or 0, numbers.get(entry.snapshot_id, EXPIRED)))
+    listed = [entry.data_file for entry in entries]
     for file in listed:
         _check_readable(file, name)
     deleted = _deleted_rows(table, [file for file in listed if file.content != DataFileContent.DATA])
-    options, specs = storage_options or _options_of_catalog(table.io.properties), table.specs()
+    paths, specs = [file.file_path for file in listed], table.specs()
+    written = replay(_commits(table, history, entries), paths, name) if traced else {}
     return [
         SnapshotFile(
-            *locate(file.file_path, options),
+            *_locate(file.file_path, table.io),
             redact(file.file_path),
             snapshot=snapshot,
             bounds=_bounds(file, fields, columns),
             deleted=deleted.get(file.file_path),
             defaults=_defaults(file, fields, specs[file.spec_id]),
+            written=written.get(file.file_path),
         )
         for file in listed
         if file.content == DataFileContent.DATA
     ]
+
+
+def _history(table: Any, snapshot: Any) -> list[Any]:
+    """The snapshot and those of its ancestors that have not expired, oldest first."""
+    by_id, history = {each.snapshot_id: each for each in table.snapshots()}, [snapshot]
+    while parent := by_id.get(history[-1].parent_snapshot_id):
+        history.append(parent)
+    return history[::-1]
+
+
+def _locate(url: str, io: Any) -> tuple[Any, str]:
+    if isinstance(io, _WithStorageOptions):
+        return locate(url, io.storage_options)
+    return locate(url, {}) if url.startswith("file:") or "://" not in url else (IcebergStorage(io), url)
+
+
+def _commits(table: Any, history: list[Any], live: list[Any]) -> Iterator[Commit]:
+    """An entry names the snapshot that added its file, so only those that removed files are opened."""
+    added: dict[int, dict[str, Any]] = defaultdict(dict)
+    removed: dict[int, dict[str, Any]] = defaultdict(dict)
+
+    def note(files: dict[str, Any], entry: Any) -> None:
+        if entry.data_file.content == DataFileContent.DATA:
+            files[entry.data_file.file_path] = repr(entry.data_file.partition)
+
+    for entry in live:
+        note(added[entry.snapshot_id], entry)
+    operations = [snapshot.summary and snapshot.summary.operation for snapshot in history]
+    for number, snapshot in enumerate(history):
+        if operations[number] == Operation.APPEND:
+            continue
+        manifests = snapshot.manifests(table.io)
+        for manifest in manifests:
+            if manifest.added_snapshot_id == snapshot.snapshot_id and manifest.deleted_files_count != 0:
+                for entry in manifest.fetch_manifest_entry(table.io, discard_deleted=False):
+                    if entry.status == ManifestEntryStatus.DELETED:
+                        note(removed[number], entry)
+        # The manifests that it replaced tell which snapshots had added the removed files.
+        kept = {manifest.manifest_path for manifest in manifests}
+        for manifest in history[number - 1].manifests(table.io) if number and removed[number] else ():
+            if manifest.manifest_path not in kept:
+                for entry in manifest.fetch_manifest_entry(table.io):
+                    note(added[entry.snapshot_id], entry)
+    for number, snapshot in enumerate(history):
+        # Iceberg records a DELETE, an UPDATE and a MERGE alike, so any of them may have brought new rows.
+        kind: Any = "compaction" if operations[number] == Operation.REPLACE else "merge"
+        yield Commit(number, kind, added[snapshot.snapshot_id], removed[number])
 
 
 def _choose(table: Any, name: str, wanted: str | None) -> Any:
@@ -196,10 +250,3 @@ def _defaults(file: Any, fields: list[Any], spec: Any) -> dict[str, Any]:
     }
     values = {field.name: partition.get(field.field_id, field.initial_default) for field in fields}
     return {name: value for name, value in values.items() if value is not None}
-
-
-def _options_of_catalog(properties: Mapping[str, Any]) -> dict[str, Any]:
-    options = {ours: properties[theirs] for theirs, ours in _S3_OPTIONS.items() if properties.get(theirs)}
-    if region := properties.get("s3.region"):
-        options["client_kwargs"] = {"region_name": region}
-    return {"s3": options, "s3a": options}

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 from qcdstream.errors import InputError, import_extra
-from qcdstream.locations import is_local, locate
 from qcdstream.redaction import redact
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.files.discovery import find_files, is_table_handle
@@ -41,21 +40,23 @@ def _snapshot_files(table: Any, options: InputOptions) -> "list[SnapshotFile]":
     name, files = (_delta if is_delta else _iceberg)(table, options)
     if not files:
         raise InputError(f"{name} has no rows in the snapshot that was read. Give snapshot to read another.")
+    # Stable, so that files whose rows are of one age keep the order in which they were listed.
+    files.sort(key=lambda file: (file.written.first, file.written.last) if file.written else (0, 0))
     return _within_window(files, options)
 
 
-def _delta(table: Any, options: InputOptions) -> "tuple[str, list[SnapshotFile]]":
-    from qcdstream.sources.formats.delta import delta_files, open_delta
+def _needs_order(options: InputOptions) -> bool:
+    return options.duplicates in ("first", "last")
 
-    root = table
-    if not isinstance(table, File):
-        uri = unquote(table.table_uri).rstrip("/")
-        filesystem, path = locate(uri, options.storage_options)
-        root = File(filesystem, path, path if is_local(filesystem) else redact(uri))
+
+def _delta(table: Any, options: InputOptions) -> "tuple[str, list[SnapshotFile]]":
+    from qcdstream.sources.formats.delta import delta_files, open_delta, root_of
+
+    root = table if isinstance(table, File) else root_of(table)
     with reading(f"the Delta table {root.name}", was_listed=False):
         if root is table or options.snapshot is not None:
-            table = open_delta(root, options.snapshot, options.storage_options)
-        return root.name, delta_files(table, root, options.storage_options)
+            table = open_delta(root, options.snapshot, None if root is table else table)
+        return root.name, delta_files(table, root, options.storage_options, traced=_needs_order(options))
 
 
 def _iceberg(table: Any, options: InputOptions) -> "tuple[str, list[SnapshotFile]]":
@@ -68,7 +69,7 @@ def _iceberg(table: Any, options: InputOptions) -> "tuple[str, list[SnapshotFile
             table = open_iceberg(table, options.storage_options)
         elif isinstance(table, str):
             table = from_catalog(table)
-        return name, iceberg_files(table, name, options.snapshot, options.storage_options)
+        return name, iceberg_files(table, name, options.snapshot, traced=_needs_order(options))
 
 
 def _within_window(files: "list[SnapshotFile]", options: InputOptions) -> "list[SnapshotFile]":

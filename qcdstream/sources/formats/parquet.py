@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from qcdstream.sources.files.file import File
-from qcdstream.sources.formats.arrow import SchemaTable, seekable
+from qcdstream.sources.formats.arrow import SchemaTable, seekable, without_extensions
 from qcdstream.sources.formats.base import Origin, Within, rows_per_batch
 
 # A time zone, applied later, moves no time further than this.
@@ -40,7 +40,7 @@ class ParquetTable(SchemaTable):
                 source, metadata=self._footer, read_dictionary=text, buffer_size=2**22, pre_buffer=False
             )
             for batch in parquet.iter_batches(rows_per_batch(len(columns)), groups, [f.name for f in fields]):
-                yield pa.Table.from_batches([batch]).rename_columns(columns)
+                yield without_extensions(pa.Table.from_batches([batch]).rename_columns(columns))
 
     def _may_hold(self, group: int, within: Within) -> bool:
         """Whether the statistics of a row group leave room for a time in the window."""

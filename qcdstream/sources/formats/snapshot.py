@@ -1,6 +1,7 @@
 """A data file of a Delta or Iceberg table, as one snapshot sees it: with its schema, and without deleted rows."""
 
 import datetime
+import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,8 +14,9 @@ import xxhash
 
 from qcdstream.errors import InputError, QcdstreamError
 from qcdstream.sources.files.file import File
-from qcdstream.sources.formats.arrow import seekable
+from qcdstream.sources.formats.arrow import seekable, without_extension
 from qcdstream.sources.formats.base import Origin, Table, Within, rows_per_batch
+from qcdstream.sources.formats.write_order import Written
 from qcdstream.sources.series.time_range import TimeRange
 
 # A time zone, applied later, moves no time further than this.
@@ -47,6 +49,7 @@ class SnapshotFile(File):
     bounds: Mapping[str, Bounds]  # of its columns of times, from the table's metadata
     deleted: np.ndarray | None = field(default=None, compare=False)  # sorted positions of rows
     defaults: Mapping[str, Any] = field(default_factory=dict)  # for columns that it does not store
+    written: Written | None = field(default=None, compare=False)  # traced where the order of rows matters
 
     @property
     def stem(self) -> str:
@@ -126,8 +129,12 @@ class SnapshotTable(Table):
     def _column(self, name: str, batch: pa.RecordBatch, stored: Mapping[str, pa.Field]) -> pa.Array:
         kind = self._columns[name].kind
         if name not in stored:
-            return pa.repeat(pa.scalar(self._file.defaults.get(name), kind), len(batch))
+            default = self._file.defaults.get(name)
+            default = default.bytes if isinstance(default, uuid.UUID) else default
+            return without_extension(pa.repeat(pa.scalar(default, kind), len(batch)))
         column = batch[stored[name].name]
+        if isinstance(kind, pa.BaseExtensionType):
+            return without_extension(column.cast(kind))
         if _is_text(kind) and _is_text(stored[name].type):
             return column
         return column.cast(kind, safe=not pa.types.is_timestamp(kind))  # a file may have finer times

@@ -1,6 +1,7 @@
 """Real Delta tables, as sources and as the place for memberships."""
 
 import json
+import os
 import pickle
 import struct
 from concurrent.futures import ThreadPoolExecutor
@@ -143,6 +144,25 @@ def test_what_cannot_be_read_rightly_is_refused(long, lake, tmp_path):
         qs.open_series(tmp_path / "hudi")
 
 
+def test_a_time_finds_its_version_though_commits_lack_their_info_or_a_clock_was_wrong(long, lake):
+    for _ in range(5):
+        write_deltalake(lake, long, mode="append")
+    for version, day in enumerate([1, None, 10, 3, None]):  # the fourth writer's clock was behind
+        path = lake / "_delta_log" / f"{version:020}.json"
+        entries = [
+            entry for entry in map(json.loads, path.read_text().splitlines()) if "commitInfo" not in entry
+        ]
+        info = [{"commitInfo": {"timestamp": day * 86_400_000}}] if day else []
+        commit(lake, version, *info, *entries)
+        if version == 1:
+            os.utime(path, (2 * 86_400, 2 * 86_400))
+    read = {
+        day: qs.open_series(lake, snapshot=f"1970-01-{day:02}T12:00", duplicates="mean").attrs["snapshot"]
+        for day in (2, 5, 20)
+    }
+    assert read == {2: "0", 5: "1", 20: "3"}
+
+
 def rows_of(table):
     return pa.table(DeltaTable(table).scan().read_all()).to_pandas()
 
@@ -182,3 +202,69 @@ def test_export_leaves_other_tables_alone(result, long, lake):
     with pytest.raises(qs.QcdstreamError, match="export did not create"):
         qs.export(result, lake)
     assert DeltaTable(lake).version() == 0
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "column"),
+    [
+        ([12, 15], ["007", "015"], "code_string"),
+        ([12, 15], [12.5, 15.0], "code_double"),
+        ([0.5, 1.5], [2**60 + 1, 3], "code_int64"),
+        ([True, False], [2, 0], "code_int64"),
+        (np.float32([1, 2]), [0.1, 0.2], "code_double"),
+    ],
+)
+def test_values_that_a_column_would_change_get_their_own(result, tmp_path, first, second, column):
+    table, pair = tmp_path / "a.delta", result.isel(series=[0, 1])
+    qs.export(pair.assign_coords(code=("series", first)), table)
+    with pytest.warns(qs.QcdstreamWarning, match=f"They are in '{column}'"):
+        qs.export(pair.assign_coords(code=("series", second)), table)
+    found = pa.table(DeltaTable(table).scan().read_all())
+    rows = sorted(found.to_pylist(), key=lambda row: (row["exported"], row["series"]))
+    assert [row["code"] for row in rows] == [*first, None, None]
+    assert [row[column] for row in rows] == [None, None, *second]
+
+
+def test_coordinates_of_any_name_and_type_are_exported(result, tmp_path):
+    moments = np.array(["2024-01-01T00:00:00.000000001", "2024-01-02"], "datetime64[ns]")
+    given = {
+        "Label": ["x", "y"],
+        "Run": [1, 2],
+        "run": [3, 4],
+        "SERIES": [5, 6],
+        "a b": [7, 8],
+        "at": moments,
+    }
+    given |= {"serial": np.uint64([2**64 - 1, 1]), "age": np.array([1, 2], "timedelta64[h]")}
+    pair = result.isel(series=[0, 1]).assign_coords({name: ("series", v) for name, v in given.items()})
+    qs.export(pair, tmp_path / "a.delta")
+    qs.export(pair.rename({"a b": "A B"}), tmp_path / "a.delta")
+    found = rows_of(tmp_path / "a.delta").sort_values(["exported", "series"])
+    names = ["input_Label", "input_input_Run", "input_run", "input_SERIES", "a b", "label"]
+    assert found[names].iloc[1].tolist() == ["y", 2, 4, 6, 8, pair.label[1]]
+    assert found["input_A B"].tolist()[2:] == [7, 8]
+    assert int(found.serial.iloc[0]) == 2**64 - 1
+    assert np.datetime64(found["at"].iloc[0]) == moments[0]
+    assert pd.Timedelta(found.age.iloc[1]) == pd.Timedelta("2h")
+
+
+def test_neither_a_selection_nor_a_restore_blocks_a_run(sensors, cluster, tmp_path):
+    result, table = cluster(sensors, n_clusters=3, output=tmp_path / "out"), tmp_path / "a.delta"
+
+    def counts():
+        runs = rows_of(table).run
+        return (runs == result.run).sum() / result.sizes["series"], runs[runs != result.run].nunique()
+
+    qs.export(result.sel(cluster=[0]), table)
+    for same in (result, tmp_path / "out", result.compute()):
+        qs.export(same, table)
+    assert counts() == (1, 1)
+    DeltaTable(table).restore(1)
+    assert counts() == (0, 1)
+    qs.export(result, table)
+    assert counts() == (1, 1)
+    noted = result.assign_coords(note=("series", np.arange(result.sizes["series"])))
+    with pytest.warns(qs.QcdstreamWarning, match="other values or columns"):
+        qs.export(noted, table)
+    qs.export(noted, table)
+    assert counts() == (1, 2)

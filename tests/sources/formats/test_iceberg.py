@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import uuid
 
 import numpy as np
 import pandas as pd
@@ -73,6 +74,27 @@ def test_each_snapshot_is_read_as_it_was(table, long, truth, assert_same):
     for absent in (7, "2001-01-01"):
         with pytest.raises(qs.QcdstreamError, match="no snapshot"):
             qs.open_series(table, snapshot=absent)
+
+
+def test_a_branch_has_the_present_names(table):
+    table.update_schema().rename_column("load", "power").commit()
+    assert qs.open_series(table, snapshot="main")["variable"].values.tolist() == ["temp", "power"]
+
+
+def test_uuids_are_ids_in_their_usual_spelling(table, long, truth, assert_same, tmp_path):
+    ids = {name: uuid.uuid5(uuid.NAMESPACE_OID, name) for name in truth.series.values}
+    rows = arrow(long).set_column(
+        0, "station", pa.array([ids[name].bytes for name in long.station], pa.uuid())
+    )
+    rows = rows.append_column(
+        "event", pa.array([None, *(uuid.uuid4().bytes for _ in long.index[1:])], pa.uuid())
+    )
+    (other := table.catalog.create_table("site.uuids", rows.schema)).append(rows)
+    pq.write_table(rows, tmp_path / "a.parquet")
+    with pa.ipc.new_file(tmp_path / "a.arrow", rows.schema) as writer:
+        writer.write_table(rows)
+    for source in (other, tmp_path / "a.parquet", tmp_path / "a.arrow", rows):
+        assert_same(qs.open_series(source), truth.assign_coords(series=list(map(str, ids.values()))))
 
 
 def test_a_dropped_column_does_not_come_back_under_its_name(table, long):

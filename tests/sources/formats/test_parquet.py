@@ -1,4 +1,7 @@
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import qcdstream as qs
@@ -34,3 +37,13 @@ def test_a_window_skips_row_groups_outside_it(long, truth, assert_same, tmp_path
 def test_row_numbers_that_pandas_stored_are_no_variable(long, assert_same, tmp_path):
     long.set_axis(long.index**2).to_parquet(tmp_path, partition_cols=["station"])
     assert_same(qs.open_series(tmp_path))
+
+
+def test_extension_types_are_read_as_what_they_hold(tmp_path):
+    months = pd.period_range("2024-01", periods=3, freq="M")
+    rows = pa.table(pd.DataFrame({"id": "a", "month": months, "x": [1.0, 2, 4]}))
+    rows = rows.append_column("notes", pa.array(['{"a": 1}', "{}", "[]"], pa.json_()))
+    pq.write_table(rows, tmp_path / "a.parquet")
+    found = qs.open_series(tmp_path / "a.parquet")
+    assert found.values.ravel().tolist() == [1, 2, 4]
+    np.testing.assert_array_equal(found.time, months.to_timestamp())
