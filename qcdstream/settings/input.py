@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self, TypedDict
 
-from pydantic import BeforeValidator, Field, PlainSerializer, field_validator, model_validator
+from pydantic import BeforeValidator, Field, PlainSerializer, PrivateAttr, field_validator, model_validator
 
 from qcdstream.redaction import redact
 from qcdstream.settings.base import CommaSeparated, Options
@@ -87,6 +87,16 @@ class ColumnOptions(Options):
     rename: Renaming = Field(
         {}, description="New names for columns or variables, as old=new. Other options use the new names."
     )
+    axes: Names | None = Field(
+        None, description="Order of a bare array's axes. Default: series,time,variable."
+    )
+
+    @field_validator("axes")
+    @classmethod
+    def _each_axis_once(cls, axes: list[str] | None) -> list[str] | None:
+        if axes and sorted(axes) not in (["series", "time"], ["series", "time", "variable"]):
+            raise ValueError("it should name series, time and perhaps variable, each once")
+        return axes
 
     @model_validator(mode="after")
     def _check_layout(self) -> Self:
@@ -124,6 +134,18 @@ class TimeOptions(Options):
         None, description="How times are spelled: a format such as '%d.%m.%Y %H:%M', epoch, excel or number."
     )
     timezone: Text | None = Field(None, description="Zone of times that name none, such as Europe/Paris.")
+
+    # Times that all have one time of day keep their local dates, unless they are added to a store that has others.
+    _may_be_daily: bool = PrivateAttr(True)
+
+    @property
+    def may_be_daily(self) -> bool:
+        return self._may_be_daily
+
+    def never_daily(self) -> Self:
+        options = self.model_copy()
+        options._may_be_daily = False
+        return options
 
     @model_validator(mode="after")
     def _no_rival_options(self) -> Self:
@@ -168,11 +190,28 @@ class DialectOptions(Options):
         return encoding
 
 
+class Expected(Options):
+    """The form that a source must keep. What is left out is not checked."""
+
+    columns: Texts = Field([])  # that every table has
+    optional: Texts = Field([])  # that some may have besides; "*" allows any
+    step: Text | None = None
+    times: Literal["zoned", "local", "numbers", "rows"] | None = None
+    units: dict[str, str] = Field({})
+
+
+def _as_mapping(value: Any) -> Any:
+    return json.loads(value) if isinstance(value, str) else value
+
+
 class InputOptions(DialectOptions, TimeOptions, ColumnOptions):
     """The options of `open_series`. A reader takes only the group that it needs."""
 
     metadata: TableSource = Field(
         None, description="Table with a row per series, whose columns become coordinates."
+    )
+    expect: Annotated[Expected | None, BeforeValidator(_as_mapping)] = Field(
+        None, description="Columns, step and units that the source must keep, as inspect writes them."
     )
     snapshot: Text | None = Field(
         None, description="Version, tag or time of a Delta or Iceberg table. Default: the newest."
@@ -198,7 +237,9 @@ class InputKeywords(TypedDict, total=False):
     value_column: str | None
     file_pattern: str | None
     rename: Mapping[Any, str] | str
+    axes: str | Sequence[str] | None
     metadata: Any
+    expect: Mapping[str, Any] | str | None
     snapshot: str | int | datetime.date | None
     start: Moment | None
     end: Moment | None

@@ -1,10 +1,13 @@
 """Adding readings to a store of series, by rewriting only the chunks that they touch."""
 
-import json
 import math
 import tempfile
+import uuid
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -12,58 +15,58 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from qcdstream.errors import InputError, StorageError, warn
+from qcdstream.errors import InputError, QcdstreamError, StorageError, warn
 from qcdstream.execution.progress import log
+from qcdstream.locations import is_local, is_object_store
 from qcdstream.settings.input import InputOptions
 from qcdstream.slices import spans
 from qcdstream.sources.arrays.growth import (
     Growth,
-    OffGridError,
     check_has_times,
-    common_grid,
     grown,
-    other_kind_of_times,
 )
 from qcdstream.sources.arrays.tiles import PlacedTile, Tiling, merge
+from qcdstream.sources.batch import Arrival, BatchSource, read_batch
 from qcdstream.sources.destination import (
-    LOCALLY,
     N_THREADS,
-    READING,
     Destination,
     describe,
-    how_read,
     open_stored,
 )
-from qcdstream.sources.open import Source, read_arrays, read_tables
-from qcdstream.sources.series.labelled import NAME, SPACING, coordinate_name
-from qcdstream.sources.series.rechunk import regrouped_locally
+from qcdstream.sources.open import Source
+from qcdstream.sources.series.labelled import NAME
+from qcdstream.sources.store_description import StoreDescription
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.store.editions import CONTENTS, SEAL, Draft, root_attributes, settle
 from qcdstream.store.folder import Folder
 from qcdstream.store.pinned import PinnedStore
 from qcdstream.store.zarr_store import METADATA, FolderStore
-from qcdstream.timestep import is_dates
+from qcdstream.timestep import spell
 
 MOST_BYTES_HELD = 2**28
 _ATTEMPTS = 20
-# A window that leaves nothing out. A late reading is far from the rest of its batch, but is no stray.
-_ALL_DATES = {"start": "0002-01-01T00:00Z", "end": "9999-12-31T23:59:59Z"}
-_ALL_NUMBERS = {"start": "-1e300", "end": "1e300"}
-
-
-class _ReadAgain(Exception):
-    """Carries the options with which to do so."""
 
 
 def append_to(
     destination: Destination, source: Source, options: InputOptions, resources: Resources
 ) -> xr.DataArray:
     folder = destination.folder
-    stored = _against_newest(folder, lambda edition: _Stored.at(folder))
-    options = stored.completed(options) if stored else options
-    arrived = _read(source, stored, options, destination, resources)
-    check_has_times(arrived, arrived.attrs["source"])
-    _against_newest(folder, lambda edition: _add(arrived, Draft(folder, edition), options))
+    # A stream of Arrow batches can be read only once.
+    items = [
+        (key, item.read_all() if hasattr(item, "read_next_batch") else item) for key, item in source.items
+    ]
+    batches = BatchSource(replace(source, items=items), resources, partial(_Receiver, folder))
+
+    def add(edition: str) -> None:
+        """The batch is read again if another append gets ahead, as that may bear on how it is read."""
+        if stored := _Stored.at(folder):
+            batch, stored.array = read_batch(batches, options, stored.array, stored.description)
+        else:
+            batch = batches.read(options)
+            check_has_times(batch.array, batch.array.attrs["source"])
+        _add(batch, stored, Draft(folder, edition))
+
+    _against_newest(folder, add)
     return open_stored(PinnedStore(folder))
 
 
@@ -87,6 +90,7 @@ class _Stored:
     def __init__(self, store: PinnedStore, attributes: Mapping[str, Any]) -> None:
         self.store, self.attributes = store, attributes
         self.array = open_stored(store)
+        self.description = StoreDescription.of(attributes, store.folder.shown)
         self.values = zarr.open_array(store, path=NAME, mode="r")
         check_has_times(self.array, store.folder.shown)
 
@@ -100,15 +104,6 @@ class _Stored:
                 f"{folder} is a copy that another tool wrote. Ingest it to a new store, and append to that."
             )
         return cls(store, attributes)
-
-    def completed(self, options: InputOptions) -> InputOptions:
-        """The options by which the store was read apply unless others are given."""
-        if options.consecutive and self.array["time"].attrs[SPACING] != "consecutive":
-            raise InputError(f"{self.store} has a regular grid. Leave consecutive out, or ingest afresh.")
-        earlier = json.loads(self.attributes.get(READING, "{}"))
-        return options.model_copy(
-            update={k: v for k, v in earlier.items() if k not in options.model_fields_set}
-        )
 
 
 class _Receiver(Destination):
@@ -128,77 +123,13 @@ class _Receiver(Destination):
             return array.copy(deep=False, data=np.memmap(file, array.dtype, "r", shape=array.shape))
 
 
-def _read(
-    source: Source, stored: _Stored | None, given: InputOptions, place: Destination, resources: Resources
-) -> xr.DataArray:
-    """A batch is too short to show the step, the strays or which columns vary, so the store settles those."""
-    options, wide_open = given, dict[str, str]()
-    if stored:
-        if not given.last:
-            bounds = _ALL_DATES if is_dates(stored.array["time"].values) else _ALL_NUMBERS
-            closed = {"start": given.start, "end": given.end or given.as_of}
-            wide_open = {name: value for name, value in bounds.items() if closed[name] is None}
-        options = given.model_copy(update={**wide_open, "consecutive": True, "metadata": None})
-
-    def check(array: xr.DataArray) -> None:
-        if stored is None:
-            return
-        if source.kind == "tables" and not options.variables and (names := _variables(stored.array, array)):
-            raise _ReadAgain({"variables": names})
-        if options.consecutive and stored.array["time"].attrs[SPACING] == "regular":
-            try:
-                common_grid(stored.array, array, given, place.folder.shown)
-            except OffGridError:  # times a hair off the grid are rounded when the step is inferred
-                raise _ReadAgain({"consecutive": False}) from None
-
-    receiver = _Receiver(place.folder, check)
-    while True:
-        try:
-            if source.kind == "tables":
-                array = read_tables(source, options, lambda is_large: receiver, resources)
-            else:
-                array = read_arrays(source, options)
-                with regrouped_locally(array.data) as (values, is_local):
-                    array = receiver.write(
-                        array.copy(deep=False, data=values), **(LOCALLY if is_local else {})
-                    )
-            return array
-        except _ReadAgain as again:
-            options = options.model_copy(update=again.args[0])
-        except InputError as error:
-            if stored and any(f"Invalid {name}={value!r}" in str(error) for name, value in wide_open.items()):
-                raise other_kind_of_times(stored.array, place.folder.shown) from None
-            raise
-
-
-def _variables(stored: xr.DataArray, arrived: xr.DataArray) -> list[str]:
-    """The variables to ask for, if the batch was read with others: on a dry day, rain looks like a coordinate."""
-    found = arrived["variable"].values.tolist()
-    constant = [name for name in stored["variable"].values if coordinate_name(name) in arrived.coords]
-    return [*found, *constant] if constant else []
-
-
-def _with_coordinates(stored: xr.DataArray, arrived: xr.DataArray) -> xr.DataArray:
-    """Where nothing varies, as in a batch of one time, a latitude was taken for a variable."""
-    for name in arrived["variable"].values:
-        if coordinate_name(name) in stored.coords and arrived.sizes["variable"] > 1:
-            values = arrived.sel(variable=name).values
-            lowest, highest = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
-            if not (lowest < highest).any():
-                arrived = arrived.drop_sel(variable=name).assign_coords(
-                    {coordinate_name(name): ("series", lowest)}
-                )
-    return arrived
-
-
-def _add(arrived: xr.DataArray, draft: Draft, options: InputOptions) -> None:
-    folder = draft.folder
-    stored = _Stored.at(folder)
-    if stored is None:
-        growth, attributes = _first_growth(arrived), how_read(options)
-    else:
-        arrived = _with_coordinates(stored.array, arrived)
-        growth, attributes = grown(stored.array, arrived, options, folder.shown), dict(stored.attributes)
+def _add(batch: Arrival, stored: _Stored | None, draft: Draft) -> None:
+    folder, arrived, options = draft.folder, batch.array, batch.options
+    growth = grown(stored.array, arrived, options, folder.shown) if stored else _first_growth(arrived)
+    kept = stored.description if stored else StoreDescription()
+    description = kept.after(options, batch.description, batch.observed, batch.form, is_first=not stored)
+    attributes = {**(stored.attributes if stored else {}), **description.attributes()}
+    _check_strays(arrived, growth, folder)
     array = growth.array
     if stored and options.metadata is not None:
         from qcdstream.sources.tables.metadata import join_metadata
@@ -222,13 +153,38 @@ def _add(arrived: xr.DataArray, draft: Draft, options: InputOptions) -> None:
         draft.discard()
     recut = ", and cut the store into new chunks" * bool(stored and is_recut)
     log.info(f"Added {added:,} readings to %s and corrected {corrected:,}{recut}", folder)
-    if corrected and options.resample:
+    if not _settles_races(folder):
         warn(
-            f"{corrected:,} means in {folder} were replaced by the means of the new readings alone. If those "
-            f"were not all the readings of their steps of {options.resample}, append the whole steps."
+            f"{folder} cannot be relied on to create a file only if it is absent, so of two appends at once, "
+            "one may be lost. Run one at a time."
         )
     for note in growth.notes:
         warn(note)
+
+
+def _check_strays(arrived: xr.DataArray, growth: Growth, folder: Folder) -> None:
+    """Stray dates beside other readings are left out, as one ingest leaves them out. A batch of nothing else fails."""
+    strays = np.delete(arrived["time"].values, growth.kept)
+    if not len(strays):
+        return
+    shown = ", ".join(map(spell, strays[:3])) + f" and {len(strays) - 3:,} more" * (len(strays) > 3)
+    fact = f"The readings at {shown} lie far from all others in {folder}"
+    if len(strays) == arrived.sizes["time"]:
+        raise InputError(f"{fact}, as when a clock was reset. To keep them, give start and end.")
+    growth.notes.append(f"{fact}, and were left out. To keep them, give start and end.")
+
+
+def _settles_races(folder: Folder) -> bool:
+    """Some servers that speak S3 ignore the condition of a write, so it is tried on a file that is there."""
+    if is_local(folder.filesystem):
+        return True
+    probe = f"{SEAL}/probe-{uuid.uuid4().hex}"
+    folder.write(probe, b"first")
+    try:
+        return is_object_store(folder.filesystem) and not folder.create(probe, b"second")
+    finally:
+        with suppress(QcdstreamError):
+            (folder / probe).remove()
 
 
 def _first_growth(arrived: xr.DataArray) -> Growth:

@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import xarray as xr
 
@@ -29,8 +29,6 @@ from qcdstream.store.zarr_store import (
     with_storable_names,
 )
 
-READING = "qcdstream_reading"  # an attribute of the root: the options that an append should repeat
-_REPEATED = {"missing_values", "bad_flags", "resample", "duplicates", "timezone"}
 _DEBRIS = re.compile(r"\.DS_Store|\..*\.[0-9a-f]{8}\.partial")
 # Each thread holds a block and its readings, so their number must not follow a large machine's.
 N_THREADS = min(4, os.cpu_count() or 1)
@@ -40,13 +38,13 @@ LOCALLY = {"scheduler": in_this_process, "num_workers": N_THREADS}
 class Destination:
     """A place for a store, which is checked before any work is done."""
 
+    _attributes: Mapping[str, Any] = {}
+
     def __init__(
         self,
         url: str | os.PathLike[str],
         storage_options: Mapping[str, Any],
-        attributes: Mapping[str, Any] | None = None,
     ) -> None:
-        self._attributes = attributes or {}
         folder = Folder.at(url, storage_options)
         if folder.shown.lower().endswith((".nc", ".csv", ".parquet")):
             raise InputError(
@@ -57,6 +55,11 @@ class Destination:
             replace(folder, path=os.path.realpath(folder.path)) if is_local(folder.filesystem) else folder
         )
         self._check_is_ours()
+
+    def keeping(self, attributes: Mapping[str, Any]) -> Self:
+        """The store is to have these at its root."""
+        self._attributes = attributes
+        return self
 
     def write(self, array: xr.DataArray, **compute: Any) -> xr.DataArray:
         """Write beside the destination, move in once whole, and open what was written."""
@@ -122,11 +125,6 @@ class Destination:
                 f"Another ingest wrote to {self.folder} at the same time. Run one of them again."
             )
         self.folder.write(METADATA, root)
-
-
-def how_read(options: InputOptions) -> dict[str, Any]:
-    given = options.model_dump(mode="json", include=_REPEATED, exclude_defaults=True)
-    return {READING: json.dumps(given)} if given else {}
 
 
 def open_stored(store: PinnedStore) -> xr.DataArray:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import xarray as xr
 
@@ -12,11 +12,15 @@ from qcdstream.redaction import hiding_secrets
 from qcdstream.settings.job import ExecutionOptions, IngestSettings
 from qcdstream.settings.keywords import IngestKeywords, takes
 from qcdstream.sources.append import append_to
-from qcdstream.sources.destination import LOCALLY, Destination, how_read
-from qcdstream.sources.open import locations_in, read_arrays, read_tables, resolve
+from qcdstream.sources.destination import LOCALLY, Destination
+from qcdstream.sources.open import locations_in, pointing_to_inspect, read_arrays, read_tables, resolve
 from qcdstream.sources.series.rechunk import regrouped_locally
+from qcdstream.sources.store_description import StoreDescription
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.store.visibility import check_workers_see
+
+if TYPE_CHECKING:
+    from qcdstream.sources.tables.assemble import Assembly
 
 
 @takes(IngestSettings)
@@ -52,16 +56,27 @@ def ingest(
         locations_in(source, output, options.get("metadata")), options.get("storage_options")
     ):
         settings = IngestSettings.parse(options)
-        destination = Destination(output, settings.storage_options, how_read(settings))
+        destination = Destination(output, settings.storage_options)
         resolved = resolve(source, settings)
-        with _resources(settings, destination) as resources:
+        with pointing_to_inspect(), _resources(settings, destination) as resources:
             if append:
                 return append_to(destination, resolved, settings, resources)
             if resolved.kind == "tables":
-                return read_tables(resolved, settings, lambda is_large: destination, resources)
+                return read_tables(
+                    resolved, settings, lambda read: _described(destination, settings, read), resources
+                )
             array = read_arrays(resolved, settings)
             with regrouped_locally(array.data) as (values, is_local):
-                return destination.write(array.copy(deep=False, data=values), **(LOCALLY if is_local else {}))
+                return _described(destination, settings).write(
+                    array.copy(deep=False, data=values), **(LOCALLY if is_local else {})
+                )
+
+
+def _described(
+    destination: Destination, settings: IngestSettings, read: "Assembly | None" = None
+) -> Destination:
+    found = (read.description, read.observed) if read else (None, None)
+    return destination.keeping(StoreDescription().after(settings, *found).attributes())
 
 
 @contextmanager

@@ -4,9 +4,10 @@ import atexit
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from qcdstream.errors import InputError
 from qcdstream.redaction import hiding_secrets
 from qcdstream.settings.input import InputKeywords, InputOptions
 from qcdstream.settings.keywords import takes
-from qcdstream.sources.arrays.backends import from_array, from_arrays, open_store
+from qcdstream.sources.arrays.backends import from_array, from_arrays, open_store, warn_if_time_comes_first
 from qcdstream.sources.arrays.combine import Part, combine
 from qcdstream.sources.arrays.cube import as_dataset, to_cube, to_series
 from qcdstream.sources.columns.names import match
@@ -28,6 +29,10 @@ from qcdstream.sources.formats.base import is_frame
 from qcdstream.sources.formats.lakes import check_is_pinned, data_files, name_of, snapshots_read
 from qcdstream.sources.series.labelled import announce, held
 from qcdstream.sources.tables.resources import Resources
+
+if TYPE_CHECKING:
+    from qcdstream.sources.description.model import Prior
+    from qcdstream.sources.tables.assemble import Assembly
 
 _ARRAY_FILES = ("zarr", "netcdf", "netcdf3", "npy")
 
@@ -76,32 +81,45 @@ def read_series(
     resources: Resources | None = None,
 ) -> xr.DataArray:
     """As `open_series`. A table too large for memory goes to a store within the folder that `staging` returns."""
-    resolved = resolve(source, options)
-    if resolved.kind != "tables":
-        return read_arrays(resolved, options)
+    with pointing_to_inspect():
+        resolved = resolve(source, options)
+        if resolved.kind != "tables":
+            return read_arrays(resolved, options)
 
-    def stage(is_large: bool) -> Destination | None:
-        if not is_large:
-            return None
-        folder = os.fspath((staging or _temporary_folder)()).rstrip("/")
-        return Destination(f"{folder}/series.zarr", options.storage_options)
+        def stage(assembly: "Assembly") -> Destination | None:
+            if not assembly.is_large:
+                return None
+            folder = os.fspath((staging or _temporary_folder)()).rstrip("/")
+            return Destination(f"{folder}/series.zarr", options.storage_options)
 
-    return read_tables(resolved, options, stage, resources)
+        return read_tables(resolved, options, stage, resources).assign_attrs(source=resolved.name)
+
+
+@contextmanager
+def pointing_to_inspect() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{error} `qcdstream inspect` shows how the source is read, and every doubt at once.",)
+        raise
 
 
 def read_tables(
     source: Source,
     options: InputOptions,
-    place: Callable[[bool], Destination | None],
+    place: Callable[["Assembly"], Destination | None],
     resources: Resources | None = None,
+    prior: "Prior | None" = None,
 ) -> xr.DataArray:
     # Late, so that opening a store does not wait for it.
     from qcdstream.sources.description.source import TableSource
     from qcdstream.sources.tables.assemble import assemble
 
-    with assemble(TableSource(source.items, options, source.name), resources or Resources()) as assembly:
-        array = _with_metadata(assembly.array, options).assign_attrs(snapshots_read(source.items))
-        if (destination := place(assembly.is_large)) is not None:
+    with assemble(
+        TableSource(source.items, options, source.name, prior=prior), resources or Resources()
+    ) as assembly:
+        array = _completed(assembly.array, options).assign_attrs(snapshots_read(source.items))
+        if (destination := place(assembly)) is not None:
             return destination.write(array, **assembly.compute_options)
         return array.copy(deep=False, data=held(array.data, **assembly.compute_options))
 
@@ -118,11 +136,13 @@ def read_arrays(source: Source, options: InputOptions) -> xr.DataArray:
     values = blank_by_variable(cube.readings.values, cube.variables, options.missing_values)
     cube = replace(cube, readings=replace(cube.readings, values=values))
     first = source.items[0][1]
+    if isinstance(first, File) and not options.axes and first.kind() == "npy":
+        warn_if_time_comes_first(values, source.name)
     array = to_series(cube, options, source.name, peek=isinstance(first, File) and not first.is_zarr)
     if isinstance(first, File):  # not where its contents once came from
         array.attrs["source"] = source.name
     announce(array, cube.reading)
-    return _with_metadata(array, options)
+    return _completed(array, options)
 
 
 def _open_part(key: str | None, item: Any, source: Source, options: InputOptions) -> Part:
@@ -131,11 +151,16 @@ def _open_part(key: str | None, item: Any, source: Source, options: InputOptions
         return Part(
             open_store(item, options), item.name, item.stem, fields_of(item, options.file_pattern) | keyed
         )
-    data = from_array(item, source.name) if source.kind == "array" else as_dataset(item)
+    data = from_array(item, source.name, options.axes) if source.kind == "array" else as_dataset(item)
     return Part(data, source.name, "", keyed)
 
 
-def _with_metadata(array: xr.DataArray, options: InputOptions) -> xr.DataArray:
+def _completed(array: xr.DataArray, options: InputOptions) -> xr.DataArray:
+    """Checked against `expect`, and with `metadata`."""
+    if options.expect:
+        from qcdstream.sources.description.expected import check_series
+
+        check_series(array, options.expect)
     if options.metadata is None:
         return array
     from qcdstream.sources.tables.metadata import join_metadata

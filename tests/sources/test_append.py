@@ -135,7 +135,7 @@ def test_how_the_store_was_read_applies_again(store):
     day.loc[3, "temp"] = -999
     qs.ingest(history, store, **options)
     check(qs.ingest(day, store, append=True), fresh(history, day, **options))
-    with pytest.warns(qs.QcdstreamWarning, match="new readings alone"):
+    with pytest.raises(qs.QcdstreamError, match="only a part of that step"):
         qs.ingest(readings("a", 8, 1, seed=1), store, append=True)
 
 

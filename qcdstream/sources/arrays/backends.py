@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qcdstream.errors import InputError
+from qcdstream.errors import InputError, warn
 from qcdstream.locations import is_local
 from qcdstream.settings.input import ColumnOptions
 from qcdstream.sources.arrays.conventions import BARE, numbers_in
@@ -148,7 +148,7 @@ class _InFile:
 def _from_named(arrays: Mapping[str, Any], options: ColumnOptions, where: str) -> xr.Dataset:
     """Arrays that name no dimensions. One holds the readings, or `variables` names several; vectors label them."""
     if list(arrays) == [""]:
-        return from_array(arrays[""], where)
+        return from_array(arrays[""], where, options.axes)
     tables = [name for name, array in arrays.items() if len(array.shape) > 1 and array.dtype.kind in "fiub"]
     named = [lookup(name, tables) for name in options.variables or ()]
     chosen = [name for name in named if name] if named and all(named) else tables
@@ -162,7 +162,7 @@ def _from_named(arrays: Mapping[str, Any], options: ColumnOptions, where: str) -
         raise InputError(
             f"{listing(chosen)} in {where} differ in their series or times. Give arrays that agree."
         )
-    parts = {name: _variable(arrays[name], f"{name!r} in {where}") for name in chosen}
+    parts = {name: _variable(arrays[name], f"{name!r} in {where}", options.axes) for name in chosen}
     if len(parts) == 1 and chosen is tables and len(arrays[chosen[0]].shape) == 3:
         data = as_dataset(xr.DataArray(parts[chosen[0]]))
     else:
@@ -189,27 +189,29 @@ def _labels(arrays: Mapping[str, Any], sizes: Mapping[Any, int]) -> dict[str, xr
     return labels
 
 
-def from_array(values: Any, where: str) -> xr.Dataset:
-    """The axes are (series, time, variable), or (series, time) for one variable, unless they are named."""
-    variable = _variable(values, where)
+def from_array(values: Any, where: str, axes: Sequence[str] | None = None) -> xr.Dataset:
+    """The axes are (series, time, variable), or (series, time) for one variable, unless given or named."""
+    variable = _variable(values, where, axes)
     data = as_dataset(xr.DataArray(variable))
     for own in data.variables.values():
         own.encoding = variable.encoding
     return data
 
 
-def _variable(values: Any, where: str) -> xr.Variable:
+def _variable(values: Any, where: str, axes: Sequence[str] | None) -> xr.Variable:
     if len(values.shape) not in (2, 3):
         raise InputError(
             f"{where} has the shape {values.shape}. Give the axes (series, time, variable) or (series, time)."
         )
-    dims: Any = DIMS[: len(values.shape)]
+    if axes and len(axes) != len(values.shape):
+        raise InputError(f"{where} has the shape {values.shape}, but axes names {len(axes)}. Name each axis.")
+    dims: Any = axes or DIMS[: len(values.shape)]
     if isinstance(values, da.Array):
         return xr.Variable(dims, values)
     if isinstance(values, np.ndarray) or not isinstance(values.dtype, np.dtype):
         return xr.Variable(dims, _real(values, where))
     # zarr or HDF5
-    if any(map(names_time, dimensions_of(values))):
+    if not axes and any(map(names_time, dimensions_of(values))):
         dims = dimensions_of(values)
     chunks = getattr(values, "chunks", None)
     if isinstance(values, _InFile):
@@ -219,6 +221,20 @@ def _variable(values: Any, where: str) -> xr.Variable:
     meta = np.empty((0,) * len(dims), values.dtype)
     lazy = da.from_array(values, chunks, name=False, fancy=False, meta=meta)
     return xr.Variable(dims, lazy, _attributes(values), {"dtype": values.dtype, BARE: True})
+
+
+def warn_if_time_comes_first(values: Any, where: str) -> None:
+    """Neighbours along time resemble each other. Series, as a rule, lie in no such order."""
+    if values.shape[0] <= max(2 * values.shape[1], 50) or values.shape[1] < 2:
+        return
+    block = np.nan_to_num(np.asarray(values[:1000, :200, 0], float))
+    down, across = (np.abs(np.diff(block, axis=axis)).mean() for axis in (0, 1))
+    shuffled = np.abs(block - np.random.default_rng(0).permutation(block)).mean()
+    if down < 0.8 * min(across, shuffled):
+        warn(
+            f"{where} was read as {values.shape[0]:,} series of {values.shape[1]:,} steps, but changes more smoothly "
+            "along its first axis. If that is time, give axes='time,series,variable', or 'time,series'."
+        )
 
 
 def _attributes(array: Any) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from qcdstream.sources.columns.units import other_units
 from qcdstream.sources.series.grid import Grid, build_grid
 from qcdstream.sources.series.labelled import SPACING, ZONE, coordinate_name, float_type, label, storable
 from qcdstream.sources.series.time_range import TimeRange, without_strays
-from qcdstream.timestep import DATES, is_dates
+from qcdstream.timestep import DATES, ONE_DAY, is_dates
 
 
 class OffGridError(InputError):
@@ -80,8 +80,10 @@ def common_grid(
     window = TimeRange(
         options.start or options.last, options.end or options.as_of
     )  # only which sides are closed
-    body = without_strays(observed, window)
-    first, last = min(body[0], old[0]), max(body[-1], old[-1])
+    body = without_strays(observed, window, quietly=True)
+    # However long the pause before them, later readings are strays only if their time has not yet come.
+    come = new[new <= np.datetime64("now") + 366 * ONE_DAY] if is_dates(new) else new
+    first, last = min(body[0], old[0]), max(body[-1], old[-1], *come[-1:])
     kept = slice(int(new.searchsorted(first)), int(new.searchsorted(last, "right")))
     step, is_consecutive = stored.attrs["time_step"], stored["time"].attrs[SPACING] == "consecutive"
     remedy = f"The new times do not lie on the grid of {where}, whose step is {step}."
@@ -116,15 +118,19 @@ def _joined(old: pd.Index, new: pd.Index) -> tuple[pd.Index, np.ndarray]:
 
 def _check_variables(stored: xr.DataArray, added: pd.Index, options: InputOptions, where: str) -> None:
     if described := [name for name in added if coordinate_name(name) in stored.coords]:
-        raise InputError(
-            f"{described[0]!r} never changed within a series of {where}, so it is stored as a coordinate. To make "
-            "it a variable, ingest afresh with it in variables. To go on without it, leave it out of variables."
-        )
+        raise stored_as_coordinate(described[0], where)
     if len(added) and not options.variables:
         raise InputError(
             f"{where} has the variables {listing(stored['variable'].values)}, and not {listing(added)}. Give "
             "variables: with the new ones to add them, or without. If one is spelled otherwise, give rename."
         )
+
+
+def stored_as_coordinate(name: str, where: str) -> InputError:
+    return InputError(
+        f"{name!r} never changed within a series of {where}, so it is stored as a coordinate. To make it a "
+        "variable, ingest afresh with it in variables. To go on without it, give variables and leave it out."
+    )
 
 
 def _units(stored: xr.DataArray, arrived: xr.DataArray, where: str) -> dict[str, str]:

@@ -117,7 +117,7 @@ def read_stamps(time: xr.Variable, options: TimeOptions, where: str) -> np.ndarr
         if kind in "iuf" and (SPACING in time.attrs or not np.abs(time.values).max() >= 100_000):
             return time.values.astype(np.float64 if kind == "f" else np.int64)
     # Imported late: most arrays have proper times, and should not wait for the table machinery.
-    from qcdstream.sources.timestamps.parser import read_coordinate
+    from qcdstream.sources.timestamps.detect import read_coordinate
 
     return read_coordinate(time, options, where)
 

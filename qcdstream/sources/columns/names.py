@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
+from typing import Any
 
 from qcdstream.errors import InputError
 
@@ -34,9 +35,11 @@ _MEASURED = (
     r"|power|energy|voltage|current|kwh?|no2|nox|so2|co2?|o3|pm ?\d+|open|high|low|close|volume|price|count"
     r"|ozone|value|flag|status|units?|mean|min|max|std|sum|[xyz]"
 )
+_OF_PLACE = "((station|site|sensor|gps|geo|location|position) )?"
+_POSITION = "alt|altitude?|elev|elevation|height|easting|northing"
 _PARTS = {
-    "year": "year|yr|yyyy|yy|ano|annee|jahr",
-    "month": "month|mo|mon|mes|mois|monat",
+    "year": "year|yr|yyyy|yy|ano|annee|jahr|anno|jaar",
+    "month": "month|mo|mon|mnth|mth|mes|mois|monat|mese|maand",
     "day": "day|dy|dd|da|dom|day of month|dia|jour|tag",
     "dayofyear": "doy|day of year|dayofyear|yday|julian day|jday",
     "hour": "hour|hr|hh|h|hour ending|hour of day|he|hora|heure|stunde",
@@ -46,6 +49,14 @@ _PARTS = {
 _MILLI_OR_MEGA = re.compile(
     r"(?<![A-Za-z])[mM](?i:wh?|va?r?|ah?|pa|j|hz|g|m|s|l|bar|ohm|Ω|n|b|t)(?![A-Za-z])"
 )
+
+
+class Ambiguity(InputError):
+    """The source can be read in several ways. `trial` has options for one of them, with which `inspect` goes on."""
+
+    def __init__(self, message: str, **trial: Any) -> None:
+        super().__init__(message)
+        self.trial = trial
 
 
 class UnknownNameError(InputError):
@@ -177,6 +188,16 @@ def names_id(name: str) -> bool:
 
 def names_variable(name: str) -> bool:
     return bool(re.fullmatch(rf"({_VARIABLE})( (name|id|code))?", words_of(name)))
+
+
+def names_position(name: str) -> bool:
+    return names_degrees(name) or bool(re.fullmatch(rf"{_OF_PLACE}({_POSITION})( m)?", words_of(name)))
+
+
+def names_degrees(name: str) -> bool:
+    return bool(
+        re.fullmatch(rf"{_OF_PLACE}(lat|latitude?|lon|long|lng|longitude?)( deg| dd)?", words_of(name))
+    )
 
 
 def names_value(name: str) -> bool:

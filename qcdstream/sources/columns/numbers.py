@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from qcdstream.errors import InputError, QcdstreamError
 from qcdstream.settings.input import DialectOptions
 from qcdstream.sources.columns.cells import as_text, decoded, is_gap, is_numeric, is_temporal, mask, matches
+from qcdstream.sources.columns.names import Ambiguity
 from qcdstream.sources.columns.sentinels import blank, declared_numbers, numbers_of_variable
 from qcdstream.sources.columns.units import UnitLedger, are_quantities, split_units
 
@@ -41,7 +42,7 @@ class NumberConventions:
     missing_values: tuple[str, ...] = ()
     decimal: str | None = None  # as given
     # As shown by the data, for cells such as 1.234. Files with another delimiter come from another hand.
-    marks: Mapping[str | None, str] = field(default_factory=dict)
+    marks: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, options: DialectOptions) -> "NumberConventions":
@@ -52,11 +53,9 @@ class NumberConventions:
 class NumberEvidence:
     """What tables showed of their decimal marks, and what had to be assumed. Its keys begin with a delimiter."""
 
-    shown: dict[tuple[str | None, str], str] = field(
-        default_factory=dict
-    )  # a mark, and a table that shows it
+    shown: dict[tuple[str, str], str] = field(default_factory=dict)  # a mark, and a table that shows it
     # A mark, whether it is the usual one for such cells, and the doubt in words.
-    assumed: dict[tuple[str | None, str, bool], str] = field(default_factory=dict)
+    assumed: dict[tuple[str, str, bool], str] = field(default_factory=dict)
     units: UnitLedger = field(default_factory=UnitLedger)
 
     def add(self, later: "NumberEvidence") -> None:
@@ -67,7 +66,7 @@ class NumberEvidence:
         if later.units.was_used:
             self.units.add(later.units)
 
-    def marks(self) -> dict[str | None, str]:
+    def marks(self) -> dict[str, str]:
         return {
             delimiter: mark for delimiter, mark in self.shown if (delimiter, _OTHER[mark]) not in self.shown
         }
@@ -84,7 +83,7 @@ class NumberEvidence:
                     "decimal commas. Save the tables with one decimal mark, or read them apart."
                 )
             if not is_usual:
-                raise InputError(f"{doubt}. Give the decimal mark as decimal='.' or decimal=','.")
+                raise Ambiguity(f"{doubt}. Give the decimal mark as decimal='.' or decimal=','.", decimal=",")
         is_wrong = any(marks.get(delimiter, mark) != mark for delimiter, mark, _ in self.assumed)
         return replace(conventions, marks=marks) if is_wrong and marks != conventions.marks else None
 
@@ -103,7 +102,7 @@ class NumberReader:
         evidence: NumberEvidence | None = None,
     ) -> None:
         self.where = where
-        self._conventions, self._delimiter = conventions, delimiter
+        self._conventions, self._delimiter = conventions, delimiter or ""
         self._is_alone, self._evidence = evidence is None, evidence or NumberEvidence()
         self._given = conventions.decimal
         self._shown: set[str] = set()

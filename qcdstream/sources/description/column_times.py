@@ -9,7 +9,8 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
-from qcdstream.sources.columns.names import words_of
+from qcdstream.sources.columns.names import names_value, words_of
+from qcdstream.sources.formats.base import UNNAMED
 from qcdstream.sources.timestamps.text import are_dates, read_day
 
 MINUTES_A_DAY = 1440
@@ -23,6 +24,7 @@ _OF_CLOCK = (
     r"|qh|sp|(settlement )?period|interval|slot"
 )
 _OF_VALUES = r"|values?|val|readings?|kwh?|mwh?|load|consumption|usage|volume|count|wert|valor"
+_TIME_WORD = re.compile(r"(?i)(?<![a-z])(date ?time|time ?stamp|time|date|ts|zeit(stempel)?|datum)(?![a-z])")
 _OF_FLAGS = r"[a-z]|.*(flag|qc|qa|qual|quality|status|valid|code).*"
 # The minutes of a step, by the steps of a day. The night on which clocks go back has an hour more.
 _STEPS = {MINUTES_A_DAY // minutes: minutes for minutes in (60, 30, 15, 10, 5, 1)}
@@ -164,3 +166,35 @@ def month_columns(columns: Sequence[str]) -> list[str]:
         (named[at : at + 12] for at in range(len(named)) if [days[n] for n in named[at : at + 12]] == firsts),
         [],
     )
+
+
+def tags_with_times(columns: Sequence[str]) -> dict[str, list[str]]:
+    """If times and values take turns: the time, value and flag columns of each tag.
+
+    >>> tags_with_times(["a Time", "a Value", "b Time", "b Value"])
+    {'a Value': ['a Time', 'a Value'], 'b Value': ['b Time', 'b Value']}
+    """
+    groups: list[list[str]] = []
+    for name in columns:
+        if _TIME_WORD.search(_spaced(name)):
+            groups.append([name])
+        elif groups and not name.startswith(UNNAMED):
+            groups[-1].append(name)
+    if len(groups) < 2 or len(set(map(len, groups))) > 1 or len(groups[0]) < 2:
+        return {}
+    # 'time' and 'time of peak' are two things, where 'a Time' and 'b Time' are one.
+    own = [set(_spaced(time).split()) - set(_spaced(value).split()) for time, value, *_ in groups]
+    own = [{word for word in words if not word.isdigit()} for words in own]
+    names = [group[1].partition("\0")[0] for group in groups]
+    if len({re.sub(r"\.\d+$", "", name) for name in names}) == 1 and names_value(names[0]):
+        names = [_TIME_WORD.sub("", group[0].partition("\0")[0]).strip(" _.-") for group in groups]
+        names = (
+            names if len(set(names)) == len(names) and all(names) else [str(n + 1) for n in range(len(names))]
+        )
+    elif any(words != own[0] for words in own):
+        return {}
+    return dict(zip(names, groups, strict=True)) if len(set(names)) == len(names) else {}
+
+
+def _spaced(name: str) -> str:
+    return re.sub(r"(?<=\d)(?=\D)|(?<=\D)(?=\d)", " ", words_of(name.partition("\0")[0]))

@@ -1,22 +1,79 @@
-"""The description of a source."""
+"""The description of a source: what detection returns, reading follows, `inspect` shows and a store keeps."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from pydantic import Field
 
 from qcdstream.sources.columns.numbers import NumberConventions
+from qcdstream.sources.description import shapes
 from qcdstream.sources.description.roles import TableLayout
-from qcdstream.sources.description.shapes import Shape
-from qcdstream.sources.formats.base import Heading
+from qcdstream.sources.formats.base import Dialect
 from qcdstream.sources.timestamps.conventions import TimeConventions
+from qcdstream.sources.timestamps.zones import RepeatedReading
+
+AnyShape = Annotated[
+    shapes.Plain
+    | shapes.TwoLevels
+    | shapes.DayRows
+    | shapes.MonthRows
+    | shapes.YearRows
+    | shapes.SeriesRows
+    | shapes.TimePairs,
+    Field(discriminator="kind"),
+]
 
 
 @dataclass(frozen=True)
 class Description:
-    """Small, and can be pickled. With the options, it is all that is needed to read any one table."""
+    """The form of a source's tables. With the options, it is all that is needed to read any one of them."""
 
-    layout: TableLayout
-    shape: Shape
+    layout: TableLayout  # which columns hold ids, times, variables and values
+    shape: AnyShape  # how to make a long table of one with times or ids along its columns
     packed: tuple[str, ...]  # columns whose cells hold a value and its flag
     numbers: NumberConventions
-    names_variable: bool  # the name of a file, or the key of a frame, does
+    columns: tuple[str, ...]  # of the first table
+    named: tuple[str, ...]  # "series" or "variable", where the name of a file or the key of a frame gives it
     times: TimeConventions | None = None  # where there is a time column
-    heading: Heading | None = None  # of the first file
+    dialect: Dialect | None = None  # of text files
+
+    @property
+    def names_variable(self) -> bool:
+        return "variable" in self.named
+
+
+@dataclass(frozen=True)
+class Observed:
+    """What only a pass over all the rows shows. An append starts from it, as if that pass went on."""
+
+    variables: tuple[str, ...] = ()
+    coordinates: tuple[str, ...] = ()
+    titles: tuple[str, ...] = ()  # the coordinates that came from title rows
+    numeric: Mapping[str, bool] = field(default_factory=dict)  # whether a column holds numbers or words
+    marks_shown: tuple[tuple[str, str], ...] = ()  # a delimiter, and a decimal mark that a cell proved
+    marks_assumed: tuple[tuple[str, str, bool], ...] = ()  # and one that was taken for a cell such as 1.236
+    cell_units: Mapping[str, str] = field(default_factory=dict)  # the first unit in the cells of each column
+    unit_sizes: tuple[
+        tuple[str, str, float], ...
+    ] = ()  # a variable, a base unit, and the size it was brought to
+    has_offsets: bool = False  # some times were in a zone other than UTC
+    has_zoneless: bool = False  # some had no zone
+    daily_at: int | None = None  # the one time of day, in microseconds, of times that were kept local
+    daily_offsets: tuple[int | None, ...] = ()  # and their offsets from UTC
+    # Who has had a reading at which times of the repeated hour, on the last night that clocks went back.
+    repeated: tuple[tuple[tuple[str, ...], tuple[str, ...]], ...] = ()
+    span: tuple[float, float, float] | None = (
+        None  # before resampling: the first time, the last, and the step
+    )
+
+    def repeated_readings(self) -> set[RepeatedReading]:
+        return {(wall, owner) for walls, owners in self.repeated for wall in walls for owner in owners}
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What is known before the tables of an append are read."""
+
+    observed: Observed
+    description: Description | None = None  # if they have a form that the store has met

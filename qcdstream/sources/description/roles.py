@@ -29,6 +29,7 @@ class TableLayout:
     value: list[str] = field(default_factory=list)
     variable_name: str | None = None  # what `variables` calls the one variable of a wide table
     zone: list[str] = field(default_factory=list)  # one, with cells such as EST, +09:00 or Asia/Tokyo
+    is_id_guessed: bool = False  # from its cells alone, so the whole pass has to bear it out
     unflagged: list[str] = field(default_factory=list)  # named as flags may be, but holding readings
 
     def __str__(self) -> str:

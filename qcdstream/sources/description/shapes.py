@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -16,18 +17,19 @@ from qcdstream.sources.description.column_times import (
     find_runs,
     groups_beside,
     month_columns,
+    tags_with_times,
 )
 from qcdstream.sources.description.views import Melted, Melting
 from qcdstream.sources.formats.base import Table
 
 ELAPSED = "time since midnight"
 HOUR_COLUMN, DAY_COLUMN, MONTH_COLUMN, TIME_COLUMN = "hour of day", "day of month", "month", "time of column"
-ROW_COLUMN = "row number"
+ROW_COLUMN, TAG_COLUMN, TAG_TIME = "row number", "name of tag", "time of tag"
 
 
 @dataclass(frozen=True)
 class Shape:
-    """The plain shape, in which a row has one time. `series` and `time` are the columns that a shape settles."""
+    """`series` and `time` are the columns that a shape settles."""
 
     series: tuple[str, ...] = ()
     time: tuple[str, ...] = ()
@@ -40,8 +42,37 @@ class Shape:
 
 
 @dataclass(frozen=True)
+class Plain(Shape):
+    """A row has one time."""
+
+    kind: Literal["plain"] = "plain"
+
+
+@dataclass(frozen=True)
+class TimePairs(Shape):
+    """Each tag has a time column of its own, before its values."""
+
+    kind: Literal["pairs"] = "pairs"
+
+    def __str__(self) -> str:
+        return "a time column for each tag"
+
+    def apply(self, table: Table) -> Table:
+        if not (tags := tags_with_times(table.stored)):
+            raise _unlike(table, "the times of each tag")
+        names = [
+            TAG_TIME,
+            "value",
+            *(f"flag {number}" for number in range(1, min(map(len, tags.values())) - 1)),
+        ]
+        groups = {name: [columns[at] for columns in tags.values()] for at, name in enumerate(names)}
+        return Melted(table, Melting(TAG_COLUMN, pa.array(tags), groups))
+
+
+@dataclass(frozen=True)
 class TwoLevels(Shape):
     level: int = 0  # of the ids
+    kind: Literal["levels"] = "levels"
 
     def __str__(self) -> str:
         return "a header of several levels"
@@ -65,6 +96,7 @@ class TwoLevels(Shape):
 class DayRows(Shape):
     step: int | None = None  # in minutes
     has_zone: bool = False
+    kind: Literal["days"] = "days"
 
     def __str__(self) -> str:
         return "a row a day"
@@ -99,6 +131,8 @@ class DayRows(Shape):
 
 @dataclass(frozen=True)
 class MonthRows(Shape):
+    kind: Literal["months"] = "months"
+
     def __str__(self) -> str:
         return "a row a month"
 
@@ -114,6 +148,8 @@ class MonthRows(Shape):
 
 @dataclass(frozen=True)
 class YearRows(Shape):
+    kind: Literal["years"] = "years"
+
     def __str__(self) -> str:
         return "a row a year"
 
@@ -129,6 +165,7 @@ class SeriesRows(Shape):
     others: tuple[str, ...] = ()  # columns that hold no readings
     class_column: str | None = None
     is_alone: bool = True  # the source has no other table, so row numbers suffice as ids
+    kind: Literal["series"] = "series"
 
     def __str__(self) -> str:
         return "a row a series"

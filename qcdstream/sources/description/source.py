@@ -1,25 +1,28 @@
-"""The tables of a source, and all that is settled once for them before they are read."""
+"""The tables of a source, and their batches of rows as a description shows them."""
 
-from collections.abc import Callable, Iterator, Sequence
+import weakref
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
+import xxhash
 
 from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.columns.cells import decoded
-from qcdstream.sources.columns.names import plain
+from qcdstream.sources.columns.cells import as_text, decoded, is_gap, matches
+from qcdstream.sources.columns.names import identity, plain
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.units import DeclaredUnits
 from qcdstream.sources.description.declared_units import UnitWatch
-from qcdstream.sources.description.model import Description
+from qcdstream.sources.description.expected import check_columns
+from qcdstream.sources.description.model import Description, Prior
 from qcdstream.sources.description.roles import Roles, find_roles
 from qcdstream.sources.description.shapes import ELAPSED
 from qcdstream.sources.description.views import Renamed, Unpacked
 from qcdstream.sources.files.file import File
-from qcdstream.sources.formats.base import Heading, Table
+from qcdstream.sources.formats.base import Dialect, Table
 from qcdstream.sources.formats.opening import open_table
 from qcdstream.sources.formats.parquet import ParquetTable
 from qcdstream.sources.series.time_range import TimeRange
@@ -31,25 +34,49 @@ class Batch:
     table: Table
     roles: Roles
     rows: pa.Table
+    is_wide: bool
+    missing_values: tuple[str, ...]
 
     def filter(self, keep: np.ndarray) -> "Batch":
         return replace(self, rows=self.rows.filter(keep))
 
     def time_columns(self) -> TimeColumns:
-        roles, rows, origin = self.roles, self.rows, self.table.origin
+        roles, rows = self.roles, self.rows
         present = set(rows.column_names)
-        owners = [rows[name] for name in (*roles.series, *roles.variable) if name in present] or [origin.name]
+        values = [name for name in roles.values if name in present]
         return TimeColumns(
             rows.select([name for name in roles.time if name != ELAPSED]),
             self.table.name,
-            owners=[*owners, *origin.fields.values()],
+            owners=[
+                self._owner(),
+                *(rows[name] for name in (*roles.series, *roles.variable) if name in present),
+            ],
             zones=rows[roles.zone[0]] if roles.zone else None,
             elapsed=decoded(rows[ELAPSED]).to_numpy() if ELAPSED in roles.time else None,
+            have_readings=lambda some: _have_readings(rows.select(values).take(some), self.missing_values),
+        )
+
+    def _owner(self) -> str:
+        """What tells this table's readings from those of another, besides its columns of ids and variables."""
+        origin = self.table.origin
+        own = "" if self.roles.series or self.is_wide else origin.fields.get("series", origin.stem)
+        names = "|".join(sorted(map(identity, self.roles.values))) if not self.roles.series else ""
+        return (
+            own
+            + origin.fields.get("variable", "")
+            + (xxhash.xxh32_hexdigest(names.encode()) if self.is_wide else "")
         )
 
 
+def _have_readings(rows: pa.Table, missing_values: tuple[str, ...]) -> bool:
+    """A row of zeros is as much padding as an empty one."""
+    words = frozenset(word.lower() for word in missing_values)
+    texts = map(as_text, rows.columns)
+    return any((matches(text, r"^[-+.,\d]*[1-9]") & ~is_gap(text, words)).any() for text in texts)
+
+
 class TableSource:
-    """Each item is a file or a frame, with its key."""
+    """Each item is a file or a frame, with its key. A context manager: leaving it closes what is still open."""
 
     def __init__(
         self,
@@ -59,47 +86,63 @@ class TableSource:
         *,
         are_settled: bool = False,
         row_groups: range | None = None,
+        prior: Prior | None = None,
     ) -> None:
+        self.prior = prior
         self.options, self.name, self._are_settled = options, name, are_settled
         self.renames_used: set[str] = set()
         self.declared = DeclaredUnits()  # in the latest pass
         self.items, self._row_groups = items, row_groups
         self.n_opened = 0  # of the first items
         self._kept: dict[int, Table] = {}
+        self._opened: weakref.WeakSet[Table] = weakref.WeakSet()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for table in list(self._opened):
+            table.close()
 
     def __len__(self) -> int:
         return len(self.items)
-
-    @property
-    def first_heading(self) -> Heading | None:
-        return self._kept[0].heading if 0 in self._kept else None
 
     def plain_options(self) -> InputOptions:
         """Without what a task has no use for, and should not be sent."""
         names = InputOptions.model_fields.keys() - {"metadata", "storage_options"}
         return InputOptions.model_construct(**{name: getattr(self.options, name) for name in names})
 
-    def sections(self, usual: Heading | None = None) -> Iterator[Table]:
+    def open(self, position: int, usual: Dialect | None = None) -> Table:
+        key, item = self.items[position]
+        self.n_opened = max(self.n_opened, position + 1)
+        table = self._kept.get(position) or open_table(item, key, self.options, usual)
+        table.is_read_whole = self._are_settled
+        if isinstance(table, ParquetTable) and self._row_groups is not None:
+            table.row_groups = self._row_groups
+        # Every pass begins with the first, and a stream of Arrow batches can be opened only once.
+        if position == 0 or not isinstance(item, File):
+            self._kept[position] = table
+        self._opened.add(table)
+        return table
+
+    def forget(self, position: int) -> None:
+        self._kept.pop(position, None)
+
+    def sections(self, usual: Dialect | None = None) -> Iterator[Table]:
         """Read each to its end before asking for the next: only then is it known whether one follows."""
-        for position, (key, item) in enumerate(self.items):
-            self.n_opened = max(self.n_opened, position + 1)
-            table: Table | None = self._kept.get(position) or open_table(item, key, self.options, usual)
-            if table:
-                table.is_read_whole = self._are_settled
-            if isinstance(table, ParquetTable) and self._row_groups is not None:
-                table.row_groups = self._row_groups
-            # Every pass begins with the first, and a stream of Arrow batches can be opened only once.
-            if table and (position == 0 or not isinstance(item, File)):
-                self._kept[position] = table
+        for position in range(len(self)):
+            table: Table | None = self.open(position, usual)
             while table is not None:
+                if self.options.expect:
+                    check_columns(table, self.options.expect)
                 yield Renamed(table, self.options.rename, self.renames_used) if self.options.rename else table
                 table = table.following
 
     def batches(
         self, description: Description, columns: Callable[[Roles], list[str]], window: TimeRange
-    ) -> Iterator[Batch]:
+    ) -> Generator[Batch, None, None]:
         units = self.declared = DeclaredUnits()
-        for section in self.sections(description.heading):
+        for section in self.sections(description.dialect):
             table = description.shape.apply(
                 Unpacked(section, description.packed) if description.packed else section
             )
@@ -112,7 +155,7 @@ class TableSource:
             for rows in table.batches([*wanted, *watch.columns] if has_values else wanted, within):
                 for declared in watch.in_rows(rows) if has_values else ():
                     units.see(declared)
-                yield Batch(table, roles, rows)
+                yield Batch(table, roles, rows, description.layout.wide, description.numbers.missing_values)
             for declared in watch.in_headers() if has_values else ():
                 units.see(declared)
             _check_titles(table, roles)

@@ -24,9 +24,9 @@ class View(Table):
     def __init__(self, inner: Table, stored: Sequence[str], origin: Origin | None = None) -> None:
         super().__init__(origin or inner.origin, stored)
         self.inner, self.name = inner, inner.name
-        self.dialect, self.delimiter, self.is_text = inner.dialect, inner.delimiter, inner.is_text
+        self.saved_as, self.delimiter, self.is_text = inner.saved_as, inner.delimiter, inner.is_text
         self.has_header, self.index, self.levels = inner.has_header, inner.index, inner.levels
-        self.titles = inner.titles
+        self.titles, self.facts, self.roles = inner.titles, inner.facts, inner.roles
 
     def is_continued(self) -> bool:
         return self.inner.is_continued()
@@ -48,6 +48,10 @@ class Renamed(View):
         partitions = {new(key): value for key, value in inner.origin.partitions.items()}
         super().__init__(inner, list(self._old), replace(inner.origin, partitions=partitions))
         self.index = [names[name] for name in inner.index]
+        self.roles = {
+            role: names[old] if isinstance(old, str) else [names[name] for name in old]
+            for role, old in inner.roles.items()
+        }
         if inner.levels:
             labels = {
                 names[old]: tuple(map(new, row)) for old, row in inner.levels.labels.items() if old in names

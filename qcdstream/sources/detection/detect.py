@@ -1,53 +1,107 @@
 """A source to its description."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 from qcdstream.errors import InputError
+from qcdstream.sources.columns.names import identity
+from qcdstream.sources.columns.notices import holding_warnings
 from qcdstream.sources.columns.numbers import NumberConventions, NumberEvidence, NumberReader
 from qcdstream.sources.description.model import Description
-from qcdstream.sources.description.roles import find_roles
+from qcdstream.sources.description.roles import TableLayout, find_roles
+from qcdstream.sources.description.shapes import TAG_COLUMN, TimePairs
 from qcdstream.sources.description.source import TableSource
 from qcdstream.sources.description.views import Unpacked
 from qcdstream.sources.detection.layout import find_layout
 from qcdstream.sources.detection.sample import Sample
 from qcdstream.sources.detection.shape import find_shape, packed_columns
-from qcdstream.sources.formats.base import Table
-from qcdstream.sources.timestamps.parser import settle_times
+from qcdstream.sources.formats.base import Dialect, Table
+from qcdstream.sources.timestamps.detect import detect_times
+
+_MOST_ASKED = 8  # text files, of which two should agree on the header
 
 
 def detect(tables: TableSource) -> tuple[Description, Sample]:
-    """The conventions, and the first rows as they show them. Later tables are read only to settle the times."""
+    """The description, and the first rows as it shows them. What a store has settled is not guessed again."""
     options, numbers = tables.options, NumberConventions.of(tables.options)
-    sample = _first_rows(tables.sections(), numbers, tables.name)
-    if packed := () if options.decimal else packed_columns(sample.table, sample.rows):
+    known = tables.prior.description if tables.prior else None
+    dialect = known.dialect if known and known.dialect else _shared_dialect(tables)
+    sample = _first_rows(tables.sections(dialect), numbers, tables.name)
+    columns, fields = tuple(sample.table.stored), sample.table.origin.fields
+    declared = {name: role for name, role in sample.table.roles.items() if getattr(options, name) is None}
+    options = options.model_copy(
+        update={k: v for k, v in declared.items() if k != "series" or k not in fields}
+    )
+    packed = known.packed if known else () if options.decimal else packed_columns(sample.table, sample.rows)
+    if packed:
         sample = _first_rows([Unpacked(sample.table, packed)], numbers, tables.name)
-    shape = find_shape(sample, options, n_tables=len(tables), has_zone=options.timezone is not None)
+    has_zone = options.timezone is not None
+    shape = known.shape if known else find_shape(sample, options, n_tables=len(tables), has_zone=has_zone)
     if (table := shape.apply(sample.table)) is not sample.table:
         sample = _first_rows([table], numbers, tables.name)
-        detected = {"series": list(shape.series) or options.series, "time": list(shape.time) or options.time}
-        options = options.model_copy(update={**detected, "layout": None})
-    layout = find_layout(sample, options, len(tables))
-
-    evidence = NumberEvidence()
-    reader = NumberReader(numbers, table.delimiter, table.name, evidence)
-    roles = find_roles(table, layout, options)
-    reader.learn_from(sample.rows[name][:50] for name in roles.values[:200])
-    reader.consult()
+        settled: dict[str, Any] = {"series": list(shape.series) or options.series, "layout": None}
+        settled["time"] = list(shape.time) or options.time
+        if isinstance(shape, TimePairs) and not shape.series:
+            settled["variable_column"] = TAG_COLUMN
+        options = options.model_copy(update=settled)
+    layout = known.layout if known else find_layout(sample, options, len(tables))
+    numbers = replace(numbers, marks=_decimal_marks(sample, layout, tables))
+    named = tuple(name for name in ("series", "variable") if name in fields)
     description = Description(
-        layout,
-        shape,
-        packed,
-        replace(numbers, marks=evidence.marks()),
-        "variable" in table.origin.fields,
-        heading=tables.first_heading,
+        layout, shape, packed, numbers, columns, named, None, tables.open(0, dialect).dialect
     )
     if layout.time:
-        description = replace(description, times=settle_times(options, tables.time_columns(description)))
+        times = detect_times(options, tables.time_columns(description), known.times if known else None)
+        description = replace(description, times=times)
     return description, sample
 
 
-def _first_rows(tables: Iterator[Table] | list[Table], numbers: NumberConventions, source: str) -> Sample:
+def fits(tables: TableSource, known: Description) -> bool:
+    """Whether the first table has the form that is `known`, though it may have gained or lost some columns."""
+    try:
+        with holding_warnings():
+            first = next(tables.sections(known.dialect))
+            table = known.shape.apply(Unpacked(first, known.packed) if known.packed else first)
+            find_roles(table, known.layout, tables.options)
+    except InputError:
+        return False
+    names = set(map(identity, known.columns))
+    is_alike = 2 * sum(identity(name) in names for name in first.stored) > len(first.stored)
+    is_named_alike = set(known.named) == {"series", "variable"} & table.origin.fields.keys()
+    return is_named_alike and (is_alike or table is not first or bool(known.layout.series))
+
+
+def _shared_dialect(tables: TableSource) -> Dialect | None:
+    """That of the first two text files that agree. One file alone may mislead, as when it begins with an outage."""
+    seen: list[Dialect] = []
+    for position in range(min(len(tables), _MOST_ASKED) if len(tables) > 1 else 0):
+        try:
+            dialect = tables.open(position).dialect
+        except InputError:  # which it raises again when it is read, unless the others settle it
+            continue
+        if dialect is None:
+            break
+        if any((other.delimiter, other.header) == (dialect.delimiter, dialect.header) for other in seen):
+            if len(seen) > 1:
+                tables.forget(0)
+            return dialect
+        seen.append(dialect)
+    return seen[0] if seen else None
+
+
+def _decimal_marks(sample: Sample, layout: TableLayout, tables: TableSource) -> dict[str, str]:
+    table, evidence = sample.table, NumberEvidence()
+    evidence.shown = dict.fromkeys(tables.prior.observed.marks_shown if tables.prior else (), "")
+    reader = NumberReader(NumberConventions.of(tables.options), table.delimiter, table.name, evidence)
+    reader.learn_from(
+        sample.rows[name][:50] for name in find_roles(table, layout, tables.options).values[:200]
+    )
+    reader.consult()
+    return evidence.marks()
+
+
+def _first_rows(tables: Iterable[Table], numbers: NumberConventions, source: str) -> Sample:
     for table in tables:
         for batch in table.batches(table.columns):
             return Sample(table, batch, numbers)

@@ -1,13 +1,23 @@
 """Telling from a table's first rows which columns give the time and the series, where no option names them."""
 
+import re
 from collections.abc import Collection
 from itertools import takewhile
 
 import numpy as np
 
-from qcdstream.errors import InputError
+from qcdstream.sources.columns import cells
 from qcdstream.sources.columns.cells import as_text, matches
-from qcdstream.sources.columns.names import listing, names_calendar, names_id, names_time, plain, time_part
+from qcdstream.sources.columns.names import (
+    Ambiguity,
+    listing,
+    names_calendar,
+    names_id,
+    names_time,
+    plain,
+    time_part,
+    words_of,
+)
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.detection.sample import Sample
 from qcdstream.sources.formats.base import INDEX, UNNAMED, Table
@@ -22,7 +32,7 @@ def guess_time(sample: Sample, taken: Collection[str]) -> list[str]:
     # A folder's date=… yields to a full time inside the files, but completes an hour.
     if len(stored) < len(free) and (not found or sample.kind(found[0]) == "clock" or time_part(found[0])):
         found = time_among(sample, free)
-    found = found or _time_in_index(sample, free)
+    found = found or _time_in_index(sample, free) or _unnamed_calendar(sample, stored)
     if not found:
         _warn_of_counter(sample, stored[:3])
     return found
@@ -71,11 +81,35 @@ def _time_in_index(sample: Sample, free: list[str]) -> list[str]:
     return counted[-1:] if len(index) > 1 and sample.count_distinct(*index) == len(sample.rows) else []
 
 
+def _unnamed_calendar(sample: Sample, names: list[str]) -> list[str]:
+    """In a table without a header, neighbouring columns that count years, months, days and hours."""
+    if sample.table.has_header:
+        return []
+
+    def lies_within(name: str, low: int, high: int) -> bool:
+        numbers = sample.numbers(name)
+        is_whole = sample.kind(name) == "number" and sample.is_whole(name) and len(numbers) > 0
+        return is_whole and low <= numbers.min() <= numbers.max() <= high
+
+    for at in range(min(4, len(names) - 3)):
+        limits = zip(names[at:-1], ((1800, 2100), (1, 12), (1, 31), (0, 24), (0, 59)), strict=False)
+        parts = [name for name, _ in takewhile(lambda pair: lies_within(pair[0], *pair[1]), limits)]
+        for count in range(3, len(parts) + 1):  # the fewest that tell the first rows apart, in order
+            columns = [sample.numbers(name)[:50] for name in parts[:count]]
+            if (
+                len(set(map(len, columns))) == 1
+                and (np.diff(100.0 ** np.arange(count)[::-1] @ columns) > 0).mean() > 0.9
+            ):
+                return parts[:count]
+    return []
+
+
 def _only(sample: Sample, names: list[str]) -> str:
     if len(names) > 1:
-        raise InputError(
+        raise Ambiguity(
             f"Cannot tell which of the columns {listing(names)} of {sample.table.name} is the time. "
-            "Give it as time, or list several there if they make up the time together."
+            "Give it as time, or list several there if they make up the time together.",
+            time=names[:1],
         )
     return names[0]
 
@@ -135,19 +169,51 @@ def guess_id(sample: Sample, time: list[str], taken: Collection[str], *, alone: 
         or [name for name in free if repeats and _holds_heights(sample, name)]
     )
     if len(candidates) > 1:
-        raise InputError(
+        raise Ambiguity(
             f"Cannot tell which of the columns {listing(candidates)} of {table.name} identifies a series. "
-            "Give it as series, or layout='wide' if each column is a series."
+            "Give it as series, or layout='wide' if each column is a series.",
+            series=[max(candidates, key=sample.count_distinct)],
         )
     for name in candidates:
         # Where no time comes twice, a column that varies may as well be a flag, or a sensor called 'Station'.
-        is_certain = names_id(name) and (sample.kind(name) == "text" or plain(name).endswith("id"))
-        if not is_certain and n_times == len(sample.rows) > sample.count_distinct(name) > 1:
-            raise InputError(
-                f"Cannot tell whether the column {name!r} of {table.name} identifies a series. "
-                f"Give series={name!r} if it does, or layout='wide' if each column is a series."
-            )
+        is_status = n_times == len(sample.rows) > sample.count_distinct(name) > 1
+        if not is_surely_id(sample, name) and (is_status or (not time and _comes_and_goes(sample, name))):
+            if len(codes := [other for other in free if _holds_one_code(sample, other)]) == 1:
+                return codes
+            raise doubtful_id(name, table.name)
     return candidates
+
+
+def is_surely_id(sample: Sample, name: str) -> bool:
+    """'status_id' is named as an id, and is none."""
+    is_named = names_id(name) and (sample.kind(name) == "text" or plain(name).endswith("id"))
+    return is_named and not re.search(r"\b(status|state|quality|flag|mode|qc)\b", words_of(name))
+
+
+def doubtful_id(name: str, where: str) -> Ambiguity:
+    return Ambiguity(
+        f"Cannot tell whether the column {name!r} of {where} identifies a series. Give series={name!r} if it "
+        "does. If it is a status, give the column of ids as series, or file_pattern='{series}' if each file is "
+        "a series, or layout='wide' if each column is one.",
+        series=[name],
+    )
+
+
+def _comes_and_goes(sample: Sample, name: str) -> bool:
+    """Without times, ids come in blocks or take turns. A flag returns now and then, and some are rare."""
+    codes = cells.factorize(sample.rows[name])[0]
+    counts = np.unique(codes, return_counts=True)[1]
+    runs = np.diff(np.flatnonzero(np.diff(codes, prepend=-1, append=-1)))
+    return (
+        len(runs) > 2 * len(counts) and len(set(runs.tolist())) > 2 and counts.max() > 1.5 * counts.min() + 1
+    )
+
+
+def _holds_one_code(sample: Sample, name: str) -> bool:
+    """No reading is a long run of digits that begins with 0, and never changes."""
+    return sample.count_distinct(name) == 1 and bool(
+        matches(as_text(sample.rows[name][:1]), r"^0\d{4,}$").all()
+    )
 
 
 def _named_as_ids(sample: Sample, names: list[str], n_times: int | None) -> list[str]:

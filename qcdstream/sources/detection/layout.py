@@ -7,8 +7,10 @@ from qcdstream.errors import InputError
 from qcdstream.settings.input import ColumnOptions, InputOptions
 from qcdstream.sources.columns.flags import find_flags, is_surely_flag
 from qcdstream.sources.columns.names import (
+    Ambiguity,
     listing,
     names_id,
+    names_measurement,
     names_row_number,
     names_value,
     names_variable,
@@ -17,7 +19,7 @@ from qcdstream.sources.columns.names import (
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.units import are_one_unit, measure
 from qcdstream.sources.description.roles import TableLayout, find_time, units_of, variable_columns
-from qcdstream.sources.detection.keys import guess_id, guess_time
+from qcdstream.sources.detection.keys import guess_id, guess_time, is_surely_id
 from qcdstream.sources.detection.sample import Sample
 from qcdstream.sources.detection.zone_column import find_zone_column, holds_zones
 
@@ -68,6 +70,7 @@ def _find_keys(sample: Sample, options: ColumnOptions, n_tables: int, flags: lis
     if variable or not chosen:
         free = [name for name in table.columns if name not in (*given, *time)]
         variable, value = _variable_and_value(sample, variable, value, free)
+    is_id_guessed = False
     if not series and not is_named:
         # Of two columns such as 'site' and 'site code', neither is a flag.
         flags = [name for name in flags if not names_id(name)]
@@ -78,10 +81,13 @@ def _find_keys(sample: Sample, options: ColumnOptions, n_tables: int, flags: lis
             {*time, *variable, *value, *chosen, *flags, *(table.readings or ())},
             alone=n_tables == 1,
         )
+        is_id_guessed = len(series) == 1 and series[0] in table.stored and not is_surely_id(sample, series[0])
+        is_id_guessed = is_id_guessed and series[0] not in table.index and sample.kind(series[0]) == "text"
     if table.readings and not series and not is_named and n_tables > 1 and not table.origin.is_listed:
-        raise InputError(
+        raise Ambiguity(
             f"Cannot tell which series {table.name} holds. Give the column of ids as series, or the part of "
-            "the file's name in file_pattern, such as '{series}'."
+            "the file's name in file_pattern, such as '{series}'.",
+            file_pattern="{series}",
         )
     if (
         table.readings
@@ -92,16 +98,25 @@ def _find_keys(sample: Sample, options: ColumnOptions, n_tables: int, flags: lis
         or table.origin.is_listed
         or options.layout == "long"
     ):
-        return TableLayout(False, time, series, variable, value)
+        return TableLayout(False, time, series, variable, value, is_id_guessed=is_id_guessed)
     if n_tables > 1 and "variable" not in table.origin.fields and not table.origin.partitions:
-        raise InputError(
+        raise Ambiguity(
             f"Cannot tell what each of the {n_tables:,} files holds, such as {table.name}. For a series, "
             "give file_pattern='{series}'. For a variable, give file_pattern='{variable}'. For a period of "
-            "all series, give layout='wide', or the column of ids as series."
+            "all series, give layout='wide', or the column of ids as series.",
+            **_likeliest_meaning(sample, {*time, *flags}),
         )
     if options.variables and "variable" not in table.origin.fields:
         raise not_found(options.variables[0], table.columns, "variables", table.name)
     return TableLayout(not _units_show_variables(sample, {*time, *flags}, n_tables), time)
+
+
+def _likeliest_meaning(sample: Sample, taken: set[str]) -> dict[str, str]:
+    names = [name for name in sample.table.stored if name not in taken]
+    are_variables = (
+        sample.table.facts or len(names) < 3 or 4 * sum(map(names_measurement, names)) >= len(names)
+    )
+    return {"file_pattern": "{series}"} if are_variables else {"layout": "wide"}
 
 
 def _units_show_variables(sample: Sample, taken: set[str], n_tables: int) -> bool:
@@ -138,9 +153,10 @@ def _variable_and_value(
             if sample.kind(name) in ("number", "quantity") and name not in find_flags(free)
         ]
         if len(values) != 1:
-            raise InputError(
+            raise Ambiguity(
                 f"Cannot tell which column of {sample.table.name} holds the values: "
-                f"{listing(values or free)}. Give it as value_column."
+                f"{listing(values or free)}. Give it as value_column.",
+                value_column=next(iter(values or free), None),
             )
         return variable, values
     kinds = ("text", "number") if sample.table.readings else ("text",)
@@ -148,8 +164,9 @@ def _variable_and_value(
     if len(variables) > 1 and sample.count_distinct(*variables) == min(map(sample.count_distinct, variables)):
         variables = variables[:1] if sample.table.readings else variables  # its name and its code
     if len(variables) > 1 and values:
-        raise InputError(
+        raise Ambiguity(
             f"Cannot tell which of the columns {listing(variables)} of {sample.table.name} names the "
-            "variable. Give it as variable_column."
+            "variable. Give it as variable_column.",
+            variable_column=variables[0],
         )
     return (variables, values) if len(variables) == len(values) == 1 else ([], value)

@@ -12,6 +12,7 @@ from qcdstream.settings.input import ColumnOptions
 from qcdstream.sources.columns import cells
 from qcdstream.sources.columns.flags import find_flags
 from qcdstream.sources.columns.names import (
+    Ambiguity,
     listing,
     lookup,
     match,
@@ -29,18 +30,23 @@ from qcdstream.sources.description.column_times import (
     find_runs,
     groups_beside,
     month_columns,
+    tags_with_times,
 )
+from qcdstream.sources.description.model import AnyShape
 from qcdstream.sources.description.shapes import (
     DAY_COLUMN,
     ELAPSED,
     HOUR_COLUMN,
     MONTH_COLUMN,
     ROW_COLUMN,
+    TAG_COLUMN,
+    TAG_TIME,
     TIME_COLUMN,
     DayRows,
     MonthRows,
+    Plain,
     SeriesRows,
-    Shape,
+    TimePairs,
     TwoLevels,
     YearRows,
 )
@@ -53,30 +59,65 @@ from qcdstream.sources.timestamps.numeric import find_scale
 _LEAST_STEPS = 20  # of a row that is taken as a series without being told
 
 
-def find_shape(sample: Sample, options: ColumnOptions, *, n_tables: int, has_zone: bool) -> Shape:
+def find_shape(sample: Sample, options: ColumnOptions, *, n_tables: int, has_zone: bool) -> AnyShape:
     table = sample.table
     if table.levels and table.levels.labels:
         level = _level_of_ids(table.levels, options, table.name)
         return TwoLevels(series=(table.levels.names[level],), level=level)
+    if pairs := _time_pairs(sample, options):
+        return pairs
     if options.layout == "wide":
-        return Shape()
+        return Plain()
     runs = find_runs(table.stored)
     picked = set(match(options.variables or [], table.stored).values()) | {options.value_column}
     if runs and picked & set(runs[0].columns) and options.layout not in ("days", "rows"):
-        return Shape()
+        return Plain()
     shape = None if options.layout == "rows" else _period_rows(sample, runs, options, has_zone)
     if shape is None and options.layout == "days":
         raise InputError(
             f"With layout='days', {table.name} needs a date, and columns for the times of a day: 24, 48 or 96 "
             f"numbered ones, or names such as 00:30. It has: {listing(table.columns)}."
         )
-    return shape or _series_rows(sample, runs, options, n_tables) or Shape()
+    return shape or _series_rows(sample, runs, options, n_tables) or Plain()
+
+
+def _time_pairs(sample: Sample, options: ColumnOptions) -> TimePairs | None:
+    """Each tag is a series, or a variable where something else names the series."""
+    table, tags = sample.table, tags_with_times(sample.table.stored)
+    first = next(iter(tags.values()), [])
+    if not tags or options.variable_column or options.value_column or len(options.time or ()) > 1:
+        return None
+    if not all(sample.kind(time) in ("instant", "date", "number", "empty") for time, *_ in tags.values()):
+        return None
+    if any(sample.kind(value) in ("instant", "date", "clock") for _, value, *_ in tags.values()):
+        return None
+    times, asked = (
+        table.find(options.time, "time"),
+        set(match(options.variables or [], table.stored).values()),
+    )
+    if times and (
+        not any(times[0] == group[0] for group in tags.values())
+        or any(times[0] == group[0] and set() < asked <= set(group) for group in tags.values())
+    ):
+        return None
+    if len(first) > 2 and len(find_flags(first[2:])) < len(first) - 2:  # several values for each time
+        if any(not sample.rows[first[0]].equals(sample.rows[time]) for time, *_ in tags.values()):
+            raise InputError(
+                f"{table.name} has several time columns, such as {listing(group[0] for group in tags.values())}, "
+                "each with several columns of values. Give one as time, and its own columns as variables."
+            )
+        return None
+    leading = table.stored[: table.stored.index(first[0])]
+    has_ids = options.series or "series" in table.origin.fields or options.layout == "long"
+    is_variable = has_ids or (options.layout != "wide" and any(map(names_id, leading)))
+    return TimePairs(() if is_variable else (TAG_COLUMN,), (TAG_TIME,))
 
 
 def _level_of_ids(levels: Levels, options: ColumnOptions, where: str) -> int:
     names = list(levels.names)
-    refusal = InputError(
-        f"The columns of {where} have the levels {listing(names)}. Give the one with the ids as series."
+    refusal = Ambiguity(
+        f"The columns of {where} have the levels {listing(names)}. Give the one with the ids as series.",
+        series=names[:1],
     )
     if options.series:
         if len(options.series) > 1 or (name := lookup(options.series[0], names)) is None:
@@ -97,7 +138,7 @@ def _level_of_ids(levels: Levels, options: ColumnOptions, where: str) -> int:
 
 def _period_rows(
     sample: Sample, runs: list[ColumnRun], options: ColumnOptions, has_zone: bool
-) -> Shape | None:
+) -> DayRows | MonthRows | YearRows | None:
     """A row for each day, month or year."""
     table, months = sample.table, month_columns(sample.table.stored)
     minutes = runs[0].minutes() if runs else None
@@ -159,7 +200,7 @@ def _holds_days(sample: Sample, name: str) -> bool:
 
 def _series_rows(
     sample: Sample, runs: list[ColumnRun], options: ColumnOptions, n_tables: int
-) -> Shape | None:
+) -> SeriesRows | None:
     table, is_asked = sample.table, options.layout == "rows"
     if options.time and not is_asked:
         return None
@@ -199,9 +240,10 @@ def _series_rows(
     if not is_asked and (time := time_among(sample, rest)):
         if named_by != "date":
             return None
-        raise InputError(
+        raise Ambiguity(
             f"{table.name} has times both in the column {time[0]!r} and in the names of its columns. Give "
-            f"layout='rows' if each row is a series, or time={time[0]!r} if each row is a time."
+            f"layout='rows' if each row is a series, or time={time[0]!r} if each row is a time.",
+            layout="rows",
         )
     if class_column and not is_asked:
         warn(
@@ -259,7 +301,7 @@ PACKED = r"^[-+]?\d{4,5},[0-9A-Z]$"  # a value and its quality code, as NOAA's h
 
 def packed_columns(table: Table, rows: pa.Table) -> tuple[str, ...]:
     """A decimal comma does not come with a sign, leading zeros, and nearly always the same decimal."""
-    if table.delimiter != ",":
+    if table.delimiter != "," or not table.is_text:
         return ()
     packed, is_sure = [], False
     for name in table.stored:

@@ -21,6 +21,7 @@ from typing import IO, Any
 from qcdstream.errors import ChangedSourceError, InputError, QcdstreamError, StorageError, raise_alone
 from qcdstream.locations import has_one_connection, in_turn, is_local, is_passing, version_of
 from qcdstream.redaction import redact, reveals_secrets
+from qcdstream.sources.files.foreign import refuse_foreign_bytes
 
 _SIGNATURES = {
     b"PAR1": "parquet",
@@ -178,6 +179,8 @@ class File:
         with reading(self.name), self.open(block_size=2**12) as stream:
             head = stream.read(2**9)
         kind = next((kind for signature, kind in _SIGNATURES.items() if head.startswith(signature)), "text")
+        if kind == "text":
+            refuse_foreign_bytes(head, self.name)
         if kind == "text" and self.full_path.lower().endswith(_BINARY_ENDINGS):
             raise InputError(
                 f"{self.name} is empty, damaged or not what its name says. Save or fetch it again."

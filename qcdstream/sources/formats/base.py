@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from qcdstream.errors import InputError
 from qcdstream.sources.columns.cells import in_plain_types, repeated
-from qcdstream.sources.columns.names import require
+from qcdstream.sources.columns.names import Ambiguity, require
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.formats.multiindex import Levels
 from qcdstream.sources.series.time_range import TimeRange
@@ -23,7 +23,16 @@ UNNAMED = "Unnamed: "  # begins the name of a column that has none, as in pandas
 INDEX = UNNAMED + "index "  # and of such a level of a frame's index
 
 Within = tuple[str, TimeRange] | None  # a time column, and the window beyond which rows may be skipped
-Heading = tuple[str, tuple[str, ...], int]  # of text: its delimiter, its header, and the lines above its data
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a text file is written."""
+
+    delimiter: str
+    header: tuple[str, ...]  # the cells of the line that names the columns
+    header_row: int  # that line, from 1; or 0 for none
+    encoding: str
 
 
 @dataclass(frozen=True)
@@ -40,11 +49,14 @@ class Origin:
 class Table:
     """Named columns, read in batches of rows."""
 
-    dialect = ""  # how it was saved, where that is not the plain way
+    saved_as = ""  # in words, where that is not the plain way
     delimiter: str | None = None
     is_text = False  # every cell is a string, and rows may be notes or blank
     has_header = True
-    heading: Heading | None = None
+    unread = ""  # in words: what it has that is no column
+    dialect: Dialect | None = None
+    roles: Mapping[str, Any] = {}  # options such as series and time, where its format settles them
+    facts: Mapping[str, str] = {}  # what its title rows say, such as a latitude
     is_read_whole = False  # so its first batch need not be small
     index: Sequence[str] = ()  # the columns that were a frame's index
     levels: Levels | None = None
@@ -63,6 +75,9 @@ class Table:
         outside = {**origin.partitions, **named}
         self.constants = {key: value for key, value in outside.items() if key not in stored}
         self.columns = [*self.stored, *self.constants]
+
+    def close(self) -> None:
+        """Let go of the file, though its batches were not read to their end."""
 
     def is_continued(self) -> bool:
         return self.following is not None
@@ -102,9 +117,11 @@ def to_columns(
             if not filled or row[0].startswith("#"):
                 continue
             if any(cell.strip() for cell in row[width:]):
-                raise InputError(
+                raise Ambiguity(
                     f"Line {line} of {where} has {len(row)} cells for {width} columns: {' | '.join(row)[:120]!r}. "
-                    "Quote cells that hold the delimiter, or give delimiter and header_row."
+                    "If a cell holds the delimiter, as a decimal comma may, quote it. If the header lacks some "
+                    "names, add them, or give header_row=0 to skip it and number the columns from 1.",
+                    header_row=0,
                 )
             if (
                 len(row) == 1

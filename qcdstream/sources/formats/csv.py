@@ -5,7 +5,7 @@ import csv
 import io
 import re
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
@@ -17,10 +17,11 @@ import pyarrow.csv
 
 from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.formats.base import UNNAMED, Heading, Origin, Table, Within, distinct_names, to_columns
-from qcdstream.sources.formats.header import Header, cell_kind, find_header, last_rows
+from qcdstream.sources.formats.base import UNNAMED, Dialect, Origin, Table, Within, distinct_names, to_columns
+from qcdstream.sources.formats.header import Header, cell_kind, find_header, is_data, last_rows, width_of
 from qcdstream.sources.formats.sections import HeaderWatch, TitleWatch
 from qcdstream.sources.formats.text import TextFile, count_of
+from qcdstream.sources.formats.titles import facts_in
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # likeliest first: commas may be decimal, spaces in dates
 _GLANCE = 50  # rows of data
@@ -89,17 +90,23 @@ class _Top:
         return cls(delimiter, rows, header, skipped)
 
     @classmethod
-    def as_usual(cls, text: TextFile, options: InputOptions, usual: Heading | None) -> Self | None:
-        """A few rows are enough, if they show the heading that hundreds showed in another file."""
-        if usual is not None:
-            with suppress(InputError):
-                top = cls.of(text.head[: usual[2] + _GLANCE], options, text.name)
-                return top if top.heading == usual else None
+    def following(cls, usual: Dialect, text: TextFile, options: InputOptions) -> Self | None:
+        """By the source's dialect, if the file has its header with no data above, or begins with data as it does."""
+        if options.delimiter not in (None, usual.delimiter) or options.header_row is not None:
+            return None
+        for number, line in enumerate(text.head, 1):
+            cells = [cell.strip() for cell in _cells_of(line, usual.delimiter, text.name)]
+            is_header = bool(usual.header) and tuple(cells[: width_of(cells)]) == usual.header
+            is_dated = (
+                number == 1 and not usual.header and any(cell_kind(cell) == "date" for cell in cells[:3])
+            )
+            if is_header or (is_dated and is_data(cells)):
+                pinned = {"delimiter": usual.delimiter, "header_row": number * is_header}
+                with suppress(InputError):
+                    return cls.of(text.head[: number + _GLANCE], options.model_copy(update=pinned), text.name)
+            if is_header or is_data(cells):
+                break
         return None
-
-    @property
-    def heading(self) -> Heading | None:
-        return (self.delimiter, tuple(self.header.names), self.skipped) if self.header.rows else None
 
 
 class TextTable(Table):
@@ -108,15 +115,19 @@ class TextTable(Table):
     titles: TitleWatch
 
     def __init__(
-        self, text: TextFile, origin: Origin, options: InputOptions, usual: Heading | None = None
+        self, text: TextFile, origin: Origin, options: InputOptions, usual: Dialect | None = None
     ) -> None:
-        """`usual` is the heading of the source's first file."""
-        top = _Top.as_usual(text, options, usual) or _Top.of(text.head, options, text.name)
+        """`usual` is the dialect of the source. Only a file that does not keep to it is looked into afresh."""
+        top = (usual and _Top.following(usual, text, options)) or _Top.of(text.head, options, text.name)
         header, rows, skipped = top.header, top.rows, top.skipped
-        self._text, self.delimiter, self.heading = text, top.delimiter, top.heading
+        self._text, self.delimiter = text, top.delimiter
+        named = [cell.strip() for cell in rows[header.row]] if header.rows else []
+        line = header.row + 1 if header.rows else 0
+        self.dialect = Dialect(top.delimiter, tuple(named[: width_of(named)]), line, text.encoding)
         self.levels, self.has_header = header.levels, bool(header.rows)
         self._watch = HeaderWatch(header, text.head[skipped : skipped + _GLANCE], self.delimiter, text.name)
         self.titles = TitleWatch(header, rows)
+        self.facts = facts_in(self.titles.first)
         super().__init__(origin, self._as_columns(header.names))
         self.units[self.name] = header.units
         self._begin(skipped, rows[skipped:])
@@ -125,7 +136,10 @@ class TextTable(Table):
             self.delimiter != "," and f"delimiter {self.delimiter!r}",
             skipped != 1 and f"data from line {skipped + 1}",
         )
-        self.dialect = ", ".join(note for note in notes if note)
+        self.saved_as = ", ".join(note for note in notes if note)
+
+    def close(self) -> None:
+        self._text.close()
 
     def _as_columns(self, names: list[str]) -> list[str]:
         return distinct_names(names[1:] if self.delimiter == " " and names[0] == "#" else names)
@@ -168,7 +182,7 @@ class TextTable(Table):
     def _section(self, piece: Piece, rest: Pieces) -> "TextTable":
         section = copy.copy(self)
         Table.__init__(section, self.origin, piece.names or [])
-        section.units = self.units
+        section.units, section.facts = self.units, {}
         section.name = f"{self.origin.name} (from line {piece.lines_before + 1})"
         rest.waiting.appendleft(piece)
         section._begin(piece.lines_before + 1, list(map(self._cells, piece.text.split("\n", 20)[:20])), rest)
@@ -217,8 +231,7 @@ class TextTable(Table):
         ]
 
     def _cells(self, line: str) -> list[str]:
-        """Those of one line. A part of a cell that spans lines has none."""
-        return [] if line.count('"') % 2 else next(_split(line, self.delimiter, 0, self.name), (0, []))[1]
+        return _cells_of(line, self.delimiter, self.name)
 
     def _parse_even(self, block: bytes, columns: list[str]) -> pa.Table | None:
         """The fast way, for rows of equal length."""
@@ -256,6 +269,11 @@ def _first_bytes(text: pa.StringArray) -> np.ndarray:
     return np.frombuffer(data, np.uint8, starts[-1]).take(starts[:-1], mode="clip")
 
 
+def _cells_of(line: str, delimiter: str, where: str) -> list[str]:
+    """Those of one line. A part of a cell that spans lines has none."""
+    return [] if line.count('"') % 2 else next(_split(line, delimiter, 0, where), (0, []))[1]
+
+
 def _split(text: str, delimiter: str, lines_before: int, where: str) -> Iterator[tuple[int, list[str]]]:
     """Each row, with the number of the line on which it begins."""
     if delimiter == " ":
@@ -285,6 +303,8 @@ def _find_delimiter(lines: list[str]) -> str:
         return ";"  # one column, with decimal commas
     body = last_rows(filled)
     common = [mark for mark in _DELIMITERS if sum(mark in line for line in body) > len(body) / 2]
+    if common == ["\t", " "] and _splits_at_both(filled, body):
+        return " "
     if common[:1] != [" "] and " " in common:
         common.remove(" ")
     # A semicolon inside the cells of a column, unlike a delimiter, is absent from the header.
@@ -294,3 +314,19 @@ def _find_delimiter(lines: list[str]) -> str:
         if mark == "," or not 0 < above.count(",") == filled[first[mark]].count(",") == body[0].count(","):
             return mark
     return ","
+
+
+def _splits_at_both(lines: list[str], body: Sequence[str]) -> bool:
+    """Whether spaces part some columns and tabs others, as the header shows, or else a date in several numbers."""
+    widths = {len(line.split()) for line in body}
+    if len(widths) > 1 or not all(re.search(r"\d +[-+]?\d", line) for line in body):
+        return False
+    n_tabs, headers = (
+        body[0].count("\t"),
+        [line for line in lines if len(re.findall(r"(^|\s)[^\W\d]", line)) > 2],
+    )
+    headers = [line for line in headers if len(line.split()) in widths and line not in body]
+    if any(line.count("\t") != n_tabs for line in headers[:1]):
+        return True
+    has_parts = all(re.search(r"(^|\s)\d{4} +\d\d? +\d\d?\s", line) for line in body)
+    return has_parts and (bool(headers) or not any(re.search(r"[^\W\d]{2}.*\t", line) for line in lines))

@@ -8,14 +8,15 @@ from typing import Any
 
 import pyarrow as pa
 
-from qcdstream.errors import InputError, import_extra
+from qcdstream.errors import import_extra
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import spell_number
-from qcdstream.sources.columns.names import listing, require
+from qcdstream.sources.columns.names import Ambiguity, listing, require
 from qcdstream.sources.files.file import File, reading
 from qcdstream.sources.formats.base import Origin, Table, Within, distinct_names, to_columns
 from qcdstream.sources.formats.header import Header, find_header
 from qcdstream.sources.formats.sections import HeaderWatch, TitleWatch
+from qcdstream.sources.formats.titles import facts_in
 
 _HEAD_ROWS = 400
 
@@ -32,11 +33,12 @@ class ExcelTable(Table):
         self._rows = [[_spelled(cell) for cell in row] for row in cells]
         header = find_header(self._rows[: _HEAD_ROWS + (options.header_row or 0)], options, file.name)
         self._first, self._stop = header.first_row, len(self._rows)
-        self.dialect = f"sheet {sheet!r}"
+        self.saved_as = f"sheet {sheet!r}"
         self.levels, self.has_header = header.levels, bool(header.rows)
         super().__init__(origin, distinct_names(header.names))
         self.units[self.name] = header.units
         self.titles = TitleWatch(header, self._rows)
+        self.facts = facts_in(self.titles.first)
         self._cut_into_sections(header)
 
     def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
@@ -58,6 +60,7 @@ class ExcelTable(Table):
                     section = copy.copy(last)
                     Table.__init__(section, self.origin, names)
                     section.name = f"{self.origin.name} (from row {found.row + 1})"
+                    section.facts = {}
                     last.following, last._stop, section._first = section, found.row, found.row
                     last = section
                 last.units[f"{self.origin.name} (from row {found.row + 1})"] = found.units
@@ -77,7 +80,9 @@ def _choose_sheet(workbook: Any, wanted: str | None, where: str) -> tuple[str, l
         [name for name in names if numbers[name] > most / 50] or [n for n in names if sheets[n]] or names[:1]
     )
     if len(tables) > 1:
-        raise InputError(f"{where} has data on the sheets {listing(tables)}. Choose one with sheet.")
+        raise Ambiguity(
+            f"{where} has data on the sheets {listing(tables)}. Choose one with sheet.", sheet=tables[0]
+        )
     return tables[0], sheets[tables[0]]
 
 

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import combinations, repeat, zip_longest
 from typing import TypeVar
@@ -13,6 +13,7 @@ from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.names import (
     GAP_WORDS,
+    Ambiguity,
     names_id,
     names_time,
     names_variable,
@@ -45,6 +46,7 @@ class Header:
     levels: Levels | None = None
     has_row_names: bool = False  # in a first column that the header leaves out
     units: dict[str, str] = field(default_factory=dict)  # by column
+    row: int = 0  # of the names; the one by which several were found
 
 
 def column_names(cells: Row) -> list[str]:
@@ -80,8 +82,9 @@ class Body:
     def __init__(self, rows: Sequence[Row], missing_values: Sequence[str]) -> None:
         rows = rows[:: max(1, len(rows) // 40)]
         self.gaps = GAP_WORDS.union(map(str.casefold, missing_values)) if missing_values else GAP_WORDS
-        reaches = sorted(map(reach, rows))
-        self.width = reaches[len(reaches) * 3 // 4]
+        widths = sorted(map(width_of, rows))
+        self.width = widths[len(widths) * 3 // 4]
+        self.n_cells = max(self.width, min(map(len, rows)))  # more than are filled during an outage
         self.kinds = {}
         columns = zip_longest(*(row[: min(self.width, COLUMNS_SEEN)] for row in rows), fillvalue="")
         for column, cells in enumerate(columns):
@@ -111,7 +114,7 @@ class Body:
         return None
 
     def is_full(self, row: Row) -> bool:
-        return reach(row) >= self.width - 1 and sum(map(bool, row)) >= max(
+        return width_of(row) >= self.width - 1 and sum(map(bool, row)) >= max(
             0.6 * self.width, min(self.width - 1, 2)
         )
 
@@ -120,7 +123,8 @@ class Body:
         return not agree and clash > 0 and (len(self.kinds) > 1 or bool(units_among([row], row)))
 
 
-def reach(row: Row) -> int:
+def width_of(row: Row) -> int:
+    """The number of its cells, up to the last that is filled."""
     return next((index for index in range(len(row), 0, -1) if row[index - 1]), 0)
 
 
@@ -138,12 +142,16 @@ def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Heade
         at = _header_index(rows, body, options, where)
     else:
         at = options.header_row - 1 if options.header_row else None
+    if at is not None and (names := _split_otherwise(rows[at], body)):
+        return Header(column_names(names), at + 1, [rows[at]], row=at)
     if at is None:
-        start = 0 if options.header_row == 0 else body.first_clean(rows) or 0
-        return Header([str(number + 1) for number in range(max(map(reach, rows[start:])))], start)
+        start = body.first_clean(rows) or 0
+        if options.header_row == 0:  # a row in which any cell is a reading or a date stays
+            start = next((at for at, row in enumerate(rows[:start]) if _may_be_data(row, body)), start)
+        return Header([str(number + 1) for number in range(max(map(width_of, rows[start:])))], start)
     if layered := layered_header(rows, at, body):
-        return layered
-    names = list(rows[at][: reach(rows[at])])
+        return replace(layered, row=at)
+    names = list(rows[at][: width_of(rows[at])])
     below = [row for row in rows[at + 1 :] if any(row)]
     has_row_names = all(len(row) == len(names) + 1 for row in below) and _are_row_names(below)
     start = at + 1
@@ -151,7 +159,28 @@ def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Heade
         start += 1
     columns = column_names([""] * has_row_names + names)
     units = units_among(rows[at + 1 : start], columns)
-    return Header(columns, start, [names], has_row_names=has_row_names, units=units)
+    return Header(columns, start, [names], has_row_names=has_row_names, units=units, row=at)
+
+
+def _may_be_data(row: Row, body: Body) -> bool:
+    agree, clash = body.compare(row)
+    return agree > 0 or not clash or (len(row) >= body.width and len(set(row)) < 3 > len(body.kinds))
+
+
+def _split_otherwise(row: Row, body: Body) -> list[str]:
+    """The names in a header that has another delimiter than its data, if one of them names a time."""
+    for mark in ("[;,|\t]", r"\s+") if width_of(row) == 1 < body.width else ():
+        names = re.split(mark, row[0].lstrip("# "))
+        is_timed = any(names_time(name) or time_part(name) for name in names)
+        if len(names) in (body.width, body.n_cells) and is_timed and "number" not in map(cell_kind, names):
+            return names
+    return []
+
+
+def is_data(row: Row) -> bool:
+    """Whether a row could be one of readings, by itself. A title such as 'Latitude: 4.5' could not."""
+    kinds = [cell_kind(cell) for cell in row[:COLUMNS_SEEN]]
+    return kinds[:1] == ["date"] or kinds.count("date") + kinds.count("number") > 1
 
 
 def last_rows(rows: Sequence[T]) -> Sequence[T]:
@@ -195,7 +224,7 @@ def _header_index(rows: Sequence[Row], body: Body, options: InputOptions, where:
             sum(plain(cell) in given for cell in cells),
             len(set(cells)) == len(cells),
             known,
-            len(set(cells)) if len(cells) <= body.width else 0,
+            len(set(cells)) if len(cells) <= body.n_cells else 0,
             -sum(is_unit(cell) for cell in cells if not time_part(cell)),
             index,
         )
@@ -206,6 +235,8 @@ def _header_index(rows: Sequence[Row], body: Body, options: InputOptions, where:
         return best
     if _is_numeric_header(rows[clean], rows[clean + 1 :], body, where):
         return clean
+    if clean and _split_otherwise(rows[clean - 1], body):
+        return clean - 1
     return best if best is not None and sum(map(bool, rows[best])) > 1 else None
 
 
@@ -230,9 +261,10 @@ def _is_numeric_header(row: Row, below: Sequence[Row], body: Body, where: str) -
             return True
     elif 2 * sum(far) <= len(far) or len(below) < 8:
         return False
-    raise InputError(
+    raise Ambiguity(
         f"Cannot tell whether the first row of {where}, which begins {', '.join(row[:4])}, names the columns. "
-        "Give its line as header_row if it does, or header_row=0 if it holds readings."
+        "Give its line as header_row if it does, or header_row=0 if it holds readings.",
+        header_row=0,
     )
 
 
@@ -260,11 +292,11 @@ def layered_header(rows: Sequence[Row], at: int, body: Body) -> Header | None:
         return None
     stop = next((index for index in range(at + 1, len(rows)) if _is_data(rows[index], body)), len(rows))
     near = range(max(0, at - 2), min(stop, at + 4))
-    width = max(reach(rows[index]) for index in near)
+    width = max(width_of(rows[index]) for index in near)
     padded = {index: [*rows[index][:width], *[""] * (width - len(rows[index]))] for index in near}
     # pandas gives the names of the index a row of their own, below those of the levels.
     last = padded[near[-1]]
-    index_names = last[: reach(last)] if near[-1] > at and 2 * reach(last) < width else []
+    index_names = last[: width_of(last)] if near[-1] > at and 2 * width_of(last) < width else []
     n_keys = len(index_names) or _count_keys(list(padded.values()), rows[at][0], body)
     labels = {index: row[n_keys:] for index, row in padded.items() if _holds_labels(row[n_keys:])}
     repeating = [index for index, row in labels.items() if len(set(_filled_forward(row))) < len(row)]
@@ -281,7 +313,7 @@ def layered_header(rows: Sequence[Row], at: int, body: Body) -> Header | None:
             ]
             level_names = [cell * (cell not in keys) for cell in corner[0]] if corner else [""] * len(chosen)
             flat, levels = flatten(level_names, columns)
-            header_rows = [rows[index][: reach(rows[index])] for index in near]
+            header_rows = [rows[index][: width_of(rows[index])] for index in near]
             return Header(column_names([*keys, *flat]), near[-1] + 1, header_rows, levels)
     return None
 

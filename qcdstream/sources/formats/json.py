@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain
@@ -21,13 +22,20 @@ _SAMPLE_LINES = 100
 class JsonTable(Table):
     """A block of lines with a key that none had before begins a new section."""
 
-    dialect = "JSON"
+    saved_as = "JSON"
 
     def __init__(self, text: TextFile, origin: Origin) -> None:
         self._text, self._skipped = text, 0  # blocks
         self._rest: Iterator[pa.Table] | None = None
         self._first: pa.Table | None = next(self._blocks(0), pa.table({}))
         super().__init__(origin, self._first.column_names)
+        if found := re.search(r'"([^"]+)"\s*:\s*\[\s*[-\d\[{]', "".join(text.head[:50])[:4000]):
+            self.unread = (
+                f" Lists within a record, such as {found[1]!r}, are not read: give each reading a record."
+            )
+
+    def close(self) -> None:
+        self._text.close()
 
     def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
         self.following = None

@@ -14,7 +14,15 @@ import pyarrow as pa
 from qcdstream.errors import InputError
 from qcdstream.sources.columns.cells import LETTER, matches
 from qcdstream.sources.columns.names import names_id, names_time, plain
-from qcdstream.sources.formats.header import Header, Row, cell_kind, column_names, is_unit, reach, units_among
+from qcdstream.sources.formats.header import (
+    Header,
+    Row,
+    cell_kind,
+    column_names,
+    is_unit,
+    units_among,
+    width_of,
+)
 from qcdstream.sources.series.grid import run_starts
 
 _DATE = (
@@ -79,13 +87,13 @@ class HeaderWatch:
             return None
         at = max(merits, key=lambda index: (merits[index], -index))
         if self._header.levels:
-            if any(row[: reach(row)] not in self._header.rows for row in map(rows.__getitem__, merits)):
+            if any(row[: width_of(row)] not in self._header.rows for row in map(rows.__getitem__, merits)):
                 raise InputError(
                     f"The rows that name the columns change at line {first_line + run[at] + 1} of {self._where}. "
                     "Split the file there."
                 )
             return LaterHeader(run[at], self._header.names, [run[index] for index in merits])
-        names = column_names([""] * self._header.has_row_names + list(rows[at][: reach(rows[at])]))
+        names = column_names([""] * self._header.has_row_names + list(rows[at][: width_of(rows[at])]))
         self._known.update(map(plain, names))
         wordy = [not any(cell_kind(cell) == "number" for cell in row) for row in rows]
         titles = [
@@ -116,13 +124,13 @@ class HeaderWatch:
                 if 2 * known >= len(cells) > 1 and kinds <= {"text"} and 2 * known >= len(self._header.names)
                 else None
             )
-        if len(cells) < 0.6 * reach(below) or "gap" in kinds:
+        if len(cells) < 0.6 * width_of(below) or "gap" in kinds:
             return None
         is_keyed = any(names_time(cell) or names_id(cell) for cell in cells)
         if "number" in kinds:  # sensor numbers, beside the time's name or a blank in its place
             names = sum(cell_kind(cell) == "number" and cell in self._known for cell in cells)
             return known if any(map(names_time, cells)) or (not row[0] and 2 * names > len(cells)) else None
-        is_new = len(set(cells)) == len(cells) == reach(below) and not any(map(is_unit, cells))
+        is_new = len(set(cells)) == len(cells) == width_of(below) and not any(map(is_unit, cells))
         return known if known or (is_new and (is_keyed or (self._by_dates and len(cells) > 2))) else None
 
 
@@ -140,19 +148,19 @@ class TitleWatch:
         self.changes: dict[frozenset[str], Retitling] = {}
         self._columns = set(map(plain, header.names))
         above = [[cell.strip() for cell in row] for row in rows[: header.first_row]]
-        named = (at for at, row in enumerate(above) if row[: reach(row)] in header.rows)
-        self._first = above[: next(named, 0)]
+        named = (at for at, row in enumerate(above) if row[: width_of(row)] in header.rows)
+        self.first = above[: next(named, 0)]  # the titles of the first block
 
     @property
     def depth(self) -> int:
         """How many rows above a header may be its titles."""
-        return len(self._first) and len(self._first) + 2
+        return len(self.first) and len(self.first) + 2
 
     def see(self, above: Sequence[Row], names: Sequence[str], line: int) -> None:
         """`above` are the rows before the later header at `line`."""
         rows = [[cell.strip() for cell in row] for row in above]
         data = [at for at, row in enumerate(rows) if len(row) > 1 and cell_kind(row[0]) in ("date", "number")]
-        first, later = _gists(self._first), _gists(rows[max(data, default=-1) + 1 :])
+        first, later = _gists(self.first), _gists(rows[max(data, default=-1) + 1 :])
         gone, new = [first[g] for g in first if g not in later], [later[g] for g in later if g not in first]
         shared = frozenset(self._columns.intersection(map(plain, names)))
         if gone and new:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import weakref
 from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from typing import IO
@@ -42,6 +43,7 @@ class TextFile:
     def __init__(self, file: File, options: DialectOptions) -> None:
         self.name, self._file = file.name, file
         self._decoder = Decoder(options.encoding, file.name)
+        self._open: weakref.WeakSet[Generator[bytes, None, None]] = weakref.WeakSet()
         self.head = self._first_lines(_HEAD_LINES + (options.header_row or 0))
         start = "\n".join(line[:2000] for line in self.head[:5])[:2000].lstrip()
         self.is_json = bool(re.match(r'\{\s*"|\[\s*[\[{]', start))
@@ -58,8 +60,15 @@ class TextFile:
         return map(bytes.decode, self.utf8_blocks())
 
     def utf8_blocks(self, *, start_small: bool = True) -> Generator[bytes, None, None]:
-        with reading(self.name), self._file.open() as stream:
-            yield from self._decoder.blocks(stream, FIRST_BLOCK_BYTES * (1 if start_small else 8))
+        self._open.add(
+            blocks := _blocks(self._file, self._decoder, FIRST_BLOCK_BYTES * (1 if start_small else 8))
+        )
+        return blocks
+
+    def close(self) -> None:
+        """An error's traceback would keep unfinished passes, and so the file, open."""
+        for blocks in list(self._open):
+            blocks.close()
 
     def _first_lines(self, count: int) -> list[str]:
         lines: list[str] = []
@@ -75,6 +84,11 @@ class TextFile:
             f"{self.name} is {found}. Give CSV, JSON Lines, Parquet, Feather, Excel, netCDF or zarr, "
             "or pass a data frame."
         )
+
+
+def _blocks(file: File, decoder: "Decoder", first_size: int) -> Generator[bytes, None, None]:
+    with reading(file.name), file.open() as stream:
+        yield from decoder.blocks(stream, first_size)
 
 
 class Decoder:

@@ -16,6 +16,14 @@ _STRAY_SHARE = 0.01  # of the distinct times, at either end
 _STRAY_STEPS = 100  # the least distance from the rest
 
 
+class InvalidBoundError(InputError):
+    """The `option` that bounds the window is not a time of the source's kind."""
+
+    def __init__(self, message: str, option: str = "") -> None:
+        super().__init__(message)
+        self.option = option
+
+
 @dataclass(frozen=True)
 class TimeRange:
     """The first and last time to keep. None leaves that side open."""
@@ -65,7 +73,7 @@ def nothing_inside(options: TimeOptions, observed: np.ndarray) -> InputError:
     return InputError(f"No reading lies within {asked}. {span}Widen the window.")
 
 
-def without_strays(observed: np.ndarray, window: TimeRange) -> np.ndarray:
+def without_strays(observed: np.ndarray, window: TimeRange, *, quietly: bool = False) -> np.ndarray:
     """Drop, and name, the few times that lie further from the rest than the rest is long.
 
     A side that `window` closes is left alone: the user has said how far the data reach.
@@ -84,7 +92,7 @@ def without_strays(observed: np.ndarray, window: TimeRange) -> np.ndarray:
     begin = early[-1] + 1 if len(early) else 0
     stop = len(observed) - few + late[0] if len(late) else len(observed)
     strays = [*observed[:begin], *observed[stop:]]
-    if strays:
+    if strays and not quietly:
         shown = ", ".join(map(spell, strays[:3])) + (
             f" and {len(strays) - 3} more" if len(strays) > 3 else ""
         )
@@ -101,7 +109,7 @@ def _bound(options: TimeOptions, name: str, dates: bool) -> Any:
         return _date(text, options.timezone, closing=name != "start") if dates else _number(text)
     except ValueError:
         wanted = "a date such as 2024-01-31 or 2024-01-31T12:00" if dates else "a number, as the times are"
-        raise InputError(f"Invalid {name}={text!r}: give {wanted}.") from None
+        raise InvalidBoundError(f"Invalid {name}={text!r}: give {wanted}.", name) from None
 
 
 def _number(text: str) -> float:

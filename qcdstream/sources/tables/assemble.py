@@ -13,6 +13,7 @@ import xarray as xr
 
 from qcdstream.errors import InputError, raise_alone, warn
 from qcdstream.execution.progress import stage
+from qcdstream.sources.description.model import Description, Observed
 from qcdstream.sources.description.source import TableSource
 from qcdstream.sources.series.angles import full_turn, warn_if_it_wraps
 from qcdstream.sources.series.grid import build_grid, floor_to
@@ -20,7 +21,7 @@ from qcdstream.sources.series.labelled import announce, float_type, from_tasks, 
 from qcdstream.sources.series.time_range import TimeRange, without_strays
 from qcdstream.sources.tables.blocks import ArrayAxes, BlockBuilder, RepeatsError, TimeAxis
 from qcdstream.sources.tables.inventory import DistinctTimes
-from qcdstream.sources.tables.outcome import found_variables, given_variables, variable_units
+from qcdstream.sources.tables.outcome import observed, variable_units, variables_and_coordinates
 from qcdstream.sources.tables.regroup import Segments
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.tables.review import check_scan, describe, explain_repeats
@@ -38,6 +39,8 @@ class Assembly:
     array: xr.DataArray
     is_large: bool
     compute_options: Mapping[str, Any]
+    description: Description
+    observed: Observed
 
 
 @contextmanager
@@ -45,7 +48,7 @@ def assemble(tables: TableSource, resources: Resources) -> Iterator[Assembly]:
     """Read the tables. The caller computes the array once; what that showed is reported on leaving."""
     options, source = tables.options, tables.name
     with scanned(tables, resources) as (scan, segments):
-        variables = given_variables(scan) if options.variables else found_variables(scan)
+        variables, coordinates = variables_and_coordinates(scan, segments)
         check_scan(scan, variables)
         ids, inventory = scan.found.ids.names(), scan.inventory
         axes = ArrayAxes(
@@ -62,8 +65,6 @@ def assemble(tables: TableSource, resources: Resources) -> Iterator[Assembly]:
         segments = segments.regrouped(per_block, pool)
         post = BlockStore(pool.folder / f"notes-{uuid.uuid4().hex}") if pool.folder else None
         builder = BlockBuilder(segments, axes, tables.plain_options(), post)
-        found = scan.found.coordinates.coordinates(len(ids), variables, scan.description.numbers)
-        coordinates = {scan.found.variables.label(key): values for key, values in found.items()}
         values = from_tasks(builder.build, axes.shape, axes.dtype)
         zone = options.timezone or ("UTC" if scan.parser and scan.parser.gives_utc else None)
         array = label(
@@ -78,7 +79,13 @@ def assemble(tables: TableSource, resources: Resources) -> Iterator[Assembly]:
         )
         try:
             with stage("Assembling the series") if values.npartitions > 1 else nullcontext():
-                yield Assembly(array, scan.is_large(array.nbytes), pool.compute_options)
+                yield Assembly(
+                    array,
+                    scan.is_large(array.nbytes),
+                    pool.compute_options,
+                    scan.description,
+                    observed(scan, array),
+                )
         except RepeatsError as error:
             raise_alone(explain_repeats(scan, error.args[0]))
         builder.collect_post(range(0, len(ids), per_block))

@@ -26,6 +26,7 @@ from qcdstream.sources.description import roles, shapes
 from qcdstream.sources.description.model import Description
 from qcdstream.sources.description.source import TableSource
 from qcdstream.sources.files.file import File, reading
+from qcdstream.sources.formats.base import Dialect
 from qcdstream.sources.series.time_range import TimeRange
 from qcdstream.sources.tables import findings, ids, inventory, sort, variables
 from qcdstream.sources.tables.findings import Assumptions
@@ -56,6 +57,7 @@ _ALLOWED = {
             Survey,
             Parsed,
             Description,
+            Dialect,
             TimeRange,
             timestep.Step,
             findings.Findings,

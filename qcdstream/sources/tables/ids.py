@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from qcdstream.errors import QcdstreamError
 from qcdstream.sources.columns.cells import as_labels, factorize, is_numeric, matches, to_arrow
-from qcdstream.sources.columns.names import identity, names_id
+from qcdstream.sources.columns.names import identity, names_id, names_position
 from qcdstream.sources.columns.numbers import NumberConventions, NumberReader
 
 _EXCEL_GUARD = r'^="(.*)"$'  # how exports keep a spreadsheet from eating leading zeros
@@ -135,7 +135,10 @@ class RowCounter:
 
 
 class SeriesCoordinates:
-    def __init__(self, varying: Collection[str] = ()) -> None:
+    """Columns that have one value for each series. With `lets_move`, a position keeps its latest."""
+
+    def __init__(self, varying: Collection[str] = (), *, lets_move: bool = False) -> None:
+        self._lets_move = lets_move
         self.varying = set(varying)
         self._values: dict[str, np.ndarray] = {}
 
@@ -149,7 +152,7 @@ class SeriesCoordinates:
         if found is None:
             self._give_up(name)
         else:
-            self._note(name, *found, n_series)
+            self.note(name, *found, n_series)
 
     def add(self, later: "SeriesCoordinates", numbers: np.ndarray, n_series: int) -> None:
         """`numbers` are those that the series of `later` have here."""
@@ -158,13 +161,14 @@ class SeriesCoordinates:
         for name, values in later._values.items():
             if name not in self.varying:
                 owners = np.flatnonzero(pd.notna(values))
-                self._note(name, numbers[owners], values[owners], n_series)
+                self.note(name, numbers[owners], values[owners], n_series)
 
-    def _note(self, name: str, owners: np.ndarray, values: np.ndarray, n_series: int) -> None:
+    def note(self, name: str, owners: np.ndarray, values: np.ndarray, n_series: int) -> None:
         known = self._values.get(name, np.zeros(0, object))
         if len(known) < n_series:
             known = np.concatenate([known, np.full(max(n_series, 2 * len(known)) - len(known), None)])
-        if (pd.notna(known[owners]) & (known[owners] != values)).any():
+        has_changed = (pd.notna(known[owners]) & (known[owners] != values)).any()
+        if name in self.varying or (has_changed and not (self._lets_move and names_position(name))):
             self._give_up(name)
             return
         known[owners] = values

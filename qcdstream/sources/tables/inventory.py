@@ -8,7 +8,7 @@ from qcdstream.errors import InputError
 from qcdstream.sources.columns.sentinels import SentinelWatch
 from qcdstream.sources.series.grid import floor_to
 from qcdstream.sources.tables.sort import Readings, distinct_times
-from qcdstream.timestep import Step
+from qcdstream.timestep import Step, to_ticks
 
 _MOST_TIMES = 40_000_000
 # Values of a batch that are searched for sentinels. Many tables together give enough with fewer.
@@ -66,6 +66,8 @@ class Inventory:
         self._sizes = np.zeros(0, np.int64)
         self._resample = resample
         self.n_bytes = 0
+        # Before resampling: the first time, the last, and the usual step, in ticks.
+        self.span = np.inf, -np.inf, np.inf
 
     def __bool__(self) -> bool:
         return bool(self.stocks)
@@ -87,6 +89,13 @@ class Inventory:
 
     def add_times(self, stamps: np.ndarray) -> None:
         self.times.add(floor_to(stamps, self._resample) if self._resample else stamps)
+        if self._resample and len(stamps):
+            ticks = np.sort(to_ticks(stamps))
+            self.widen((ticks[0], ticks[-1], np.median(np.diff(ticks)) if len(ticks) > 1 else np.inf))
+
+    def widen(self, span: tuple[float, float, float]) -> None:
+        first, last, step = map(float, span)
+        self.span = min(self.span[0], first), max(self.span[1], last), min(self.span[2], step)
 
     def add_all(self, other: "Inventory", numbers: np.ndarray) -> None:
         """`numbers` are those that the series of `other` have here."""
@@ -100,6 +109,7 @@ class Inventory:
             stock.filled += theirs.filled
             stock.dtypes |= theirs.dtypes
         self.n_bytes += other.n_bytes
+        self.widen(other.span)
         self.sentinels.add(other.sentinels)
         self.times.add(other.times.sorted())
 

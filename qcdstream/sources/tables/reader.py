@@ -58,6 +58,7 @@ class BatchReader:
         self._table: Table | None = None
         self._keys: dict[str, str] = {}  # of the current table's columns
         self._cell_spellings: dict[str, str] = {}
+        self._table_series: set[int] = set()  # the lowest and highest of each batch
 
     def read(self, batch: Batch) -> Iterator[Readings]:
         batch, stamps = self._in_time(batch)
@@ -79,10 +80,20 @@ class BatchReader:
         described = [name for name in roles.described if self.variables.known_key(name) not in varying]
         return [*roles.keys, *roles.values, *described, *(roles.flags if roles.flagged else ())]
 
+    def end_table(self) -> None:
+        """The facts in its title rows describe a table's series, if it has only one."""
+        if self._table and len(self._table_series) == 1:
+            for name, value in self._table.facts.items():
+                self.found.titles.note(
+                    name, np.array([*self._table_series]), np.array([value], object), len(self.ids)
+                )
+        self._table_series = set()
+
     def _begin(self, batch: Batch) -> None:
+        self.end_table()
         table, roles = batch.table, batch.roles
         if self._table is None:
-            self.found.dialect = table.dialect
+            self.found.saved_as = table.saved_as
         self._table, self._cell_spellings = table, {}
         self._numbers = NumberReader(
             self._description.numbers, table.delimiter, table.name, self.found.evidence
@@ -107,9 +118,9 @@ class BatchReader:
             if batch.table.is_text and batch.roles.values:
                 batch = batch.filter(~untimed_notes(batch))
             return batch, np.zeros(len(batch.rows))
-        stamps = self.parser.read(batch.time_columns())
+        stamps = self.parser.read(columns := batch.time_columns())
         if (timeless := np.isnan(stamps)).any():
-            check_timeless(batch, timeless)
+            check_timeless(batch, timeless & ~self.parser.skipped(columns))
         elif self._window.is_open:
             return batch, stamps
         keep = ~timeless & self._window.holds(stamps)
@@ -154,6 +165,8 @@ class BatchReader:
         if series.min() < 0:
             check_nameless(batch, series < 0, roles.series)
             batch, stamps, series = batch.filter(series >= 0), stamps[series >= 0], series[series >= 0]
+        if batch.table.facts and len(series):
+            self._table_series |= {int(series.min()), int(series.max())}
         present = set(batch.rows.column_names)  # a column that has varied is no longer read
         for name in filter(present.__contains__, roles.described):
             self.coordinates.see(self._keys[name], batch.rows[name], series, len(self.ids))

@@ -4,17 +4,20 @@ import numpy as np
 import pandas as pd
 
 from qcdstream.errors import InputError, warn
-from qcdstream.sources.columns.names import listing, units_differ
+from qcdstream.sources.columns.names import Ambiguity, listing, units_differ
+from qcdstream.sources.detection.keys import doubtful_id
 from qcdstream.sources.tables.blocks import Repeats
 from qcdstream.sources.tables.scan import Scan
 from qcdstream.timestep import spell
 
 _SECONDS_A_DAY = 86_400
+_MOST_STATES = 20
 
 
 def check_scan(scan: Scan, variables: dict[str, str]) -> None:
     """`variables` are labels by their keys."""
     _check_times(scan)
+    _check_id(scan)
     _check_options(scan)
     scan.inventory.sentinels.warn(list(variables), list(variables.values()))
     layout, found = scan.description.layout, scan.found
@@ -51,6 +54,19 @@ def _check_times(scan: Scan) -> None:
     scan.parser.warn_of_doubts()
 
 
+def _check_id(scan: Scan) -> None:
+    """Series share their times. The values of a status take turns, however late the first change comes."""
+    layout, inventory, n_series = scan.description.layout, scan.inventory, len(scan.found.ids)
+    if not (layout.is_id_guessed and layout.time and 1 < n_series <= _MOST_STATES) or scan.tables.prior:
+        return
+    n_rows, n_times = inventory.sizes(n_series).sum(), len(inventory.times.sorted())
+    if scan.resample and scan.resample.unit != "month":
+        rows_a_step = scan.resample.size / inventory.span[2]
+        n_times = n_times * int(rows_a_step) if rows_a_step == int(rows_a_step) else 0
+    if n_rows <= n_times:
+        raise doubtful_id(layout.series[0], scan.tables.name)
+
+
 def _wraps(seconds: np.ndarray) -> bool:
     across_midnight = _SECONDS_A_DAY - seconds[-1] + seconds[0]
     return bool(across_midnight > 0 and np.diff(seconds).max(initial=0) > 2 * across_midnight)
@@ -63,6 +79,8 @@ def _check_options(scan: Scan) -> None:
             f"bad_flags is given, but no column of {source} holds flags of its readings. Name one as 'flag', or "
             "as its column with '_flag' added, with rename. If the flags stand among the readings, give missing_values."
         )
+    if scan.tables.prior:  # a batch need not have all that the options speak of
+        return
     if options.bad_flags and not scan.found.saw_bad_flag:
         warn(
             f"No reading of {source} has a flag among bad_flags, {listing(options.bad_flags)}. None was blanked."
@@ -94,7 +112,7 @@ def describe(scan: Scan, coordinates: list[str], angles: list[str]) -> str:
         str(scan.description.shape),
         str(scan.description.layout),
         str(scan.parser or ""),
-        found.dialect,
+        found.saved_as,
         "decimal comma"
         if any(mark == "," for _, mark, *_ in (*found.evidence.shown, *found.evidence.assumed))
         else "",
@@ -114,14 +132,19 @@ def explain_repeats(scan: Scan, repeats: Repeats) -> InputError:
     when = spell(repeats.stamp)
     fact = f"The series {repeats.series!r} has {repeats.count} readings at {when} in {scan.tables.name}."
     if repeats.are_equal:
-        return InputError(f"{fact} Its repeated readings are equal, so duplicates='first' loses nothing.")
+        return Ambiguity(
+            f"{fact} Its repeated readings are equal, so duplicates='first' loses nothing.",
+            duplicates="first",
+        )
     if (
         repeats.count == 2
         and (repeats.share < 0.5 or not repeats.is_usual)
         and not scan.tables.options.timezone
         and _clocks_go_back(repeats.stamp)
     ):
-        return InputError(f"{fact} If clocks went back that night, give the zone as timezone.")
+        return Ambiguity(
+            f"{fact} If clocks went back that night, give the zone as timezone.", duplicates="first"
+        )
     cause = _other_cause(scan)
     if repeats.is_usual:
         cause = cause or (
@@ -132,7 +155,9 @@ def explain_repeats(scan: Scan, repeats: Repeats) -> InputError:
             f"{fact} So it is at {repeats.share:.0%} of its times, and the readings differ. {cause}"
         )
     merging = "they measure one thing, give duplicates='mean', 'first' or 'last' to merge them."
-    return InputError(f"{fact} {cause} If instead {merging}" if cause else f"{fact} If {merging}")
+    return Ambiguity(
+        f"{fact} {cause} If instead {merging}" if cause else f"{fact} If {merging}", duplicates="mean"
+    )
 
 
 def _other_cause(scan: Scan) -> str:

@@ -43,27 +43,24 @@ _IDS_A_WAVE = 500_000
 
 @contextmanager
 def scanned(tables: TableSource, resources: Resources) -> Iterator[tuple["Scan", Segments]]:
-    """All the readings. Should a late table show that the first were misread, the pass begins again."""
-    cache, notices = _cache(tables, resources), Notices()
-    detected = cache.detected(tables, lambda: _detect(tables)) if cache else _detect(tables)
-    notices.give(detected.warnings)
-    detected.raise_faults()
-    resources.kept.update(detected.keys)
-    assert detected.description is not None
-    description = detected.description
-    while True:
-        with LocalSpill(sort.MEMORY_BYTES) as local:
-            scan = Scan(tables, description, resources, local, cache, notices)
-            try:
-                segments = scan.read()
-            except Revision as revision:
-                description = replace(description, times=revision.conventions)
-                continue
-            if numbers := scan.found.evidence.revised(description.numbers):
-                description = replace(description, numbers=numbers)
-                continue
-            yield scan, segments
-            return
+    """All the readings. A table that contradicts the description has it revised, and the pass begins again."""
+    with tables:
+        cache, notices = _cache(tables, resources), Notices()
+        detected = cache.detected(tables, lambda: _detect(tables)) if cache else _detect(tables)
+        notices.give(detected.warnings)
+        detected.raise_faults()
+        resources.kept.update(detected.keys)
+        description = detected.description
+        while description is not None:
+            with LocalSpill(sort.MEMORY_BYTES) as local:
+                scan = Scan(tables, description, resources, local, cache, notices)
+                try:
+                    segments = scan.read()
+                    description = scan.found.revised(description)
+                except Revision as revision:
+                    description = replace(scan.description, times=revision.conventions)
+                if description is None:
+                    yield scan, segments
 
 
 def _cache(tables: TableSource, resources: Resources) -> ParseCache | None:
@@ -100,6 +97,8 @@ class Scan:
         resample = tables.options.resample
         self.resample = parse_step(resample, "resample", dates=self._dates) if resample else None
         self.found = SourceFindings(description, self.resample, tables.options)
+        if tables.prior:
+            self.found.continue_from(tables.prior.observed)
         self.parser, self.inventory = self.found.parser, self.found.inventory
         self._splits = cut(tables, description)
         is_whole = self._splits[0].opened is not None

@@ -1,10 +1,11 @@
 """The tasks that read a source, each a split: a file, a partition of a dask frame, or all that cannot be cut."""
 
 import contextvars
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -158,14 +159,14 @@ def parse(split: Split, instructions: Instructions, assumptions: Assumptions, is
     parsed, description = Parsed(), instructions.description
     found = Findings(description, instructions.resample, assumptions)
     writer = SegmentWriter(instructions.spill, found.inventory.add_times, threaded=is_alone)
-    with parsed.noting_faults(), writer:
-        tables = split.tables(instructions.options)
+    with parsed.noting_faults(), writer, split.tables(instructions.options) as tables:
         reader = BatchReader(tables.options, description, split.window, found, assumptions.columns)
         batches = tables.batches(description, reader.needed, split.window)
-        for batch in _read_ahead(batches) if is_alone else batches:
-            for readings in reader.read(batch):
+        with closing(_read_ahead(batches) if is_alone else batches) as batches:
+            for readings in chain.from_iterable(map(reader.read, batches)):
                 found.inventory.add(readings, instructions.n_tables)
                 writer.add(readings)
+        reader.end_table()
         found.renames_used |= tables.renames_used
         found.declared = tables.declared
         found.ids.close()
@@ -178,8 +179,7 @@ def survey(split: Split, instructions: Instructions) -> Survey:
     findings, all_timed = Findings(description, None, Assumptions()), True
     parser = findings.parser
     assert parser is not None
-    with found.noting_faults():
-        tables = split.tables(instructions.options)
+    with found.noting_faults(), split.tables(instructions.options) as tables:
         for stamps in map(parser.read, tables.time_columns(description)):
             timed = ~np.isnan(stamps)
             all_timed &= bool(timed.all())
@@ -220,7 +220,7 @@ def _thinned(stamps: np.ndarray) -> np.ndarray:
     return np.concatenate([distinct[:: len(distinct) // 10_000 + 1], distinct[-100:]])
 
 
-def _read_ahead(items: Iterator[T]) -> Iterator[T]:
+def _read_ahead(items: Iterator[T]) -> Generator[T, None, None]:
     """Fetch the next item while the last is worked on."""
     context = contextvars.copy_context()  # it tells where warnings go
 

@@ -1,6 +1,6 @@
-"""How the times of a source are written. It is settled once, and holds for all its tables."""
+"""How the times of a source are written. It is detected once, and holds for all its tables."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +22,7 @@ class TimeColumns:
     owners: Sequence[Any] = ()  # columns or constants that tell each row's series, for the repeated hour
     zones: pa.ChunkedArray | None = None  # a column of zones, such as EST, +09:00 or Asia/Tokyo
     elapsed: np.ndarray | None = None  # time since the moment that the cells give
+    have_readings: Callable[[np.ndarray], bool] = lambda rows: True  # whether any of these rows does
 
 
 @dataclass(frozen=True)

@@ -36,9 +36,23 @@ def find_scale(numbers: np.ndarray, name: str, time_format: str | None) -> str:
     for unit, size in _EPOCH_UNITS.items():
         if _LIKELY_SECONDS[0] <= typical * size / SECOND <= _LIKELY_SECONDS[1]:
             return unit
-    if 30_000 < typical < 60_000 and is_named:
+    if 30_000 < typical < 60_000 and (
+        is_named or (may_be_serial_dates(numbers) and _are_times_of_day(numbers))
+    ):
         return "excel"
     return "number"
+
+
+def may_be_serial_dates(numbers: np.ndarray) -> bool:
+    """Whether they are all days of 1990 to 2035, as spreadsheets count them. Modified Julian dates are larger."""
+    return bool(len(numbers)) and 32_874 <= numbers.min() <= numbers.max() < 49_675
+
+
+def _are_times_of_day(numbers: np.ndarray) -> bool:
+    """Whether the fractions are whole minutes of a day, and some are such as no counter has: .04167 is 01:00."""
+    minutes, thousandths = numbers % 1 * 1440, numbers % 1 * 1000
+    are_minutes = np.abs(minutes - np.rint(minutes)) < 0.08
+    return bool(are_minutes.all() and (np.abs(thousandths - np.rint(thousandths)) > 0.05).any())
 
 
 def _passes_into_next_unit(numbers: np.ndarray, digits: int) -> bool:

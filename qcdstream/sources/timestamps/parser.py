@@ -1,79 +1,21 @@
 """Time columns to instants, by the conventions of their source."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import xarray as xr
 
 from qcdstream.errors import InputError, warn
-from qcdstream.settings.input import TimeOptions
 from qcdstream.sources.columns import cells
-from qcdstream.sources.columns.names import listing
 from qcdstream.sources.timestamps import centuries, numeric, zones
-from qcdstream.sources.timestamps.conventions import Revision, TimeColumns, TimeConventions, scale_of
+from qcdstream.sources.timestamps.conventions import Revision, TimeColumns, TimeConventions
 from qcdstream.sources.timestamps.numeric import microseconds, to_numbers
-from qcdstream.sources.timestamps.parts import ClockScale, WallTimes, clock_cells, date_column, join_parts
-from qcdstream.sources.timestamps.text import OrderEvidence, StampParts, take_apart
+from qcdstream.sources.timestamps.parts import ClockScale, WallTimes, clock_cells, join_parts
+from qcdstream.sources.timestamps.text import StampParts, take_apart
 from qcdstream.timestep import DATES, DAY, HOUR, NO_DATE, SECOND, is_dates, spell, to_ticks
-
-_SCALES = ("epoch", "excel", "number")
-
-
-def settle_times(options: TimeOptions, samples: Iterable[TimeColumns]) -> TimeConventions:
-    """Only as many of `samples` are read as it takes."""
-    _check_options(options)
-    found = TimeConventions(options.time_format, options.timezone, options.date_order or "dmy")
-    evidence, walls = OrderEvidence(), np.zeros(0, DATES)
-    for index, columns in enumerate(samples):
-        if (name := date_column(columns.cells)) is not None:
-            column, alone = columns.cells[name], columns.cells.num_columns == 1
-            if index == 0:
-                found = replace(found, scale=scale_of(column, name, options.time_format, alone=alone))
-            if alone and not found.gives_dates:
-                return found
-            if not (options.date_order or options.time_format or found.scale or cells.is_temporal(column)):
-                found = replace(found, order=evidence.see(_dates_in(column), f"{name!r} of {columns.where}"))
-        found, (wall, offset) = _read_sample(found, columns)
-        wall = wall if columns.elapsed is None else wall + columns.elapsed
-        walls = np.union1d(walls, pd.unique(wall[~np.isnat(wall)]))
-        is_zoned = options.timezone or (offset is not None and not np.isnat(offset).all())
-        if evidence.is_enough and (len(walls) > 1 or not is_zoned):
-            break
-    times_of_day = np.unique(to_ticks(walls) % DAY)
-    daily_at = int(times_of_day[0]) if len(times_of_day) == 1 else None
-    return replace(found, order_in_words=evidence.verdict(), daily_at=daily_at)
-
-
-def _dates_in(column: pa.ChunkedArray) -> list[str]:
-    if _iso_instants(column) is not None:  # a few days are quicker to take apart than all their times
-        column = pc.utf8_slice_codeunits(column, 0, len("2024-01-31"))
-    return list(take_apart(cells.as_text(cells.factorize(column)[1])).dates)
-
-
-def _read_sample(conventions: TimeConventions, columns: TimeColumns) -> tuple[TimeConventions, WallTimes]:
-    while True:
-        try:
-            parser = TimeParser(conventions)
-            times = parser.as_written(columns)
-            parser.check_century()
-            return conventions, times
-        except Revision as revision:
-            conventions = revision.conventions
-
-
-def _check_options(options: TimeOptions) -> None:
-    if options.time_format and options.time_format not in _SCALES and "%" not in options.time_format:
-        raise InputError(
-            f"Invalid time_format={options.time_format!r}: give a format such as '%d.%m.%Y %H:%M', "
-            f"or {listing(_SCALES)}."
-        )
-    if options.timezone:
-        zones.check_zone(options.timezone)
 
 
 class TimeParser:
@@ -86,10 +28,10 @@ class TimeParser:
         self, conventions: TimeConventions, repeated: frozenset[zones.RepeatedReading] = frozenset()
     ) -> None:
         self.conventions = conventions
-        self._localizer = zones.Localizer(conventions.timezone, repeated) if conventions.timezone else None
-        self._places: dict[str, zones.Localizer] = {}  # for the zones that a column names in full
-        self._is_zoned = self._localizer is not None
-        self._is_daily = conventions.daily_at is not None
+        self._zone, self._localizer = conventions.timezone, zones.Localizer(repeated)
+        self._is_zoned = self._zone is not None
+        self.daily_offsets: set[int | None] = set()  # from UTC, of daily times. None is one that is not known
+        self.is_daily = conventions.daily_at is not None
         self._abbreviations: set[str] = set()
         self._short_years = set(conventions.short_years)
         self._off_utc: str | None = None  # a table whose times have an offset
@@ -106,22 +48,36 @@ class TimeParser:
 
     @property
     def gives_utc(self) -> bool:
-        return self._is_zoned and not self._is_daily
+        return self._is_zoned and not self.is_daily
 
     @property
     def repeated(self) -> set[zones.RepeatedReading]:
-        return self._localizer.seen if self._localizer else set()
+        return self._localizer.seen
+
+    @property
+    def short_years(self) -> tuple[int, ...]:
+        return tuple(sorted(self._short_years))
+
+    @property
+    def has_offsets(self) -> bool:
+        """Whether any time was in a zone other than UTC."""
+        return bool(self._off_utc or self.daily_offsets - {0}) or (self._zone or "UTC").upper() != "UTC"
+
+    @property
+    def has_zoneless(self) -> bool:
+        return bool(self._zoneless) or not self._is_zoned
 
     def admits(self, later: "TimeParser") -> bool:
         """Whether `later`, which read the next tables apart, gave the times that this would have given."""
-        return self._localizer is None or later._localizer is None or self._localizer.admits(later._localizer)
+        return self._localizer.admits(later._localizer)
 
     def add(self, later: "TimeParser") -> None:
         """Take on what `later` has met, and object where the two together contradict the conventions."""
         self.repeated.update(later.repeated)
         self._abbreviations |= later._abbreviations
         self._is_zoned |= later._is_zoned
-        self._is_daily &= later._is_daily
+        self.daily_offsets |= later.daily_offsets
+        self.is_daily &= later.is_daily
         self._short_years |= later._short_years
         self.check_century()
         if self.conventions.daily_at is not None:
@@ -148,14 +104,22 @@ class TimeParser:
         self._is_zoned |= offset is not None or columns.zones is not None
         if self.conventions.daily_at is not None:
             self._check_daily(wall if columns.elapsed is None else wall + columns.elapsed)
+            if offset is not None or columns.zones is not None:
+                self.daily_offsets.update(
+                    [None] if offset is None else _microseconds_of(offset[~np.isnat(wall)])
+                )
         else:
             wall = self._to_utc(wall, offset, columns)
         return wall if columns.elapsed is None else wall + columns.elapsed
 
+    def skipped(self, columns: TimeColumns) -> np.ndarray:
+        """Of rows that got no time, those that spell one, and so lie in an hour that clocks skipped."""
+        return ~np.isnan(self.as_written(columns)[0])
+
     def check_century(self) -> None:
         first = centuries.first_year(self.conventions.short_years)
         if not all(first <= year < first + 100 for year in centuries.placed(self._short_years).values()):
-            raise Revision(replace(self.conventions, short_years=tuple(sorted(self._short_years))))
+            raise Revision(replace(self.conventions, short_years=self.short_years))
 
     def _in_century(self, stamps: np.ndarray, is_short: np.ndarray) -> np.ndarray:
         if not is_short.any():
@@ -168,7 +132,7 @@ class TimeParser:
         if doubt := centuries.doubt(self._short_years):
             warn(doubt)
         is_doubtful = "cst" in self._abbreviations and not self._abbreviations & zones.AMERICAN
-        if is_doubtful and not self._is_daily and not self._localizer:
+        if is_doubtful and not self.is_daily and not self._zone:
             warn(
                 "Times in CST were taken as UTC-6, as in North America. Give timezone='America/Chicago' "
                 "if that is right, or another zone such as 'Asia/Shanghai'."
@@ -189,20 +153,18 @@ class TimeParser:
         return wall, offset
 
     def _check_daily(self, wall: np.ndarray) -> None:
-        if self._is_daily:
-            self._is_daily = bool(
-                ((to_ticks(wall) % DAY == self.conventions.daily_at) | np.isnat(wall)).all()
-            )
-        if self._is_zoned and not self._is_daily:
+        if self.is_daily:
+            self.is_daily = bool(((to_ticks(wall) % DAY == self.conventions.daily_at) | np.isnat(wall)).all())
+        if self._is_zoned and not self.is_daily:
             raise Revision(replace(self.conventions, daily_at=None))
 
     def _to_utc(self, wall: np.ndarray, offset: np.ndarray | None, columns: TimeColumns) -> np.ndarray:
         if columns.zones is not None and not (self.conventions.scale or "").startswith("epoch"):
-            offset = self._with_places(wall, offset, columns)
+            wall, offset = self._with_places(wall, offset, columns)
         zoneless = ~np.isnat(wall) if offset is None else np.isnat(offset) & ~np.isnat(wall)
         local = wall
-        if self._localizer:
-            local = self._localizer.to_utc(np.where(zoneless, wall, NO_DATE), columns.owners, columns.where)
+        if self._zone:
+            local = self._localized(np.where(zoneless, wall, NO_DATE), self._zone, columns)
         else:
             self._compare_zones(
                 off_utc=columns.where if offset is not None and offset[~np.isnat(offset)].any() else None,
@@ -210,18 +172,33 @@ class TimeParser:
             )
         return local if offset is None else np.where(zoneless, local, wall - offset)
 
-    def _with_places(self, wall: np.ndarray, offset: np.ndarray | None, columns: TimeColumns) -> np.ndarray:
-        """`offset`, filled in for the rows whose zone is named in full."""
+    def _with_places(self, wall: np.ndarray, offset: np.ndarray | None, columns: TimeColumns) -> WallTimes:
+        """With `offset` filled in for the rows whose zone is named in full."""
+        skipped = np.zeros(len(wall), bool)
         offset = np.full(len(wall), "NaT", "m8[us]") if offset is None else offset.copy()
         codes, names = cells.factorize(columns.zones)
         for code, name in enumerate(cells.as_text(names).to_pylist()):
             if zones.is_place(name):
                 rows = np.flatnonzero((codes == code) & np.isnat(offset))
-                owners = [owner if isinstance(owner, str) else owner.take(rows) for owner in columns.owners]
-                localizer = self._places.setdefault(name, zones.Localizer(name))
-                remedy = "give timezone='UTC' to read them as they stand"
-                offset[rows] = wall[rows] - localizer.to_utc(wall[rows], owners, columns.where, remedy)
-        return offset
+                stamps = self._localized(wall[rows], name, columns, rows)
+                offset[rows] = wall[rows] - stamps
+                skipped[rows] = np.isnat(stamps)
+        return np.where(skipped, NO_DATE, wall), offset
+
+    def _localized(
+        self, wall: np.ndarray, zone: str, columns: TimeColumns, rows: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`wall` has the times of these `rows`, or of all. A row that pads the hour that clocks skip gets none."""
+        owners = [o if rows is None or isinstance(o, str) else o.take(rows) for o in columns.owners]
+        stamps = self._localizer.to_utc(wall, zone, owners)
+        skipped = np.flatnonzero(np.isnat(stamps) & ~np.isnat(wall))
+        if len(skipped) and columns.have_readings(skipped if rows is None else rows[skipped]):
+            raise InputError(
+                f"{columns.where} has readings at {spell(wall[skipped[0]])}, a time that clocks in {zone} skipped. "
+                "If its times ignore daylight saving, give timezone='UTC' to read them as they stand. If those "
+                "rows only pad the day, empty or remove them."
+            )
+        return stamps
 
     def _compare_zones(self, off_utc: str | None, zoneless: str | None = None) -> None:
         self._off_utc, self._zoneless = self._off_utc or off_utc, self._zoneless or zoneless
@@ -245,7 +222,7 @@ class TimeParser:
             named = self._named_offsets(abbreviations[codes], wall)
             return np.where(np.isnat(named), microseconds(hours * HOUR)[codes], named)
         for ahead in map(zones.hours_in_name, columns.cells.column_names):
-            if ahead or (ahead == 0 and not self._localizer):
+            if ahead or (ahead == 0 and not self._zone):
                 return np.full(len(wall), round(ahead * HOUR), "m8[us]")
         return None
 
@@ -265,7 +242,7 @@ class TimeParser:
         """NaN leaves an abbreviation that is not known here to `timezone`."""
         self._abbreviations.add(abbreviation)
         hours = zones.hours_ahead(abbreviation, self.conventions.timezone, year)
-        if hours is None and not self._localizer:
+        if hours is None and not self._zone:
             raise InputError(
                 f"Cannot tell which zone the {abbreviation.upper()!r} after some times stands for. "
                 "Give it as timezone, such as 'Asia/Kolkata'."
@@ -288,7 +265,7 @@ class TimeParser:
             return cells.decoded(column).to_numpy(zero_copy_only=False) / np.timedelta64(1, "s"), None
         if cells.is_numeric(column) and scale != "time of day":
             return self._count(cells.decoded(column).to_numpy(zero_copy_only=False))
-        if not scale and (iso := _iso_instants(column)) is not None:
+        if not scale and (iso := iso_instants(column)) is not None:
             return iso, None
         codes, distinct = cells.factorize(column)
         text = cells.as_text(distinct)
@@ -298,7 +275,7 @@ class TimeParser:
         if scale:
             wall, offset = self._count(to_numbers(text))
             return wall[codes], offset if offset is None else offset[codes]
-        if (iso := _iso_instants(text)) is not None:
+        if (iso := iso_instants(text)) is not None:
             return iso[codes], None
         parts = take_apart(text)
         is_short = ~cells.matches(pa.array(parts.dates, pa.string()), r"\d{4}")
@@ -315,7 +292,7 @@ class TimeParser:
         if not self.conventions.time_format:
             numbers = numeric.in_one_unit(numbers, scale)
         stamps = numeric.to_dates(numbers, scale)
-        return stamps, np.zeros(len(stamps), "m8[us]") if self._localizer else None
+        return stamps, np.zeros(len(stamps), "m8[us]") if self._zone else None
 
     def _hours(self, column: pa.ChunkedArray, days: np.ndarray) -> WallTimes:
         """Hours from 7, 07:30, 0730, 7 PM, or a span such as 07:00-08:00."""
@@ -326,7 +303,7 @@ class TimeParser:
         numbers, parts = to_numbers(text), take_apart(text)
         hours = np.where(np.isnan(numbers), parts.clock / HOUR, self.conventions.clock.hours(numbers, shown))
         if (parts.zones != "").any():
-            if not self._localizer:  # then an abbreviation means the same in every year
+            if not self._zone:  # then an abbreviation means the same in every year
                 has_day = np.bincount(codes[~np.isnat(days)], minlength=len(text)) > 0
                 offsets = self._offsets(parts, np.where(has_day, np.zeros(1, DATES), NO_DATE))[codes]
                 return hours[codes], np.where(
@@ -354,6 +331,10 @@ class TimeParser:
         return (stamps + offset)[codes], offset[codes]
 
 
+def _microseconds_of(offsets: np.ndarray) -> list[int | None]:
+    return [None if np.isnat(offset) else int(offset.view(np.int64)) for offset in np.unique(offsets)]
+
+
 def _zone_of(column: pa.ChunkedArray | pa.Array) -> str | None:
     return getattr(cells.value_type(column), "tz", None)
 
@@ -365,7 +346,7 @@ def _instants(column: pa.Array) -> np.ndarray:
     return stamps.astype(DATES, copy=False)
 
 
-def _iso_instants(column: pa.ChunkedArray | pa.Array) -> np.ndarray | None:
+def iso_instants(column: pa.ChunkedArray | pa.Array) -> np.ndarray | None:
     if not pa.types.is_string(column.type):
         return None
     try:
@@ -382,17 +363,3 @@ def _by_format(text: pa.Array, time_format: str) -> np.ndarray:
     except (ValueError, re.error) as error:
         raise InputError(f"Invalid time_format={time_format!r}: {error}.") from None
     return parsed.tz_convert(None).to_numpy().astype(DATES)
-
-
-def read_coordinate(time: xr.Variable, options: TimeOptions, where: str) -> np.ndarray:
-    labels = pd.Series(time.to_index())
-    columns = TimeColumns(pa.table({str(time.dims[0]): cells.to_arrow(labels)}), where)
-    parser = TimeParser(settle_times(options, [columns]))
-    stamps = parser.read(columns)
-    parser.warn_of_doubts()
-    if (unread := np.isnan(stamps) & labels.notna().to_numpy()).any():
-        raise InputError(
-            f"Cannot read {labels[unread].iloc[0]!r}, along {time.dims[0]!r} in {where}, as a time. "
-            "Give time_format, or drop that coordinate to use the order alone."
-        )
-    return stamps

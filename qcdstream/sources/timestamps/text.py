@@ -10,9 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qcdstream.errors import InputError
 from qcdstream.sources.columns.cells import factorize, remembered
-from qcdstream.sources.columns.names import plain
+from qcdstream.sources.columns.names import Ambiguity, plain
 from qcdstream.sources.timestamps.numeric import to_numbers
 from qcdstream.timestep import DATES, HOUR, NO_DATE, SECOND
 
@@ -190,9 +189,10 @@ class OrderEvidence:
         """The order in words, or nothing if it makes no difference."""
         if len(self._orders) > 1:
             example = next(d for d in self._dates if len({read_day(d, order) for order in self._orders}) > 1)
-            raise InputError(
+            raise Ambiguity(
                 f"Every date in the column {self._column}, such as {example!r}, can be read in more than "
-                f"one way. Give date_order={' or '.join(map(repr, self._orders))}."
+                f"one way. Give date_order={' or '.join(map(repr, self._orders))}.",
+                date_order=self._orders[0],
             )
         return _ORDER_NAMES[self._orders[0]] if any(map(_depends_on_order, self._dates)) else ""
 

@@ -1,6 +1,7 @@
 """Time zones: what an abbreviation or a column's name says of the offset, and local times to UTC."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 
 from qcdstream.errors import InputError
 from qcdstream.settings.base import is_zone
-from qcdstream.timestep import spell
+from qcdstream.sources.columns.cells import as_labels
 
 # Hours ahead of UTC. The first meaning holds unless `timezone` has another; None means that none is usual.
 _MEANINGS: dict[str, tuple[float | None, ...]] = {
@@ -118,15 +119,16 @@ def without_zone(name: str) -> str:
     return _IN_NAME.sub("", name)
 
 
-RepeatedReading = tuple[Any, ...]  # a time in the hour that comes twice, and what tells its series
+RepeatedReading = tuple[str, str]  # a time in the hour that comes twice, and the series that had it
+_NIGHT = np.timedelta64(3, "h")
 
 
 class Localizer:
-    """When clocks go back, a series' first reading in the repeated hour is taken as the earlier one."""
+    """Local times to UTC. When clocks go back, a series' first reading in the repeated hour is the earlier one."""
 
-    def __init__(self, zone: str, before: frozenset[RepeatedReading] = frozenset()) -> None:
+    def __init__(self, before: frozenset[RepeatedReading] = frozenset()) -> None:
         """`before` holds what earlier tables had in that hour."""
-        self._zone, self._before = zone, before
+        self._before = before
         self.seen: set[RepeatedReading] = set()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -135,29 +137,44 @@ class Localizer:
     def admits(self, later: "Localizer") -> bool:
         return later.seen & self.seen == later.seen & later._before
 
-    def to_utc(
-        self, wall: np.ndarray, owners: Sequence[Any], where: str, remedy: str = "leave timezone out"
-    ) -> np.ndarray:
-        """`owners` are columns, or constants, that tell the series of each row."""
-        earlier, later = (self._convert(wall, summer) for summer in (True, False))
-        if (skipped := np.isnat(earlier) & ~np.isnat(wall)).any():
-            raise InputError(
-                f"{where} has the time {spell(wall[skipped][0])}, which clocks in {self._zone} skipped. "
-                f"If its times ignore daylight saving, {remedy}."
-            )
-        repeated = np.flatnonzero((earlier != later) & ~np.isnat(wall))
+    def to_utc(self, wall: np.ndarray, zone: str, owners: Sequence[Any]) -> np.ndarray:
+        """NaT for a time that clocks skipped. `owners` are columns, or constants, that tell each row's series."""
+        earlier, later = in_utc(wall, zone)
+        repeated = np.flatnonzero((earlier != later) & ~np.isnat(earlier))
         if not len(repeated):
             return earlier
         newest_first = np.count_nonzero(wall[1:] < wall[:-1]) > 2 * np.count_nonzero(wall[1:] > wall[:-1])
         first, second = (later, earlier) if newest_first else (earlier, later)
+        keys = list(zip(map(str, wall[repeated]), _owners_of(owners, repeated), strict=True))
+        taken = self._before.intersection(keys)
+        if taken:
+            # A table that overlaps the one before has the hour twice itself, or what led up to it.
+            starts = np.array(
+                list({time[:10]: time for time, _ in taken}.values()), wall.dtype
+            )  # one a night
+            ahead = wall[:, None] - starts if newest_first else starts - wall[:, None]
+            leading = (earlier == later) & ((ahead > np.timedelta64(0, "h")) & (ahead <= _NIGHT)).any(axis=1)
+            leaders, counts = set(_owners_of(owners, np.flatnonzero(leading))), Counter(keys)
+            taken = frozenset(key for key in taken if counts[key] == 1 and key[1] not in leaders)
         stamps = first.copy()
-        for row in repeated.tolist():
-            key = (str(wall[row]), *(o if isinstance(o, str) else o[row].as_py() for o in owners))
-            if key in self.seen or key in self._before:
+        for row, key in zip(repeated.tolist(), keys, strict=True):
+            if key in self.seen or key in taken:
                 stamps[row] = second[row]
             self.seen.add(key)
         return stamps
 
-    def _convert(self, wall: np.ndarray, summer: bool) -> np.ndarray:
-        local = pd.DatetimeIndex(wall).tz_localize(self._zone, np.full(len(wall), summer), nonexistent="NaT")
-        return local.tz_convert(None).to_numpy()
+
+def in_utc(wall: np.ndarray, zone: str) -> tuple[np.ndarray, np.ndarray]:
+    """The earlier and the later instant at which clocks showed each time. They differ when clocks go back."""
+    earlier, later = (
+        pd.DatetimeIndex(wall)
+        .tz_localize(zone, np.full(len(wall), summer), nonexistent="NaT")
+        .tz_convert(None)
+        for summer in (True, False)
+    )
+    return earlier.to_numpy(), later.to_numpy()
+
+
+def _owners_of(owners: Sequence[Any], rows: np.ndarray) -> list[str]:
+    parts = [[o] * len(rows) if isinstance(o, str) else as_labels(o.take(rows)).to_pylist() for o in owners]
+    return list(map("|".join, zip(*parts, strict=True))) if parts else [""] * len(rows)

@@ -1,0 +1,393 @@
+"""Reading a batch for an append, as if one ingest went on from the store. What would make the two differ is refused."""
+
+import json
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from qcdstream.errors import InputError, QcdstreamWarning, warn
+from qcdstream.schema import UNITS, known_units
+from qcdstream.settings.input import InputOptions
+from qcdstream.sources.arrays.growth import (
+    OffGridError,
+    check_has_times,
+    common_grid,
+    other_kind_of_times,
+    stored_as_coordinate,
+)
+from qcdstream.sources.columns.names import general_name, identity, names_position
+from qcdstream.sources.description.model import Description, Observed, Prior
+from qcdstream.sources.description.source import TableSource
+from qcdstream.sources.destination import LOCALLY, Destination
+from qcdstream.sources.detection.detect import fits
+from qcdstream.sources.open import Source, read_arrays, read_tables
+from qcdstream.sources.series.grid import floor_to
+from qcdstream.sources.series.labelled import SPACING, ZONE, coordinate_name
+from qcdstream.sources.series.rechunk import regrouped_locally
+from qcdstream.sources.series.time_range import InvalidBoundError
+from qcdstream.sources.store_description import Form, StoreDescription
+from qcdstream.sources.tables.outcome import is_fixed
+from qcdstream.sources.tables.resources import Resources
+from qcdstream.sources.timestamps.centuries import first_year
+from qcdstream.sources.timestamps.zones import in_utc
+from qcdstream.timestep import DATES, DAY, is_dates, parse_step, spell, to_ticks
+
+# A window that leaves nothing out. A late reading is far from the rest of its batch, but is no stray.
+_ALL_DATES = {"start": "0002-01-01T00:00Z", "end": "9999-12-31T23:59:59Z"}
+_ALL_NUMBERS = {"start": "-1e300", "end": "1e300"}
+
+# Computes the values of an array, after a check of its labels.
+Receive = Callable[[Callable[[xr.DataArray], None]], Destination]
+
+
+@dataclass(frozen=True)
+class Arrival:
+    array: xr.DataArray
+    options: InputOptions  # as given, and completed by those of the store
+    description: Description | None = None  # if it came from tables
+    observed: Observed | None = None
+    form: Form | None = None  # of the store, by which it was read
+
+
+@dataclass(frozen=True)
+class BatchSource:
+    source: Source
+    resources: Resources
+    receive: Receive
+
+    def read(
+        self,
+        options: InputOptions,
+        prior: Prior | None = None,
+        check: Callable[[xr.DataArray], None] = lambda _: None,
+    ) -> Arrival:
+        receiver, seen = self.receive(check), list[Any]([None, None])
+        if self.source.kind != "tables":
+            array = read_arrays(self.source, options)
+            with regrouped_locally(array.data) as (values, is_local):
+                array = receiver.write(array.copy(deep=False, data=values), **(LOCALLY if is_local else {}))
+            return Arrival(array, options)
+
+        def place(assembly: Any) -> Destination:
+            seen[:] = assembly.description, assembly.observed
+            return receiver
+
+        return Arrival(read_tables(self.source, options, place, self.resources, prior), options, *seen)
+
+
+def read_batch(
+    batches: BatchSource, given: InputOptions, stored: xr.DataArray, kept: StoreDescription
+) -> tuple[Arrival, xr.DataArray]:
+    """The batch under the store's names, and the store, whose only time may turn out to be no local date."""
+    where, earlier = stored.attrs["source"], _observed_in(stored, kept)
+    if given.consecutive and stored["time"].attrs[SPACING] != "consecutive":
+        raise InputError(f"{where} has a regular grid. Leave consecutive out, or ingest afresh.")
+    form, options = _known_form(batches.source, kept.completed(given), kept)
+    prior = Prior(earlier, form.description if form else None)
+    is_daily = earlier.daily_at is not None
+    batch = _read(batches, options if is_daily else options.never_daily(), prior, stored)
+    if is_daily and _ends_local_dates(earlier, batch, stored):
+        stored, earlier = _in_utc(stored, earlier, kept), replace(earlier, daily_at=None, daily_offsets=())
+        batch = _read(batches, options.never_daily(), replace(prior, observed=earlier), stored)
+    batch = replace(batch, array=_respelled(batch, stored), options=options, form=form)
+    check_has_times(batch.array, batch.array.attrs["source"])
+    observed = _joined(
+        earlier, batch, where, is_recorded=kept.observed is not None or ZONE in stored["time"].attrs
+    )
+    _check_times_read_alike(batch, stored)
+    _check_coordinates(batch, stored)
+    _check_repeated_hour(batch, stored, earlier)
+    if options.resample:
+        _check_whole_steps(batches, batch, stored, prior)
+    return replace(
+        batch, observed=observed if batch.observed or kept.observed else None
+    ), _without_changed_titles(stored, batch)
+
+
+def _observed_in(stored: xr.DataArray, kept: StoreDescription) -> Observed:
+    """Where no description tells how the times were read, their labels do."""
+    observed, time = kept.observed, stored["time"]
+    if observed is None:
+        zone, daily_at = time.attrs.get(ZONE), _one_time_of_day(stored)
+        has_offsets = zone is not None and str(kept.options.get("timezone")).upper() != "UTC"
+        observed = Observed(has_offsets=has_offsets, has_zoneless=zone is None, daily_at=daily_at)
+    coordinates = tuple(str(name) for name in stored.coords if name not in stored.dims)
+    return replace(observed, variables=tuple(map(str, stored["variable"].values)), coordinates=coordinates)
+
+
+def _one_time_of_day(array: xr.DataArray) -> int | None:
+    times = array["time"].values
+    clocks = np.unique(to_ticks(times.astype(DATES)) % DAY) if is_dates(times) else np.zeros(0)
+    return int(clocks[0]) if len(clocks) == 1 else None
+
+
+def _known_form(
+    source: Source, given: InputOptions, kept: StoreDescription
+) -> tuple[Form | None, InputOptions]:
+    if source.kind == "tables":
+        for form in kept.forms:
+            if options := form.completed(given):
+                with TableSource(source.items, options, source.name) as tables:
+                    if fits(tables, form.description):
+                        return form, options
+    return None, given
+
+
+def _read(batches: BatchSource, given: InputOptions, prior: Prior, stored: xr.DataArray) -> Arrival:
+    """A batch is too short to show the step or the strays, so the store settles those."""
+    where, wide_open = stored.attrs["source"], dict[str, str]()
+    if not given.last:
+        bounds = _ALL_DATES if is_dates(stored["time"].values) else _ALL_NUMBERS
+        closed = {"start": given.start, "end": given.end or given.as_of}
+        wide_open = {name: value for name, value in bounds.items() if closed[name] is None}
+    options = given.model_copy(update={**wide_open, "consecutive": True, "metadata": None})
+
+    def check_grid(array: xr.DataArray) -> None:
+        if stored["time"].attrs[SPACING] == "regular":
+            common_grid(stored, array, given, where)
+
+    try:
+        with suppress(OffGridError):
+            return batches.read(options, prior, check_grid)
+        # Times a hair off the grid are rounded when the step is inferred.
+        return batches.read(options.model_copy(update={"consecutive": False}), prior)
+    except InvalidBoundError as error:
+        if error.option in wide_open:
+            raise other_kind_of_times(stored, where) from None
+        raise
+
+
+def _ends_local_dates(earlier: Observed, batch: Arrival, stored: xr.DataArray) -> bool:
+    """Whether the batch shows that zoned times, which all had one time of day so far, are not daily."""
+    later, zone = batch.observed or Observed(daily_at=_one_time_of_day(batch.array)), batch.options.timezone
+    if not (zone or earlier.daily_offsets or later.daily_offsets or ZONE in batch.array["time"].attrs):
+        return False
+    if batch.options.resample and not earlier.span:  # the labels do not tell, so the batch does
+        return False
+    if later.daily_at != earlier.daily_at:
+        return True
+    wall = stored["time"].values.astype(DATES)
+    if len(wall) > 1 or not np.isin(wall, batch.array["time"].values.astype(DATES)).all():
+        return False
+    is_repeated = zone is not None and np.not_equal(*in_utc(wall, zone))[0]  # as clocks go back
+    return bool(is_repeated or set(later.daily_offsets) - set(earlier.daily_offsets))
+
+
+def _in_utc(stored: xr.DataArray, earlier: Observed, kept: StoreDescription) -> xr.DataArray:
+    time, zone = stored["time"], kept.options.get("timezone")
+    wall, offsets = time.values.astype(DATES), earlier.daily_offsets
+    if not (zone or offsets):  # whether times without a zone may meet others is judged later
+        return stored
+    stamps = in_utc(wall, zone)[0] if zone and not offsets else wall - np.timedelta64(offsets[0] or 0, "us")
+    step = (
+        parse_step(kept.options["resample"], "resample", dates=True) if "resample" in kept.options else None
+    )
+    is_on_steps = step is None or (floor_to(stamps, step) == stamps).all()
+    if ((stamps != wall).any() and (len(wall) > 1 or not is_on_steps)) or len(offsets) > 1 or None in offsets:
+        raise InputError(
+            f"The readings in {stored.attrs['source']} all have one time of day, so they keep their local dates. "
+            "The new ones have other times of day, which are kept in UTC. Ingest all of them afresh."
+        )
+    return stored.assign_coords(time=("time", stamps.astype(time.dtype), time.attrs | {ZONE: zone or "UTC"}))
+
+
+def _joined(earlier: Observed, batch: Arrival, where: str, *, is_recorded: bool) -> Observed:
+    """Times without a zone cannot join times with an offset, unless both keep their local dates."""
+    zone = batch.array["time"].attrs.get(ZONE)
+    has_offsets = zone is not None and (batch.options.timezone or "").upper() != "UTC"
+    later = batch.observed or replace(earlier, has_offsets=has_offsets, has_zoneless=zone is None)
+    is_daily = earlier.daily_at is not None and later.daily_at == earlier.daily_at
+    if not is_daily and earlier.has_offsets and later.has_zoneless:
+        raise InputError(
+            f"The times of {where} are in UTC, and those of {batch.array.attrs['source']} have no zone. "
+            "Give their zone as timezone, which may be 'UTC'."
+        )
+    if not is_daily and earlier.has_zoneless and later.has_offsets and batch.observed and is_recorded:
+        raise InputError(
+            f"The times of {where} have no zone, and those of {batch.array.attrs['source']} would be kept in UTC. "
+            "Ingest afresh with timezone, or append local times without one."
+        )
+    if not is_daily and earlier.has_zoneless and later.has_offsets:
+        warn(
+            f"{where} does not say that its times are in UTC, as the new ones are. If they are not, ingest afresh."
+        )
+    return replace(
+        later,
+        has_offsets=earlier.has_offsets or later.has_offsets,
+        has_zoneless=later.has_zoneless or (earlier.has_zoneless and (is_daily or not later.has_offsets)),
+        daily_at=earlier.daily_at if is_daily else None,
+        daily_offsets=tuple(dict.fromkeys([*earlier.daily_offsets, *later.daily_offsets])),
+    )
+
+
+def _check_times_read_alike(batch: Arrival, stored: xr.DataArray) -> None:
+    """A batch may show that the hours or the years of the earlier ones meant something else."""
+    earlier, later = (d and d.times for d in (batch.form and batch.form.description, batch.description))
+    if not (earlier and later):
+        return
+    is_midnight_only = earlier.clock.kind == "fraction" and _one_time_of_day(stored) == 0
+    is_other_clock = later.clock.is_beyond(earlier.clock) and not is_midnight_only
+    if is_other_clock or first_year(earlier.short_years) != first_year(later.short_years):
+        what = (
+            f"times of day are written as {later.clock.kind}"
+            if is_other_clock
+            else "years lie in another century"
+        )
+        raise InputError(
+            f"{batch.array.attrs['source']} shows that its {what}, but those in {stored.attrs['source']} were not "
+            "read so. Ingest all of them afresh."
+        )
+
+
+def _respelled(batch: Arrival, stored: xr.DataArray) -> xr.DataArray:
+    """Names from a header are the store's, whatever their case and spacing."""
+    array = batch.array
+    if batch.description is None:
+        return array
+    for dim in ("variable", "series")[: 1 + batch.description.layout.wide]:
+        names, known = array[dim].values.tolist(), list(map(str, stored[dim].values))
+        present, has = set(names), set(known)
+        free = {identity(name): name for name in known if name not in present}
+        if dim == "variable" and not batch.description.layout.variable:
+            free = {identity(general_name(name, "")): name for name in free.values()} | free
+            keys = [
+                identity(name) if identity(name) in free else identity(general_name(name, ""))
+                for name in names
+            ]
+        else:
+            keys = [identity(name) if len(name) > 2 or dim == "series" else "" for name in names]
+        spelled = [
+            name if name in has else free.pop(key, name) for name, key in zip(names, keys, strict=True)
+        ]
+        if spelled != names:
+            units = {
+                new: unit
+                for old, new in zip(names, spelled, strict=True)
+                if (unit := known_units(array).get(old))
+            }
+            array = array.assign_coords({dim: np.array(spelled, object)})
+            array.attrs |= {UNITS: json.dumps(units)} if units and dim == "variable" else {}
+    described = {identity(str(name)): name for name in stored.coords if name not in array.coords}
+    return array.rename(
+        {name: described[key] for name in array.coords if (key := identity(str(name))) in described}
+    )
+
+
+def _changed(stored: xr.DataArray, arrived: xr.DataArray, name: str) -> pd.DataFrame | None:
+    """The old and the new values of a coordinate, if any series has two."""
+    old, new = (
+        pd.Series(array[name].values, array.indexes["series"].astype(str)) for array in (stored, arrived)
+    )
+    both = pd.DataFrame({"old": old, "new": new}).replace("", None)
+    known = both.dropna()
+    return both if (known["old"] != known["new"]).any() else None
+
+
+def _check_coordinates(batch: Arrival, stored: xr.DataArray) -> None:
+    """A number that changes within a series is a reading, which a coordinate cannot hold."""
+    if batch.observed is None or batch.options.variables:
+        return
+    for name in (column for column, is_numeric in batch.observed.numeric.items() if is_numeric):
+        if (own := coordinate_name(name)) not in batch.array.coords:
+            continue
+        if own not in stored.coords and not names_position(name):
+            warn(
+                f"{name!r} is not in {stored.attrs['source']}, and was left out. To add it, list it in variables."
+            )
+        elif (
+            own in stored.coords and stored[own].dtype.kind in "fiu" and batch.array[own].dtype.kind in "fiu"
+        ):
+            both = _changed(stored, batch.array, own)
+            if both is not None and not is_fixed(
+                name, both.min(axis=1).to_numpy(float), both.max(axis=1).to_numpy(float)
+            ):
+                raise stored_as_coordinate(name, stored.attrs["source"])
+
+
+def _without_changed_titles(stored: xr.DataArray, batch: Arrival) -> xr.DataArray:
+    """A title such as the date of export describes no series."""
+    titles = set(batch.observed.titles if batch.observed else ()) & {*stored.coords} & {*batch.array.coords}
+    return stored.drop_vars(
+        [
+            name
+            for name in titles
+            if not names_position(name) and _changed(stored, batch.array, name) is not None
+        ]
+    )
+
+
+def _corrected(stored: xr.DataArray, arrived: xr.DataArray) -> xr.DataArray:
+    """Where `arrived` has another reading than the store, for the series, times and variables that both have."""
+    ids = [array.assign_coords(series=array.indexes["series"].astype(str)) for array in (stored, arrived)]
+    old, new = xr.align(*(array.reset_coords(drop=True) for array in ids), join="inner", copy=False)
+    old = old.compute() if old.size else old.copy(data=np.zeros(old.shape))
+    return old.notnull() & new.notnull() & ~np.isclose(old, new, rtol=1e-6, atol=0)
+
+
+def _check_repeated_hour(batch: Arrival, stored: xr.DataArray, earlier: Observed) -> None:
+    """A batch that begins in the hour that comes twice may hold either. Only for the last such night is it known."""
+    zone, times = batch.options.timezone, batch.array["time"].values
+    if not zone or not is_dates(times) or earlier.daily_at is not None:
+        return
+    wall = (
+        pd.DatetimeIndex(times[:1])
+        .tz_localize("UTC")
+        .tz_convert(zone)
+        .tz_localize(None)
+        .to_numpy()
+        .astype(DATES)
+    )
+    first, second = (stamps[0] for stamps in in_utc(wall, zone))
+    nights = {time[:10] for time, _ in earlier.repeated_readings()}
+    if first == second or times[0] != first or second in times or str(wall[0])[:10] in nights:
+        return
+    is_written_with_offsets = batch.observed and batch.observed.repeated == earlier.repeated == ()
+    if not is_written_with_offsets and _corrected(stored, batch.array[:, :1]).any():
+        raise InputError(
+            f"Clocks in {zone} showed {spell(wall[0])} twice, and {stored.attrs['source']} has readings for the "
+            "first. To tell which the new ones are, append them with the hours before, or with their offsets."
+        )
+
+
+def _check_whole_steps(batches: BatchSource, batch: Arrival, stored: xr.DataArray, prior: Prior) -> None:
+    """A stored mean cannot take in more readings, so only all the readings of its step may replace it."""
+    corrected = _corrected(stored, batch.array).any("variable")
+    if not corrected.any():
+        return
+    dates = is_dates(stored["time"].values)
+    step, kind = parse_step(str(batch.options.resample), "resample", dates=dates), DATES if dates else float
+    options = batch.options.model_copy(update={"resample": None})
+    options = options if prior.observed.daily_at is not None else options.never_daily()
+    with warnings.catch_warnings(action="ignore", category=QcdstreamWarning):  # they have been given
+        raw = _read(
+            batches, options, prior, stored.assign_coords(time=stored["time"].assign_attrs({SPACING: ""}))
+        )
+    present = _respelled(raw, stored).notnull().any("variable")
+    present = present.assign_coords(series=present.indexes["series"].astype(str))
+    stamps = present["time"].values.astype(kind)
+    starts, (first, last, usual) = floor_to(stamps, step), prior.observed.span or (-np.inf, np.inf, 0.0)
+    for name in corrected["series"].values[corrected.any("time").values]:
+        own = present.sel(series=name).values
+        ticks = to_ticks(stamps[own])
+        gap = usual or (np.median(np.diff(ticks)) if len(ticks) > 1 else 0)
+        for start in corrected["time"].values[corrected.sel(series=name).values].astype(kind):
+            within, begin = np.flatnonzero(starts[own] == start), to_ticks(np.array([start]))[0]
+            end = begin + (step.size if step.unit != "month" else 28 * DAY * step.size)
+            near = ticks[max(within[0] - 1, 0) : within[-1] + 2] if len(within) else np.zeros(0)
+            near = near[(near >= begin - (end - begin)) & (near < end + (end - begin))]
+            if (
+                not len(near)
+                or not (near[0] < begin + gap or near[0] <= first)
+                or near[-1] < min(end - gap, last)
+            ):
+                raise InputError(
+                    f"{stored.attrs['source']} has a mean of {name!r} for the step of {batch.options.resample} from "
+                    f"{spell(start)}, and the new readings are only a part of that step. Append whole steps, or "
+                    "ingest without resample and give it when the store is read."
+                )
