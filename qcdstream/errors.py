@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType, ModuleType
-from typing import NoReturn
+from typing import Any, NoReturn
 
 # What stands between a user's line and a warning.
 _IN_BETWEEN = ("qcdstream", "contextlib", "sklearn", "joblib")
@@ -20,6 +20,14 @@ class QcdstreamError(Exception):
 
 class InputError(QcdstreamError, ValueError):
     """An option, an argument or the data has a value that cannot be used."""
+
+
+class Ambiguity(InputError):
+    """The source can be read in several ways. `trial` has options for one of them, with which `inspect` goes on."""
+
+    def __init__(self, message: str, **trial: Any) -> None:
+        super().__init__(message)
+        self.trial = trial
 
 
 class StorageError(QcdstreamError):

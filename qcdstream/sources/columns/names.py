@@ -5,9 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any
 
-from qcdstream.errors import InputError
+from qcdstream.errors import Ambiguity, InputError
 
 # Cells that mean "no value" in a column of numbers or dates. As ids they are ordinary text.
 _GAPS = (
@@ -51,15 +50,7 @@ _MILLI_OR_MEGA = re.compile(
 )
 
 
-class Ambiguity(InputError):
-    """The source can be read in several ways. `trial` has options for one of them, with which `inspect` goes on."""
-
-    def __init__(self, message: str, **trial: Any) -> None:
-        super().__init__(message)
-        self.trial = trial
-
-
-class UnknownNameError(InputError):
+class UnknownNameError(Ambiguity):
     """An option names a column, dimension or variable that the source does not have."""
 
 
@@ -164,7 +155,8 @@ def not_found(name: str, available: Sequence[str], option: str, where: str) -> U
     close = difflib.get_close_matches(plain(name), [plain(entry) for entry in available], n=1)
     hint = f" Did you mean {next(e for e in available if plain(e) == close[0])!r}?" if close else ""
     return UnknownNameError(
-        f"{where} has no {name!r}, given as {option}.{hint} It has: {listing(available, most=25)}."
+        f"{where} has no {name!r}, given as {option}.{hint} It has: {listing(available, most=25)}.",
+        **{option: None},
     )
 
 

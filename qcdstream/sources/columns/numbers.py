@@ -9,10 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qcdstream.errors import InputError, QcdstreamError
+from qcdstream.errors import Ambiguity, InputError, QcdstreamError
 from qcdstream.settings.input import DialectOptions
 from qcdstream.sources.columns.cells import as_text, decoded, is_gap, is_numeric, is_temporal, mask, matches
-from qcdstream.sources.columns.names import Ambiguity
 from qcdstream.sources.columns.sentinels import blank, declared_numbers, numbers_of_variable
 from qcdstream.sources.columns.units import UnitLedger, are_quantities, split_units
 

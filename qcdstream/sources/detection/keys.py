@@ -6,10 +6,10 @@ from itertools import takewhile
 
 import numpy as np
 
+from qcdstream.errors import Ambiguity
 from qcdstream.sources.columns import cells
 from qcdstream.sources.columns.cells import as_text, matches
 from qcdstream.sources.columns.names import (
-    Ambiguity,
     listing,
     names_calendar,
     names_id,

@@ -3,11 +3,10 @@
 from collections import Counter
 from dataclasses import replace
 
-from qcdstream.errors import InputError
+from qcdstream.errors import Ambiguity, InputError
 from qcdstream.settings.input import ColumnOptions, InputOptions
 from qcdstream.sources.columns.flags import find_flags, is_surely_flag
 from qcdstream.sources.columns.names import (
-    Ambiguity,
     listing,
     names_id,
     names_measurement,

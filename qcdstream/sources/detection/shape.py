@@ -7,12 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qcdstream.errors import InputError
+from qcdstream.errors import Ambiguity, InputError
 from qcdstream.settings.input import ColumnOptions
 from qcdstream.sources.columns import cells
 from qcdstream.sources.columns.flags import find_flags
 from qcdstream.sources.columns.names import (
-    Ambiguity,
     listing,
     lookup,
     match,

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import pyarrow as pa
 
-from qcdstream.errors import InputError
+from qcdstream.errors import Ambiguity, InputError
 from qcdstream.sources.columns.cells import in_plain_types, repeated
-from qcdstream.sources.columns.names import Ambiguity, require
+from qcdstream.sources.columns.names import require
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.formats.multiindex import Levels
 from qcdstream.sources.series.time_range import TimeRange

@@ -8,10 +8,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from qcdstream.errors import import_extra
+from qcdstream.errors import Ambiguity, import_extra
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import spell_number
-from qcdstream.sources.columns.names import Ambiguity, listing, require
+from qcdstream.sources.columns.names import listing, require
 from qcdstream.sources.files.file import File, reading
 from qcdstream.sources.formats.base import Origin, Table, Within, distinct_names, to_columns
 from qcdstream.sources.formats.header import Header, find_header

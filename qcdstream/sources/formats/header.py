@@ -9,11 +9,10 @@ from functools import lru_cache
 from itertools import combinations, repeat, zip_longest
 from typing import TypeVar
 
-from qcdstream.errors import InputError
+from qcdstream.errors import Ambiguity, InputError
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.names import (
     GAP_WORDS,
-    Ambiguity,
     names_id,
     names_time,
     names_variable,

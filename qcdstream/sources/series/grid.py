@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qcdstream.errors import InputError
+from qcdstream.errors import Ambiguity, InputError
 from qcdstream.settings.input import TimeOptions
 from qcdstream.sources.series.angles import mean_direction
 from qcdstream.timestep import (
@@ -186,9 +186,10 @@ def _irregular(observed: np.ndarray) -> InputError:
     else:
         cause = f"they begin {', '.join(map(spell, observed[:4]))}"
         example = "1h" if is_dates(observed) else "10"
-    return InputError(
+    return Ambiguity(
         f"The times are irregular: {cause}. Give resample, such as resample={example!r}, to average the "
-        "readings over equal steps, or consecutive=True to take the times as they come."
+        "readings over equal steps, or consecutive=True to take the times as they come.",
+        resample=example,
     )
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from qcdstream.errors import InputError, warn
-from qcdstream.sources.columns.names import Ambiguity, listing, units_differ
+from qcdstream.errors import Ambiguity, InputError, warn
+from qcdstream.sources.columns.names import listing, units_differ
 from qcdstream.sources.detection.keys import doubtful_id
 from qcdstream.sources.tables.blocks import Repeats
 from qcdstream.sources.tables.scan import Scan

@@ -10,8 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from qcdstream.errors import Ambiguity
 from qcdstream.sources.columns.cells import factorize, remembered
-from qcdstream.sources.columns.names import Ambiguity, plain
+from qcdstream.sources.columns.names import plain
 from qcdstream.sources.timestamps.numeric import to_numbers
 from qcdstream.timestep import DATES, HOUR, NO_DATE, SECOND
 
