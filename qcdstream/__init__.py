@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from qcdstream import metrics, plot
     from qcdstream.analysis.explain import explain
     from qcdstream.analysis.scaling import scaling
+    from qcdstream.inspection.inspection import inspect
     from qcdstream.pipeline.assign import assign, track
     from qcdstream.pipeline.cluster import cluster
     from qcdstream.pipeline.fuzzy_partition import fuzzy_partition
@@ -40,6 +41,7 @@ _HOMES = {
     "export": "store.export",
     "fuzzy_partition": "pipeline.fuzzy_partition",
     "ingest": "sources.ingest",
+    "inspect": "inspection.inspection",
     "open_result": "store.results",
     "open_series": "sources.open",
     "prune": "store.history",
@@ -68,6 +70,7 @@ __all__ = [
     "export",
     "fuzzy_partition",
     "ingest",
+    "inspect",
     "metrics",
     "open_result",
     "open_series",

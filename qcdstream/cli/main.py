@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from qcdstream._version import __version__
-from qcdstream.cli import compute, results
+from qcdstream.cli import compute, inspect, results
 from qcdstream.cli.flags import GroupedHelp
 from qcdstream.errors import QcdstreamError, QcdstreamWarning, StorageError
 from qcdstream.execution.progress import draws_bars, log
@@ -21,7 +21,7 @@ from qcdstream.execution.progress import draws_bars, log
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (*compute.COMMANDS, *results.COMMANDS):
+for command in (inspect.inspect, *compute.COMMANDS, *results.COMMANDS):
     app.command(cls=GroupedHelp)(command)
 
 

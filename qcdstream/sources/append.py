@@ -6,7 +6,6 @@ import uuid
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -33,7 +32,7 @@ from qcdstream.sources.destination import (
     describe,
     open_stored,
 )
-from qcdstream.sources.open import Source
+from qcdstream.sources.open import Source, rereadable
 from qcdstream.sources.series.labelled import NAME
 from qcdstream.sources.store_description import StoreDescription
 from qcdstream.sources.tables.resources import Resources
@@ -51,11 +50,7 @@ def append_to(
     destination: Destination, source: Source, options: InputOptions, resources: Resources
 ) -> xr.DataArray:
     folder = destination.folder
-    # A stream of Arrow batches can be read only once.
-    items = [
-        (key, item.read_all() if hasattr(item, "read_next_batch") else item) for key, item in source.items
-    ]
-    batches = BatchSource(replace(source, items=items), resources, partial(_Receiver, folder))
+    batches = BatchSource(rereadable(source), resources, partial(_Receiver, folder))
 
     def add(edition: str) -> None:
         """The batch is read again if another append gets ahead, as that may bear on how it is read."""
@@ -171,7 +166,7 @@ def _check_strays(arrived: xr.DataArray, growth: Growth, folder: Folder) -> None
     fact = f"The readings at {shown} lie far from all others in {folder}"
     if len(strays) == arrived.sizes["time"]:
         raise InputError(f"{fact}, as when a clock was reset. To keep them, give start and end.")
-    growth.notes.append(f"{fact}, and were left out. To keep them, give start and end.")
+    warn(f"{fact}, and were left out. To keep them, give start and end.")
 
 
 def _settles_races(folder: Folder) -> bool:

@@ -19,7 +19,7 @@ from qcdstream.settings.input import InputKeywords, InputOptions
 from qcdstream.settings.keywords import takes
 from qcdstream.sources.arrays.backends import from_array, from_arrays, open_store, warn_if_time_comes_first
 from qcdstream.sources.arrays.combine import Part, combine
-from qcdstream.sources.arrays.cube import as_dataset, to_cube, to_series
+from qcdstream.sources.arrays.cube import Cube, as_dataset, to_cube, to_series
 from qcdstream.sources.columns.names import match
 from qcdstream.sources.columns.sentinels import blank_by_variable
 from qcdstream.sources.destination import Destination
@@ -118,21 +118,24 @@ def read_tables(
     with assemble(
         TableSource(source.items, options, source.name, prior=prior), resources or Resources()
     ) as assembly:
-        array = _completed(assembly.array, options).assign_attrs(snapshots_read(source.items))
+        array = completed(assembly.array, options).assign_attrs(snapshots_read(source.items))
         if (destination := place(assembly)) is not None:
             return destination.write(array, **assembly.compute_options)
         return array.copy(deep=False, data=held(array.data, **assembly.compute_options))
 
 
-def read_arrays(source: Source, options: InputOptions) -> xr.DataArray:
+def open_cube(source: Source, options: InputOptions) -> Cube:
     if source.kind == "arrays":
         parts = [Part(from_arrays(source.items), source.name, "", {})]
     else:
         parts = [_open_part(key, item, source, options) for key, item in source.items]
     if len(parts) == 1 and not parts[0].fields:
-        cube = to_cube(parts[0].data, options, source.name)
-    else:
-        cube = combine(parts, options, source.name)
+        return to_cube(parts[0].data, options, source.name)
+    return combine(parts, options, source.name)
+
+
+def read_arrays(source: Source, options: InputOptions, cube: Cube | None = None) -> xr.DataArray:
+    cube = cube or open_cube(source, options)
     values = blank_by_variable(cube.readings.values, cube.variables, options.missing_values)
     cube = replace(cube, readings=replace(cube.readings, values=values))
     first = source.items[0][1]
@@ -142,7 +145,7 @@ def read_arrays(source: Source, options: InputOptions) -> xr.DataArray:
     if isinstance(first, File):  # not where its contents once came from
         array.attrs["source"] = source.name
     announce(array, cube.reading)
-    return _completed(array, options)
+    return completed(array, options)
 
 
 def _open_part(key: str | None, item: Any, source: Source, options: InputOptions) -> Part:
@@ -155,7 +158,7 @@ def _open_part(key: str | None, item: Any, source: Source, options: InputOptions
     return Part(data, source.name, "", keyed)
 
 
-def _completed(array: xr.DataArray, options: InputOptions) -> xr.DataArray:
+def completed(array: xr.DataArray, options: InputOptions) -> xr.DataArray:
     """Checked against `expect`, and with `metadata`."""
     if options.expect:
         from qcdstream.sources.description.expected import check_series
@@ -211,6 +214,14 @@ def resolve(source: Any, options: InputOptions) -> Source:
     elif kinds == {"tables"} and not kind:
         items = list(enumerate(item for _, item in items))
     return Source(kinds.pop(), items, f"the {noun}" if len(items) == 1 else f"{len(items):,} {noun}s")
+
+
+def rereadable(source: Source) -> Source:
+    """A stream of Arrow batches can be read only once, so it becomes a table."""
+    items = [
+        (key, item.read_all() if hasattr(item, "read_next_batch") else item) for key, item in source.items
+    ]
+    return replace(source, items=items)
 
 
 def _kind(item: Any) -> str | None:

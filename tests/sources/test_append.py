@@ -203,7 +203,7 @@ def test_of_two_appends_at_once_neither_is_lost(anywhere, is_new, monkeypatch):
     monkeypatch.setattr(Folder, "create", together)
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(lambda batch: qs.ingest(batch, anywhere, append=True), batches[-2:]))
-    assert len(arrivals) == 3
+    assert sum("after-" in name for _, name, _ in arrivals) == 3
     check(qs.open_series(anywhere), fresh(*batches))
 
 

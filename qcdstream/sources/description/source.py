@@ -78,6 +78,8 @@ def _have_readings(rows: pa.Table, missing_values: tuple[str, ...]) -> bool:
 class TableSource:
     """Each item is a file or a frame, with its key. A context manager: leaving it closes what is still open."""
 
+    can_be_split = True  # so that tasks open its files anew
+
     def __init__(
         self,
         items: Sequence[tuple[Any, Any]],

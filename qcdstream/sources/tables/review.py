@@ -151,8 +151,9 @@ def explain_repeats(scan: Scan, repeats: Repeats) -> InputError:
             "Add whatever tells them apart, such as a station, a year or an hour, to series or time, or give it as "
             "variable_column or in file_pattern."
         )
-        return InputError(
-            f"{fact} So it is at {repeats.share:.0%} of its times, and the readings differ. {cause}"
+        return Ambiguity(
+            f"{fact} So it is at {repeats.share:.0%} of its times, and the readings differ. {cause}",
+            duplicates="mean",
         )
     merging = "they measure one thing, give duplicates='mean', 'first' or 'last' to merge them."
     return Ambiguity(

@@ -81,7 +81,11 @@ def cut(tables: TableSource, description: Description) -> list[Split]:
     counts_rows = description.times is None or ROW_COLUMN in description.shape.series
     splits = []
     for key, item in tables.items:
-        if counts_rows or not (isinstance(item, File) or hasattr(type(item), "npartitions")):
+        if (
+            counts_rows
+            or not tables.can_be_split
+            or not (isinstance(item, File) or hasattr(type(item), "npartitions"))
+        ):
             return [Split(tables.items, opened=tables)]
         splits += [Split([(key, part)]) for part in ([item] if isinstance(item, File) else item.to_delayed())]
     return splits

@@ -96,7 +96,7 @@ def test_ingest_and_append_on_a_named_cluster(client, long, assert_same, tmp_pat
         assert qs.ingest(earlier, store, scheduler=address).sizes["time"] == 48
         assert_same(qs.ingest(newest, store, append=True, scheduler=address))
     assert sum(str(task["key"]).startswith("parse") for task in stream.data) == 3
-    assert len(opened_here) == 2
+    assert len({file.name for file in opened_here}) == 2  # the first of each
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.zarr", "lake"]
 
 
