@@ -140,7 +140,7 @@ def station(number, n_empty):
 
 @pytest.mark.parametrize("outages", [(0, 410), (410, 0, 0), (410, 410), (410,)])
 def test_files_that_begin_with_an_outage_and_their_titles(read_files, outages):
-    array = read_files(*map(station, range(9), outages), file_pattern="{series}")
+    array = read_files(*map(station, range(9), outages), file_pattern="{series}", decimal=",")
     assert labels(array, "variable") == ["rain", "temp"]
     assert array.count(["time", "variable"]).values.tolist() == [2 * (420 - n) for n in outages]
     assert labels(array, "site") == [f"Place {n}" for n in range(len(outages))]

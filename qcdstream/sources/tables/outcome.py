@@ -18,6 +18,7 @@ from qcdstream.sources.columns.names import (
     not_found,
 )
 from qcdstream.sources.columns.notices import holding_warnings
+from qcdstream.sources.columns.numbers import NumberConventions
 from qcdstream.sources.columns.units import Declaration, DeclaredUnits, unit_in_name
 from qcdstream.sources.description.model import Observed
 from qcdstream.sources.detection.detect import detect
@@ -38,8 +39,14 @@ def variables_and_coordinates(scan: Scan, segments: Segments) -> tuple[dict[str,
     columns = found.coordinates.coordinates(len(found.ids), variables, numbers) | moved
     coordinates = {found.variables.label(key): values for key, values in columns.items()}
     taken = set(map(identity, (*coordinates, *variables.values())))
-    facts = found.titles.coordinates(len(found.ids), (), numbers)
+    facts = _title_facts(scan)
     return variables, coordinates | {name: facts[name] for name in facts if identity(name) not in taken}
+
+
+def _title_facts(scan: Scan) -> dict[str, np.ndarray]:
+    """Positions have been spelled with a decimal point, whatever the readings have."""
+    numbers = NumberConventions(scan.description.numbers.missing_values)
+    return scan.found.titles.coordinates(len(scan.found.ids), (), numbers)
 
 
 def _positions_that_moved(scan: Scan, segments: Segments, variables: dict[str, str]) -> dict[str, np.ndarray]:
@@ -159,12 +166,11 @@ def observed(scan: Scan, array: xr.DataArray) -> Observed:
     earlier = scan.tables.prior.observed if scan.tables.prior else Observed()
     if earlier.span:
         scan.inventory.widen((*earlier.span[:2], earlier.span[2] or np.inf))
-    facts = found.titles.coordinates(len(found.ids), (), scan.description.numbers)
     first, last, step = scan.inventory.span
     return Observed(
         variables=tuple(map(str, array["variable"].values)),
         coordinates=tuple(str(name) for name in array.coords if name not in array.dims),
-        titles=tuple(dict.fromkeys([*earlier.titles, *map(coordinate_name, facts)])),
+        titles=tuple(dict.fromkeys([*earlier.titles, *map(coordinate_name, _title_facts(scan))])),
         numeric={} if scan.description.layout.wide else found.variables.known.numeric,
         marks_shown=tuple(found.evidence.shown),
         marks_assumed=tuple(found.evidence.assumed),
