@@ -92,15 +92,16 @@ def read_batch(
     prior = Prior(earlier, form.description if form else None)
     is_daily = earlier.daily_at is not None
     batch = _read(batches, options if is_daily else options.never_daily(), prior, stored)
+    _check_times_read_alike(replace(batch, form=form), stored)
     if is_daily and _ends_local_dates(earlier, batch, stored):
-        stored, earlier = _in_utc(stored, earlier, kept), replace(earlier, daily_at=None, daily_offsets=())
-        batch = _read(batches, options.never_daily(), replace(prior, observed=earlier), stored)
+        stored, earlier = _in_utc(stored, earlier, kept)
+        prior = replace(prior, observed=earlier)
+        batch = _read(batches, options.never_daily(), prior, stored)
     batch = replace(batch, array=_respelled(batch, stored), options=options, form=form)
     check_has_times(batch.array, batch.array.attrs["source"])
     observed = _joined(
         earlier, batch, where, is_recorded=kept.observed is not None or ZONE in stored["time"].attrs
     )
-    _check_times_read_alike(batch, stored)
     _check_coordinates(batch, stored)
     _check_repeated_hour(batch, stored, earlier)
     if options.resample:
@@ -176,14 +177,17 @@ def _ends_local_dates(earlier: Observed, batch: Arrival, stored: xr.DataArray) -
     if len(wall) > 1 or not np.isin(wall, batch.array["time"].values.astype(DATES)).all():
         return False
     is_repeated = zone is not None and np.not_equal(*in_utc(wall, zone))[0]  # as clocks go back
-    return bool(is_repeated or set(later.daily_offsets) - set(earlier.daily_offsets))
+    return bool(is_repeated or set(later.daily_offsets) - set(earlier.daily_offsets) - {None})
 
 
-def _in_utc(stored: xr.DataArray, earlier: Observed, kept: StoreDescription) -> xr.DataArray:
+def _in_utc(stored: xr.DataArray, earlier: Observed, kept: StoreDescription) -> tuple[xr.DataArray, Observed]:
     time, zone = stored["time"], kept.options.get("timezone")
     wall, offsets = time.values.astype(DATES), earlier.daily_offsets
+    earlier = replace(earlier, daily_at=None, daily_offsets=())
+    if zone and None in offsets:
+        offsets = ()
     if not (zone or offsets):  # whether times without a zone may meet others is judged later
-        return stored
+        return stored, earlier
     stamps = in_utc(wall, zone)[0] if zone and not offsets else wall - np.timedelta64(offsets[0] or 0, "us")
     step = (
         parse_step(kept.options["resample"], "resample", dates=True) if "resample" in kept.options else None
@@ -194,7 +198,11 @@ def _in_utc(stored: xr.DataArray, earlier: Observed, kept: StoreDescription) -> 
             f"The readings in {stored.attrs['source']} all have one time of day, so they keep their local dates. "
             "The new ones have other times of day, which are kept in UTC. Ingest all of them afresh."
         )
-    return stored.assign_coords(time=("time", stamps.astype(time.dtype), time.attrs | {ZONE: zone or "UTC"}))
+    if span := earlier.span:
+        shift = float(to_ticks(stamps)[0] - to_ticks(wall)[0])
+        earlier = replace(earlier, span=(span[0] + shift, span[1] + shift, span[2]))
+    labels = xr.Variable("time", stamps.astype(time.dtype), time.attrs | {ZONE: zone or "UTC"})
+    return stored.assign_coords(time=labels), earlier
 
 
 def _joined(earlier: Observed, batch: Arrival, where: str, *, is_recorded: bool) -> Observed:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qcdstream.errors import InputError
+from qcdstream.errors import Ambiguity, InputError
 from qcdstream.settings.input import ColumnOptions
 from qcdstream.sources.arrays.calendars import is_dated, with_real_dates
 from qcdstream.sources.arrays.conventions import without_fills
@@ -123,7 +123,10 @@ def _guess_time(data: xr.Dataset, dims: list[str], taken: list[str], where: str)
     ):
         if len(candidates) == 1:
             return candidates[0]
-    raise InputError(f"Cannot tell which dimension of {where} is the time: {listing(dims)}. Give it as time.")
+    raise Ambiguity(
+        f"Cannot tell which dimension of {where} is the time: {listing(dims)}. Give it as time.",
+        time=dims[-1:],
+    )
 
 
 def _guess_series(data: xr.Dataset, dims: list[str], where: str) -> list[str]:
@@ -147,9 +150,10 @@ def _guess_series(data: xr.Dataset, dims: list[str], where: str) -> list[str]:
     if not free:
         return []
     both = " For the cells of a map, give both." if {plain(dim)[:3] for dim in free} >= {"lat", "lon"} else ""
-    raise InputError(
+    raise Ambiguity(
         f"Cannot tell which dimension of {where} identifies a series: {listing(free)}. Give it as series; "
-        f"the others are folded into the variables.{both}"
+        f"the others are folded into the variables.{both}",
+        series=[max(free, key=data.sizes.__getitem__)] if free else None,
     )
 
 

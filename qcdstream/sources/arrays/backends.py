@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qcdstream.errors import InputError, warn
+from qcdstream.errors import Ambiguity, InputError, warn
 from qcdstream.locations import is_local
 from qcdstream.settings.input import ColumnOptions
 from qcdstream.sources.arrays.conventions import BARE, numbers_in
@@ -157,7 +157,10 @@ def _from_named(arrays: Mapping[str, Any], options: ColumnOptions, where: str) -
             f"{where} holds no array of numbers along (series, time). It has: {listing(arrays)}."
         )
     if chosen is tables and len(tables) > 1:
-        raise InputError(f"{where} holds several arrays: {listing(tables)}. Give one or more as variables.")
+        raise Ambiguity(
+            f"{where} holds several arrays: {listing(tables)}. Give one or more as variables.",
+            variables=tables[:1],
+        )
     if len({arrays[name].shape[:2] for name in chosen}) > 1:
         raise InputError(
             f"{listing(chosen)} in {where} differ in their series or times. Give arrays that agree."

@@ -61,7 +61,7 @@ class TimeParser:
     @property
     def has_offsets(self) -> bool:
         """Whether any time was in a zone other than UTC."""
-        return bool(self._off_utc or self.daily_offsets - {0}) or (self._zone or "UTC").upper() != "UTC"
+        return bool(self._off_utc or self.daily_offsets - {0, None}) or (self._zone or "UTC").upper() != "UTC"
 
     @property
     def has_zoneless(self) -> bool:
@@ -104,7 +104,8 @@ class TimeParser:
         self._is_zoned |= offset is not None or columns.zones is not None
         if self.conventions.daily_at is not None:
             self._check_daily(wall if columns.elapsed is None else wall + columns.elapsed)
-            if offset is not None or columns.zones is not None:
+            if self._is_zoned:
+                offset = self._daily_offset(wall, offset, columns)
                 self.daily_offsets.update(
                     [None] if offset is None else _microseconds_of(offset[~np.isnat(wall)])
                 )
@@ -151,6 +152,17 @@ class TimeParser:
         if is_dates(wall) and (declared := self._declared_offset(columns, wall)) is not None:
             offset = declared if offset is None else np.where(np.isnat(offset), declared, offset)
         return wall, offset
+
+    def _daily_offset(
+        self, wall: np.ndarray, offset: np.ndarray | None, columns: TimeColumns
+    ) -> np.ndarray | None:
+        """A table of a single time may yet prove not to be daily, so its offset is worked out as for any other."""
+        if not (wall == wall[:1]).all():
+            return offset
+        columns = replace(columns, have_readings=lambda rows: False)
+        if columns.zones is not None:
+            return self._with_places(wall, offset, columns)[1]
+        return wall - self._localized(wall, self._zone, columns) if self._zone and offset is None else offset
 
     def _check_daily(self, wall: np.ndarray) -> None:
         if self.is_daily:
