@@ -40,7 +40,7 @@ def assert_equal(found, expected):
     assert found["time"].attrs == expected["time"].attrs
 
 
-@settings(max_examples=4, deadline=None, derandomize=True, database=None)
+@settings(max_examples=3, deadline=None, derandomize=True, database=None)
 @given(
     change=st.sampled_from(CHANGES),
     spelling=st.sampled_from(["local", "offset", "day first"]),
@@ -50,6 +50,7 @@ def assert_equal(found, expected):
 )
 @example(change=CHANGES[0], spelling="local", numbers="comma", is_wide=True, cuts=set(range(8)))
 @example(change=CHANGES[2], spelling="offset", numbers="grouped", is_wide=False, cuts=set(range(8)))
+@example(change=CHANGES[0], spelling="local", numbers="point", is_wide=False, cuts={3, 5})
 def test_any_cut(change, spelling, numbers, is_wide, cuts):
     (zone, start), (delimiter, spell) = change, NUMBERS[numbers]
     times = pd.date_range(start, periods=8, freq="30min", tz="UTC").tz_convert(zone)

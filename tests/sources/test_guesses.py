@@ -77,6 +77,20 @@ def test_each_tag_has_its_own_times(read_text, header, ids):
         equal(array, [[0, 1, 2, 3, NAN], [NAN, NAN, 10, 11, 12]])
 
 
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("a Time,b Time,a,b,note", "{0},{1},{2},{3},x"),
+        ("a,Time,b,Time", "{2},{0},{3},{1}"),
+        ("Time,a,,Time,b,note", "{0},{2},,{1},{3},x"),
+    ],
+)
+def test_wherever_the_times_of_tags_stand(read_text, header, row):
+    array = read_text(header, *(row.format(HOURS[n], HOURS[n + 1], n, 10 + n) for n in range(3)))
+    assert labels(array, "series") == ["a", "b"]
+    equal(array, [[0, 1, 2, NAN], [NAN, 10, 11, 12]])
+
+
 def test_tags_beside_an_id_are_variables_and_keep_their_flags(read_text):
     header = "id,temp time,temp,temp flag,rh time,rh,rh flag"
     rows = [f"a,{HOURS[n]},{n},{'X' if n == 1 else ''},{HOURS[n + 1]},{50 + n}," for n in range(3)]
@@ -104,6 +118,11 @@ def test_a_header_with_another_delimiter_than_its_data(read_text, header, row):
     assert labels(array, "variable") == ["rain", "tmax"]
     np.testing.assert_array_equal(array["time"], pd.date_range("2001-01-01", periods=9))
     equal(array[..., 0], np.arange(1, 10) + 0.5)
+
+
+def test_a_word_in_the_first_row_of_readings_does_not_make_it_the_header(read_text):
+    rows = [f"{time},{n or 'inf'},{n}" for n, time in enumerate(HOURS)]
+    assert labels(read_text("when,a,b", *rows), "series") == ["a", "b"]
 
 
 def test_serial_dates(read_text):

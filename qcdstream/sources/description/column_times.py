@@ -25,6 +25,7 @@ _OF_CLOCK = (
 )
 _OF_VALUES = r"|values?|val|readings?|kwh?|mwh?|load|consumption|usage|volume|count|wert|valor"
 _TIME_WORD = re.compile(r"(?i)(?<![a-z])(date ?time|time ?stamp|time|date|ts|zeit(stempel)?|datum)(?![a-z])")
+_ANOTHER_TIME = re.compile(r"\b(start|begin|end|stop|from|to|created|updated|received|local)\b")
 _OF_FLAGS = r"[a-z]|.*(flag|qc|qa|qual|quality|status|valid|code).*"
 # The minutes of a step, by the steps of a day. The night on which clocks go back has an hour more.
 _STEPS = {MINUTES_A_DAY // minutes: minutes for minutes in (60, 30, 15, 10, 5, 1)}
@@ -169,31 +170,58 @@ def month_columns(columns: Sequence[str]) -> list[str]:
 
 
 def tags_with_times(columns: Sequence[str]) -> dict[str, list[str]]:
-    """If times and values take turns: the time, value and flag columns of each tag.
+    """If each tag has a time column of its own: the time, value and flag columns of each, by its name.
 
-    >>> tags_with_times(["a Time", "a Value", "b Time", "b Value"])
-    {'a Value': ['a Time', 'a Value'], 'b Value': ['b Time', 'b Value']}
+    >>> tags_with_times(["a Time", "b Time", "a", "b"]), tags_with_times(["Time", "a", "Time.1", "b"])
+    ({'a': ['a Time', 'a'], 'b': ['b Time', 'b']}, {'a': ['Time', 'a'], 'b': ['Time.1', 'b']})
     """
-    groups: list[list[str]] = []
+    times = [name for name in columns if _TIME_WORD.search(_spaced(name))]
+    if len(times) < 2 or any(_ANOTHER_TIME.search(_spaced(name)) for name in times):
+        return {}
+    named = [name for name in columns if not name.startswith(UNNAMED)]
+    for groups in (_paired_by_name(named, times), _paired_by_place(named, times)):
+        if len(set(map(len, groups))) == 1 and len(groups[0]) > 1:
+            names = [group[1].partition("\0")[0] for group in groups]
+            if len({re.sub(r"\.\d+$", "", name) for name in names}) == 1:  # then the times have the tags
+                names = [_TIME_WORD.sub("", group[0].partition("\0")[0]).strip(" _.-") for group in groups]
+            is_distinct = len(set(names)) == len(names) and all(names)
+            return dict(
+                zip(names if is_distinct else map(str, range(1, len(names) + 1)), groups, strict=True)
+            )
+    return {}
+
+
+def _paired_by_name(columns: list[str], times: list[str]) -> list[list[str]]:
+    """'a Time' goes with 'a' or 'a Value', wherever they stand."""
+    groups = {tuple(_TIME_WORD.sub("", _spaced(name)).split()): [name] for name in times}
+    if () in groups or len(groups) < len(times):
+        return []
     for name in columns:
-        if _TIME_WORD.search(_spaced(name)):
+        words = tuple(_spaced(name).split())
+        tags = (tag for size in range(len(words), 0, -1) for tag in (words[:size], words[-size:]))
+        if (tag := next(filter(groups.__contains__, tags), None)) and name != groups[tag][0]:
+            groups[tag].append(name)
+    return list(groups.values())
+
+
+def _paired_by_place(columns: list[str], times: list[str]) -> list[list[str]]:
+    """Each time comes before its values, or each after. 'time' and 'time of peak' are not alike enough."""
+    is_time, groups = set(times).__contains__, list[list[str]]()
+    for name in columns[::-1] if (is_reversed := is_time(columns[-1])) else columns:
+        if is_time(name):
             groups.append([name])
-        elif groups and not name.startswith(UNNAMED):
+        elif groups and not (is_reversed and len(groups[-1]) == 2):
             groups[-1].append(name)
-    if len(groups) < 2 or len(set(map(len, groups))) > 1 or len(groups[0]) < 2:
-        return {}
-    # 'time' and 'time of peak' are two things, where 'a Time' and 'b Time' are one.
-    own = [set(_spaced(time).split()) - set(_spaced(value).split()) for time, value, *_ in groups]
-    own = [{word for word in words if not word.isdigit()} for words in own]
-    names = [group[1].partition("\0")[0] for group in groups]
-    if len({re.sub(r"\.\d+$", "", name) for name in names}) == 1 and names_value(names[0]):
-        names = [_TIME_WORD.sub("", group[0].partition("\0")[0]).strip(" _.-") for group in groups]
-        names = (
-            names if len(set(names)) == len(names) and all(names) else [str(n + 1) for n in range(len(names))]
-        )
-    elif any(words != own[0] for words in own):
-        return {}
-    return dict(zip(names, groups, strict=True)) if len(set(names)) == len(names) else {}
+    groups = [group[: min(map(len, groups))] if group is groups[-1] else group for group in groups]
+    rests = {
+        frozenset(word for word in _spaced(group[0]).split() if not word.isdigit())
+        - set(_spaced(group[-1]).split())
+        for group in groups
+    }
+    is_value_alike = all(
+        len(group) > 1 and names_value(_spaced(group[1]).rstrip(" 0123456789")) for group in groups
+    )
+    return groups[:: -1 if is_reversed else 1] if len(rests) == 1 or is_value_alike else []
 
 
 def _spaced(name: str) -> str:

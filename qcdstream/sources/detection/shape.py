@@ -106,7 +106,7 @@ def _time_pairs(sample: Sample, options: ColumnOptions) -> TimePairs | None:
                 "each with several columns of values. Give one as time, and its own columns as variables."
             )
         return None
-    leading = table.stored[: table.stored.index(first[0])]
+    leading = table.stored[: min(map(table.stored.index, first))]
     has_ids = options.series or "series" in table.origin.fields or options.layout == "long"
     is_variable = has_ids or (options.layout != "wide" and any(map(names_id, leading)))
     return TimePairs(() if is_variable else (TAG_COLUMN,), (TAG_TIME,))

@@ -220,6 +220,9 @@ def _header_index(rows: Sequence[Row], body: Body, options: InputOptions, where:
         known = any(names_time(cell) or names_id(cell) or time_part(cell) for cell in cells)
         return (
             body.is_full(rows[index]),
+            not any(
+                body.kind(cell) == body.kinds.get(at) == "date" for at, cell in enumerate(rows[index][:3])
+            ),
             sum(plain(cell) in given for cell in cells),
             len(set(cells)) == len(cells),
             known,

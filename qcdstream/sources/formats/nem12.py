@@ -22,7 +22,11 @@ _MINUTES_A_DAY = 1440
 
 
 def is_nem12(text: TextFile) -> bool:
-    return any(map(_START.match, text.head[:5]))
+    return _start(text) is not None
+
+
+def _start(text: TextFile) -> re.Match[str] | None:
+    return next(filter(None, (_START.match(line.replace(" ", "")) for line in text.head[:5])), None)
 
 
 @dataclass
@@ -42,7 +46,8 @@ class Nem12Table(Table):
 
     def __init__(self, text: TextFile, origin: Origin) -> None:
         super().__init__(origin, _COLUMNS)
-        start = next(filter(None, map(_START.match, text.head)))
+        start = _start(text)
+        assert start is not None
         self._text, self.delimiter = text, start[1] or start[2]
         self.roles = {
             "series": ["nmi"],
@@ -73,7 +78,9 @@ class Nem12Table(Table):
         lines = (line for block in self._text.blocks() for line in block.splitlines())
         meter: list[str] = []
         day = None
-        for number, row in enumerate(csv.reader(lines, delimiter=self.delimiter or ","), 1):
+        for number, row in enumerate(
+            csv.reader(lines, delimiter=self.delimiter or ",", skipinitialspace=True), 1
+        ):
             row = [cell.strip() for cell in row]
             try:
                 if row[:1] == ["200"]:
@@ -84,6 +91,8 @@ class Nem12Table(Table):
                 elif row[:1] == ["400"] and day:  # the quality of some of the last day's intervals
                     for at in range(int(row[1]) - 1, int(row[2])):
                         day.flags[at] = row[3][:1]
+                elif sum(map(bool, row)) > 6 and row[0] not in ("100", "500"):
+                    raise ValueError(row[0])
             except (ValueError, IndexError, ZeroDivisionError):
                 raise InputError(
                     f"Line {number} of {self.name} is no valid NEM12 record. A 300 record needs a date, a reading "

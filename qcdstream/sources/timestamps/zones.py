@@ -120,7 +120,7 @@ def without_zone(name: str) -> str:
 
 
 RepeatedReading = tuple[str, str]  # a time in the hour that comes twice, and the series that had it
-_NIGHT = np.timedelta64(3, "h")
+_NONE, _NIGHT = np.timedelta64(0, "h"), np.timedelta64(3, "h")
 
 
 class Localizer:
@@ -143,7 +143,9 @@ class Localizer:
         repeated = np.flatnonzero((earlier != later) & ~np.isnat(earlier))
         if not len(repeated):
             return earlier
-        newest_first = np.count_nonzero(wall[1:] < wall[:-1]) > 2 * np.count_nonzero(wall[1:] > wall[:-1])
+        # Within the repeated hour, a step back in time shows nothing of the table's order.
+        jumps = np.diff(wall)[(earlier == later)[1:] | (earlier == later)[:-1]]
+        newest_first = np.count_nonzero(jumps < _NONE) > 2 * np.count_nonzero(jumps > _NONE)
         first, second = (later, earlier) if newest_first else (earlier, later)
         keys = list(zip(map(str, wall[repeated]), _owners_of(owners, repeated), strict=True))
         taken = self._before.intersection(keys)
@@ -153,7 +155,7 @@ class Localizer:
                 list({time[:10]: time for time, _ in taken}.values()), wall.dtype
             )  # one a night
             ahead = wall[:, None] - starts if newest_first else starts - wall[:, None]
-            leading = (earlier == later) & ((ahead > np.timedelta64(0, "h")) & (ahead <= _NIGHT)).any(axis=1)
+            leading = (earlier == later) & ((ahead > _NONE) & (ahead <= _NIGHT)).any(axis=1)
             leaders, counts = set(_owners_of(owners, np.flatnonzero(leading))), Counter(keys)
             taken = frozenset(key for key in taken if counts[key] == 1 and key[1] not in leaders)
         stamps = first.copy()
