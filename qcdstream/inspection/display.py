@@ -100,7 +100,8 @@ def _doubts(found: "Inspection") -> dict[str, list[str]]:
         "Obstacles, which stop a job": [told(doubt) for doubt in found.doubts if doubt.is_obstacle],
         "Doubts": [told(doubt) for doubt in found.doubts if not doubt.is_obstacle],
     }
-    return {title: texts for title, texts in groups.items() if texts} or {"No doubts or obstacles.": []}
+    nothing = "No doubts or obstacles" + " in the sample" * (not found.is_whole) + "."
+    return {title: texts for title, texts in groups.items() if texts} or {nothing: []}
 
 
 def _strips(found: "Inspection", count: int) -> list[tuple[str, np.ndarray]]:

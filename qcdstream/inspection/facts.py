@@ -224,7 +224,7 @@ def further_doubts(found: Survey) -> Iterator[Doubt]:
             f"There {'is one series' if len(found.array) == 1 else 'are two series'}, too few to find groups. If "
             "there should be more, give the column of ids as series, or layout='wide' if each column is one."
         )
-    if not values.is_whole and found.source.kind == "tables" and found.n_sampled == len(found.source.items):
+    if found.is_cut:
         return  # the series of such a sample are in pieces
     least = FitOptions.model_fields["min_coverage"].default
     shares = values.counts.sum(axis=1) / np.maximum(1, values.cells.sum(axis=1))[:, None]

@@ -23,6 +23,7 @@ class Inspection:
     """How a source is read. It shows itself when printed, and in a notebook."""
 
     source: str
+    is_whole: bool  # all of it was read, and not only a sample
     form: dict[str, str]
     columns: pd.DataFrame
     first_rows: pd.DataFrame
@@ -80,6 +81,7 @@ def inspect(
     times = [None] if found.array is None else found.array["time"].values
     return Inspection(
         found.source.name,
+        found.values.is_whole if found.values else found.is_whole,
         facts.form_of(found),
         facts.columns_of(found),
         found.values.first_rows if found.values else pd.DataFrame(),

@@ -13,8 +13,8 @@ import pandas as pd
 import pyarrow as pa
 
 from qcdstream.settings.input import InputOptions
+from qcdstream.sources.description.derived_tables import DerivedTable
 from qcdstream.sources.description.source import TableSource
-from qcdstream.sources.description.views import View
 from qcdstream.sources.files.file import File, reading
 from qcdstream.sources.formats.base import Dialect, Table, Within
 from qcdstream.sources.formats.nem12 import is_nem12
@@ -49,8 +49,14 @@ class SampledSource(TableSource):
     def __init__(self, source: Source, options: InputOptions) -> None:
         items = some_items(source)
         self._cells, self._bytes = SAMPLE_CELLS // len(items), SAMPLE_BYTES // len(items)
-        self.is_whole = len(items) == len(source.items)  # until a table is cut short
+        self.is_cut = False  # whether only a part of some table is read
         super().__init__([(key, self._thinned(item, options)) for key, item in items], options, source.name)
+
+        self.n_tables = len(source.items)
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self) == self.n_tables and not self.is_cut
 
     def open(self, position: int, usual: Dialect | None = None) -> Table:
         table = super().open(position, usual)
@@ -74,11 +80,11 @@ class SampledSource(TableSource):
             )
         else:
             return item
-        self.is_whole = False
+        self.is_cut = True
         return thinned
 
 
-class _FirstRows(View):
+class _FirstRows(DerivedTable):
     """Of a large Parquet file, the first rows of several row groups."""
 
     def __init__(self, inner: Table, n_rows: int, source: SampledSource) -> None:
@@ -88,7 +94,7 @@ class _FirstRows(View):
     def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
         inner, self.following = self.inner, None
         if isinstance(inner, ParquetTable) and len(inner.runs_of(self._n_rows)) > 1:
-            groups, self._source.is_whole = inner.row_groups, False
+            groups, self._source.is_cut = inner.row_groups, True
             places = spread(len(groups), _N_ROW_GROUPS)
             for place in places:
                 some = copy.copy(inner)
@@ -103,7 +109,7 @@ class _FirstRows(View):
         for batch in batches:
             yield batch.slice(0, room)
             if (room := room - len(batch)) < 0:
-                self._source.is_whole = False
+                self._source.is_cut = True
                 return
 
 

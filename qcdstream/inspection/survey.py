@@ -67,6 +67,7 @@ class Survey:
     doubts: list[Doubt] = field(default_factory=list)
     n_sampled: int = 0  # files or frames
     is_whole: bool = True  # every row was read
+    is_cut: bool = False  # only a part of some table was
     table: Table | None = None  # the first, as it is written
     sample: Sample | None = None
     description: Description | None = None
@@ -127,10 +128,12 @@ def _read_tables(found: Survey) -> None:
             with assemble(tables, Resources()) as assembly:
                 found.description, found.observed = assembly.description, assembly.observed
                 found.array = assembly.array
-                found.values = _values(assembly.array, tables.is_whole, **assembly.compute_options)
+                found.values = _values(
+                    assembly.array, tables.is_whole, tables.is_cut, **assembly.compute_options
+                )
             found.array = completed(assembly.array, found.options)
         finally:
-            found.is_whole = tables.is_whole
+            found.is_whole, found.is_cut = tables.is_whole, tables.is_cut
 
 
 def _read_arrays(found: Survey) -> None:
@@ -141,10 +144,10 @@ def _read_arrays(found: Survey) -> None:
     cube = open_cube(source, found.options)
     found.axes, found.array = cube.reading, read_arrays(source, found.options, cube)
     with reading_lazily(source.name):
-        found.values = _values(found.array, found.is_whole, **LOCALLY)
+        found.values = _values(found.array, found.is_whole, False, **LOCALLY)
 
 
-def _values(array: xr.DataArray, has_every_row: bool, **compute: Any) -> Values:
+def _values(array: xr.DataArray, has_every_row: bool, is_cut: bool, **compute: Any) -> Values:
     """From blocks that are spread over the series and the times."""
     data = array.data.rechunk({2: -1})
     n_blocks = max(1, _MOST_VALUES // math.prod(data.chunksize))
@@ -168,10 +171,17 @@ def _values(array: xr.DataArray, has_every_row: bool, **compute: Any) -> Values:
                 np.fmax(highest, np.fmax.reduce(block, 1)),
             )
             # In a sample, a time at which no series has a reading is more likely unread than a gap.
-            is_seen = present.any(axis=(0, 2)) | has_every_row
+            filled = present.any(axis=2)
+            is_seen = (filled.any(axis=0) | has_every_row)[None]
+            if is_cut:  # and so are those before a series' first reading, or after its last
+                is_seen = (
+                    is_seen
+                    & np.maximum.accumulate(filled, 1)
+                    & np.maximum.accumulate(filled[:, ::-1], 1)[:, ::-1]
+                )
             starts = run_starts(bins[times])
             counts[:, bins[times][starts]] += np.add.reduceat(present, starts, axis=1, dtype=np.int32)
-            cells[:, bins[times][starts]] += np.add.reduceat(is_seen, starts, dtype=np.int32)
+            cells[:, bins[times][starts]] += np.add.reduceat(is_seen, starts, axis=1, dtype=np.int32)
             if first_rows.empty:
                 first_rows = _first_rows(array[series, times], block)
         stripes.append((lowest, highest, counts, cells, array["series"].values[series]))

@@ -25,7 +25,7 @@ from qcdstream.sources.arrays.growth import (
     grown,
 )
 from qcdstream.sources.arrays.tiles import PlacedTile, Tiling, merge
-from qcdstream.sources.batch import Arrival, BatchSource, read_batch
+from qcdstream.sources.batch import AppendBatch, BatchSource, read_batch
 from qcdstream.sources.destination import (
     N_THREADS,
     Destination,
@@ -118,7 +118,7 @@ class _Receiver(Destination):
             return array.copy(deep=False, data=np.memmap(file, array.dtype, "r", shape=array.shape))
 
 
-def _add(batch: Arrival, stored: _Stored | None, draft: Draft) -> None:
+def _add(batch: AppendBatch, stored: _Stored | None, draft: Draft) -> None:
     folder, arrived, options = draft.folder, batch.array, batch.options
     growth = grown(stored.array, arrived, options, folder.shown) if stored else _first_growth(arrived)
     kept = stored.description if stored else StoreDescription()

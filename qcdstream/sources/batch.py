@@ -47,7 +47,7 @@ Receive = Callable[[Callable[[xr.DataArray], None]], Destination]
 
 
 @dataclass(frozen=True)
-class Arrival:
+class AppendBatch:
     array: xr.DataArray
     options: InputOptions  # as given, and completed by those of the store
     description: Description | None = None  # if it came from tables
@@ -66,24 +66,24 @@ class BatchSource:
         options: InputOptions,
         prior: Prior | None = None,
         check: Callable[[xr.DataArray], None] = lambda _: None,
-    ) -> Arrival:
+    ) -> AppendBatch:
         receiver, seen = self.receive(check), list[Any]([None, None])
         if self.source.kind != "tables":
             array = read_arrays(self.source, options)
             with regrouped_locally(array.data) as (values, is_local):
                 array = receiver.write(array.copy(deep=False, data=values), **(LOCALLY if is_local else {}))
-            return Arrival(array, options)
+            return AppendBatch(array, options)
 
         def place(assembly: Any) -> Destination:
             seen[:] = assembly.description, assembly.observed
             return receiver
 
-        return Arrival(read_tables(self.source, options, place, self.resources, prior), options, *seen)
+        return AppendBatch(read_tables(self.source, options, place, self.resources, prior), options, *seen)
 
 
 def read_batch(
     batches: BatchSource, given: InputOptions, stored: xr.DataArray, kept: StoreDescription
-) -> tuple[Arrival, xr.DataArray]:
+) -> tuple[AppendBatch, xr.DataArray]:
     """The batch under the store's names, and the store, whose only time may turn out to be no local date."""
     where, earlier = stored.attrs["source"], _observed_in(stored, kept)
     if given.consecutive and stored["time"].attrs[SPACING] != "consecutive":
@@ -93,22 +93,22 @@ def read_batch(
     is_daily = earlier.daily_at is not None
     batch = _read(batches, options if is_daily else options.never_daily(), prior, stored)
     _check_times_read_alike(replace(batch, form=form), stored)
-    if is_daily and _ends_local_dates(earlier, batch, stored):
+    if (
+        is_daily and options.resample and not earlier.span
+    ):  # labels of whole days do not tell, so the batch does
+        earlier = replace(earlier, daily_at=(batch.observed or earlier).daily_at)
+    elif is_daily and _ends_local_dates(earlier, batch, stored):
         stored, earlier = _in_utc(stored, earlier, kept)
         prior = replace(prior, observed=earlier)
         batch = _read(batches, options.never_daily(), prior, stored)
     batch = replace(batch, array=_respelled(batch, stored), options=options, form=form)
     check_has_times(batch.array, batch.array.attrs["source"])
-    observed = _joined(
-        earlier, batch, where, is_recorded=kept.observed is not None or ZONE in stored["time"].attrs
-    )
+    observed = _joined(earlier, batch, where, is_recorded=kept.is_recorded)
     _check_coordinates(batch, stored)
     _check_repeated_hour(batch, stored, earlier)
     if options.resample:
         _check_whole_steps(batches, batch, stored, prior)
-    return replace(
-        batch, observed=observed if batch.observed or kept.observed else None
-    ), _without_changed_titles(stored, batch)
+    return replace(batch, observed=observed), _without_changed_titles(stored, batch)
 
 
 def _observed_in(stored: xr.DataArray, kept: StoreDescription) -> Observed:
@@ -140,7 +140,7 @@ def _known_form(
     return None, given
 
 
-def _read(batches: BatchSource, given: InputOptions, prior: Prior, stored: xr.DataArray) -> Arrival:
+def _read(batches: BatchSource, given: InputOptions, prior: Prior, stored: xr.DataArray) -> AppendBatch:
     """A batch is too short to show the step or the strays, so the store settles those."""
     where, wide_open = stored.attrs["source"], dict[str, str]()
     if not given.last:
@@ -164,12 +164,10 @@ def _read(batches: BatchSource, given: InputOptions, prior: Prior, stored: xr.Da
         raise
 
 
-def _ends_local_dates(earlier: Observed, batch: Arrival, stored: xr.DataArray) -> bool:
+def _ends_local_dates(earlier: Observed, batch: AppendBatch, stored: xr.DataArray) -> bool:
     """Whether the batch shows that zoned times, which all had one time of day so far, are not daily."""
     later, zone = batch.observed or Observed(daily_at=_one_time_of_day(batch.array)), batch.options.timezone
     if not (zone or earlier.daily_offsets or later.daily_offsets or ZONE in batch.array["time"].attrs):
-        return False
-    if batch.options.resample and not earlier.span:  # the labels do not tell, so the batch does
         return False
     if later.daily_at != earlier.daily_at:
         return True
@@ -205,18 +203,21 @@ def _in_utc(stored: xr.DataArray, earlier: Observed, kept: StoreDescription) -> 
     return stored.assign_coords(time=labels), earlier
 
 
-def _joined(earlier: Observed, batch: Arrival, where: str, *, is_recorded: bool) -> Observed:
+def _joined(earlier: Observed, batch: AppendBatch, where: str, *, is_recorded: bool) -> Observed:
     """Times without a zone cannot join times with an offset, unless both keep their local dates."""
     zone = batch.array["time"].attrs.get(ZONE)
     has_offsets = zone is not None and (batch.options.timezone or "").upper() != "UTC"
-    later = batch.observed or replace(earlier, has_offsets=has_offsets, has_zoneless=zone is None)
+    later = batch.observed or replace(
+        earlier, has_offsets=has_offsets, has_zoneless=zone is None, daily_at=_one_time_of_day(batch.array)
+    )
+    is_certain = batch.observed or batch.options.timezone  # an array in UTC need not have had offsets
     is_daily = earlier.daily_at is not None and later.daily_at == earlier.daily_at
     if not is_daily and earlier.has_offsets and later.has_zoneless:
         raise InputError(
             f"The times of {where} are in UTC, and those of {batch.array.attrs['source']} have no zone. "
             "Give their zone as timezone, which may be 'UTC'."
         )
-    if not is_daily and earlier.has_zoneless and later.has_offsets and batch.observed and is_recorded:
+    if not is_daily and earlier.has_zoneless and later.has_offsets and is_recorded and is_certain:
         raise InputError(
             f"The times of {where} have no zone, and those of {batch.array.attrs['source']} would be kept in UTC. "
             "Ingest afresh with timezone, or append local times without one."
@@ -234,7 +235,7 @@ def _joined(earlier: Observed, batch: Arrival, where: str, *, is_recorded: bool)
     )
 
 
-def _check_times_read_alike(batch: Arrival, stored: xr.DataArray) -> None:
+def _check_times_read_alike(batch: AppendBatch, stored: xr.DataArray) -> None:
     """A batch may show that the hours or the years of the earlier ones meant something else."""
     earlier, later = (d and d.times for d in (batch.form and batch.form.description, batch.description))
     if not (earlier and later):
@@ -253,7 +254,7 @@ def _check_times_read_alike(batch: Arrival, stored: xr.DataArray) -> None:
         )
 
 
-def _respelled(batch: Arrival, stored: xr.DataArray) -> xr.DataArray:
+def _respelled(batch: AppendBatch, stored: xr.DataArray) -> xr.DataArray:
     """Names from a header are the store's, whatever their case and spacing."""
     array = batch.array
     if batch.description is None:
@@ -297,7 +298,7 @@ def _changed(stored: xr.DataArray, arrived: xr.DataArray, name: str) -> pd.DataF
     return both if (known["old"] != known["new"]).any() else None
 
 
-def _check_coordinates(batch: Arrival, stored: xr.DataArray) -> None:
+def _check_coordinates(batch: AppendBatch, stored: xr.DataArray) -> None:
     """A number that changes within a series is a reading, which a coordinate cannot hold."""
     if batch.observed is None or batch.options.variables:
         return
@@ -318,7 +319,7 @@ def _check_coordinates(batch: Arrival, stored: xr.DataArray) -> None:
                 raise stored_as_coordinate(name, stored.attrs["source"])
 
 
-def _without_changed_titles(stored: xr.DataArray, batch: Arrival) -> xr.DataArray:
+def _without_changed_titles(stored: xr.DataArray, batch: AppendBatch) -> xr.DataArray:
     """A title such as the date of export describes no series."""
     titles = set(batch.observed.titles if batch.observed else ()) & {*stored.coords} & {*batch.array.coords}
     return stored.drop_vars(
@@ -338,7 +339,7 @@ def _corrected(stored: xr.DataArray, arrived: xr.DataArray) -> xr.DataArray:
     return old.notnull() & new.notnull() & ~np.isclose(old, new, rtol=1e-6, atol=0)
 
 
-def _check_repeated_hour(batch: Arrival, stored: xr.DataArray, earlier: Observed) -> None:
+def _check_repeated_hour(batch: AppendBatch, stored: xr.DataArray, earlier: Observed) -> None:
     """A batch that begins in the hour that comes twice may hold either. Only for the last such night is it known."""
     zone, times = batch.options.timezone, batch.array["time"].values
     if not zone or not is_dates(times) or earlier.daily_at is not None:
@@ -363,7 +364,7 @@ def _check_repeated_hour(batch: Arrival, stored: xr.DataArray, earlier: Observed
         )
 
 
-def _check_whole_steps(batches: BatchSource, batch: Arrival, stored: xr.DataArray, prior: Prior) -> None:
+def _check_whole_steps(batches: BatchSource, batch: AppendBatch, stored: xr.DataArray, prior: Prior) -> None:
     """A stored mean cannot take in more readings, so only all the readings of its step may replace it."""
     corrected = _corrected(stored, batch.array).any("variable")
     if not corrected.any():

@@ -60,6 +60,7 @@ class StoreDescription:
     observed: Observed | None = None  # None where only arrays or an earlier release wrote it
     options: Mapping[str, Any] = field(default_factory=dict)  # those that bear on the values
     format_version: int = _FORMAT_VERSION
+    is_recorded: bool = True  # False for a store from before descriptions
 
     @classmethod
     def of(cls, attributes: Mapping[str, Any], where: str) -> Self:
@@ -70,14 +71,13 @@ class StoreDescription:
                 raise InputError(
                     f"{where} was written by a later version of qcdstream. Upgrade to append to it."
                 )
-            return _adapter().validate_python(
-                stored | {"options": json.loads(attributes.get(_READING, "{}"))}
-            )
+            options = json.loads(attributes.get(_READING, "{}"))
+            return _adapter().validate_python(stored | {"options": options, "is_recorded": bool(stored)})
         except (json.JSONDecodeError, ValidationError):
             raise StorageError(f"The description in {where} is damaged. Ingest it to a new store.") from None
 
     def attributes(self) -> dict[str, str]:
-        described = {_DESCRIPTION: _adapter().dump_json(self, exclude={"options"}).decode()}
+        described = {_DESCRIPTION: _adapter().dump_json(self, exclude={"options", "is_recorded"}).decode()}
         return described | ({_READING: json.dumps(self.options)} if self.options else {})
 
     def completed(self, given: InputOptions) -> InputOptions:

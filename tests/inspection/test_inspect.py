@@ -132,6 +132,14 @@ def test_a_large_source_is_sampled_from_end_to_end(tmp_path, monkeypatch, kind):
     assert found.doubts == []
 
 
+def test_series_that_a_sample_cuts_have_no_gaps_for_that(monkeypatch):
+    monkeypatch.setattr(sampling, "SAMPLE_CELLS", 6000)
+    found = qs.inspect(
+        pd.DataFrame({"id": np.arange(30_000) // 100, "step": [*range(100)] * 300, "x": range(30_000)})
+    )
+    assert (found.is_whole, found.variables.loc["x", "missing"]) == (False, 0)
+
+
 def test_arrays():
     data = xr.DataArray(np.arange(120.0).reshape(5, 2, 12), dims=["link", "band", "time"], name="rx")
     found = qs.inspect(data)

@@ -203,6 +203,9 @@ def test_arrays_of_one_time_follow_the_zone(truth, tmp_path):
     for step in range(3):
         found = qs.ingest(truth[:, [step]], tmp_path / "a.zarr", append=True, **PARIS)
     assert_equal(found, qs.open_series(truth[:, :3], **PARIS))
+    qs.ingest(truth[:, :3], tmp_path / "a.zarr")
+    with pytest.raises(qs.QcdstreamError, match="have no zone, and those"):
+        qs.ingest(truth[:, 3:6], tmp_path / "a.zarr", append=True, **PARIS)
 
 
 def test_titles_that_change_and_positions_that_drift(add):

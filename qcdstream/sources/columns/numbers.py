@@ -50,7 +50,7 @@ class NumberConventions:
 
 @dataclass
 class NumberEvidence:
-    """What tables showed of their decimal marks, and what had to be assumed. Its keys begin with a delimiter."""
+    """The decimal marks that cells proved, and those assumed for cells such as 1.236, by the file's delimiter."""
 
     shown: dict[tuple[str, str], str] = field(default_factory=dict)  # a mark, and a table that shows it
     # A mark, whether it is the usual one for such cells, and the doubt in words.

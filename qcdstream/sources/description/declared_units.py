@@ -16,7 +16,7 @@ from qcdstream.sources.formats.base import Table
 _UNIT_COLUMN = re.compile(r"(?:(.+)[ .])?(?:units?(?: of measure(?:ment)?| name)?|uom)")
 
 
-class UnitWatch:
+class TableUnits:
     """Of one table."""
 
     def __init__(self, table: Table, roles: Roles, options: InputOptions, *, is_wide: bool) -> None:

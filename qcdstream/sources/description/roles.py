@@ -13,7 +13,7 @@ from qcdstream.sources.columns.names import (
     names_row_number,
     restates_time,
 )
-from qcdstream.sources.description.views import Renamed, View
+from qcdstream.sources.description.derived_tables import DerivedTable, Renamed
 from qcdstream.sources.formats.base import INDEX, UNNAMED, Table
 from qcdstream.sources.timestamps.zones import hours_in_name, without_zone
 
@@ -50,8 +50,8 @@ def _spell(columns: list[str]) -> str:
 
 
 def units_of(table: Table) -> dict[str, dict[str, str]]:
-    """As `Table.units`, under the names that a view gives the columns."""
-    if not isinstance(table, View):
+    """As `Table.units`, under the names that a derived table gives the columns."""
+    if not isinstance(table, DerivedTable):
         return table.units
     units = units_of(table.inner)
     if not isinstance(table, Renamed):

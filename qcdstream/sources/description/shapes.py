@@ -19,7 +19,7 @@ from qcdstream.sources.description.column_times import (
     month_columns,
     tags_with_times,
 )
-from qcdstream.sources.description.views import Melted, Melting
+from qcdstream.sources.description.derived_tables import Melted, Melting
 from qcdstream.sources.formats.base import Table
 
 ELAPSED = "time since midnight"

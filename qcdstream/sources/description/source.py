@@ -15,12 +15,12 @@ from qcdstream.sources.columns.cells import as_text, decoded, is_gap, matches
 from qcdstream.sources.columns.names import identity, plain
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.units import DeclaredUnits
-from qcdstream.sources.description.declared_units import UnitWatch
+from qcdstream.sources.description.declared_units import TableUnits
+from qcdstream.sources.description.derived_tables import Renamed, Unpacked
 from qcdstream.sources.description.expected import check_columns
 from qcdstream.sources.description.model import Description, Prior
 from qcdstream.sources.description.roles import Roles, find_roles
 from qcdstream.sources.description.shapes import ELAPSED
-from qcdstream.sources.description.views import Renamed, Unpacked
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import Dialect, Table
 from qcdstream.sources.formats.opening import open_table
@@ -86,12 +86,12 @@ class TableSource:
         options: InputOptions,
         name: str,
         *,
-        are_settled: bool = False,
+        is_described: bool = False,
         row_groups: range | None = None,
         prior: Prior | None = None,
     ) -> None:
-        self.prior = prior
-        self.options, self.name, self._are_settled = options, name, are_settled
+        self.prior, self.n_tables = prior, len(items)  # all of the source, where the items are a sample
+        self.options, self.name, self._is_described = options, name, is_described
         self.renames_used: set[str] = set()
         self.declared = DeclaredUnits()  # in the latest pass
         self.items, self._row_groups = items, row_groups
@@ -110,7 +110,7 @@ class TableSource:
         return len(self.items)
 
     def plain_options(self) -> InputOptions:
-        """Without what a task has no use for, and should not be sent."""
+        """The options for tasks: without the metadata, which may be large, and storage_options, which are secret."""
         names = InputOptions.model_fields.keys() - {"metadata", "storage_options"}
         return InputOptions.model_construct(**{name: getattr(self.options, name) for name in names})
 
@@ -118,7 +118,7 @@ class TableSource:
         key, item = self.items[position]
         self.n_opened = max(self.n_opened, position + 1)
         table = self._kept.get(position) or open_table(item, key, self.options, usual)
-        table.is_read_whole = self._are_settled
+        table.is_read_whole = self._is_described
         if isinstance(table, ParquetTable) and self._row_groups is not None:
             table.row_groups = self._row_groups
         # Every pass begins with the first, and a stream of Arrow batches can be opened only once.
@@ -151,14 +151,14 @@ class TableSource:
             roles = find_roles(table, description.layout, self.options)
             within = (roles.time[0], window) if len(roles.time) == 1 and not window.is_open else None
             wanted = columns(roles)
-            watch = UnitWatch(table, roles, self.options, is_wide=description.layout.wide)
+            stated = TableUnits(table, roles, self.options, is_wide=description.layout.wide)
             has_values = not set(wanted).isdisjoint(roles.values)
             # The readings in one of two units may all lie outside a window.
-            for rows in table.batches([*wanted, *watch.columns] if has_values else wanted, within):
-                for declared in watch.in_rows(rows) if has_values else ():
+            for rows in table.batches([*wanted, *stated.columns] if has_values else wanted, within):
+                for declared in stated.in_rows(rows) if has_values else ():
                     units.see(declared)
                 yield Batch(table, roles, rows, description.layout.wide, description.numbers.missing_values)
-            for declared in watch.in_headers() if has_values else ():
+            for declared in stated.in_headers() if has_values else ():
                 units.see(declared)
             _check_titles(table, roles)
 

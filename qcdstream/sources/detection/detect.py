@@ -8,11 +8,11 @@ from qcdstream.errors import InputError
 from qcdstream.sources.columns.names import identity
 from qcdstream.sources.columns.notices import holding_warnings
 from qcdstream.sources.columns.numbers import NumberConventions, NumberEvidence, NumberReader
+from qcdstream.sources.description.derived_tables import Unpacked
 from qcdstream.sources.description.model import Description
 from qcdstream.sources.description.roles import TableLayout, find_roles
 from qcdstream.sources.description.shapes import TAG_COLUMN, TimePairs
 from qcdstream.sources.description.source import TableSource
-from qcdstream.sources.description.views import Unpacked
 from qcdstream.sources.detection.layout import find_layout
 from qcdstream.sources.detection.sample import Sample
 from qcdstream.sources.detection.shape import find_shape, packed_columns
@@ -37,7 +37,7 @@ def detect(tables: TableSource) -> tuple[Description, Sample]:
     if packed:
         sample = _first_rows([Unpacked(sample.table, packed)], numbers, tables.name)
     has_zone = options.timezone is not None
-    shape = known.shape if known else find_shape(sample, options, n_tables=len(tables), has_zone=has_zone)
+    shape = known.shape if known else find_shape(sample, options, n_tables=tables.n_tables, has_zone=has_zone)
     if (table := shape.apply(sample.table)) is not sample.table:
         sample = _first_rows([table], numbers, tables.name)
         settled: dict[str, Any] = {"series": list(shape.series) or options.series, "layout": None}
@@ -45,7 +45,7 @@ def detect(tables: TableSource) -> tuple[Description, Sample]:
         if isinstance(shape, TimePairs) and not shape.series:
             settled["variable_column"] = TAG_COLUMN
         options = options.model_copy(update=settled)
-    layout = known.layout if known else find_layout(sample, options, len(tables))
+    layout = known.layout if known else find_layout(sample, options, tables.n_tables)
     numbers = replace(numbers, marks=_decimal_marks(sample, layout, tables))
     named = tuple(name for name in ("series", "variable") if name in fields)
     description = Description(

@@ -16,7 +16,7 @@ from qcdstream.sources.formats.multiindex import Levels
 from qcdstream.sources.series.time_range import TimeRange
 
 if TYPE_CHECKING:
-    from qcdstream.sources.formats.sections import TitleWatch
+    from qcdstream.sources.formats.sections import TitleChanges
 
 BATCH_CELLS = 4_000_000
 UNNAMED = "Unnamed: "  # begins the name of a column that has none, as in pandas
@@ -60,7 +60,7 @@ class Table:
     is_read_whole = False  # so its first batch need not be small
     index: Sequence[str] = ()  # the columns that were a frame's index
     levels: Levels | None = None
-    titles: "TitleWatch | None" = None  # of the headers that were passed so far
+    titles: "TitleChanges | None" = None  # of the headers that were passed so far
     readings: Sequence[str] | None = None  # the only columns that may hold values, where its shape tells
     # Once the batches are read: the rest of the file, if a header there names other columns.
     following: "Table | None" = None

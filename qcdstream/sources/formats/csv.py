@@ -19,7 +19,7 @@ from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.formats.base import UNNAMED, Dialect, Origin, Table, Within, distinct_names, to_columns
 from qcdstream.sources.formats.header import Header, cell_kind, find_header, is_data, last_rows, width_of
-from qcdstream.sources.formats.sections import HeaderWatch, TitleWatch
+from qcdstream.sources.formats.sections import HeaderFinder, TitleChanges
 from qcdstream.sources.formats.text import TextFile, count_of
 from qcdstream.sources.formats.titles import facts_in
 
@@ -112,7 +112,7 @@ class _Top:
 class TextTable(Table):
     is_text = True
     delimiter: str
-    titles: TitleWatch
+    titles: TitleChanges
 
     def __init__(
         self, text: TextFile, origin: Origin, options: InputOptions, usual: Dialect | None = None
@@ -125,8 +125,8 @@ class TextTable(Table):
         line = header.row + 1 if header.rows else 0
         self.dialect = Dialect(top.delimiter, tuple(named[: width_of(named)]), line, text.encoding)
         self.levels, self.has_header = header.levels, bool(header.rows)
-        self._watch = HeaderWatch(header, text.head[skipped : skipped + _GLANCE], self.delimiter, text.name)
-        self.titles = TitleWatch(header, rows)
+        self._finder = HeaderFinder(header, text.head[skipped : skipped + _GLANCE], self.delimiter, text.name)
+        self.titles = TitleChanges(header, rows)
         self.facts = facts_in(self.titles.first)
         super().__init__(origin, self._as_columns(header.names))
         self.units[self.name] = header.units
@@ -205,12 +205,12 @@ class TextTable(Table):
     def _cut_at_headers(self, piece: Piece) -> list[Piece]:
         """Parts without any header, whose lines keep their numbers. There are none if it has no header."""
         split = pc.split_pattern(pa.array([piece.text.removesuffix("\n")], pa.large_string()), "\n").values
-        starts, clutter = {0: self.stored}, []
-        for run in self._watch.runs(split):
+        starts, dropped_rows = {0: self.stored}, []
+        for run in self._finder.runs(split):
             rows = list(map(self._cells, split[run.start : run.stop].to_pylist()))
             below = self._cells(split[run.stop].as_py()) if run.stop < len(split) else None
-            if found := self._watch.find(run, rows, below, piece.lines_before):
-                clutter += found.clutter
+            if found := self._finder.find(run, rows, below, piece.lines_before):
+                dropped_rows += found.dropped_rows
                 if found.units:
                     line = piece.lines_before + found.row + 1
                     self.units[f"{self.origin.name} (from line {line})"] = found.units
@@ -220,10 +220,10 @@ class TextTable(Table):
                 )
                 if (names := self._as_columns(found.names)) != starts[next(reversed(starts))]:
                     starts[found.row] = names
-        if not clutter:
+        if not dropped_rows:
             return []
         lines = split.to_pylist()
-        for row in clutter:
+        for row in dropped_rows:
             lines[row] = ""
         return [
             Piece(piece.lines_before + start, ("\n".join(lines[start:stop]) + "\n").encode(), names)

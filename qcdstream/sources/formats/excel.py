@@ -15,7 +15,7 @@ from qcdstream.sources.columns.names import listing, require
 from qcdstream.sources.files.file import File, reading
 from qcdstream.sources.formats.base import Origin, Table, Within, distinct_names, to_columns
 from qcdstream.sources.formats.header import Header, find_header
-from qcdstream.sources.formats.sections import HeaderWatch, TitleWatch
+from qcdstream.sources.formats.sections import HeaderFinder, TitleChanges
 from qcdstream.sources.formats.titles import facts_in
 
 _HEAD_ROWS = 400
@@ -23,7 +23,7 @@ _HEAD_ROWS = 400
 
 class ExcelTable(Table):
     is_text = True
-    titles: TitleWatch
+    titles: TitleChanges
 
     def __init__(self, file: File, origin: Origin, options: InputOptions) -> None:
         calamine = import_extra("python_calamine", "excel", f"Reading the workbook {file.name}")
@@ -37,7 +37,7 @@ class ExcelTable(Table):
         self.levels, self.has_header = header.levels, bool(header.rows)
         super().__init__(origin, distinct_names(header.names))
         self.units[self.name] = header.units
-        self.titles = TitleWatch(header, self._rows)
+        self.titles = TitleChanges(header, self._rows)
         self.facts = facts_in(self.titles.first)
         self._cut_into_sections(header)
 
@@ -47,14 +47,14 @@ class ExcelTable(Table):
 
     def _cut_into_sections(self, header: Header) -> None:
         lines = [""] * self._first + ["\t".join(row) for row in self._rows[self._first :]]
-        watch, last = HeaderWatch(header, lines[:_HEAD_ROWS], "\t", self.name), self
-        for run in watch.runs(pa.array(lines, pa.string())):
+        finder, last = HeaderFinder(header, lines[:_HEAD_ROWS], "\t", self.name), self
+        for run in finder.runs(pa.array(lines, pa.string())):
             if run.start < self._first or run.stop == len(lines):
                 continue
-            if found := watch.find(run, self._rows[run.start : run.stop], self._rows[run.stop], 0):
+            if found := finder.find(run, self._rows[run.start : run.stop], self._rows[run.stop], 0):
                 above = self._rows[max(0, found.row - self.titles.depth) : found.row]
                 self.titles.see(above, found.names, found.row + 1)
-                for row in found.clutter:
+                for row in found.dropped_rows:
                     self._rows[row] = []
                 if (names := distinct_names(found.names)) != last.stored:
                     section = copy.copy(last)

@@ -76,7 +76,7 @@ def units_among(rows: Sequence[Row], names: Sequence[str]) -> dict[str, str]:
 
 
 class Body:
-    """What the rows of data look like."""
+    """The width of the rows of data, and which of their columns hold numbers or dates."""
 
     def __init__(self, rows: Sequence[Row], missing_values: Sequence[str]) -> None:
         rows = rows[:: max(1, len(rows) // 40)]
@@ -183,7 +183,7 @@ def is_data(row: Row) -> bool:
 
 
 def last_rows(rows: Sequence[T]) -> Sequence[T]:
-    """Those of the first rows of a file that are data, if any are."""
+    """The later part of a file's first rows, which lies below any titles and header."""
     return rows[max(len(rows) // 2, min(len(rows) * 3 // 4, len(rows) - 8)) :]
 
 

@@ -1,4 +1,4 @@
-"""Columns with labels on several levels, such as a station above each of its variables."""
+"""Columns with labels on several levels, as in pandas' MultiIndex: a station above each of its variables."""
 
 import ast
 from collections.abc import Mapping, Sequence

@@ -46,11 +46,11 @@ _BEFORE_ID = re.compile(r"\b(station|site|sensor|id|no|nr|code|meter|logger|gaug
 class LaterHeader:
     row: int
     names: list[str]
-    clutter: list[int]  # its own row, with the titles above it and the units below
+    dropped_rows: list[int]  # its own row, with the titles above it and the units below
     units: dict[str, str] = field(default_factory=dict)  # by column
 
 
-class HeaderWatch:
+class HeaderFinder:
     """Tells headers from data, and from the notes and totals that also lie among data."""
 
     def __init__(self, header: Header, lines: Sequence[str], delimiter: str, where: str) -> None:
@@ -106,8 +106,8 @@ class HeaderWatch:
             for i in range(at + 1, min(len(rows), at + 1 + _MOST_UNIT_ROWS))
             if wordy[i] and (self._by_dates or any(map(is_unit, rows[i])))
         ]
-        clutter = [run[index] for index in (*titles, at, *units)]
-        return LaterHeader(run[at], names, clutter, units_among([rows[i] for i in units], names))
+        dropped_rows = [run[index] for index in (*titles, at, *units)]
+        return LaterHeader(run[at], names, dropped_rows, units_among([rows[i] for i in units], names))
 
     def _merit(self, row: Row, below: Row | None) -> int | None:
         """How many known names a row has. None if it is no header."""
@@ -135,17 +135,17 @@ class HeaderWatch:
 
 
 @dataclass(frozen=True)
-class Retitling:
+class TitleChange:
     line: int  # of the later header
     first: str
     later: str
     columns: frozenset[str]  # that both blocks have
 
 
-class TitleWatch:
+class TitleChanges:
     def __init__(self, header: Header, rows: Sequence[Row]) -> None:
         """`rows` are the first of the table."""
-        self.changes: dict[frozenset[str], Retitling] = {}
+        self.changes: dict[frozenset[str], TitleChange] = {}
         self._columns = set(map(plain, header.names))
         above = [[cell.strip() for cell in row] for row in rows[: header.first_row]]
         named = (at for at, row in enumerate(above) if row[: width_of(row)] in header.rows)
@@ -164,7 +164,7 @@ class TitleWatch:
         gone, new = [first[g] for g in first if g not in later], [later[g] for g in later if g not in first]
         shared = frozenset(self._columns.intersection(map(plain, names)))
         if gone and new:
-            self.changes.setdefault(shared, Retitling(line, gone[0], new[-len(gone) :][0], shared))
+            self.changes.setdefault(shared, TitleChange(line, gone[0], new[-len(gone) :][0], shared))
         self._columns.update(map(plain, names))
 
 

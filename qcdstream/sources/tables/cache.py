@@ -1,6 +1,6 @@
 """What a rolling job keeps of each file on its scratch, so that the next run need not open it.
 
-A key is a hash of the file's name and version, the options, the conventions and the code. So an entry is found or it is
+A key is a hash of the file's name and version, the options, the description and the code. So an entry is found or it is
 not, and is never stale.
 """
 
@@ -31,7 +31,7 @@ from qcdstream.sources.series.time_range import TimeRange
 from qcdstream.sources.tables import findings, ids, inventory, sort, variables
 from qcdstream.sources.tables.findings import Assumptions
 from qcdstream.sources.tables.spill import SharedSpill, StoredColumns
-from qcdstream.sources.tables.splits import Instructions, Parsed, Split, Survey, TaskResult, parse, survey
+from qcdstream.sources.tables.splits import Instructions, Parsed, Split, SplitTimes, TaskResult, parse, survey
 from qcdstream.sources.timestamps import conventions, parser, parts, zones
 from qcdstream.store.blocks import BlockStore, code_digest
 from qcdstream.store.folder import Folder
@@ -45,7 +45,7 @@ _WITHOUT_BEARING = {"start", "end", "last", "as_of", "metadata", "storage_option
 class Detected(TaskResult):
     description: Description | None = None
     n_consulted: int = 0  # of the first files
-    witnesses: str = ""  # the digest of those
+    consulted_digest: str = ""  # the digest of those
 
 
 # Others may be able to write to the scratch, so an entry can name nothing but these, which only hold data.
@@ -54,7 +54,7 @@ _ALLOWED = {
     for kind in (
         *(
             Detected,
-            Survey,
+            SplitTimes,
             Parsed,
             Description,
             Dialect,
@@ -105,20 +105,22 @@ class ParseCache:
         return SharedSpill(self.store.folder)
 
     def detected(self, tables: TableSource, detect: Callable[[], Detected]) -> Detected:
-        """Kept for as long as the files that settled the conventions stay the first, and stay as they are."""
+        """The cached description, while the files that it was detected from stay the first and stay unchanged."""
         key = _digest(self.salt, "conventions", _identity(*tables.items[0]), len(tables) > 1)
-        if (found := self._find(key, Detected)) and found.witnesses == _witnesses(tables, found.n_consulted):
+        if (found := self._find(key, Detected)) and found.consulted_digest == _digest_of_first(
+            tables, found.n_consulted
+        ):
             return found
         found = detect()
         found.n_consulted = tables.n_opened
-        found.witnesses = _witnesses(tables, found.n_consulted)
-        return self._save(key, found) if found.witnesses else found
+        found.consulted_digest = _digest_of_first(tables, found.n_consulted)
+        return self._save(key, found) if found.consulted_digest else found
 
-    def survey(self, split: Split, instructions: Instructions) -> Survey:
+    def survey(self, split: Split, instructions: Instructions) -> SplitTimes:
         if (version := _version(split.items[0][1])) is None:
             return survey(split, instructions)
         key = _digest(self.salt, "times", _identity(*split.items[0]), version, instructions.description)
-        if found := self._find(key, Survey):
+        if found := self._find(key, SplitTimes):
             return found
         found = survey(split, instructions)
         if _version(split.items[0][1]) != version:
@@ -181,8 +183,8 @@ def _version(file: File) -> str | None:
     return version if version and " " in version else None
 
 
-def _witnesses(tables: TableSource, count: int) -> str:
-    """Where all the files were consulted, one more could tell something else."""
+def _digest_of_first(tables: TableSource, count: int) -> str:
+    """Of the files that detection opened. If those were all, a new file changes it too."""
     items = tables.items[:count]
     versions = [_version(file) for _, file in items]
     return (

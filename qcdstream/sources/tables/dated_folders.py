@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from qcdstream.sources.tables.splits import Split, Survey
+from qcdstream.sources.tables.splits import Split, SplitTimes
 from qcdstream.timestep import DATES
 
 _KEYS = ("date", "dt", "day", "ds")
@@ -42,7 +42,9 @@ class DatedFolders:
         """Which splits lie in the two last folders up to `last`."""
         return np.isin(self.dates, self._distinct[: None if last is None else self._count_to(last)][-2:])
 
-    def needed(self, first: np.datetime64, surveys: Mapping[int, Survey], observed: np.ndarray) -> np.ndarray:
+    def needed(
+        self, first: np.datetime64, surveys: Mapping[int, SplitTimes], observed: np.ndarray
+    ) -> np.ndarray:
         """Which splits may have readings from `first` on, by what the `surveys` of some have shown."""
         beyond = [seen.times[-1] - self._ends[at] for at, seen in surveys.items() if len(seen.times)]
         oldest_seen = self.dates[list(surveys)].min()

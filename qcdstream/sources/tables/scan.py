@@ -27,7 +27,7 @@ from qcdstream.sources.tables.splits import (
     Instructions,
     Parsed,
     Split,
-    Survey,
+    SplitTimes,
     by_row_groups,
     cut,
     fitted,
@@ -112,7 +112,7 @@ class Scan:
         self._instructions = Instructions(
             tables.plain_options(), description, self.resample, spill, len(tables)
         )
-        self._surveys: dict[int, Survey] = {}
+        self._surveys: dict[int, SplitTimes] = {}
 
     def read(self) -> Segments:
         self.window, chosen = self._find_window()
@@ -141,8 +141,8 @@ class Scan:
         most_ids = max((len(parsed.findings.ids) for parsed in last if parsed and parsed.findings), default=0)
         return int(np.clip(_IDS_A_WAVE // max(most_ids, 1), self.pool.n_threads, self.pool.wave))
 
-    def _pass_over(self, seen: Survey | None) -> bool:
-        """Whether its survey has told all there is to know of a split."""
+    def _pass_over(self, seen: SplitTimes | None) -> bool:
+        """Whether a split can be skipped, as its times lie outside the window. Its findings are then added here."""
         if seen is None or seen.findings is None or not seen.lies_outside(self.window):
             return False
         self._notices.give(seen.warnings)

@@ -69,7 +69,7 @@ class Split:
         if self.opened is not None:
             return self.opened
         items = [(key, item.compute() if isinstance(item, Delayed) else item) for key, item in self.items]
-        return TableSource(items, options, "", are_settled=True, row_groups=self.row_groups)
+        return TableSource(items, options, "", is_described=True, row_groups=self.row_groups)
 
 
 def _of_partition(key: Any, frame: Any, window: TimeRange) -> Split:
@@ -77,7 +77,7 @@ def _of_partition(key: Any, frame: Any, window: TimeRange) -> Split:
 
 
 def cut(tables: TableSource, description: Description) -> list[Split]:
-    """Rows that are counted, for want of times or ids, must be read in one go."""
+    """A split for each file or partition. Where rows are numbered, for want of times or ids, there is only one."""
     counts_rows = description.times is None or ROW_COLUMN in description.shape.series
     splits = []
     for key, item in tables.items:
@@ -143,8 +143,8 @@ class Parsed(TaskResult):
 
 
 @dataclass
-class Survey(TaskResult):
-    """What the time columns alone show."""
+class SplitTimes(TaskResult):
+    """The times of a split, from a pass over its time columns alone."""
 
     times: np.ndarray = field(default_factory=lambda: np.zeros(0))  # sorted, and thinned if many
     span: TimeRange | None = None  # beyond which it has no reading
@@ -159,7 +159,7 @@ class Survey(TaskResult):
 
 
 def parse(split: Split, instructions: Instructions, assumptions: Assumptions, is_alone: bool) -> Parsed:
-    """A task that `is_alone` has threads of its own."""
+    """Read one split into sorted segments. The only task of its wave `is_alone`, and uses threads of its own."""
     parsed, description = Parsed(), instructions.description
     found = Findings(description, instructions.resample, assumptions)
     writer = SegmentWriter(instructions.spill, found.inventory.add_times, threaded=is_alone)
@@ -178,8 +178,8 @@ def parse(split: Split, instructions: Instructions, assumptions: Assumptions, is
     return parsed
 
 
-def survey(split: Split, instructions: Instructions) -> Survey:
-    found, times, description = Survey(), DistinctTimes(), instructions.description
+def survey(split: Split, instructions: Instructions) -> SplitTimes:
+    found, times, description = SplitTimes(), DistinctTimes(), instructions.description
     findings, all_timed = Findings(description, None, Assumptions()), True
     parser = findings.parser
     assert parser is not None
@@ -200,8 +200,8 @@ def survey(split: Split, instructions: Instructions) -> Survey:
     return found
 
 
-def fitted(split: Split, seen: Survey | None) -> Split:
-    """With a window that keeps the same rows, and does not change as long as the true one keeps them."""
+def fitted(split: Split, seen: SplitTimes | None) -> Split:
+    """The split with a window that keeps the same rows but depends only on its own times, as a cache key must."""
     if seen is None or seen.span is None or seen.version is None:
         return split
     span, window = seen.span, split.window

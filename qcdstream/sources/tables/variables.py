@@ -37,7 +37,7 @@ class Naming:
 
 @dataclass
 class VariableRecord:
-    """What some tables had, from which to tell what they would have had after others."""
+    """How a split named its columns and which it took for numbers, to be compared with the splits before it."""
 
     namings: list[Naming] = field(default_factory=list)
     cells: dict[str, None] = field(default_factory=dict)  # dictionaries of None serve as ordered sets
@@ -53,7 +53,7 @@ class VariableRecord:
 
 
 class VariableNames:
-    """Readings are filed under a key. What a key is called is known only once all tables are read."""
+    """Maps the spellings of a variable to one key. Its label is chosen once all tables are read."""
 
     def __init__(
         self, options: ColumnOptions, renames_used: set[str], known: KnownColumns, record: VariableRecord

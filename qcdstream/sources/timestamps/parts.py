@@ -34,7 +34,7 @@ class ClockScale:
 
     @classmethod
     def shown_by(cls, text: pa.Array, counts: np.ndarray) -> "ClockScale":
-        """The least that these distinct cells show."""
+        """The coarsest scale that fits these distinct cells."""
         numbers = to_numbers(text)
         known = np.isfinite(numbers) & (counts > 0)
         for kind, pattern in (("hhmmss", r"^\d{5,6}$"), ("hhmm", r"^\d{3,4}$")):
@@ -49,7 +49,7 @@ class ClockScale:
         return _CLOCK_KINDS.index(self.kind) > _CLOCK_KINDS.index(other.kind)
 
     def hours(self, numbers: np.ndarray, shown: "ClockScale") -> np.ndarray:
-        """A table whose numbers, on this scale, would all be early and off its grain keeps its own."""
+        """Hours into the day. A table of plain hours beside tables of hhmm keeps the scale that it has `shown`."""
         kind, distinct = self.kind, numbers[np.isfinite(numbers)]
         if self.is_beyond(shown):
             off_grain = len(distinct) > 12 if kind == "hours" else (distinct % 100 % self.grain).any()

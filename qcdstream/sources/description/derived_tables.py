@@ -20,7 +20,7 @@ _NOTE = re.compile(r"[*#©†(\[]|.*(:\s|:$|://)|(?i:source|note|end|copyright|g
 _IDS_SEEN = 2000
 
 
-class View(Table):
+class DerivedTable(Table):
     def __init__(self, inner: Table, stored: Sequence[str], origin: Origin | None = None) -> None:
         super().__init__(origin or inner.origin, stored)
         self.inner, self.name = inner, inner.name
@@ -32,7 +32,7 @@ class View(Table):
         return self.inner.is_continued()
 
 
-class Renamed(View):
+class Renamed(DerivedTable):
     def __init__(self, inner: Table, rename: Mapping[str, str], used: set[str]) -> None:
         """The keys of `rename` that apply are added to `used`."""
 
@@ -65,7 +65,7 @@ class Renamed(View):
             yield batch.select(old).rename_columns(columns)
 
 
-class Unpacked(View):
+class Unpacked(DerivedTable):
     """'+0015,1' is 15 with the flag 1, and a value of nines alone is a gap."""
 
     def __init__(self, inner: Table, packed: Sequence[str]) -> None:
@@ -98,7 +98,7 @@ class Melting:
     has_footer: bool = False  # whether closing notes could pass for rows
 
 
-class Melted(View):
+class Melted(DerivedTable):
     def __init__(self, inner: Table, melting: Melting) -> None:
         self._melting = melting
         members = {name for group in melting.groups.values() for name in group}
