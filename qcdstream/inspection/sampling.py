@@ -91,6 +91,8 @@ class _FirstRows(DerivedTable):
         super().__init__(inner, inner.stored)
         self.dialect, self.unread, self._n_rows, self._source = inner.dialect, inner.unread, n_rows, source
 
+        self.is_header_plain = inner.is_header_plain
+
     def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
         inner, self.following = self.inner, None
         if isinstance(inner, ParquetTable) and len(inner.runs_of(self._n_rows)) > 1:

@@ -38,7 +38,7 @@ def ingest(
         else in it is refused.
     append : bool, default False
         Add the source's times and series to the store, which is created if it is absent. A reading replaces the
-        stored one of its series and time, and a gap changes nothing.
+        stored one of its series and time, and a gap changes nothing. The source is read as the store's were.
     **options
         Those of `open_series`, and `scheduler` or `workers`.
 

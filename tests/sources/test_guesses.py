@@ -167,6 +167,14 @@ def test_files_that_begin_with_an_outage_and_their_titles(read_files, outages):
     np.testing.assert_allclose(array["longitude"], -42.125)
 
 
+def test_a_file_whose_header_is_in_doubt_takes_it_from_the_others(read_files):
+    texts = [f"101,102\n{first},{first + 1}\n104,105" for first in (100, 102)]
+    sure = "101,102\n" + "1.5,2.5\n" * 3
+    with pytest.raises(qs.QcdstreamError, match="whether the first row"):
+        read_files(*texts, layout="wide")
+    assert labels(read_files(*texts, sure, sure, layout="wide"), "series") == ["101", "102"]
+
+
 @pytest.mark.parametrize(
     "titles",
     [

@@ -73,15 +73,15 @@ def fits(tables: TableSource, known: Description) -> bool:
 
 
 def _shared_dialect(tables: TableSource) -> Dialect | None:
-    """That of the first two text files that agree. One file alone may mislead, as when it begins with an outage."""
+    """The first file's, if it leaves no doubt; else that of the first two that agree. An outage can mislead."""
     seen: list[Dialect] = []
     for position in range(min(len(tables), _MOST_ASKED) if len(tables) > 1 else 0):
         try:
-            dialect = tables.open(position).dialect
+            table = tables.open(position)
         except InputError:  # which it raises again when it is read, unless the others settle it
             continue
-        if dialect is None:
-            break
+        if (dialect := table.dialect) is None or (table.is_header_plain and not position):
+            return seen[0] if seen else dialect
         if any((other.delimiter, other.header) == (dialect.delimiter, dialect.header) for other in seen):
             if len(seen) > 1:
                 tables.forget(0)

@@ -55,6 +55,7 @@ class Table:
     has_header = True
     unread = ""  # in words: what it has that is no column
     dialect: Dialect | None = None
+    is_header_plain = False  # words for all its columns, so that no other file need confirm it
     roles: Mapping[str, Any] = {}  # options such as series and time, where its format settles them
     facts: Mapping[str, str] = {}  # what its title rows say, such as a latitude
     is_read_whole = False  # so its first batch need not be small

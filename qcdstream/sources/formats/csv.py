@@ -131,6 +131,7 @@ class TextTable(Table):
         super().__init__(origin, self._as_columns(header.names))
         self.units[self.name] = header.units
         self._begin(skipped, rows[skipped:])
+        self.is_header_plain = sum(cell_kind(cell) == "text" for cell in named) >= max(3, self._width - 1)
         notes = (
             text.encoding != "utf-8" and text.encoding,
             self.delimiter != "," and f"delimiter {self.delimiter!r}",
