@@ -35,16 +35,27 @@ def test_a_status_that_changes_late_is_no_id(read_files, monkeypatch, column, re
     assert read_files(*texts, series=column).sizes["series"] == 2
 
 
+def test_a_meter_beside_its_status_is_the_id(read_files):
+    texts = [
+        "\n".join(
+            ["Contador,time,kW,Estado", *(f"{meter},{time},{n},{status}" for n, time in enumerate(HOURS))]
+        )
+        for meter, status in ((551, "Real"), (552, "Estimada"))
+    ]
+    assert labels(read_files(*texts), "series") == ["551", "552"]
+
+
 def test_ids_that_follow_each_other_are_still_ids(read_text, monkeypatch):
     monkeypatch.setattr(sample, "_ROWS", 10)
     rows = [f"{time},{n},{name}" for name in ("north", "south") for n, time in enumerate(HOURS)]
     assert labels(read_text("time,kW,where", *rows), "series") == ["north", "south"]
 
 
-def test_a_table_without_a_header_has_dates_and_a_flag(read_files):
+@pytest.mark.parametrize("order", ["%Y %m %d", "%d %m %Y", "%m %d %Y"])
+def test_a_table_without_a_header_has_dates_and_a_flag(read_files, order):
     days = pd.date_range("2001-01-25", periods=20)
     texts = [
-        "\n".join(f"{gauge} {day:%Y %m %d} {n}.5 {'A:e' if n % 7 else 'A'}" for n, day in enumerate(days))
+        "\n".join(f"{gauge} {day:{order}} {n}.5 {'A:e' if n % 7 else 'A'}" for n, day in enumerate(days))
         for gauge in ("09000100", "09001100")
     ]
     array = read_files(*texts)
@@ -67,6 +78,7 @@ def test_a_flag_in_a_table_without_times_is_no_id(read_text):
         ("Timestamp,a,Timestamp,b", ["a", "b"]),
         ("time,a,time.1,b", ["a", "b"]),
         ("a_time,value,b_time,value", ["a", "b"]),
+        ("X_a,Y_a,X_b,Y_b", ["Y_a", "Y_b"]),
     ],
 )
 def test_each_tag_has_its_own_times(read_text, header, ids):
@@ -99,6 +111,18 @@ def test_tags_beside_an_id_are_variables_and_keep_their_flags(read_text):
     equal(array, [[0, NAN], [NAN, 50], [2, 51], [NAN, 52]])
 
 
+def test_tags_above_their_times_and_times_that_cannot_be_paired(read_text):
+    rows = [f"{HOURS[n]},{n},{HOURS[n + 1]},{10 + n}" for n in range(3)]
+    for tags in ("a,,b,", "a,a,b,b"):
+        array = read_text(tags, "Time,Value,Time,Value", *rows)
+        assert labels(array, "series") == ["a Value", "b Value"]
+        equal(array, [[0, 1, 2, NAN], [NAN, 10, 11, 12]])
+    with pytest.raises(qs.QcdstreamError, match="other times in 'b Hour'"):
+        read_text(
+            "a Date,a Hour,a,b Date,b Hour,b", *(row.replace(" ", ",") for row in rows), time="a Date,a Hour"
+        )
+
+
 def test_the_time_of_a_peak_is_no_second_tag(read_text):
     rows = [f"2024-01-0{n},{n},2024-01-0{n} 14:0{n},{10 + n}" for n in (1, 2, 3)]
     equal(read_text("date,mean,time of peak,peak", *rows, time="date"), [[1, 2, 3], [11, 12, 13]])
@@ -120,13 +144,18 @@ def test_a_header_with_another_delimiter_than_its_data(read_text, header, row):
     equal(array[..., 0], np.arange(1, 10) + 0.5)
 
 
+def test_an_empty_cell_between_tabs(read_text):
+    rows = [f"2001 01 {n:02}\t{'' if n == 8 else n}\t9.{n}" for n in range(1, 10)]
+    equal(read_text("Year Mnth Day rain tmax", *rows, file_pattern="{series}")[0, 7], [NAN, 9.8])
+
+
 def test_a_word_in_the_first_row_of_readings_does_not_make_it_the_header(read_text):
     rows = [f"{time},{n or 'inf'},{n}" for n, time in enumerate(HOURS)]
     assert labels(read_text("when,a,b", *rows), "series") == ["a", "b"]
 
 
 def test_serial_dates(read_text):
-    hourly = read_text("id,time,x", *(f"a,{45362 + n / 24:.8f},{n}" for n in range(48)))
+    hourly = read_text("id,when,x", *(f"a,{45362 + n / 24:.8f},{n}" for n in range(48)))
     np.testing.assert_array_equal(hourly["time"], HOURS)
     daily = ["id,time,x", "a,45362,1", "a,45363,2"]
     with pytest.warns(qs.QcdstreamWarning, match="2024-03-11, give time_format='excel'"):
@@ -181,6 +210,7 @@ def test_a_file_whose_header_is_in_doubt_takes_it_from_the_others(read_files):
         ["# Latitude: 12.5 S", "# Longitude = 4.25E"],
         ["Latitude,-12.5", "Longitude,4.25"],
         ["Latitude: -12.5 Longitude: 4.25"],
+        ["Location: Latitude  -12.5   Longitude 4.25"],
         ["Latitude,Longitude", "-12.5,4.25"],
         ["Latitude: 12° 30' S", "Longitude: 4°15'E"],
     ],
@@ -188,7 +218,8 @@ def test_a_file_whose_header_is_in_doubt_takes_it_from_the_others(read_files):
 def test_positions_in_titles_however_written(read_text, titles):
     rows = [f"{time},{n},{n},{n}" for n, time in enumerate(HOURS)]
     array = read_text(*titles, "time,x,y,z", *rows, file_pattern="{series}")
-    np.testing.assert_allclose([array["Latitude"], array["Longitude"]], [[-12.5], [4.25]])
+    found = {name.lower(): coordinate for name, coordinate in array.coords.items()}
+    np.testing.assert_allclose([found["latitude"], found["longitude"]], [[-12.5], [4.25]])
 
 
 def test_the_title_of_a_table_of_many_series_describes_none(read_text):

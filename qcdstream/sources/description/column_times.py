@@ -169,17 +169,19 @@ def month_columns(columns: Sequence[str]) -> list[str]:
     )
 
 
-def tags_with_times(columns: Sequence[str]) -> dict[str, list[str]]:
+def tags_with_times(columns: Sequence[str], known: Sequence[str] = ()) -> dict[str, list[str]]:
     """If each tag has a time column of its own: the time, value and flag columns of each, by its name.
+
+    The time columns are `known`, or else told by their names.
 
     >>> tags_with_times(["a Time", "b Time", "a", "b"]), tags_with_times(["Time", "a", "Time.1", "b"])
     ({'a': ['a Time', 'a'], 'b': ['b Time', 'b']}, {'a': ['Time', 'a'], 'b': ['Time.1', 'b']})
     """
-    times = [name for name in columns if _TIME_WORD.search(_spaced(name))]
+    times = [name for name in columns if (name in known if known else _TIME_WORD.search(_spaced(name)))]
     if len(times) < 2 or any(_ANOTHER_TIME.search(_spaced(name)) for name in times):
         return {}
-    named = [name for name in columns if not name.startswith(UNNAMED)]
-    for groups in (_paired_by_name(named, times), _paired_by_place(named, times)):
+    named = [name for name in columns if name in known or not name.startswith(UNNAMED)]
+    for groups in (_paired_by_name(named, times), _paired_by_place(named, times, are_known=bool(known))):
         if len(set(map(len, groups))) == 1 and len(groups[0]) > 1:
             names = [group[1].partition("\0")[0] for group in groups]
             if len({re.sub(r"\.\d+$", "", name) for name in names}) == 1:  # then the times have the tags
@@ -204,7 +206,7 @@ def _paired_by_name(columns: list[str], times: list[str]) -> list[list[str]]:
     return list(groups.values())
 
 
-def _paired_by_place(columns: list[str], times: list[str]) -> list[list[str]]:
+def _paired_by_place(columns: list[str], times: list[str], *, are_known: bool) -> list[list[str]]:
     """Each time comes before its values, or each after. 'time' and 'time of peak' are not alike enough."""
     is_time, groups = set(times).__contains__, list[list[str]]()
     for name in columns[::-1] if (is_reversed := is_time(columns[-1])) else columns:
@@ -221,7 +223,7 @@ def _paired_by_place(columns: list[str], times: list[str]) -> list[list[str]]:
     is_value_alike = all(
         len(group) > 1 and names_value(_spaced(group[1]).rstrip(" 0123456789")) for group in groups
     )
-    return groups[:: -1 if is_reversed else 1] if len(rests) == 1 or is_value_alike else []
+    return groups[:: -1 if is_reversed else 1] if are_known or len(rests) == 1 or is_value_alike else []
 
 
 def _spaced(name: str) -> str:

@@ -52,13 +52,14 @@ class Plain(Shape):
 class TimePairs(Shape):
     """Each tag has a time column of its own, before its values."""
 
+    columns: tuple[str, ...] = ()  # of times, where their names do not tell
     kind: Literal["pairs"] = "pairs"
 
     def __str__(self) -> str:
         return "a time column for each tag"
 
     def apply(self, table: Table) -> Table:
-        if not (tags := tags_with_times(table.stored)):
+        if not (tags := tags_with_times(table.stored, self.columns)):
             raise _unlike(table, "the times of each tag")
         names = [
             TAG_TIME,

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from itertools import takewhile
+from itertools import product, takewhile
 
 import numpy as np
 
@@ -21,7 +21,11 @@ from qcdstream.sources.columns.names import (
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.detection.sample import Sample
 from qcdstream.sources.formats.base import INDEX, UNNAMED, Table
+from qcdstream.sources.timestamps.numeric import find_scale, may_be_serial_dates
 
+_CALENDAR = ((1800, 2100), (1, 12), (1, 31), (0, 24), (0, 59))
+_STATUS = r"\b(status|quality|flag|mode|qc|estado|etat|statut|stato|zustand|tariff?a?)\b"
+_METER = r"contador|medidor|compteur|contatore|za(e)?hler(nummer)?|nmi|mpan|cups"
 _ALSO_MEASURED = ("t", "ts", "dt", "data", "period", "step")  # T is a temperature as often as a time
 
 
@@ -33,6 +37,7 @@ def guess_time(sample: Sample, taken: Collection[str]) -> list[str]:
     if len(stored) < len(free) and (not found or sample.kind(found[0]) == "clock" or time_part(found[0])):
         found = time_among(sample, free)
     found = found or _time_in_index(sample, free) or _unnamed_calendar(sample, stored)
+    found = found or _serial_dates(sample, stored[:3])
     if not found:
         _warn_of_counter(sample, stored[:3])
     return found
@@ -86,21 +91,49 @@ def _unnamed_calendar(sample: Sample, names: list[str]) -> list[str]:
     if sample.table.has_header:
         return []
 
-    def lies_within(name: str, low: int, high: int) -> bool:
+    def holds(name: str, limits: tuple[int, int]) -> bool:
         numbers = sample.numbers(name)
         is_whole = sample.kind(name) == "number" and sample.is_whole(name) and len(numbers) > 0
-        return is_whole and low <= numbers.min() <= numbers.max() <= high
+        return is_whole and limits[0] <= numbers.min() <= numbers.max() <= limits[1]
 
-    for at in range(min(4, len(names) - 3)):
-        limits = zip(names[at:-1], ((1800, 2100), (1, 12), (1, 31), (0, 24), (0, 59)), strict=False)
-        parts = [name for name, _ in takewhile(lambda pair: lies_within(pair[0], *pair[1]), limits)]
-        for count in range(3, len(parts) + 1):  # the fewest that tell the first rows apart, in order
-            columns = [sample.numbers(name)[:50] for name in parts[:count]]
+    found = []
+    for at, order in product(range(min(4, len(names) - 3)), ((0, 1, 2), (2, 1, 0), (2, 0, 1))):
+        columns = [*(names[at + place] for place in order), *names[at + 3 : -1]]
+        parts = [
+            name for name, _ in takewhile(lambda pair: holds(*pair), zip(columns, _CALENDAR, strict=False))
+        ]
+        for count in range(3, len(parts) + 1):  # the fewest that put the first rows in order
+            numbers = [sample.numbers(name)[:50] for name in parts[:count]]
+            weights = 100.0 ** np.arange(count)[::-1]
             if (
-                len(set(map(len, columns))) == 1
-                and (np.diff(100.0 ** np.arange(count)[::-1] @ columns) > 0).mean() > 0.9
+                len(set(map(len, numbers))) == 1 < len(numbers[0])
+                and (np.diff(weights @ numbers) > 0).mean() > 0.9
             ):
-                return parts[:count]
+                found.append(parts[:count])
+                break
+    return _only_one(found, sample)
+
+
+def _only_one(orders: list[list[str]], sample: Sample) -> list[str]:
+    if len(orders) > 1:
+        raise Ambiguity(
+            f"The columns {listing(sorted(orders[0]))} of {sample.table.name} look like a date. Give them as time, "
+            "in the order year, month, day.",
+            time=orders[0],
+        )
+    return orders[0] if orders else []
+
+
+def _serial_dates(sample: Sample, names: list[str]) -> list[str]:
+    """A column of any name whose numbers rise as a spreadsheet's dates and times of day do."""
+    for name in names:
+        numbers = sample.numbers(name) if sample.kind(name) == "number" else np.zeros(0)
+        if (
+            len(numbers) > 2
+            and find_scale(numbers, "", None) == "excel"
+            and (np.diff(numbers) >= 0).mean() > 0.9
+        ):
+            return [name]
     return []
 
 
@@ -138,7 +171,9 @@ def _behaves_as_time(sample: Sample, name: str) -> bool:
 def _warn_of_counter(sample: Sample, names: list[str]) -> None:
     for name in names:
         rises = np.diff(sample.numbers(name))
-        if name.startswith(UNNAMED) or len(rises) < 16 or (usual := np.median(rises)) <= 0:
+        if len(rises) < 16 or (usual := np.median(rises)) <= 0:
+            continue
+        if name.startswith(UNNAMED) and not may_be_serial_dates(sample.numbers(name)):
             continue
         if np.isclose(rises, usual).mean() > 0.9:
             warn(
@@ -168,6 +203,9 @@ def guess_id(sample: Sample, time: list[str], taken: Collection[str], *, alone: 
         or [name for name in free if name.startswith(INDEX) or _is_partition_by_id(sample, name)]
         or [name for name in free if repeats and _holds_heights(sample, name)]
     )
+    meters = [name for name in free if re.fullmatch(_METER, words_of(name)) or _holds_one_code(sample, name)]
+    if len(candidates) == len(meters) == 1 and re.search(_STATUS, words_of(candidates[0])):
+        return meters if not (repeats and sample.count_distinct(*meters) == 1) else candidates
     if len(candidates) > 1:
         raise Ambiguity(
             f"Cannot tell which of the columns {listing(candidates)} of {table.name} identifies a series. "
@@ -187,7 +225,7 @@ def guess_id(sample: Sample, time: list[str], taken: Collection[str], *, alone: 
 def is_surely_id(sample: Sample, name: str) -> bool:
     """'status_id' is named as an id, and is none."""
     is_named = names_id(name) and (sample.kind(name) == "text" or plain(name).endswith("id"))
-    return is_named and not re.search(r"\b(status|state|quality|flag|mode|qc)\b", words_of(name))
+    return is_named and not re.search(rf"{_STATUS}|\bstate\b", words_of(name))
 
 
 def doubtful_id(name: str, where: str) -> Ambiguity:
@@ -205,7 +243,7 @@ def _comes_and_goes(sample: Sample, name: str) -> bool:
     counts = np.unique(codes, return_counts=True)[1]
     runs = np.diff(np.flatnonzero(np.diff(codes, prepend=-1, append=-1)))
     return (
-        len(runs) > 2 * len(counts) and len(set(runs.tolist())) > 2 and counts.max() > 1.5 * counts.min() + 1
+        len(runs) > 2 * len(counts) and len(set(runs.tolist())) > 1 and counts.max() > 1.5 * counts.min() + 1
     )
 
 

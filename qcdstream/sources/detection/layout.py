@@ -31,11 +31,31 @@ def find_layout(sample: Sample, options: InputOptions, n_tables: int) -> TableLa
     keys = {*layout.series, *layout.time, *layout.variable}
     columns = [name for name in sample.table.readings or sample.table.stored if name not in keys]
     flags = find_flags(columns, unflagged, wide=layout.wide)
+    if layout.wide and layout.time and not options.variables:
+        _check_has_one_time(sample, layout.time, columns)
     if flags and not any(
         sample.kind(name) in ("number", "quantity", "empty") for name in columns if name not in flags
     ):
         unflagged += flags  # there is nothing else to read
     return replace(layout, zone=find_zone_column(sample, layout.time, options), unflagged=unflagged)
+
+
+def _check_has_one_time(sample: Sample, time: list[str], columns: list[str]) -> None:
+    """Other times between the series' columns may be their own, in a way that no shape has paired."""
+    values = [name for name in columns if sample.kind(name) in ("number", "quantity")]
+    between = columns[columns.index(values[0]) : columns.index(values[-1])] if values else []
+    times = [
+        name for name in between if sample.kind(name) in set(map(sample.kind, time)) - {"number", "text"}
+    ]
+    differing = [
+        name for name in times if not any(sample.rows[name].equals(sample.rows[own]) for own in time)
+    ]
+    if differing and len(times) >= len(time) * max(1, len(values) // 3):
+        fact = f"{sample.table.name} has other times in {listing(differing, most=3)}, among its columns of readings."
+        remedy = "If each series has its own, save them as a long table, with the columns id, time and value."
+        if len(times) > 1:
+            raise InputError(f"{fact} {remedy} If not, list the columns to read as variables.")
+        warn(f"{fact} All were read at the times in {listing(time)}. {remedy}")
 
 
 def _readings_named_as_flags(sample: Sample) -> list[str]:

@@ -82,7 +82,9 @@ def find_shape(sample: Sample, options: ColumnOptions, *, n_tables: int, has_zon
 
 def _time_pairs(sample: Sample, options: ColumnOptions) -> TimePairs | None:
     """Each tag is a series, or a variable where something else names the series."""
-    table, tags = sample.table, tags_with_times(sample.table.stored)
+    table = sample.table
+    unnamed = () if tags_with_times(table.stored) or options.series else _alike_time_columns(sample)
+    tags = tags_with_times(table.stored, unnamed)
     first = next(iter(tags.values()), [])
     if not tags or options.variable_column or options.value_column or len(options.time or ()) > 1:
         return None
@@ -108,8 +110,22 @@ def _time_pairs(sample: Sample, options: ColumnOptions) -> TimePairs | None:
         return None
     leading = table.stored[: min(map(table.stored.index, first))]
     has_ids = options.series or "series" in table.origin.fields or options.layout == "long"
-    is_variable = has_ids or (options.layout != "wide" and any(map(names_id, leading)))
-    return TimePairs(() if is_variable else (TAG_COLUMN,), (TAG_TIME,))
+    is_variable = has_ids or (options.layout != "wide" and (asked - {None} or any(map(names_id, leading))))
+    return TimePairs(() if is_variable else (TAG_COLUMN,), (TAG_TIME,), unnamed)
+
+
+def _alike_time_columns(sample: Sample) -> tuple[str, ...]:
+    """Those of a table that begins with one, if they are named alike: t1 and t2, X_a and X_b, or not at all."""
+    names = sample.table.stored
+    if len(names) < 4 or sample.kind(names[0]) not in ("instant", "date"):
+        return ()
+    second = next((at for at in (2, 3) if sample.kind(names[at]) == sample.kind(names[0])), None)
+    times = [name for name in names[::second] if sample.kind(name) == sample.kind(names[0])] if second else []
+    words = [re.findall(r"[^\W\d_]+|\d+", name.partition("\0")[0]) for name in times]
+    is_alike = len(set(map(len, words))) == 1 and any(
+        len(set(column)) == 1 for column in zip(*words, strict=True)
+    )
+    return tuple(times) if is_alike else ()
 
 
 def _level_of_ids(levels: Levels, options: ColumnOptions, where: str) -> int:

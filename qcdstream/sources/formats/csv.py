@@ -177,7 +177,8 @@ class TextTable(Table):
             elif batch is not None:
                 yield batch.select(columns)
             else:
-                rows = _split(piece.text, self.delimiter, piece.lines_before, self.name)
+                text = _with_blanks(piece.text, len(self.stored)) if self.delimiter == " " else piece.text
+                rows = _split(text, self.delimiter, piece.lines_before, self.name)
                 yield to_columns(rows, self.stored, columns, self.name)
 
     def _section(self, piece: Piece, rest: Pieces) -> "TextTable":
@@ -270,6 +271,16 @@ def _first_bytes(text: pa.StringArray) -> np.ndarray:
     return np.frombuffer(data, np.uint8, starts[-1]).take(starts[:-1], mode="clip")
 
 
+def _with_blanks(text: str, width: int) -> str:
+    """Where spaces and tabs both part the columns, two tabs may enclose an empty cell, or only align."""
+
+    def marked(line: re.Match[str]) -> str:
+        filled = re.sub(r"\t(?=\t|$)", '\t""', line[0])
+        return filled if len(line[0].split()) < width == len(filled.split()) else line[0]
+
+    return re.sub(r"(?m)^.*\t(\t.*)?$", marked, text) if "\t\t" in text or "\t\n" in text else text
+
+
 def _cells_of(line: str, delimiter: str, where: str) -> list[str]:
     """Those of one line. A part of a cell that spans lines has none."""
     return [] if line.count('"') % 2 else next(_split(line, delimiter, 0, where), (0, []))[1]
@@ -319,8 +330,8 @@ def _find_delimiter(lines: list[str]) -> str:
 
 def _splits_at_both(lines: list[str], body: Sequence[str]) -> bool:
     """Whether spaces part some columns and tabs others, as the header shows, or else a date in several numbers."""
-    widths = {len(line.split()) for line in body}
-    if len(widths) > 1 or not all(re.search(r"\d +[-+]?\d", line) for line in body):
+    widths = {Counter(len(line.split()) for line in body).most_common(1)[0][0]}
+    if not all(re.search(r"\d +[-+]?\d", line) for line in body):
         return False
     n_tabs, headers = (
         body[0].count("\t"),

@@ -1,6 +1,7 @@
 """The header of a text file or a sheet: the rows that name the columns, below any titles and above any units."""
 
 import re
+from bisect import bisect
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -20,6 +21,7 @@ from qcdstream.sources.columns.names import (
     tidy,
     time_part,
 )
+from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.units import measure
 from qcdstream.sources.formats.base import UNNAMED
 from qcdstream.sources.formats.multiindex import Levels, flatten
@@ -147,7 +149,16 @@ def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Heade
         start = body.first_clean(rows) or 0
         if options.header_row == 0:  # a row in which any cell is a reading or a date stays
             start = next((at for at, row in enumerate(rows[:start]) if _may_be_data(row, body)), start)
+        elif start and any(
+            time_part(word) or names_time(word) for word in " ".join(rows[start - 1]).split()[:4]
+        ):
+            warn(
+                f"{where} was read without a header, as line {start} does not split into as many cells as the "
+                "rows below it. If it names the columns, give delimiter and header_row."
+            )
         return Header([str(number + 1) for number in range(max(map(width_of, rows[start:])))], start)
+    if tagged := _under_tags(rows, at):
+        return tagged
     if layered := layered_header(rows, at, body):
         return replace(layered, row=at)
     names = list(rows[at][: width_of(rows[at])])
@@ -159,6 +170,20 @@ def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Heade
     columns = column_names([""] * has_row_names + names)
     units = units_among(rows[at + 1 : start], columns)
     return Header(columns, start, [names], has_row_names=has_row_names, units=units, row=at)
+
+
+def _under_tags(rows: Sequence[Row], at: int) -> Header | None:
+    """'Time' and 'Value' again and again, under a row with the tag of each pair."""
+    for lower in (at, at + 1):
+        names = rows[lower][: width_of(rows[lower])] if 0 < lower < len(rows) else []
+        starts = [column for column, name in enumerate(names) if name == names[0]]
+        if len(starts) > 1 and names_time(names[0]) and starts[1] > 1:
+            tags = [max(rows[lower - 1][start : start + starts[1]], default="") for start in starts]
+            if all(tags) and len(set(tags)) == len(tags):
+                owners = (tags[bisect(starts, column) - 1] for column in range(len(names)))
+                joined = [name and f"{tag} {name}" for tag, name in zip(owners, names, strict=True)]
+                return Header(column_names(joined), lower + 1, [rows[lower - 1], names], row=at)
+    return None
 
 
 def _may_be_data(row: Row, body: Body) -> bool:

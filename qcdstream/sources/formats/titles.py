@@ -13,6 +13,7 @@ _DEGREES = re.compile(
     r"([NSEWO]?) ?([-+]?\d+(?:\.\d+)?)"
     r"(?:\s*[°º ]\s*(\d+(?:\.\d+)?)['′ ]?\s*(?:([\d.]+)[\"″]?)?)?\s*[°º]?\s*([NSEWO]?)"
 )
+_LOOSE = re.compile(r"(?i)\b(lat|latitude|lon|longitude)[ :=]+([-+]?\d+\.\d+(?: ?°? ?(?-i:[NSEW])\b)?)")
 _MOST_FACTS = 30
 
 
@@ -29,6 +30,9 @@ def facts_in(titles: Sequence[Sequence[str]]) -> dict[str, str]:
             name = name.lower() if name.isupper() else name
             if value and cell_kind(value) != "gap" and len(value) <= 100:
                 facts.setdefault(name, _position(name, value) if names_position(name) else value)
+    for found in _LOOSE.finditer("\n".join(map(" ".join, rows))):  # as in 'Station 12 (lat 40.1, lon -3.5)'
+        if not any(names_degrees(name) and name[:2].lower() == found[1][:2].lower() for name in facts):
+            facts[found[1].lower()] = _position(found[1], found[2])
     return dict(islice(facts.items(), _MOST_FACTS))
 
 

@@ -146,6 +146,11 @@ def explain_repeats(scan: Scan, repeats: Repeats) -> InputError:
             f"{fact} If clocks went back that night, give the zone as timezone.", duplicates="first"
         )
     cause = _other_cause(scan)
+    if (layout := scan.description.layout).is_id_guessed:
+        fact += (
+            f" The words in {layout.series[0]!r} were taken for ids; if they are a status, give the column of ids "
+            "as series, or file_pattern='{series}' if each file is one."
+        )
     if repeats.is_usual:
         cause = cause or (
             "Add whatever tells them apart, such as a station, a year or an hour, to series or time, or give it as "
