@@ -93,9 +93,8 @@ def read_batch(
     is_daily = earlier.daily_at is not None
     batch = _read(batches, options if is_daily else options.never_daily(), prior, stored)
     _check_times_read_alike(replace(batch, form=form), stored)
-    if (
-        is_daily and options.resample and not earlier.span
-    ):  # labels of whole days do not tell, so the batch does
+    if is_daily and options.resample and not earlier.span:
+        # The labels of resampled days do not tell whether the readings were daily, so the batch does.
         earlier = replace(earlier, daily_at=(batch.observed or earlier).daily_at)
     elif is_daily and _ends_local_dates(earlier, batch, stored):
         stored, earlier = _in_utc(stored, earlier, kept)
@@ -331,12 +330,13 @@ def _without_changed_titles(stored: xr.DataArray, batch: AppendBatch) -> xr.Data
     )
 
 
-def _corrected(stored: xr.DataArray, arrived: xr.DataArray) -> xr.DataArray:
-    """Where `arrived` has another reading than the store, for the series, times and variables that both have."""
+def _in_both(stored: xr.DataArray, arrived: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """Where both have a reading, and where those differ, for the series, times and variables that they share."""
     ids = [array.assign_coords(series=array.indexes["series"].astype(str)) for array in (stored, arrived)]
     old, new = xr.align(*(array.reset_coords(drop=True) for array in ids), join="inner", copy=False)
     old = old.compute() if old.size else old.copy(data=np.zeros(old.shape))
-    return old.notnull() & new.notnull() & ~np.isclose(old, new, rtol=1e-6, atol=0)
+    shared = old.notnull() & new.notnull()
+    return shared, shared & ~np.isclose(old, new, rtol=1e-6, atol=0)
 
 
 def _check_repeated_hour(batch: AppendBatch, stored: xr.DataArray, earlier: Observed) -> None:
@@ -357,7 +357,7 @@ def _check_repeated_hour(batch: AppendBatch, stored: xr.DataArray, earlier: Obse
     if first == second or times[0] != first or second in times or str(wall[0])[:10] in nights:
         return
     is_written_with_offsets = batch.observed and batch.observed.repeated == earlier.repeated == ()
-    if not is_written_with_offsets and _corrected(stored, batch.array[:, :1]).any():
+    if not is_written_with_offsets and _in_both(stored, batch.array[:, :1])[1].any():
         raise InputError(
             f"Clocks in {zone} showed {spell(wall[0])} twice, and {stored.attrs['source']} has readings for the "
             "first. To tell which the new ones are, append them with the hours before, or with their offsets."
@@ -366,37 +366,53 @@ def _check_repeated_hour(batch: AppendBatch, stored: xr.DataArray, earlier: Obse
 
 def _check_whole_steps(batches: BatchSource, batch: AppendBatch, stored: xr.DataArray, prior: Prior) -> None:
     """A stored mean cannot take in more readings, so only all the readings of its step may replace it."""
-    corrected = _corrected(stored, batch.array).any("variable")
-    if not corrected.any():
+    shared, corrected = (cells.any("variable") for cells in _in_both(stored, batch.array))
+    # Further readings of the last step are lost even if they happen to give the same value.
+    suspect = corrected | (shared & (shared["time"] == stored["time"].values[-1]))
+    if not suspect.any():
         return
-    dates = is_dates(stored["time"].values)
-    step, kind = parse_step(str(batch.options.resample), "resample", dates=dates), DATES if dates else float
     options = batch.options.model_copy(update={"resample": None})
     options = options if prior.observed.daily_at is not None else options.never_daily()
+    unspaced = stored.assign_coords(time=stored["time"].assign_attrs({SPACING: "consecutive"}))
     with warnings.catch_warnings(action="ignore", category=QcdstreamWarning):  # they have been given
-        raw = _read(
-            batches, options, prior, stored.assign_coords(time=stored["time"].assign_attrs({SPACING: ""}))
-        )
-    present = _respelled(raw, stored).notnull().any("variable")
-    present = present.assign_coords(series=present.indexes["series"].astype(str))
-    stamps = present["time"].values.astype(kind)
-    starts, (first, last, usual) = floor_to(stamps, step), prior.observed.span or (-np.inf, np.inf, 0.0)
-    for name in corrected["series"].values[corrected.any("time").values]:
-        own = present.sel(series=name).values
-        ticks = to_ticks(stamps[own])
-        gap = usual or (np.median(np.diff(ticks)) if len(ticks) > 1 else 0)
-        for start in corrected["time"].values[corrected.sel(series=name).values].astype(kind):
-            within, begin = np.flatnonzero(starts[own] == start), to_ticks(np.array([start]))[0]
-            end = begin + (step.size if step.unit != "month" else 28 * DAY * step.size)
-            near = ticks[max(within[0] - 1, 0) : within[-1] + 2] if len(within) else np.zeros(0)
-            near = near[(near >= begin - (end - begin)) & (near < end + (end - begin))]
-            if (
-                not len(near)
-                or not (near[0] < begin + gap or near[0] <= first)
-                or near[-1] < min(end - gap, last)
-            ):
-                raise InputError(
-                    f"{stored.attrs['source']} has a mean of {name!r} for the step of {batch.options.resample} from "
-                    f"{spell(start)}, and the new readings are only a part of that step. Append whole steps, or "
-                    "ingest without resample and give it when the store is read."
-                )
+        present = _respelled(_read(batches, options, prior, unspaced), stored).notnull().any("variable")
+    dates = is_dates(stored["time"].values)
+    step, kind = parse_step(str(batch.options.resample), "resample", dates=dates), DATES if dates else float
+    stamps, labels = present["time"].values.astype(kind), suspect["time"].values.astype(kind)
+    rows = present.indexes["series"].astype(str).get_indexer(suspect["series"].values)
+    starts, ticks = to_ticks(floor_to(stamps, step)), to_ticks(stamps)
+    length = step.size * (28 * DAY if step.unit == "month" else 1)
+    for row, column in np.argwhere(suspect.values):
+        own, begin = present.values[rows[row]], to_ticks(labels)[column]
+        within, around = ticks[own & (starts == begin)], ticks[own & (np.abs(starts - begin) < 1.5 * length)]
+        if not _is_whole_step(
+            within, around, (begin, begin + length), prior.observed.span, corrected.values[row, column]
+        ):
+            raise InputError(
+                f"{stored.attrs['source']} has a value of {str(suspect['series'].values[row])!r} for the step of "
+                f"{batch.options.resample} from {spell(labels[column])}, and the new readings are only a part of "
+                "that step. Append whole steps, or ingest without resample and give it when the store is read."
+            )
+
+
+def _is_whole_step(
+    within: np.ndarray,
+    around: np.ndarray,
+    step: tuple[float, float],
+    span: tuple[float, float, float] | None,
+    differs: bool,
+) -> bool:
+    """Whether a series' times `within` a step reach both its ends, or as far as the `span` of the store does.
+
+    `around` has those of the neighbouring steps too.
+    """
+    first, last, usual = span or (-np.inf, np.inf, 0.0)
+    if not len(within) or within[0] > last or within[-1] < first:
+        return False
+    is_on_old_grid = usual and (len(within) > 1 or (within[0] - first) % usual == 0)
+    gap = usual if is_on_old_grid else np.median(np.diff(around)) if len(around) > 1 else 0
+    has_start, has_end = (
+        around[0] < step[0] + gap or around[0] <= first,
+        around[-1] >= min(step[1] - gap, last),
+    )
+    return not differs or bool(has_start and has_end)

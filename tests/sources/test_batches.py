@@ -126,6 +126,8 @@ PARIS = {"timezone": "Europe/Paris"}
             "written as hhmm",
         ),
         (LOCAL, {}, rows("2024-06-01 08:00,ERR"), "began with words|not a number"),
+        (rows("10,1"), {"resample": 10}, rows("11,1", "15,1", "19,1"), "only a part of that step"),
+        (rows("10,1", "20,2", "30,3"), {"resample": 10}, rows("25,4"), "only a part of that step"),
         (LOCAL, {"resample": "4h"}, rows("2024-06-01 05:00,3"), "only a part of that step"),
         (
             rows("1,1,0", "2,2,0", header="id,time,x,rain"),

@@ -17,6 +17,7 @@ import pyarrow.csv
 
 from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
+from qcdstream.sources.columns.names import names_time, time_part
 from qcdstream.sources.formats.base import UNNAMED, Dialect, Origin, Table, Within, distinct_names, to_columns
 from qcdstream.sources.formats.header import Header, cell_kind, find_header, is_data, last_rows, width_of
 from qcdstream.sources.formats.sections import HeaderFinder, TitleChanges
@@ -329,16 +330,21 @@ def _find_delimiter(lines: list[str]) -> str:
 
 
 def _splits_at_both(lines: list[str], body: Sequence[str]) -> bool:
-    """Whether spaces part some columns and tabs others, as the header shows, or else a date in several numbers."""
-    widths = {Counter(len(line.split()) for line in body).most_common(1)[0][0]}
+    """Whether spaces part some columns and tabs others: a header has a word for each, among them a time's."""
     if not all(re.search(r"\d +[-+]?\d", line) for line in body):
         return False
-    n_tabs, headers = (
-        body[0].count("\t"),
-        [line for line in lines if len(re.findall(r"(^|\s)[^\W\d]", line)) > 2],
+    width, n_tabs = Counter((len(line.split()), line.count("\t")) for line in body).most_common(1)[0][0]
+    worded = [
+        line for line in lines if re.match(r"[#\s]*[^\W\d]", line) and not re.search(r"\d +[-+]?\d", line)
+    ]
+    headers = [
+        line
+        for line in worded
+        if len(words := line.lstrip("# ").split()) == width
+        and any(names_time(w) or time_part(w) for w in words)
+    ]
+    has_tab_header = any(line.count("\t") == n_tabs for line in worded)
+    has_date_parts = all(re.search(r"(^|\s)\d{4} +\d\d? +\d\d?\s", line) for line in body)
+    return (bool(headers) and (has_date_parts or not has_tab_header)) or (
+        has_date_parts and not has_tab_header
     )
-    headers = [line for line in headers if len(line.split()) in widths and line not in body]
-    if any(line.count("\t") != n_tabs for line in headers[:1]):
-        return True
-    has_parts = all(re.search(r"(^|\s)\d{4} +\d\d? +\d\d?\s", line) for line in body)
-    return has_parts and (bool(headers) or not any(re.search(r"[^\W\d]{2}.*\t", line) for line in lines))
