@@ -59,7 +59,7 @@ def _tables(found: "Inspection") -> dict[str, list[list[str]]]:
         rows = [["column", *found.columns.columns]]
         for _, alike in itertools.groupby(found.columns.itertuples(name=None), lambda row: row[1:3]):
             group = [[_short(str(row[0])), *row[1:]] for row in alike]
-            most = _MOST_ROWS if group[0][1] == "variable" else _MOST_ALIKE
+            most = _MOST_ALIKE if group[0][1] in ("series", "readings") else _MOST_ROWS
             rows += (
                 group
                 if len(group) <= most + 1
@@ -165,7 +165,7 @@ def _aligned(rows: list[list[str]]) -> str:
 def _html_table(rows: list[list[str]], *, has_header: bool = True) -> str:
     def cell(text: str, is_header: bool) -> str:
         tag = "th" if is_header else "td"
-        return f'<{tag} style="text-align:left">{html.escape(text)}</{tag}>'
+        return f'<{tag} style="text-align:left;padding:2px 10px">{html.escape(text)}</{tag}>'
 
     lines = (
         "".join(cell(text, not (row if has_header else at)) for at, text in enumerate(cells))

@@ -1,5 +1,6 @@
 """A survey as a job file, in which whatever was detected is given, and the form of the files is checked."""
 
+import itertools
 import json
 import os
 import re
@@ -34,12 +35,13 @@ def pinned(found: Survey) -> dict[str, Any]:
     chosen = (
         {"variables": list(map(str, found.array["variable"].values))} if is_certain and not is_wide else {}
     )
-    expect = {"expect": _expected(found, tables, are_all)}
-    for detected in (roles | chosen | form, roles | form, form):
-        options = detected | given | expect
+    strict = _expected(found, tables, are_all)
+    loose = _expected(found, tables, are_all=False)  # for a file whose header changes on the way
+    for expect, detected in itertools.product((strict, loose), (roles | chosen | form, roles | form, form)):
+        options = detected | given | {"expect": expect}
         with suppress(InputError):
             again = survey(found.source, InputOptions.parse(options | _unstorable(found.options)))
-            is_passed = not any(doubt.is_obstacle for doubt in again.doubts)
+            is_passed = all(doubt in found.doubts and not doubt.is_obstacle for doubt in again.doubts)
             if is_passed and again.array is not None and again.array.coords.equals(found.array.coords):
                 return options
     return given

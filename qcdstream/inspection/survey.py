@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qcdstream.errors import InputError, QcdstreamWarning
+from qcdstream.errors import InputError, QcdstreamError, QcdstreamWarning, StorageError
 from qcdstream.execution.progress import log
 from qcdstream.inspection.sampling import SampledSource, some_items, spread
 from qcdstream.settings.input import InputOptions
@@ -103,14 +103,16 @@ def survey(source: Source, options: InputOptions) -> Survey:
     return found
 
 
-def _attempt(source: Source, options: InputOptions) -> tuple[Survey, InputError | None]:
+def _attempt(source: Source, options: InputOptions) -> tuple[Survey, QcdstreamError | None]:
     found, failure, level = Survey(source, options), None, log.level
     log.setLevel("WARNING")  # the line on what was read would describe only the sample
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", QcdstreamWarning)
         try:
             (_read_tables if source.kind == "tables" else _read_arrays)(found)
-        except InputError as error:
+        except StorageError:
+            raise
+        except QcdstreamError as error:
             failure = error
         finally:
             log.setLevel(level)
@@ -223,6 +225,6 @@ def headers(found: Survey) -> tuple[list[Table], bool]:
                 return tables, False
             try:
                 tables.append(source.open(position, found.description.dialect))
-            except InputError:
+            except QcdstreamError:
                 return tables, False
     return tables, True

@@ -100,6 +100,14 @@ def test_the_job_stops_when_the_files_change_their_form(frame, path, tmp_path, c
         qs.open_series(source, **options)
 
 
+def test_a_job_for_a_file_whose_header_changes_is_pinned_too(frame, path, tmp_path):
+    path.write_text(frame[:288].to_csv(index=False) + frame[288:].assign(wind=range(864)).to_csv(index=False))
+    qs.inspect(path, tmp_path / "job.toml")
+    source, options = options_in(tmp_path / "job.toml")
+    assert options["series"] == ["station"]
+    assert qs.open_series(source, **options)["variable"].values.tolist() == ["temp", "wind"]
+
+
 def test_a_wide_job_takes_new_sensors_and_an_edited_job_is_kept(frame, path, tmp_path):
     wide = frame.pivot(index="time", columns="station", values="temp")
     wide.to_csv(path)
