@@ -29,6 +29,16 @@ Command = Callable[..., None]
 class GroupedHelp(TyperCommand):
     """Lists a command's flags under the headings of their groups."""
 
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """`--hold` takes a duration, or nothing, which typer cannot declare."""
+        is_bare = [
+            word == "--hold" and after.startswith("-")
+            for word, after in zip(args, [*args[1:], "-"], strict=False)
+        ]
+        return super().parse_args(
+            ctx, [f"{word}=true" if bare else word for word, bare in zip(args, is_bare, strict=True)]
+        )
+
     def format_options(self, ctx: Any, formatter: Any) -> None:
         sections: dict[str, list[Any]] = {title: [] for title in ("Arguments", "Options", *_PANELS)}
         for parameter in self.get_params(ctx):

@@ -55,7 +55,8 @@ class Prepared:
 
     @property
     def varies(self) -> np.ndarray:
-        return _varies(self.values, self.tolerance)
+        """By more than the rounding that a mean of equal readings leaves."""
+        return _varies(self.values, self.tolerance, 5e-7 if self.values.dtype == np.float32 else 2e-13)
 
     @property
     def by_time(self) -> np.ndarray:
@@ -153,19 +154,20 @@ def _count_observed(values: np.ndarray) -> np.ndarray:
     return observed
 
 
-def _plain_varies(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
-    return np.fmax.reduce(values, axis=2) > np.fmin.reduce(values, axis=2) + tolerance
+def _plain_varies(values: np.ndarray, tolerance: np.ndarray, rounding: float) -> np.ndarray:
+    lowest, highest = (pick.reduce(values, axis=2).astype(np.float64) for pick in (np.fmin, np.fmax))
+    return highest > lowest + tolerance + rounding * np.abs(highest)
 
 
-@entry("real[3], float64[2]", plain=_plain_varies)
-def _varies(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+@entry("real[3], float64[2], float", plain=_plain_varies)
+def _varies(values: np.ndarray, tolerance: np.ndarray, rounding: float) -> np.ndarray:
     varies = np.zeros(values.shape[:2], np.bool_)
     for series in range(len(values)):
         for variable in range(values.shape[1]):
             lowest, highest = np.inf, -np.inf
             for value in values[series, variable]:
                 lowest, highest = value if value < lowest else lowest, value if value > highest else highest
-                if highest > lowest + tolerance[series, variable]:
+                if highest > lowest + tolerance[series, variable] + rounding * abs(highest):
                     varies[series, variable] = True
                     break
     return varies

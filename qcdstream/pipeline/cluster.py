@@ -26,6 +26,7 @@ from qcdstream.settings.job import Settings
 from qcdstream.settings.keywords import ClusterKeywords, takes
 from qcdstream.sources.files.file import reading_lazily
 from qcdstream.sources.open import read_series
+from qcdstream.sources.series.flat_runs import flat_run_warnings
 from qcdstream.store.blocks import BlockStore, LostBlockError
 from qcdstream.store.folder import Folder
 from qcdstream.store.history import drop_earlier_blocks, ledger_key
@@ -161,6 +162,8 @@ def _carry_out(plan: Plan, space: Workspace, run: Run | None) -> Outcome:
     log.info("%.1f%% of values missing; blocks: %d, of which reused: %d", 100 * missing, *counts)
     notes = collection.census.warnings(plan.settings, plan.variables)
     plan.check_enough_series(sum(collection.sizes), " ".join(notes))
+    if not plan.settings.hold:  # under which values are meant to repeat
+        notes += runner.run(flat_run_warnings, collection.readings, plan.variables)
 
     publisher = run and Publisher(space.runner, run, fingerprint(plan, collection, coordinates))
     if publisher and (result := publisher.unchanged()) is not None:

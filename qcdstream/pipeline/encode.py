@@ -75,7 +75,7 @@ def encode_collection(
         hashes_of(plan.series["series"].variable),
     )
     n_probed = np.clip(_PROBE_BYTES // (plan.series.nbytes // len(hashes)), _FEWEST_PROBED, _MOST_PROBED)
-    probed = first_by_hash(hashes, n_probed * plan.method.is_quantile_based)
+    probed = first_by_hash(hashes, n_probed)
     rows = rows_within(plan.blocking.spans, probed)
     kept = runner.keep(
         [runner.task(_encode, *pair, method, shared) for pair in zip(blocks, rows, strict=True)]

@@ -38,10 +38,22 @@ from qcdstream.store.results import open_result
 from qcdstream.store.visibility import check_workers_see
 
 # Options of the fit that apply again when other series are placed.
-_READING_OPTIONS = ("missing_values", "bad_flags", "resample", "duplicates", "consecutive", "timezone")
+_READING_OPTIONS = (
+    *("missing_values", "bad_flags", "resample", "duplicates", "consecutive", "timezone"),
+    *("hold", "sum_variables", "states", "stuck_after"),
+)
 _PERIOD_OPTIONS = ("start", "end", "last", "as_of")
 # These apply again too, where the source has such names.
-_COLUMN_OPTIONS = ("series", "time", "variables", "layout", "variable_column", "value_column", "rename")
+_COLUMN_OPTIONS = (
+    "order_by",
+    "series",
+    "time",
+    "variables",
+    "layout",
+    "variable_column",
+    "value_column",
+    "rename",
+)
 # Shares of the views at which the user is told. A view on the wrong clock misleads, where an idle one is only missed.
 _IDLE_SHARE, _MISLEADING_SHARE = 0.5, 0.25
 

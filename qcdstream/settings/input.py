@@ -5,12 +5,13 @@ import json
 import os
 import re
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Literal, Self, TypedDict
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PrivateAttr, field_validator, model_validator
 
 from qcdstream.redaction import redact
 from qcdstream.settings.base import CommaSeparated, Options
+from qcdstream.settings.sensors import SensorKeywords, SensorOptions
 
 
 def _as_text(value: Any) -> Any:
@@ -204,7 +205,7 @@ def _as_mapping(value: Any) -> Any:
     return json.loads(value) if isinstance(value, str) else value
 
 
-class InputOptions(DialectOptions, TimeOptions, ColumnOptions):
+class InputOptions(DialectOptions, SensorOptions, TimeOptions, ColumnOptions):
     """The options of `open_series`. A reader takes only the group that it needs."""
 
     metadata: TableSource = Field(
@@ -220,13 +221,24 @@ class InputOptions(DialectOptions, TimeOptions, ColumnOptions):
         {}, repr=False, exclude=True, description="Options for fsspec, such as keys. Never stored or shown."
     )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _order_implies_last(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or not given.get("order_by"):
+            return given
+        if given.get("duplicates") == "mean":
+            raise ValueError(
+                "order_by chooses one of repeated readings, so give duplicates='last' or 'first'"
+            )
+        return given if given.get("duplicates") == "first" else given | {"duplicates": "last"}
+
 
 Labels = str | int | Sequence[str | int]
 Moment = str | float | datetime.date
 Duration = str | float | datetime.timedelta
 
 
-class InputKeywords(TypedDict, total=False):
+class InputKeywords(SensorKeywords, total=False):
     """What a caller may pass for each of `InputOptions`."""
 
     series: Labels | None

@@ -1,5 +1,6 @@
 """Adding readings to a store of series, by rewriting only the chunks that they touch."""
 
+import json
 import math
 import tempfile
 import uuid
@@ -33,6 +34,7 @@ from qcdstream.sources.destination import (
     open_stored,
 )
 from qcdstream.sources.open import Source, rereadable
+from qcdstream.sources.series.clocks import CLOCK, joined_records
 from qcdstream.sources.series.labelled import NAME
 from qcdstream.sources.store_description import StoreDescription
 from qcdstream.sources.tables.resources import Resources
@@ -55,7 +57,9 @@ def append_to(
     def add(edition: str) -> None:
         """The batch is read again if another append gets ahead, as that may bear on how it is read."""
         if stored := _Stored.at(folder):
-            batch, stored.array = read_batch(batches, options, stored.array, stored.description)
+            batch, stored.array = read_batch(
+                batches, options.with_clock(stored.clock), stored.array, stored.description
+            )
         else:
             batch = batches.read(options)
             check_has_times(batch.array, batch.array.attrs["source"])
@@ -87,6 +91,7 @@ class _Stored:
         self.array = open_stored(store)
         self.description = StoreDescription.of(attributes, store.folder.shown)
         self.values = zarr.open_array(store, path=NAME, mode="r")
+        self.clock = json.loads(str(self.values.attrs.get(CLOCK, "null")))
         check_has_times(self.array, store.folder.shown)
 
     @classmethod
@@ -132,11 +137,19 @@ def _add(batch: AppendBatch, stored: _Stored | None, draft: Draft) -> None:
         array = join_metadata(array, options)
     tiling, is_recut = _tiling(stored, array)
     array = array.assign_attrs({k: v for k, v in arrived.attrs.items() if k == "snapshot"})
+    array.attrs |= joined_records(stored.clock if stored else None, arrived.attrs.get(CLOCK))
     try:
         chunks = (tiling.height, tiling.width, array.shape[2])
         describe(array, FolderStore(draft.new), draft.edition, attributes, chunks)
         added, corrected = _write_tiles(draft, stored, arrived, growth, tiling, is_recut)
-        if stored and not added and not corrected and array.coords.equals(stored.array.coords):
+        holds_the_same = not (kept.observed and batch.observed) or kept.observed.held == batch.observed.held
+        if (
+            stored
+            and not added
+            and not corrected
+            and holds_the_same
+            and array.coords.equals(stored.array.coords)
+        ):
             log.info("%s already has these readings, so nothing is written", folder)
             return
         names = set(folder.names()) - {SEAL, METADATA}

@@ -90,6 +90,7 @@ def read_batch(
         raise InputError(f"{where} has a regular grid. Leave consecutive out, or ingest afresh.")
     form, options = _known_form(batches.source, kept.completed(given), kept)
     prior = Prior(earlier, form.description if form else None)
+    _check_can_hold(batches.source, options, kept, where)
     is_daily = earlier.daily_at is not None
     batch = _read(batches, options if is_daily else options.never_daily(), prior, stored)
     _check_times_read_alike(replace(batch, form=form), stored)
@@ -105,9 +106,42 @@ def read_batch(
     observed = _joined(earlier, batch, where, is_recorded=kept.is_recorded)
     _check_coordinates(batch, stored)
     _check_repeated_hour(batch, stored, earlier)
-    if options.resample:
+    observed = replace(observed, ranks=_joined_ranks(earlier, batch, stored))
+    if options.stuck_after:
+        warn(
+            f"stuck_after sees each batch alone, so a run that spans two may stay in {where}. Ingest without it, "
+            "and give it when the store is read."
+        )
+    if options.resample and not options.hold:
         _check_whole_steps(batches, batch, stored, prior)
     return replace(batch, observed=observed), _without_changed_titles(stored, batch)
+
+
+def _check_can_hold(source: Source, options: InputOptions, kept: StoreDescription, where: str) -> None:
+    if (options.hold or None) != (kept.options.get("hold") or None):
+        raise InputError(
+            f"{where} was made with hold={kept.options.get('hold')!r}. Leave hold out, or ingest afresh."
+        )
+    if options.hold and not (
+        options.resample and source.kind == "tables" and kept.observed and kept.observed.held
+    ):
+        raise InputError(
+            f"Held values go on from one append to the next only for tables, with resample. Ingest {where} afresh "
+            "without hold, and give hold when the store is read."
+        )
+
+
+def _joined_ranks(earlier: Observed, batch: AppendBatch, stored: xr.DataArray) -> tuple[float, float] | None:
+    """A store keeps no order_by for each reading, so it can only tell that a correction may be an old one."""
+    later = batch.observed.ranks if batch.observed else None
+    if not (earlier.ranks and later):
+        return earlier.ranks or later
+    if later[0] < earlier.ranks[1] and not batch.options.hold and _corrected(stored, batch.array).any():
+        warn(
+            f"The new readings replace some in {stored.attrs['source']}, though not all have a later "
+            f"{batch.options.order_by!r} than those stored. If they are older, ingest afresh."
+        )
+    return min(earlier.ranks[0], later[0]), max(earlier.ranks[1], later[1])
 
 
 def _observed_in(stored: xr.DataArray, kept: StoreDescription) -> Observed:
@@ -146,7 +180,7 @@ def _read(batches: BatchSource, given: InputOptions, prior: Prior, stored: xr.Da
         bounds = _ALL_DATES if is_dates(stored["time"].values) else _ALL_NUMBERS
         closed = {"start": given.start, "end": given.end or given.as_of}
         wide_open = {name: value for name, value in bounds.items() if closed[name] is None}
-    options = given.model_copy(update={**wide_open, "consecutive": True, "metadata": None})
+    options = given.model_copy(update={**wide_open, "consecutive": not given.hold, "metadata": None})
 
     def check_grid(array: xr.DataArray) -> None:
         if stored["time"].attrs[SPACING] == "regular":

@@ -13,12 +13,15 @@ import xarray as xr
 from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.arrays.calendars import CALENDAR
-from qcdstream.sources.arrays.cube import Cube, to_cube, without_declared_gaps
+from qcdstream.sources.arrays.cube import Cube, gap_for, to_cube, without_declared_gaps
 from qcdstream.sources.arrays.regrid import ArrayReadings, on_shared_times, read_stamps, repeated_time
+from qcdstream.sources.arrays.sensors import clock_of
 from qcdstream.sources.columns.names import require
 from qcdstream.sources.columns.sentinels import blank_by_variable
 from qcdstream.sources.columns.units import Declaration, DeclaredUnits
 from qcdstream.sources.series.angles import full_turn
+from qcdstream.sources.series.clocks import may_wander, unit_name
+from qcdstream.sources.series.grid import build_grid
 from qcdstream.sources.series.labelled import float_type, in_blocks
 
 
@@ -32,6 +35,11 @@ class Part:
 
 def combine(parts: Sequence[Part], options: InputOptions, where: str) -> Cube:
     cubes = [_labelled(part, _cube_of(part, options)) for part in parts]
+    if options.order_by:
+        order = np.argsort(
+            [_rank(cube, part, options) for cube, part in zip(cubes, parts, strict=True)], kind="stable"
+        )
+        cubes, parts = [cubes[at] for at in order], [parts[at] for at in order]
     if not any(cube.has_ids for cube in cubes) and _differ_only_in_series(cubes):
         ends = np.cumsum([len(cube.ids) for cube in cubes])
         cubes = [
@@ -56,16 +64,53 @@ def combine(parts: Sequence[Part], options: InputOptions, where: str) -> Cube:
         )
     calendar = _shared_calendar(times, parts)
 
+    timed = any(time is not None for time in times)
+    stamps, clock = _on_one_clock(stamps, cubes, options) if timed and not calendar else (stamps, {})
     periods = _periods(cubes, stamps, parts)
     dtype = float_type(*(cube.readings.values.dtype for cube in cubes))
     slabs = [_slab(members, period, ids, variables, dtype) for period, members in periods]
     # With that attribute, even as None, they count as read: a zone is not applied twice.
     time = xr.Variable("time", np.concatenate([period for period, _ in periods]), {CALENDAR: calendar})
-    timed = any(time is not None for time in times)
     readings = ArrayReadings(
-        da.concatenate(slabs, axis=1), ids, time if timed else None, [turns[n] for n in variables]
+        da.concatenate(slabs, axis=1),
+        ids,
+        time if timed else None,
+        [turns[n] for n in variables],
+        clock=clock,
     )
     return Cube(readings, variables, _coordinates(cubes, ids), cubes[0].reading, units)
+
+
+def _rank(cube: Cube, part: Part, options: InputOptions) -> complex:
+    ranks = np.unique([] if cube.readings.ranks is None else cube.readings.ranks)
+    if len(ranks) != 1:
+        raise InputError(
+            f"Among several files, order_by must have one value in each, and {options.order_by!r} varies in "
+            f"{part.name}. Pass the data as a table, with .to_dataframe()."
+        )
+    return complex(ranks[0])
+
+
+def _on_one_clock(
+    stamps: list[np.ndarray], cubes: Sequence[Cube], options: InputOptions
+) -> tuple[list[np.ndarray], Mapping[str, str]]:
+    """The times of each part, moved to a step that they all keep roughly, and the record of that."""
+    every, sizes = np.concatenate(stamps), [len(own) for own in stamps]
+    if np.isnan(every).any():
+        return stamps, {}
+    try:
+        plain = build_grid(np.unique(every), options)
+    except InputError:
+        plain = None
+    if not may_wander(plain, max(sizes), options):
+        return stamps, {}
+    units, owners = [unit_name(cube.ids[0]) for cube in cubes], np.repeat(np.arange(len(sizes)), sizes)
+    if (clock := clock_of(owners, every, units, plain, options)) is None:
+        return stamps, {}
+    snapped = np.split(clock.snap(owners, every), np.cumsum(sizes)[:-1])
+    if not all(pd.Index(own).is_unique for own in snapped):
+        return stamps, {}
+    return snapped, clock.record(lambda: units)
 
 
 def _cube_of(part: Part, options: InputOptions) -> Cube:
@@ -75,7 +120,7 @@ def _cube_of(part: Part, options: InputOptions) -> Cube:
     if cube.readings.owners is None:
         return cube
     # Repeats are merged here, so the markers must go first.
-    values = blank_by_variable(cube.readings.values, cube.variables, options.missing_values)
+    values = blank_by_variable(cube.readings.values, cube.variables, options.missing_values, gap_for(options))
     readings = without_declared_gaps(replace(cube.readings, values=values), options)
     return replace(cube, readings=on_shared_times(readings, options, part.name))
 

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import dask
 import dask.array as da
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -19,12 +21,17 @@ from qcdstream.sources.arrays.conventions import decoded, is_undecoded
 from qcdstream.sources.arrays.fields import UNNAMED, gather, renamed
 from qcdstream.sources.arrays.ragged import find_ragged
 from qcdstream.sources.arrays.regrid import ArrayReadings, onto_grid
+from qcdstream.sources.arrays.sensors import along_times, checked_turns, with_states, without_order
+from qcdstream.sources.columns.gaps import DECLARED_GAP
 from qcdstream.sources.columns.names import listing, renaming_key
 from qcdstream.sources.columns.sentinels import SentinelWatch, blank, declared_numbers
+from qcdstream.sources.columns.states import recoded
 from qcdstream.sources.files.file import reading
 from qcdstream.sources.series.angles import warn_if_it_wraps
+from qcdstream.sources.series.hold import reports_on_change
 from qcdstream.sources.series.labelled import SPACING, ZONE, label
 
+_SERIES_JUDGED = 24
 _SAMPLE = 20_000  # values searched for sentinels
 
 
@@ -51,6 +58,8 @@ def as_dataset(data: xr.DataArray | xr.Dataset) -> xr.Dataset:
 
 def to_cube(data: xr.Dataset, options: InputOptions, where: str, *, is_part: bool = False) -> Cube:
     data = renamed(decoded(data, characters=False) if is_undecoded(data) else data, options.rename, where)
+    data, order = without_order(data, options, where)
+    data = with_states(data, options, where)
     if ragged := find_ragged(data, options, where):
         data, stored, axes = ragged.data, ragged.stored, ragged.stations
     else:
@@ -61,6 +70,10 @@ def to_cube(data: xr.Dataset, options: InputOptions, where: str, *, is_part: boo
         raise InputError(f"{where} is empty: it has {values.shape[0]} series of {values.shape[1]} times.")
     if time is not None:
         time = decoded_times(time, where)
+    dims = (*stored.series, stored.time) if ragged else (stored.time,)
+    ranks = (
+        None if order is None else along_times(order, {dim: data.sizes[dim] for dim in dims}, options, where)
+    )
     if ragged and time is not None:
         values = values.reshape(1, -1, values.shape[2])
         time = xr.Variable(
@@ -73,7 +86,9 @@ def to_cube(data: xr.Dataset, options: InputOptions, where: str, *, is_part: boo
     }
     understood = f"series along {listing(axes.series) or 'no dimension'}, time along {axes.time!r}"
     return Cube(
-        ArrayReadings(values, series_ids(data, axes), time, found.turns, ragged.owners if ragged else None),
+        ArrayReadings(
+            values, series_ids(data, axes), time, found.turns, ragged.owners if ragged else None, ranks
+        ),
         found.names,
         facts_of_series(data, axes),
         understood + (f"; {listing(found.left_out)} only describe readings" if found.left_out else ""),
@@ -86,18 +101,52 @@ def to_cube(data: xr.Dataset, options: InputOptions, where: str, *, is_part: boo
 def to_series(cube: Cube, options: InputOptions, where: str, *, peek: bool = False) -> xr.DataArray:
     """`peek` allows reading a few lazy series, to look for undeclared sentinels and directions."""
     readings, attrs = without_declared_gaps(cube.readings, options), cube.own_attrs or {}
-    if cube.own_attrs is None and (peek or not isinstance(readings.values, da.Array)):
+    readings = replace(readings, values=recoded(readings.values, options.states))
+    may_read = peek or not isinstance(readings.values, da.Array)
+
+    @cache
+    def first_block() -> np.ndarray:
         with reading(where):
-            first = _first_block(readings.values)
+            return _first_block(readings.values)
+
+    def on_change(stamps: np.ndarray) -> list[str]:
+        return _on_change(first_block(), stamps, readings.owners, cube.variables) if may_read else []
+
+    if options.resample or options.duplicates == "mean":
+        readings = replace(
+            readings, turns=checked_turns(readings.turns, cube.variables, cube.units, first_block)
+        )
+    if cube.own_attrs is None and may_read:
+        first = first_block()
         _watch_sentinels(first, cube.variables)
         if options.resample:
             for index, name in enumerate(cube.variables):
-                if not readings.turns[index]:
+                if not cube.readings.turns[index]:
                     warn_if_it_wraps(name, first[: _SAMPLE // first.shape[1] + 1, :, index].ravel())
-    values, grid = onto_grid(readings, attrs.get("time_step"), options, where)
+    values, grid, clock = onto_grid(
+        readings, cube.variables, attrs.get("time_step"), options, where, on_change
+    )
     source, zone = attrs.get("source", where), _zone(readings.time, options)
     units = dict(zip(cube.variables, cube.units, strict=True))
-    return label(values, readings.ids, grid, cube.variables, cube.coordinates, source, zone, units)
+    return label(
+        values, readings.ids, grid, cube.variables, cube.coordinates, source, zone, units
+    ).assign_attrs(clock)
+
+
+def _on_change(
+    block: np.ndarray, stamps: np.ndarray, owners: np.ndarray | None, variables: list[str]
+) -> list[str]:
+    """By the first readings of the first series. A ragged array's one row holds those of several."""
+    rows, length = block[:_SERIES_JUDGED], min(block.shape[1], _SAMPLE)
+    series = np.repeat(np.arange(len(rows)), length) if owners is None else owners[:length]
+    stamps = np.tile(stamps[:length], len(rows))
+    order = np.lexsort((stamps, series))
+    order = order[~np.isnan(stamps[order])]
+    return [
+        name
+        for at, name in enumerate(variables[: block.shape[2]])
+        if reports_on_change(series[order], stamps[order], rows[:, :length, at].ravel()[order])
+    ]
 
 
 def _zone(time: xr.Variable | None, options: InputOptions) -> str | None:
@@ -106,14 +155,21 @@ def _zone(time: xr.Variable | None, options: InputOptions) -> str | None:
     return options.timezone or ("UTC" if isinstance(time.dtype, pd.DatetimeTZDtype) else None)
 
 
+def gap_for(options: InputOptions) -> float:
+    """What takes the place of a number among missing_values."""
+    return DECLARED_GAP if options.hold else np.nan
+
+
 def without_declared_gaps(readings: ArrayReadings, options: InputOptions) -> ArrayReadings:
     if not (numbers := declared_numbers(options.missing_values)):
         return readings
     values = readings.values
-    lazy = isinstance(values, da.Array)
+    lazy, gap = isinstance(values, da.Array), gap_for(options)
     return replace(
         readings,
-        values=values.map_blocks(blank, numbers, meta=values._meta) if lazy else blank(values, numbers),
+        values=values.map_blocks(blank, numbers, gap, meta=values._meta)
+        if lazy
+        else blank(values, numbers, gap),
     )
 
 

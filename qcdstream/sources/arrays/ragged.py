@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -141,47 +140,28 @@ def _id(data: xr.Dataset, station: str, options: ColumnOptions, where: str) -> s
 def spread(
     readings: Any,
     order: np.ndarray,
-    cells: np.ndarray,
+    owners: np.ndarray,
     shape: tuple[int, int],
-    merges: list[tuple[np.ndarray, Callable[[np.ndarray, np.ndarray], np.ndarray]]],
+    filler: Callable[[slice, slice], Callable[[np.ndarray], np.ndarray]],
 ) -> Any:
-    """`readings[order]`, along (reading, variable), to their sorted `cells` of a (series, time) array with gaps.
+    """`readings[order]`, along (reading, variable) and sorted by their `owners`, to a (series, time) array with gaps.
 
-    Each of `merges` reduces runs of readings: it marks the readings that begin one, and has the function to do it.
+    `filler(readings, series)` gives the function that makes the block of those series from those readings.
     """
     n_series, width = shape
     if not isinstance(readings, da.Array):
-        return _fill(readings[order], cells, shape, merges)
+        return filler(slice(None), slice(0, n_series))(readings[order])
     runner, readings = ThreadRunner(), readings.rechunk({1: -1})
     blocks, parts = runner.blocks(readings), []
     pieces = spans(n_series, series_per_chunk(width * readings.shape[1], readings.dtype))
     for piece in pieces:
-        own = slice(*cells.searchsorted([piece.start * width, piece.stop * width]))
+        own = slice(*owners.searchsorted([piece.start, piece.stop]))
         values: Any = np.empty((0, readings.shape[1]), readings.dtype)
         if own.stop > own.start:
             values = pick(runner, blocks, list(readings.chunks[0]), order[own], _joined)
-        local = [(begins[own], merge) for begins, merge in merges]
-        fill = partial(
-            _fill,
-            cells=cells[own] - piece.start * width,
-            shape=(piece.stop - piece.start, width),
-            merges=local,
-        )
-        parts.append(runner.task(fill, values))
+        parts.append(runner.task(filler(own, piece), values))
     return runner.array(parts, lengths(pieces), (width, readings.shape[1]), readings.dtype)
 
 
 def _joined(*parts: np.ndarray) -> np.ndarray:
     return np.concatenate(parts)
-
-
-def _fill(
-    values: np.ndarray, cells: np.ndarray, shape: tuple[int, int], merges: list[tuple[np.ndarray, Any]]
-) -> Any:
-    block = np.full((shape[0] * shape[1], values.shape[1]), np.nan, values.dtype)
-    left = np.arange(len(values))
-    for begins, merge in merges if len(values) else ():
-        starts = np.flatnonzero(begins[left])
-        values, left = merge(values[None], starts)[0], left[starts]
-    block[cells[left]] = values
-    return block.reshape(*shape, -1)

@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 
 from qcdstream.errors import Ambiguity, InputError
@@ -149,6 +149,11 @@ def require(wanted: Sequence[str], available: Sequence[str], option: str, where:
             raise not_found(name, available, option, where)
         found[name] = entry
     return found
+
+
+def place_among(names: Sequence[str], where: str) -> Callable[[str, str], int]:
+    """A function from a name, and the option that gave it, to its place among `names`."""
+    return lambda name, option: names.index(require([name], names, option, where)[name])
 
 
 def not_found(name: str, available: Sequence[str], option: str, where: str) -> UnknownNameError:

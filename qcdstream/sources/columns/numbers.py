@@ -10,9 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qcdstream.errors import Ambiguity, InputError, QcdstreamError
-from qcdstream.settings.input import DialectOptions
+from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import as_text, decoded, is_gap, is_numeric, is_temporal, mask, matches
+from qcdstream.sources.columns.gaps import DECLARED_GAP
 from qcdstream.sources.columns.sentinels import blank, declared_numbers, numbers_of_variable
+from qcdstream.sources.columns.states import MOST_WORDS, SWITCHES, lowered, numbers_of, recoded, unknown_words
 from qcdstream.sources.columns.units import UnitLedger, are_quantities, split_units
 
 _PLAIN = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
@@ -42,10 +44,18 @@ class NumberConventions:
     decimal: str | None = None  # as given
     # As shown by the data, for cells such as 1.234. Files with another delimiter come from another hand.
     marks: Mapping[str, str] = field(default_factory=dict)
+    states: Mapping[str, float] = field(default_factory=dict)  # as given, in lower case
+    switches_are_readings: bool = False  # a column of on and off is a remark, unless there is nothing else
+    is_held: bool = False  # so a gap that is spelled out must be told from an empty cell
 
     @classmethod
-    def of(cls, options: DialectOptions) -> "NumberConventions":
-        return cls(tuple(options.missing_values), options.decimal)
+    def of(cls, options: InputOptions) -> "NumberConventions":
+        return cls(
+            tuple(options.missing_values),
+            options.decimal,
+            states=lowered(options.states),
+            is_held=bool(options.hold),
+        )
 
 
 @dataclass
@@ -56,12 +66,20 @@ class NumberEvidence:
     # A mark, whether it is the usual one for such cells, and the doubt in words.
     assumed: dict[tuple[str, str, bool], str] = field(default_factory=dict)
     units: UnitLedger = field(default_factory=UnitLedger)
+    words: dict[str, str] = field(default_factory=dict)  # that are no numbers, and where each was first seen
+
+    def note_words(self, words: Mapping[str, str]) -> None:
+        """They are an error once all are known, or once there are too many to list."""
+        self.words |= {word: place for word, place in words.items() if word not in self.words}
+        if len(self.words) > MOST_WORDS:
+            raise unknown_words(self.words)
 
     def add(self, later: "NumberEvidence") -> None:
         for key, where in later.shown.items():
             self.shown.setdefault(key, where)
         for assumption, doubt in later.assumed.items():
             self.assumed.setdefault(assumption, doubt)
+        self.note_words(later.words)
         if later.units.was_used:
             self.units.add(later.units)
 
@@ -72,6 +90,8 @@ class NumberEvidence:
 
     def revised(self, conventions: NumberConventions) -> NumberConventions | None:
         """The conventions by which to read again, if an assumption has proved wrong."""
+        if self.words:
+            raise unknown_words(self.words)
         marks = self.marks()
         for (delimiter, _, is_usual), doubt in self.assumed.items():
             if delimiter in marks:
@@ -108,6 +128,8 @@ class NumberReader:
         self._samples: list[pa.Array] = []
         self._joins = True
         self._gap_words = frozenset(word.strip().lower() for word in conventions.missing_values)
+        self._states = SWITCHES | dict(conventions.states)
+        self._gap = DECLARED_GAP if conventions.is_held else np.nan
         self._own_gaps = [text for text in conventions.missing_values if "=" in text]
         self._gap_numbers = {
             mark: declared_numbers(conventions.missing_values, decimal_comma=mark == ",") for mark in _OTHER
@@ -134,17 +156,20 @@ class NumberReader:
         if column.null_count == len(column):
             return None
         if is_temporal(column) or pa.types.is_boolean(column.type):
-            return False
+            return self._conventions.switches_are_readings and not is_temporal(column)
         with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
             if not np.isnan(decoded(column[:200]).cast(pa.float64()).to_numpy(zero_copy_only=False)).all():
                 return True
         text = as_text(column)
-        text = text.filter(~is_gap(text, self._gap_words))
+        is_given = ~np.isnan(numbers_of(text, self._conventions.states))
+        text = text.filter(~is_gap(text, self._gap_words) | is_given)
         if not len(text):
             return None
         counts = pc.value_counts(text)
         numeric = matches(_undecorated(counts.field("values")), _ANY_MARKS)
         numeric &= ~matches(counts.field("values"), r"^\d+\.\d{1,2}\.\d+$")  # dates and versions
+        if self._conventions.switches_are_readings or is_given.any():
+            numeric |= ~np.isnan(numbers_of(counts.field("values"), self._states))
         if units and not numeric.all():
             numeric |= are_quantities(counts.field("values"))
         return bool(
@@ -196,14 +221,20 @@ class NumberReader:
             doubt = f"In {self.where}, the comma in missing_values could mark decimals or part two numbers"
             mark = self._known_or_assumed(".", doubt, is_usual=True)
         own = numbers_of_variable(self._own_gaps, name, variable)
-        return blank(np.asarray(numbers), [*self._gap_numbers[mark], *own])
+        values = blank(np.asarray(numbers), [*self._gap_numbers[mark], *own], self._gap)
+        return recoded(values, self._conventions.states)
 
     def _parse(self, column: pa.Array, name: str, variable: str) -> np.ndarray:
         if (numbers := self._parse_plain(column, name)) is not None:
             return self._blanked(numbers, name, variable)
         cells = as_text(column)
-        text = pc.if_else(is_gap(cells, self._gap_words), None, cells)
-        factors = np.ones(1)
+        is_blank, factors, stated = is_gap(cells, self._gap_words), np.ones(1), np.full(len(cells), np.nan)
+        text = pc.if_else(is_blank, None, cells)
+        if self._conventions.states or not matches(text.drop_null(), _ANY_MARKS).all():
+            # A word that the user has called a gap is one, though it is also a switch.
+            states = {word: n for word, n in self._states.items() if word not in self._gap_words}
+            stated = numbers_of(cells, states)
+            text = pc.if_else(np.isnan(stated), text, None)
         if not matches(text.drop_null(), _ANY_MARKS).all():
             text, units = split_units(_undecorated(text))
             if (has_unit := matches(units, ".")).any():
@@ -211,17 +242,28 @@ class NumberReader:
                     raise InputError("Each column has a unit of its own.")
                 is_bare = ~has_unit & matches(text, "[1-9]")
                 factors = self._evidence.units.factors(units, is_bare, name, variable, self.where)
-            for word, number in (("true", "1"), ("false", "0")):
-                text = pc.if_else(pc.equal(pc.utf8_lower(text), word), number, text)
         text = self._with_points(text, name)
         if (wrong := mask(pc.invert(pc.match_substring_regex(text, _PLAIN))) | np.isnan(factors)).any():
-            value = cells[int(wrong.argmax())].as_py()
+            self._refuse(cells.filter(wrong), name)
+            text = pc.if_else(wrong, None, text)
+        numbers = self._blanked(text.cast(pa.float64()), name, variable) * factors
+        if self._conventions.is_held:
+            numbers[is_blank & mask(pc.not_equal(cells, ""))] = DECLARED_GAP
+        return np.where(np.isnan(stated), numbers, stated)
+
+    def _refuse(self, cells: pa.Array, name: str) -> None:
+        """Words are collected, so that one error can list them all. A garbled number is an error at once."""
+        place, cells = f"The column {name!r} of {self.where}", cells.unique()
+        if not name or len(garbled := cells.filter(matches(cells, r"^[-+.,]?\d"))):
+            value = (garbled if name else cells)[0].as_py()
             remedy = "Check decimal" if any(c in value for c in ".,") and self._given else "Mend it"
             raise InputError(
-                f"The column {name!r} of {self.where} holds {value[:60]!r}, which is not a number. {remedy}, "
-                f"or if it marks a gap, give missing_values=[{value[:60]!r}]."
+                f"{place} holds {value[:60]!r}, which is not a number. {remedy}, or if it marks a gap, give "
+                f"missing_values=[{value[:60]!r}]."
             )
-        return self._blanked(text.cast(pa.float64()), name, variable) * factors
+        self._evidence.note_words({word[:60]: place for word in cells[: MOST_WORDS + 1].to_pylist()})
+        if self._is_alone:
+            raise unknown_words(self._evidence.words)
 
     def _parse_plain(self, column: pa.Array, name: str) -> pa.Array | None:
         """The fast way, for whole numbers, or those whose first rows or table put the decimal mark beyond doubt."""

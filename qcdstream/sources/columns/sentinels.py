@@ -58,22 +58,24 @@ def numbers_of_variable(missing_values: Sequence[str], *names: str) -> list[floa
     )
 
 
-def blank(values: np.ndarray, numbers: Sequence[float]) -> np.ndarray:
+def blank(values: np.ndarray, numbers: Sequence[float], gap: float = np.nan) -> np.ndarray:
     """`values` with NaN for each of `numbers`, also where unpacking or float32 has left it a last digit off."""
     for number in numbers:
         is_exact = number % 1 == 0 and abs(number) < 2**53
         margin = abs(number) * (1e-14 if is_exact else _SINGLE_PRECISION)
         with np.errstate(over="ignore", invalid="ignore"):
             hit = np.abs(values - number) <= margin if np.isfinite(number) else values == number
-        values = np.where(hit, np.nan, values)
+        values = np.where(hit, float(gap), values)
     return values
 
 
-def blank_by_variable(values: Any, variables: Sequence[str], missing_values: Sequence[str]) -> Any:
+def blank_by_variable(
+    values: Any, variables: Sequence[str], missing_values: Sequence[str], gap: float = np.nan
+) -> Any:
     """Apply the markers that name a variable. The variables lie along the last axis of a numpy or dask array."""
     for name in variables:
         if own := numbers_of_variable(missing_values, name):
-            values = np.where(np.array(variables) == name, blank(values, own), values)
+            values = np.where(np.array(variables) == name, blank(values, own, gap), values)
     return values
 
 

@@ -44,6 +44,25 @@ class Description:
 
 
 @dataclass(frozen=True)
+class HeldReadings:
+    """Of one variable, with an entry for each reading. None is a gap that ends the one before."""
+
+    key: str
+    name: str
+    series: list[str]
+    times: list[float]  # in ticks
+    values: list[float | None]
+
+
+@dataclass(frozen=True)
+class Held:
+    """The readings that bear on a store's last step, which begins at the tick `start`, and on later ones."""
+
+    start: float
+    variables: tuple[HeldReadings, ...]
+
+
+@dataclass(frozen=True)
 class Observed:
     """What only a pass over all the rows shows. An append starts from it, as if that pass went on."""
 
@@ -66,6 +85,9 @@ class Observed:
     span: tuple[float, float, float] | None = (
         None  # before resampling: the first time, the last, and the step
     )
+
+    held: Held | None = None  # under the option hold
+    ranks: tuple[float, float] | None = None  # the lowest and highest value of order_by, as numbers
 
     def repeated_readings(self) -> set[RepeatedReading]:
         return {(wall, owner) for walls, owners in self.repeated for wall in walls for owner in owners}

@@ -72,10 +72,11 @@ class Roles:
     zone: list[str]
     flags: list[str]
     flagged: dict[str, list[str]]  # the flags of each column of values, where bad_flags makes them matter
+    order: list[str]  # one, where order_by is given
 
     @property
     def keys(self) -> list[str]:
-        return [*self.series, *self.variable, *self.time, *self.zone]
+        return [*self.series, *self.variable, *self.time, *self.zone, *self.order]
 
     @property
     def values(self) -> list[str]:
@@ -86,7 +87,8 @@ def find_roles(table: Table, layout: TableLayout, options: InputOptions) -> Role
     series, time = table.find(layout.series, "series"), find_time(table, layout.time)
     variable = table.find(layout.variable, "variable_column")
     zone = [name for name in layout.zone if name in table.columns]
-    keys = {*series, *time, *variable, *zone}
+    order = table.find(options.order_by, "order_by")
+    keys = {*series, *time, *variable, *zone, *order}
     rest = [name for name in table.columns if name not in keys]
     chosen = _chosen(table, rest, layout, options)
     flags = find_flags(rest, {*layout.unflagged, *(chosen or ())}, wide=layout.wide)
@@ -108,7 +110,9 @@ def find_roles(table: Table, layout: TableLayout, options: InputOptions) -> Role
     values = [*chosen, *optional]
     flagged = flagged_columns(flags, rest, values) if options.bad_flags else {}
     flagged = {name: flagged[name] for name in values if name in flagged}
-    return Roles(series, time, variable, chosen, optional, described, passed_over, zone, list(flags), flagged)
+    return Roles(
+        series, time, variable, chosen, optional, described, passed_over, zone, list(flags), flagged, order
+    )
 
 
 def _is_no_reading(name: str, table: Table, layout: TableLayout) -> bool:

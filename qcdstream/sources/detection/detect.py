@@ -5,7 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 from qcdstream.errors import InputError
-from qcdstream.sources.columns.names import identity
+from qcdstream.settings.input import InputOptions
+from qcdstream.sources.columns.names import (
+    identity,
+    match,
+    names_id,
+    names_position,
+    names_row_number,
+    names_time,
+)
 from qcdstream.sources.columns.notices import holding_warnings
 from qcdstream.sources.columns.numbers import NumberConventions, NumberEvidence, NumberReader
 from qcdstream.sources.description.derived_tables import Unpacked
@@ -28,6 +36,9 @@ def detect(tables: TableSource) -> tuple[Description, Sample]:
     known = tables.prior.description if tables.prior else None
     dialect = known.dialect if known and known.dialect else _shared_dialect(tables)
     sample = _first_rows(tables.sections(dialect), numbers, tables.name)
+    if _has_only_switches(sample, options):
+        numbers = replace(numbers, switches_are_readings=True)
+        sample = Sample(sample.table, sample.rows, numbers)
     columns, fields = tuple(sample.table.stored), sample.table.origin.fields
     declared = {name: role for name, role in sample.table.roles.items() if getattr(options, name) is None}
     options = options.model_copy(
@@ -70,6 +81,19 @@ def fits(tables: TableSource, known: Description) -> bool:
     is_alike = 2 * sum(identity(name) in names for name in first.stored) > len(first.stored)
     is_named_alike = set(known.named) == {"series", "variable"} & table.origin.fields.keys()
     return is_named_alike and (is_alike or table is not first or bool(known.layout.series))
+
+
+def _has_only_switches(sample: Sample, options: InputOptions) -> bool:
+    """Whether columns of on and off must be the readings, as no other can be."""
+    keys = match(
+        [*(options.series or ()), *(options.time or ()), options.order_by or ""], sample.table.stored
+    ).values()
+    return not any(
+        name not in keys
+        and sample.kind(name) in ("number", "quantity")
+        and not any(is_key(name) for is_key in (names_id, names_time, names_position, names_row_number))
+        for name in sample.table.stored
+    )
 
 
 def _shared_dialect(tables: TableSource) -> Dialect | None:

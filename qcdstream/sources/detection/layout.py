@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import replace
 
 from qcdstream.errors import Ambiguity, InputError
-from qcdstream.settings.input import ColumnOptions, InputOptions
+from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.flags import find_flags, is_surely_flag
 from qcdstream.sources.columns.names import (
     listing,
@@ -68,7 +68,7 @@ def _readings_named_as_flags(sample: Sample) -> list[str]:
     ]
 
 
-def _find_keys(sample: Sample, options: ColumnOptions, n_tables: int, flags: list[str]) -> TableLayout:
+def _find_keys(sample: Sample, options: InputOptions, n_tables: int, flags: list[str]) -> TableLayout:
     table = sample.table
     series, time = table.find(options.series, "series"), find_time(table, options.time or [])
     variable = table.find(options.variable_column, "variable_column")
@@ -82,12 +82,13 @@ def _find_keys(sample: Sample, options: ColumnOptions, n_tables: int, flags: lis
     if len(set(given := [*series, *time, *variable, *value])) < len(given):
         raise InputError(f"A column of {table.name} is given twice: {listing(given)}. Give each one role.")
 
-    time = time or guess_time(sample, {*given, *chosen})
+    order = table.find(options.order_by, "order_by")
+    time = time or guess_time(sample, {*given, *chosen, *order})
     if options.layout == "wide":
         names = [] if chosen or "variable" in table.origin.fields else options.variables or []
         return TableLayout(True, time, variable_name=names[0] if len(names) == 1 else None)
     if variable or not chosen:
-        free = [name for name in table.columns if name not in (*given, *time)]
+        free = [name for name in table.columns if name not in (*given, *time, *order)]
         variable, value = _variable_and_value(sample, variable, value, free)
     is_id_guessed = False
     if not series and not is_named:
@@ -97,7 +98,7 @@ def _find_keys(sample: Sample, options: ColumnOptions, n_tables: int, flags: lis
         series = guess_id(
             sample,
             time,
-            {*time, *variable, *value, *chosen, *flags, *(table.readings or ())},
+            {*time, *variable, *value, *chosen, *flags, *order, *(table.readings or ())},
             alone=n_tables == 1,
         )
         is_id_guessed = len(series) == 1 and series[0] in table.stored and not is_surely_id(sample, series[0])

@@ -62,13 +62,51 @@ def _wraps(values: np.ndarray) -> bool:
     return bool(n_longest >= max(5, n_long / 4))
 
 
-def mean_direction(values: np.ndarray, starts: np.ndarray, turn: float = 360.0) -> np.ndarray:
+def extent_of(series: np.ndarray, values: np.ndarray, n_series: int) -> np.ndarray:
+    """A column for each series: its reading farthest from 0, its number of readings, and of those with decimals."""
+    series, values = series[np.isfinite(values)], values[np.isfinite(values)]
+    lowest, highest = np.zeros((2, n_series))
+    np.minimum.at(lowest, series, values)
+    np.maximum.at(highest, series, values)
+    counts = (np.bincount(series, weights, n_series) for weights in (None, values % 1 > 0))
+    return np.array([np.where(-lowest > highest, lowest, highest), *counts])
+
+
+def settled_turns(name: str, units: str, turns: np.ndarray, extents: np.ndarray) -> np.ndarray:
+    """The `turns` that a name suggests for some series, corrected by the `extent_of` their readings."""
+    (farthest, counts, fractions), is_direction = extents, turns > 0
+    if len(odd := farthest[is_direction & (np.abs(farthest) > 1.01 * turns)]):
+        warn(
+            f"{name!r} is named as a direction, but holds {odd[0]:g}, so it was averaged as a plain number. "
+            "If that marks a gap or a calm, give it in missing_values."
+        )
+        return turns * 0
+    if not (is_open := turns == 360).any() or re.search(r"deg|°|grad", f"{name} {units}", re.IGNORECASE):
+        return turns
+    # No vane stays within 6° of north, and on one side of it. Networks may mix the two units.
+    is_small = is_open & (np.abs(farthest) <= 1.01 * 2 * np.pi)
+    if (is_small == is_open).all() and fractions[is_open].any():
+        return np.where(is_open, 2 * np.pi, turns)
+    if 0 < (largest := np.abs(farthest[is_open]).max()) <= 36 and counts[is_open].sum() >= _FEWEST_JUDGED:
+        warn(
+            f"{name!r} is named as a direction and was averaged as degrees, but never exceeds {largest:g}. If it "
+            "counts sectors or tens of degrees, bring it to degrees first."
+        )
+    return np.where(is_small & (fractions >= _FEWEST_JUDGED / 5), 2 * np.pi, turns)
+
+
+def mean_direction(
+    values: np.ndarray, starts: np.ndarray, turn: float = 360.0, weights: np.ndarray | float = 1.0
+) -> np.ndarray:
     """The mean of each run along the last axis, skipping gaps. Directions that cancel out give a gap.
 
     Means lie between 0 and `turn`, or about 0 in a run with a negative reading.
     """
     radians = values.astype(np.float64) * (2 * np.pi / turn)
-    east, north = (np.add.reduceat(np.nan_to_num(f(radians)), starts, axis=-1) for f in (np.sin, np.cos))
+    weights = weights / np.max(weights)
+    east, north = (
+        np.add.reduceat(np.nan_to_num(f(radians)) * weights, starts, axis=-1) for f in (np.sin, np.cos)
+    )
     lowest, highest = (f.reduceat(values, starts, axis=-1) for f in (np.fmin, np.fmax))
     means = np.round(np.arctan2(east, north) * (turn / (2 * np.pi)), 10)
     means = np.where(lowest < 0, means, means % turn)

@@ -9,6 +9,7 @@ import numpy as np
 from qcdstream.errors import Ambiguity, InputError
 from qcdstream.settings.input import TimeOptions
 from qcdstream.sources.series.angles import mean_direction
+from qcdstream.sources.series.composites import composite_dates
 from qcdstream.timestep import (
     DATES,
     DAY,
@@ -56,8 +57,18 @@ def build_grid(observed: np.ndarray, options: TimeOptions) -> Grid:
         return replace(grid, locate=lambda stamps: grid.locate(floor_to(stamps, step)))
     if options.consecutive:
         return _consecutive(observed, usual_step(observed))
-    step, observed = infer_step(observed)
+    try:
+        step, observed = infer_step(observed)
+    except InputError:
+        if (composites := composite_dates(observed)) is None:
+            raise
+        return Grid(composites[1], composites[0], composites[1].searchsorted)
     return _regular(observed, step)
+
+
+def origin_of(step: Step) -> int:
+    """The tick from which steps of a fixed length are counted."""
+    return _MONDAY if step.unit == "us" and step.size % (7 * DAY) == 0 else 0
 
 
 def floor_to(stamps: np.ndarray, step: Step) -> np.ndarray:
@@ -65,7 +76,7 @@ def floor_to(stamps: np.ndarray, step: Step) -> np.ndarray:
     if step.unit == "month":
         return (to_months(stamps) // step.size * step.size).astype("datetime64[M]").astype(DATES)
     if step.unit == "us":
-        origin = _MONDAY if step.size % (7 * DAY) == 0 else 0
+        origin = origin_of(step)
         return ((to_ticks(stamps) - origin) // step.size * step.size + origin).view(DATES)
     return np.floor(stamps / step.size + 1e-9).astype(np.int64) * step.size
 
@@ -194,17 +205,23 @@ def _irregular(observed: np.ndarray) -> InputError:
 
 
 def merge_runs(values: np.ndarray, starts: np.ndarray, how: str, turn: float | None = None) -> np.ndarray:
-    """Reduce each run along the last axis to the mean, first or last of its readings, skipping gaps.
+    """Reduce each run along the last axis to the mean, sum, first or last of its readings, skipping gaps.
 
     `turn` is the `full_turn` of a variable that is a direction.
     """
     if how == "mean" and turn:
         return mean_direction(values, starts, turn)
     present = ~np.isnan(values)
-    if how == "mean":
+    if how in ("mean", "sum"):
         totals = np.add.reduceat(np.where(present, values, 0), starts, axis=-1, dtype=np.float64)
+        counts = np.add.reduceat(present, starts, axis=-1, dtype=np.int64)
+        if how == "sum":
+            return np.where(counts > 0, totals, np.nan).astype(values.dtype)
         with np.errstate(invalid="ignore"):
-            return (totals / np.add.reduceat(present, starts, axis=-1, dtype=np.int64)).astype(values.dtype)
+            means = (totals / counts).astype(values.dtype)
+        # Rounding must not make a stuck sensor's means differ.
+        lowest, highest = (pick.reduceat(values, starts, axis=-1) for pick in (np.fmin, np.fmax))
+        return np.where(lowest == highest, lowest, means)
     length = values.shape[-1]
     pick, neutral = (np.minimum, length) if how == "first" else (np.maximum, -1)
     chosen = pick.reduceat(np.where(present, np.arange(length), neutral), starts, axis=-1)

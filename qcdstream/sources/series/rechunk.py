@@ -1,5 +1,7 @@
 """An array of any chunking to chunks of whole series, in bounded memory."""
 
+import atexit
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,14 +29,33 @@ def whole_series(array: da.Array, block_size: int) -> da.Array:
     return array if array.chunks == chunks else array.rechunk(chunks, method="tasks")
 
 
+def in_whole_series(values: da.Array, n_steps: int) -> da.Array:
+    """Chunks of whole series, small enough to be turned into `n_steps` each.
+
+    A large array that is chunked by time is read at once, into a temporary folder that stays until exit.
+    """
+    size = series_per_chunk(max(values.shape[1], n_steps) * values.shape[2], values.dtype)
+    if _needs_slabs(values):
+        folder = tempfile.mkdtemp(prefix="qcdstream-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        slabs = Slabs.spill(ThreadRunner(), values, Folder.at(folder), SLAB_BYTES)
+        values = from_tasks(slabs.read, values.shape, values.dtype)
+    return whole_series(values, size)
+
+
+def _needs_slabs(values: da.Array) -> bool:
+    _, n_times, n_variables = values.shape
+    return (
+        values.numblocks[1] > 1
+        and max(values.chunks[0]) * n_times * n_variables * values.itemsize > SLAB_BYTES
+    )
+
+
 @contextmanager
 def regrouped_locally(values: da.Array) -> Iterator[tuple[da.Array, bool]]:
     """The array in a store's chunks, and whether it now reads from files that only this machine has."""
     _, n_times, n_variables = values.shape
-    if (
-        values.numblocks[1] == 1
-        or max(values.chunks[0]) * n_times * n_variables * values.itemsize <= SLAB_BYTES
-    ):
+    if not _needs_slabs(values):
         yield whole_series(values, series_per_chunk(n_times * n_variables, values.dtype)), False
         return
     with tempfile.TemporaryDirectory(prefix="qcdstream-") as folder:
@@ -80,6 +101,9 @@ class Slabs:
                 name, size = f"slab-{stripe * len(self.widths) + column}", target[0].nbytes
                 content = self.folder.read(name, (start - top) * size, (end - top) * size)
                 if content is None or len(content) != target.nbytes:
-                    raise LostBlockError(f"{self.folder / name} was removed while the job ran. Run it again.")
+                    raise LostBlockError(
+                        f"{self.folder / name} was removed while the job ran, or a worker does not see it. Run it "
+                        "again, with TMPDIR and scratch on a file system that every worker shares."
+                    )
                 target[:] = np.frombuffer(content, self.dtype).reshape(target.shape)
         return block

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from qcdstream.errors import InputError, warn
-from qcdstream.settings.input import TimeOptions
-from qcdstream.timestep import parse_step, spell, to_ticks
+from qcdstream.settings.input import InputOptions, TimeOptions
+from qcdstream.timestep import DAY, is_dates, parse_step, spell, to_ticks
 
 _TICK = np.timedelta64(1, "us")
+_AGES = 3000 * 365 * DAY
 _STRAY_SHARE = 0.01  # of the distinct times, at either end
 _STRAY_STEPS = 100  # the least distance from the rest
 
@@ -30,6 +31,7 @@ class TimeRange:
 
     first: Any = None
     last: Any = None
+    held_until: Any = None  # the true start, where readings from `first` on are read only to be held into it
 
     @property
     def is_open(self) -> bool:
@@ -49,7 +51,7 @@ def needs_newest(options: TimeOptions) -> bool:
     return options.last is not None and options.as_of is None and options.end is None
 
 
-def find_time_range(options: TimeOptions, *, dates: bool, observed: np.ndarray | None = None) -> TimeRange:
+def find_time_range(options: InputOptions, *, dates: bool, observed: np.ndarray | None = None) -> TimeRange:
     """The window that `options` ask for. `observed`, the sorted distinct times, serves `needs_newest`."""
     first = None if options.start is None else _bound(options, "start", dates)
     ending = "end" if options.as_of is None else "as_of"
@@ -61,7 +63,33 @@ def find_time_range(options: TimeOptions, *, dates: bool, observed: np.ndarray |
         first = _count_back(last, options.last, dates)
     if first is not None and last is not None and first > last:
         raise InputError(f"start={options.start!r} is later than {ending}={getattr(options, ending)!r}.")
-    return TimeRange(first, last)
+    if first is None or (hold := longest_hold(options, dates)) is None:
+        return TimeRange(first, last)
+    if not dates:
+        return TimeRange(max(first - hold, -1e300), last, first)
+    return TimeRange(first - np.timedelta64(int(min(hold, _AGES)), "us"), last, first)
+
+
+def length_in_ticks(text: str, option: str, dates: bool) -> float:
+    step = parse_step(text, option, dates=dates)
+    return step.size * (31 * DAY if step.unit == "month" else 1)
+
+
+def longest_hold(options: InputOptions, dates: bool) -> float | None:
+    """In ticks, and infinite where there is no limit. None if values are not held."""
+    if isinstance(options.hold, str):
+        return length_in_ticks(options.hold, "hold", dates)
+    return np.inf if options.hold else None
+
+
+def times_shown(observed: np.ndarray, window: TimeRange, options: InputOptions) -> np.ndarray:
+    """Those of the sorted times that need a place on the grid. What is held from before the window fills its start."""
+    if (start := window.held_until) is None:
+        return observed
+    inside = observed[observed >= start]
+    if len(inside) == len(observed) or not options.resample:
+        return inside
+    return np.union1d(np.array([start]).astype(observed.dtype if is_dates(observed) else float), inside)
 
 
 def nothing_inside(options: TimeOptions, observed: np.ndarray) -> InputError:

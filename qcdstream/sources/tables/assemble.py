@@ -1,35 +1,37 @@
 """Tables to a labelled array, by way of blocks of whole series."""
 
-import itertools
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qcdstream.errors import InputError, raise_alone, warn
+from qcdstream.errors import raise_alone
 from qcdstream.execution.progress import stage
+from qcdstream.sources.columns.names import place_among
 from qcdstream.sources.description.model import Description, Observed
 from qcdstream.sources.description.source import TableSource
-from qcdstream.sources.series.angles import full_turn, warn_if_it_wraps
-from qcdstream.sources.series.grid import build_grid, floor_to
+from qcdstream.sources.series.binning import Binning, rules_for
+from qcdstream.sources.series.clocks import unit_name
 from qcdstream.sources.series.labelled import announce, float_type, from_tasks, label, series_per_chunk
-from qcdstream.sources.series.time_range import TimeRange, without_strays
-from qcdstream.sources.tables.blocks import ArrayAxes, BlockBuilder, RepeatsError, TimeAxis
-from qcdstream.sources.tables.inventory import DistinctTimes
+from qcdstream.sources.series.time_range import TimeRange
+from qcdstream.sources.tables.blocks import ArrayAxes, BlockBuilder, RepeatsError
+from qcdstream.sources.tables.by_series import SeriesPass, SeriesReader
+from qcdstream.sources.tables.directions import find_turns
+from qcdstream.sources.tables.held import last_readings, number_held_series, with_held
 from qcdstream.sources.tables.outcome import observed, variable_units, variables_and_coordinates
 from qcdstream.sources.tables.regroup import Segments
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.tables.review import check_scan, describe, explain_repeats
 from qcdstream.sources.tables.scan import Scan, scanned
+from qcdstream.sources.tables.time_axis import find_time_axis, kept_times
 from qcdstream.store.blocks import BlockStore
-from qcdstream.timestep import DAY, Step, is_dates
-
-_MOST_JUDGED = 100_000
+from qcdstream.timestep import is_dates
 
 
 @dataclass(frozen=True)
@@ -48,23 +50,26 @@ def assemble(tables: TableSource, resources: Resources) -> Iterator[Assembly]:
     """Read the tables. The caller computes the array once; what that showed is reported on leaving."""
     options, source = tables.options, tables.name
     with scanned(tables, resources) as (scan, segments):
+        earlier = tables.prior.observed.held if tables.prior and options.hold and scan.inventory else None
+        if earlier:
+            number_held_series(scan, earlier)
         variables, coordinates = variables_and_coordinates(scan, segments)
         check_scan(scan, variables)
-        ids, inventory = scan.found.ids.names(), scan.inventory
-        axes = ArrayAxes(
-            ids=ids,
-            sizes=inventory.sizes(len(ids)),
-            time=_time_axis(scan, segments, list(variables)),
-            variables=list(variables),
-            turns=_turns(scan, segments, variables)
-            if options.resample or options.duplicates == "mean"
-            else {},
-            dtype=float_type(*(dtype for key in variables for dtype in inventory.stocks[key].dtypes)),
+        segments, write_order = segments.with_file_numbers()
+        units, pool = variable_units(scan, variables), scan.pool
+        if earlier:
+            segments = with_held(scan, _regrouped(scan, segments, variables, TimeRange()), earlier, variables)
+        body, kept = kept_times(scan)
+        readings = _regrouped(scan, segments, variables, kept)
+        axes, held = _axes(scan, readings, body, variables, units), None
+        if options.hold:
+            held = last_readings(scan, readings, axes.time.grid.labels[-1:], axes.blank_rows_end_hold)
+        ids, per_block = axes.ids, series_per_chunk(axes.shape[1] * axes.shape[2], axes.dtype)
+        segments = readings.reader.segments.regrouped(per_block, pool)
+        notes = BlockStore(pool.folder / f"notes-{uuid.uuid4().hex}") if pool.folder else None
+        builder = BlockBuilder(
+            segments, replace(axes, write_order=write_order), tables.plain_options(), notes
         )
-        pool, per_block = scan.pool, series_per_chunk(axes.shape[1] * axes.shape[2], axes.dtype)
-        segments = segments.regrouped(per_block, pool)
-        post = BlockStore(pool.folder / f"notes-{uuid.uuid4().hex}") if pool.folder else None
-        builder = BlockBuilder(segments, axes, tables.plain_options(), post)
         values = from_tasks(builder.build, axes.shape, axes.dtype)
         zone = options.timezone or ("UTC" if scan.parser and scan.parser.gives_utc else None)
         array = label(
@@ -75,8 +80,12 @@ def assemble(tables: TableSource, resources: Resources) -> Iterator[Assembly]:
             coordinates,
             source,
             zone,
-            variable_units(scan, variables),
+            units,
         )
+        if clock := axes.time.clock:
+            array.attrs |= clock.record(
+                lambda: [unit_name(own, name) for name in variables.values() for own in ids]
+            )
         try:
             with stage("Assembling the series") if values.npartitions > 1 else nullcontext():
                 yield Assembly(
@@ -84,77 +93,51 @@ def assemble(tables: TableSource, resources: Resources) -> Iterator[Assembly]:
                     scan.is_large(array.nbytes),
                     pool.compute_options,
                     scan.description,
-                    observed(scan, array),
+                    replace(observed(scan, array), held=held, ranks=scan.inventory.ranks),
                 )
         except RepeatsError as error:
             raise_alone(explain_repeats(scan, error.args[0]))
-        builder.collect_post(range(0, len(ids), per_block))
+        builder.collect_notes(range(0, len(ids), per_block))
     builder.warn_of_mixed_rates()
+    builder.warn_of_lost_order(source)
     reading = describe(scan, list(coordinates), [variables[key] for key in axes.turns])
+    in_radians = any((turns == 2 * np.pi).any() for turns in axes.turns.values())
+    reading = "; ".join(filter(None, [reading, "angles in radians" * in_radians, str(clock or "")]))
     announce(array, reading, sum(builder.gaps.values()) / array.size)
 
 
-def _turns(scan: Scan, segments: Segments, variables: dict[str, str]) -> dict[str, np.ndarray]:
-    """Which readings are directions: by the name of their variable, or in a wide table of their column."""
-    ids, found = scan.found.ids.names(), {}
-    for key, name in variables.items():
-        turns = np.full(len(ids), full_turn(name) or 0.0)
-        if scan.description.layout.wide and not turns.any():
-            turns = np.array(
-                [full_turn(column) or 0.0 if "wind" in column.lower() else 0.0 for column in ids]
-            )
-            name = ids[turns.argmax()] if turns.any() else name
-        parts = (part for part in segments if key in part.values)
-        if not turns.any():
-            for part in itertools.islice(parts, 1):
-                is_nameless = scan.description.layout.wide and not scan.description.names_variable
-                warn_if_it_wraps(name, part.values[key][:_MOST_JUDGED], is_nameless=is_nameless)
-            continue
-        beyond = (
-            p.values[key][(np.abs(p.values[key]) > 1.01 * turns[p.series]) & (turns[p.series] > 0)]
-            for p in parts
-        )
-        if (odd := next((values[0] for values in beyond if len(values)), None)) is None:
-            found[key] = turns
-        else:
-            warn(
-                f"{name!r} is named as a direction, but holds {odd:g}, so it was averaged as a plain number. "
-                "If that marks a gap or a calm, give it in missing_values."
-            )
-    return found
+def _regrouped(scan: Scan, segments: Segments, variables: dict[str, str], kept: TimeRange) -> SeriesPass:
+    """Single series may have to be looked at before the grid is known, so the size of a block is estimated."""
+    sizes = scan.inventory.sizes(len(scan.found.ids))
+    length = min(len(scan.inventory.times.sorted()), sizes.max())
+    segments = segments.regrouped(
+        series_per_chunk(length * len(variables), _dtype(scan, variables)), scan.pool
+    )
+    return SeriesPass(SeriesReader(segments, list(variables), kept), sizes, scan.pool)
 
 
-def _time_axis(scan: Scan, segments: Segments, variables: list[str]) -> TimeAxis:
-    options = scan.tables.options
-    observed = scan.inventory.times.sorted()
-    if scan.parser is None:
-        return TimeAxis(replace(build_grid(observed, options), step=None, spacing="position"))
-    body = without_strays(observed, scan.window)
-    kept = TimeRange()
-    if len(body) < len(observed):
-        kept = TimeRange(
-            body[0], body[-1] if scan.resample is None else _end_of_step(body[-1:], scan.resample)
-        )
-    try:
-        return TimeAxis(build_grid(body, options), kept)
-    except InputError:
-        # Rows that hold nothing need no place on the grid.
-        filled = np.intersect1d(body, _times_of_readings(segments, variables, body[:0]))
-        if scan.resample or not 0 < len(filled) < len(body):
-            raise
-    return TimeAxis(build_grid(filled, options), kept, np.setdiff1d(body, filled))
+def _dtype(scan: Scan, variables: dict[str, str]) -> np.dtype:
+    return float_type(*(dtype for key in variables for dtype in scan.inventory.stocks[key].dtypes))
 
 
-def _times_of_readings(segments: Segments, variables: list[str], none: np.ndarray) -> np.ndarray:
-    times = DistinctTimes()
-    for part in segments:
-        for key in part.values.keys() & variables:
-            times.add(part.stamps[~np.isnan(part.values[key])])
-    return times.sorted() if times else none
-
-
-def _end_of_step(start: np.ndarray, step: Step) -> Any:
-    if not is_dates(start):
-        return start[0] + step.size * (1 - 1e-6)
-    beyond = np.timedelta64(int(step.size) * (31 * DAY if step.unit == "month" else 1), "us")
-    return floor_to(start + beyond, step)[0] - np.timedelta64(1, "us")
+def _axes(
+    scan: Scan, readings: SeriesPass, body: np.ndarray, variables: dict[str, str], units: dict[str, str]
+) -> ArrayAxes:
+    options, layout, names = scan.tables.options, scan.description.layout, list(variables.values())
+    stored = scan.tables.prior.observed.variables if scan.tables.prior else ()  # which a batch may lack
+    named = [*names, *(name for name in stored if name not in names)]
+    rules = rules_for(named, options, is_dates(body), place_among(named, scan.tables.name))
+    sample = cache(readings.sample)
+    time = find_time_axis(scan, body, readings, sample, names)
+    is_averaged = options.resample or options.duplicates == "mean"
+    is_alone = len(variables) == 1 and scan.found.coordinates.varying <= variables.keys()
+    return ArrayAxes(
+        ids=scan.found.ids.names(),
+        sizes=readings.sizes,
+        time=time,
+        variables=list(variables),
+        turns=find_turns(scan, variables, units, readings, sample) if is_averaged else {},
+        dtype=_dtype(scan, variables),
+        binning=Binning.of(rules, time.grid, options),
+        blank_rows_end_hold=bool(layout.variable or is_alone) and not layout.wide,
+    )

@@ -1,35 +1,21 @@
 """Sorted readings to blocks of whole series."""
 
-import itertools
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qcdstream.errors import warn
-from qcdstream.settings.input import TimeOptions
-from qcdstream.sources.series.grid import Grid, merge_runs, run_starts
-from qcdstream.sources.series.time_range import TimeRange
+from qcdstream.settings.input import InputOptions
+from qcdstream.sources.columns.gaps import is_declared_gap
+from qcdstream.sources.formats.write_order import WriteOrder
+from qcdstream.sources.series.binning import BEFORE_THE_GRID, Binning, merged
+from qcdstream.sources.series.grid import merge_runs, run_starts
+from qcdstream.sources.tables.by_series import ranges_of
 from qcdstream.sources.tables.regroup import Segments
-from qcdstream.sources.tables.sort import Readings, Tile, as_readings
+from qcdstream.sources.tables.sort import FILE, ORDER, Readings, Tile, as_readings
+from qcdstream.sources.tables.time_axis import TimeAxis
 from qcdstream.store.blocks import BlockStore
-
-READINGS_AT_ONCE = 3_000_000  # resampling can put far more readings in a block than it has cells
-
-
-@dataclass(frozen=True)
-class TimeAxis:
-    grid: Grid
-    kept: TimeRange = field(default_factory=TimeRange)  # closed where stray times are left out
-    skipped: np.ndarray | None = None  # times off the grid, at which nothing was measured
-
-    def without_others(self, part: Readings | Tile) -> Readings | Tile:
-        if self.kept.is_open and self.skipped is None:
-            return part
-        readings = as_readings(part)
-        if not self.kept.is_open:
-            readings = readings.take(self.kept.holds(readings.stamps))
-        return readings if self.skipped is None else readings.take(~np.isin(readings.stamps, self.skipped))
 
 
 @dataclass(frozen=True)
@@ -40,6 +26,9 @@ class ArrayAxes:
     variables: list[str]  # by their keys
     turns: dict[str, np.ndarray]  # for a variable with directions: each series' whole circle, or 0
     dtype: np.dtype
+    binning: Binning
+    write_order: WriteOrder | None = None  # of a lake's files, where it is not certain
+    blank_rows_end_hold: bool = False  # as they do where a row has no other value that it could be there for
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -68,37 +57,60 @@ class RepeatsError(Exception):
 
 
 class BlockBuilder:
-    """Workers, which each have a copy of it, leave in `post` what they note of their blocks."""
+    """Workers, which each have a copy of it, leave in `notes` what they find in their blocks."""
 
     def __init__(
-        self, segments: Segments, axes: ArrayAxes, options: TimeOptions, post: BlockStore | None
+        self, segments: Segments, axes: ArrayAxes, options: InputOptions, notes: BlockStore | None
     ) -> None:
         self.gaps: dict[int, int] = {}  # by the first series of a block
-        self._segments, self._axes, self._options, self._post = segments, axes, options, post
+        self._segments, self._axes, self._options, self._notes = segments, axes, options, notes
         self._grid = axes.time.grid
         self._slower: dict[int, int] = {}  # series, to its own step in slots
+        self._unordered: dict[int, int] = {}  # series, to how many of its corrections are in doubt
 
     def build(self, first: int, stop: int) -> np.ndarray:
         block = np.full((stop - first, *self._axes.shape[1:]), np.nan, self._axes.dtype)
-        for begin, end in self._ranges(first, stop):
+        doubts = np.zeros(len(block), np.int64)
+        for begin, end in ranges_of(self._axes.sizes, first, stop):
             for group in self._grouped(begin, end):
-                self._fill(block[begin - first : end - first], group, begin)
+                self._fill(
+                    block[begin - first : end - first], group, begin, doubts[begin - first : end - first]
+                )
         gaps, slower = self._take_stock(block, first)
-        if self._post:
-            self._post.save(str(first), np.array([gaps]), slower)
+        found = (
+            np.array([gaps]),
+            slower,
+            np.column_stack([first + np.flatnonzero(doubts), doubts[doubts > 0]]),
+        )
+        if self._notes:
+            self._notes.save(str(first), *found)
         else:
-            self._note(first, gaps, slower)
+            self._note(first, *found)
         return block
 
-    def collect_post(self, firsts: Iterable[int]) -> None:
-        if self._post:
+    def collect_notes(self, firsts: Iterable[int]) -> None:
+        if self._notes:
             for first in firsts:
-                gaps, slower = self._post.load(str(first))
-                self._note(first, int(gaps[0]), slower)
+                self._note(first, *self._notes.load(str(first)))
 
-    def _note(self, first: int, gaps: int, slower: np.ndarray) -> None:
-        self.gaps[first] = gaps
+    def _note(self, first: int, gaps: np.ndarray, slower: np.ndarray, unordered: np.ndarray) -> None:
+        self.gaps[first] = int(gaps[0])
         self._slower.update(slower.tolist())
+        self._unordered.update(unordered.tolist())
+
+    def warn_of_lost_order(self, source: str) -> None:
+        if self._unordered:
+            remedy = (
+                f"Their {self._options.order_by!r} is equal too, so give a finer column as order_by."
+                if self._options.order_by
+                else "Give order_by, the column that tells which is later, such as a time of loading."
+            )
+            warn(
+                f"{sum(self._unordered.values()):,} readings of {source}, such as some of "
+                f"{self._axes.ids[min(self._unordered)]!r}, are repeated with other values in files that were "
+                f"rewritten or written together, or whose history has expired. So duplicates="
+                f"{self._options.duplicates!r} may have kept the wrong one. {remedy}"
+            )
 
     def warn_of_mixed_rates(self) -> None:
         if self._slower:
@@ -108,10 +120,6 @@ class BlockBuilder:
                 f"{self._grid.step}: {self._axes.ids[series]!r} has a reading every {slots} steps. The rest are gaps. "
                 "Give resample to bring all series to one rate."
             )
-
-    def _ranges(self, first: int, stop: int) -> Iterator[tuple[int, int]]:
-        parts = np.cumsum(self._axes.sizes[first:stop]) // READINGS_AT_ONCE
-        return itertools.pairwise([*(first + run_starts(parts)).tolist(), stop])
 
     def _grouped(self, first: int, stop: int) -> Iterator[list[Readings | Tile]]:
         """For each set of variables that always come together, all their readings."""
@@ -123,32 +131,36 @@ class BlockBuilder:
             )
         for members, names in groups.items():
             parts = [found[index] for index in members]
-            if parts:
-                yield [replace(part, values={name: part.values[name] for name in names}) for part in parts]
+            # Each variable may have a clock of its own.
+            for some in ([[name] for name in names] if self._axes.time.clock else [names]) if parts else ():
+                keys = [*some, ORDER, FILE]
+                yield [
+                    replace(part, values={k: part.values[k] for k in keys if k in part.values})
+                    for part in parts
+                ]
 
     def _places(self, readings: Readings, first: int) -> np.ndarray:
         places = self._grid.locate(readings.stamps)
         places += (readings.series - first) * np.int64(len(self._grid.labels))
         return places
 
-    def _fill(self, block: np.ndarray, parts: list[Readings | Tile], first: int) -> None:
-        planes = {name: block[..., self._axes.variables.index(name)] for name in parts[0].values}
-        cells = block.reshape(-1, block.shape[2])
-        columns = {name: cells[:, self._axes.variables.index(name)] for name in planes}
-        if not self._options.resample:
-            taken, count = np.zeros(block.shape[:2], bool), 0
+    def _fill(self, block: np.ndarray, parts: list[Readings | Tile], first: int, doubts: np.ndarray) -> None:
+        places = {name: at for at, name in enumerate(self._axes.variables) if name in parts[0].values}
+        if not (self._options.resample or self._axes.time.clock or self._axes.binning.needs_whole_series):
+            planes = {name: block[..., at] for name, at in places.items()}
+            cells, taken, count = block.reshape(-1, block.shape[2]), np.zeros(block.shape[:2], bool), 0
             for part in parts:
                 if isinstance(part, Tile):
                     count += self._lay(part, planes, taken, first)
                     continue
-                places = self._places(part, first)
-                taken.ravel()[places] = True
-                count += len(places)
-                for name, values in part.values.items():
-                    columns[name][places] = values
+                own = self._places(part, first)
+                taken.ravel()[own] = True
+                count += len(own)
+                for name, at in places.items():
+                    cells[:, at][own] = part.values[name]
             if np.count_nonzero(taken) == count:
                 return
-        self._fill_merging(columns, list(map(as_readings, parts)), first)
+        self._fill_merging(block, places, list(map(as_readings, parts)), first, doubts)
 
     def _lay(self, tile: Tile, planes: dict[str, np.ndarray], taken: np.ndarray, first: int) -> int:
         """Copy a tile into place, and give the number of its readings."""
@@ -157,8 +169,8 @@ class BlockBuilder:
         place = np.ix_(np.asarray(rows), np.asarray(slots)) if is_scattered else (rows, slots)
         count = int(np.count_nonzero(tile.present))
         taken[place] |= tile.present
-        for name, values in tile.values.items():
-            plane = planes[name]
+        for name, plane in planes.items():
+            values = tile.values[name]
             if count == values.size:
                 plane[place] = values
             elif isinstance(rows, slice) and isinstance(slots, slice):
@@ -167,34 +179,71 @@ class BlockBuilder:
                 plane[place] = np.where(tile.present, values, plane[place])
         return count
 
-    def _fill_merging(self, columns: dict[str, np.ndarray], parts: list[Readings], first: int) -> None:
-        joined = Readings(
-            np.concatenate([p.series for p in parts]), np.concatenate([p.stamps for p in parts]), {}
-        )
-        if not len(joined.series):
+    def _fill_merging(
+        self, block: np.ndarray, places: dict[str, int], parts: list[Readings], first: int, doubts: np.ndarray
+    ) -> None:
+        """`places` gives the index of each variable to fill."""
+        rows, slots, moments = self._sorted(parts, places)
+        if not len(slots):
             return
-        places = self._places(joined, first)
-        order = (
-            np.lexsort((joined.stamps, places))
-            if self._options.resample
-            else np.argsort(places, kind="stable")
-        )
-        joined, places = joined.take(order), places[order]
-        moments = run_starts(places, joined.stamps) if self._options.resample else run_starts(places)
-        repeats = len(moments) < len(places)
-        joined.values = {
-            name: np.concatenate([part.values[name] for part in parts])[order] for name in columns
-        }
-        if repeats and self._options.duplicates == "error":
-            self._check_repeats(joined, moments)
-        steps = run_starts(places[moments])
-        for name, values in joined.values.items():
-            turns = self._axes.turns[name][joined.series] if name in self._axes.turns else None
+        how, repeats = self._options.duplicates, len(moments) < len(slots)
+        columns = {name: rows.values[name] for name in places}
+        if repeats and how == "error":
+            self._check_repeats(replace(rows, values=columns), moments)
+        distinct = (rows.series[moments] - first, rows.stamps[moments], slots[moments])
+        for name, values in columns.items():
+            turns = self._axes.turns.get(name)
+            ends = self._ends_hold(values) if self._options.hold else None
             if repeats:
-                values = _merged(values, moments, self._options.duplicates.replace("error", "first"), turns)
-            if self._options.resample:
-                values = _merged(values, steps, "mean", turns if turns is None else turns[moments])
-            columns[name][places[moments][steps]] = values
+                if self._axes.write_order is not None and FILE in rows.values:
+                    is_doubtful = _in_doubt(rows, values, moments, how, self._axes.write_order)
+                    doubts += np.bincount(distinct[0][is_doubtful], minlength=len(doubts))
+                ends = ends if ends is None else np.logical_or.reduceat(ends, moments)
+                values = merged(
+                    values,
+                    moments,
+                    how.replace("error", "first"),
+                    turns if turns is None else turns[rows.series],
+                )
+            self._axes.binning.fill(
+                block[..., places[name]],
+                places[name],
+                (*distinct, values),
+                turns if turns is None else turns[first:],
+                ends,
+            )
+
+    def _ends_hold(self, values: np.ndarray) -> np.ndarray:
+        return np.isnan(values) if self._axes.blank_rows_end_hold else is_declared_gap(values)
+
+    def _sorted(
+        self, parts: list[Readings], places: dict[str, int]
+    ) -> tuple[Readings, np.ndarray, np.ndarray]:
+        """The readings by series and time, their slots, and where each run of repeats starts."""
+        time, keys = self._axes.time, dict.fromkeys(key for part in parts for key in part.values)
+        rows = Readings(
+            np.concatenate([part.series for part in parts]),
+            np.concatenate([part.stamps for part in parts]),
+            {key: np.concatenate([_column(part, key) for part in parts]) for key in keys},
+        )
+        if time.clock is None:
+            slots = time.slots(rows.stamps)
+        else:
+            ((name, at),) = places.items()
+            rows = rows.take(~np.isnan(rows.values[name]) | is_declared_gap(rows.values[name]))
+            snapped = time.clock.snap(rows.series + at * len(self._axes.ids), rows.stamps)
+            slots = time.slots(snapped)
+            is_held = (slots == BEFORE_THE_GRID) & (time.held_until is not None)
+            inside = (slots >= 0) & (slots < len(self._grid.labels)) | is_held
+            rows, slots = rows.take(inside), slots[inside]
+        cells = slots + (rows.series + np.int64(1)) * (len(self._grid.labels) + 1)
+        by_time = [rows.stamps] * bool(self._options.resample or time.held_until is not None)
+        ranks = [rows.values[ORDER].imag, rows.values[ORDER].real] if ORDER in keys else []
+        order = (
+            np.lexsort((*ranks, *by_time, cells)) if ranks or by_time else np.argsort(cells, kind="stable")
+        )
+        rows = rows.take(order)
+        return rows, slots[order], run_starts(cells[order], *[rows.stamps] * len(by_time))
 
     def _check_repeats(self, readings: Readings, moments: np.ndarray) -> None:
         """A row without readings repeats nothing."""
@@ -236,9 +285,19 @@ def _as_slice(places: np.ndarray) -> np.ndarray | slice:
     return slice(places[0], places[-1] + 1) if (np.diff(places) == 1).all() else places
 
 
-def _merged(values: np.ndarray, starts: np.ndarray, how: str, turns: np.ndarray | None) -> np.ndarray:
-    merged = merge_runs(values, starts, how)
-    if turns is not None and how == "mean":
-        for turn in np.unique(turns[turns > 0]).tolist():
-            merged = np.where(turns[starts] == turn, merge_runs(values, starts, how, turn), merged)
-    return merged
+def _column(part: Readings, key: str) -> np.ndarray:
+    return part.values[key] if key in part.values else np.full(len(part.series), np.nan)
+
+
+def _in_doubt(
+    rows: Readings, values: np.ndarray, moments: np.ndarray, how: str, order: WriteOrder
+) -> np.ndarray:
+    """For each run of repeats, whether it has another value that may have been written beyond the one kept."""
+    places = np.where(np.isnan(values), np.nan, np.arange(len(values)))
+    kept = np.nan_to_num(merge_runs(places, moments, how)).astype(np.int64)
+    kept, files = np.repeat(kept, np.diff(moments, append=len(values))), rows.values[FILE]
+    rivals = ~np.isnan(values + files + files[kept]) & (values != values[kept])
+    if (ranks := rows.values.get(ORDER)) is not None:
+        rivals &= ranks == ranks[kept]
+    rivals[rivals] = order.is_unknown(files[rivals].astype(int), files[kept][rivals].astype(int))
+    return np.logical_or.reduceat(rivals, moments)

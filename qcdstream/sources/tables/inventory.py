@@ -7,7 +7,7 @@ import numpy as np
 from qcdstream.errors import InputError
 from qcdstream.sources.columns.sentinels import SentinelWatch
 from qcdstream.sources.series.grid import floor_to
-from qcdstream.sources.tables.sort import Readings, distinct_times
+from qcdstream.sources.tables.sort import ORDER, Readings, distinct_times
 from qcdstream.timestep import Step, to_ticks
 
 _MOST_TIMES = 40_000_000
@@ -66,6 +66,7 @@ class Inventory:
         self._sizes = np.zeros(0, np.int64)
         self._resample = resample
         self.n_bytes = 0
+        self.ranks: tuple[float, float] | None = None  # the lowest and highest value of order_by
         # Before resampling: the first time, the last, and the usual step, in ticks.
         self.span = np.inf, -np.inf, np.inf
 
@@ -81,11 +82,18 @@ class Inventory:
         self._sizes[span] += sizes
         self.n_bytes += sum(column.nbytes for column in readings.columns)
         for name, values in readings.values.items():
+            if name == ORDER:
+                self._note_ranks(values.real[np.isfinite(values.real)])
+                continue
             stock = self._stock(name)
             stock.holders[span] |= sizes > 0
             stock.filled += len(values) - int(np.count_nonzero(np.isnan(values)))
             stock.dtypes.add(values.dtype)
             self.sentinels.see(name, values, stride=len(values) // sample | 1)
+
+    def _note_ranks(self, ranks: np.ndarray) -> None:
+        if len(ranks := np.append(ranks, self.ranks or ())):
+            self.ranks = float(ranks.min()), float(ranks.max())
 
     def add_times(self, stamps: np.ndarray) -> None:
         self.times.add(floor_to(stamps, self._resample) if self._resample else stamps)
@@ -110,6 +118,7 @@ class Inventory:
             stock.dtypes |= theirs.dtypes
         self.n_bytes += other.n_bytes
         self.widen(other.span)
+        self._note_ranks(np.array(other.ranks or ()))
         self.sentinels.add(other.sentinels)
         self.times.add(other.times.sorted())
 

@@ -16,6 +16,7 @@ from qcdstream.sources.columns.flags import are_bad
 from qcdstream.sources.columns.names import listing
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.numbers import NumberReader
+from qcdstream.sources.columns.ranks import sort_keys
 from qcdstream.sources.columns.units import are_quantities
 from qcdstream.sources.description.model import Description
 from qcdstream.sources.description.roles import Roles
@@ -24,7 +25,7 @@ from qcdstream.sources.formats.base import UNNAMED, Table
 from qcdstream.sources.series.time_range import TimeRange
 from qcdstream.sources.tables.findings import Findings
 from qcdstream.sources.tables.ids import RowCounter
-from qcdstream.sources.tables.sort import Readings
+from qcdstream.sources.tables.sort import ORDER, Readings
 from qcdstream.sources.tables.variables import KnownColumns, VariableNames
 
 _SUMMARY = re.compile(
@@ -152,7 +153,8 @@ class BatchReader:
         if variable and columns:
             series = np.repeat(np.array(self.ids.of_headers(columns), np.int32), len(stamps))
             values = self._numbers.read_stacked(batch.rows, columns, variable)
-            yield Readings(series, np.tile(stamps, len(columns)), {variable: values})
+            order = {key: np.tile(keys, len(columns)) for key, keys in _order(batch).items()}
+            yield Readings(series, np.tile(stamps, len(columns)), {variable: values} | order)
 
     def _long(self, batch: Batch, stamps: np.ndarray) -> Iterator[Readings]:
         roles, origin = batch.roles, batch.table.origin
@@ -171,9 +173,9 @@ class BatchReader:
         for name in filter(present.__contains__, roles.described):
             self.coordinates.see(self._keys[name], batch.rows[name], series, len(self.ids))
         if roles.variable:
-            yield from self._by_variable(batch, Readings(series, stamps, {}))
-        else:
-            yield Readings(series, stamps, self._numbers.read_each(batch.rows, self._variables(batch)))
+            yield from self._by_variable(batch, Readings(series, stamps, _order(batch)))
+        elif values := self._numbers.read_each(batch.rows, self._variables(batch)):
+            yield Readings(series, stamps, values | _order(batch))
 
     def _variables(self, batch: Batch) -> dict[str, str]:
         """The columns to read, and the key of the variable that each holds."""
@@ -202,7 +204,8 @@ class BatchReader:
             elif key := self.variables.of_cell(name):
                 self._compare_spellings(name, key)
                 values = self._numbers.read(batch.rows[column].filter(mine), name, key)
-                yield Readings(rows.series[mine], rows.stamps[mine], {key: values})
+                own = rows.take(mine)
+                yield replace(own, values={key: values} | own.values)
 
     def _compare_spellings(self, name: str, key: str) -> None:
         first = self._cell_spellings.setdefault(key, name)
@@ -211,6 +214,11 @@ class BatchReader:
                 f"The variables {first!r} and {name!r} of {self._numbers.where} differ only in case, and were "
                 f"read as one. If they are two, give each its own name with rename."
             )
+
+
+def _order(batch: Batch) -> dict[str, np.ndarray]:
+    name = next(iter(batch.roles.order), None)
+    return {ORDER: sort_keys(batch.rows[name], name, batch.table.name)} if name else {}
 
 
 def _only_id(batch: Batch) -> str:

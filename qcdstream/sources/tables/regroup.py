@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qcdstream.sources.formats.write_order import WriteOrder, Written
 from qcdstream.sources.tables import sort
 from qcdstream.sources.tables.pool import ReaderPool
-from qcdstream.sources.tables.sort import Readings, Segment, SegmentWriter, Tile, as_readings
+from qcdstream.sources.tables.sort import FILE, Readings, Segment, SegmentWriter, Tile, as_readings
 from qcdstream.sources.tables.spill import Spill
 
 LEAST_READ_BYTES = 2**16  # a segment that gives each block less is joined to its neighbours
@@ -23,15 +24,19 @@ class Placed:
     highest: int
     numbers: np.ndarray | None = None  # the final ones, unless they differ from its own by a constant
     is_in_order: bool = True
+    written: Written | None = None  # of its file in a Delta or Iceberg table
+    file_number: int | None = None  # which each of its readings then carries
 
     @classmethod
-    def of(cls, segment: Segment, spill: Spill, numbers: np.ndarray | None = None) -> "Placed":
+    def of(
+        cls, segment: Segment, spill: Spill, numbers: np.ndarray | None = None, written: Written | None = None
+    ) -> "Placed":
         if numbers is None:
             return cls(segment, spill, segment.lowest, segment.highest)
         own = numbers[segment.lowest : segment.highest + 1]
         jumps = np.diff(own)
         kept = None if (jumps == 1).all() else own
-        return cls(segment, spill, int(own.min()), int(own.max()), kept, bool((jumps > 0).all()))
+        return cls(segment, spill, int(own.min()), int(own.max()), kept, bool((jumps > 0).all()), written)
 
     def between(self, first: int, stop: int) -> Readings | Tile:
         if self.numbers is None:
@@ -45,6 +50,9 @@ class Placed:
 
     def _read(self, first: int, stop: int) -> Readings | Tile:
         found, own = self.segment.between(first, stop, self.spill), self.segment.lowest
+        if self.file_number is not None:
+            shape = next(iter(found.values.values())).shape
+            found = replace(found, values=found.values | {FILE: np.full(shape, self.file_number, np.float32)})
         if self.numbers is not None:
             return replace(found, series=self.numbers.take(found.series - own))
         return found if own == self.lowest else replace(found, series=found.series + (self.lowest - own))
@@ -64,6 +72,14 @@ class Segments:
             overlaps = placed.lowest < stop and first <= placed.highest
             if overlaps and len((found := placed.between(first, stop)).series):
                 yield found
+
+    def with_file_numbers(self) -> tuple["Segments", WriteOrder | None]:
+        """Where the order of a lake's rows is partly lost, each reading must tell which file it came from."""
+        files = {placed.written: None for placed in self.placed if placed.written}
+        if not files or (order := WriteOrder.of(list(files))).is_certain:
+            return self, None
+        numbers: dict[Written | None, int] = {file: number for number, file in enumerate(files)}
+        return Segments([replace(p, file_number=numbers.get(p.written)) for p in self.placed]), order
 
     def regrouped(self, series_per_block: int, pool: ReaderPool) -> "Segments":
         """Tasks sort again the segments whose series are in another order, and join those that are small."""

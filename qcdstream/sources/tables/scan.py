@@ -177,7 +177,8 @@ class Scan:
         parsed.raise_faults()
         assert parsed.findings is not None
         numbers = self.found.add(parsed.findings)
-        return [Placed.of(segment, self._instructions.spill, numbers) for segment in parsed.segments]
+        written = getattr(split.file, "written", None)
+        return [Placed.of(segment, self._instructions.spill, numbers, written) for segment in parsed.segments]
 
     def _add_anew(self, split: Split) -> list[Placed]:
         with uncounted():

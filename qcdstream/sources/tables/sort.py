@@ -11,6 +11,8 @@ import pyarrow as pa
 from qcdstream.sources.series.grid import run_starts
 from qcdstream.sources.tables.spill import Spill
 
+# Keys of what readings may carry beside their variables: their order_by, and the number of their file.
+ORDER, FILE = "\0order", "\0file"
 INDEX_STRIDE = 256
 _WIDEST_TILE = 2**15  # its times stay in memory
 _TIMES_A_SERIES = 512  # so they must be few beside its readings
@@ -197,7 +199,7 @@ class SegmentWriter:
     def add(self, readings: Readings) -> None:
         key = tuple(readings.values)
         # A variable's readings must stay in order, for duplicates="first" and "last".
-        if any(other != key and set(other) & set(key) for other in self._pending):
+        if any(other != key and set(other) & set(key) - {ORDER, FILE} for other in self._pending):
             self._flush()
         self._pending.setdefault(key, []).append(readings)
         self._pending_bytes += sum(column.nbytes for column in readings.columns)

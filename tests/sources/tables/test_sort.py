@@ -9,7 +9,7 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.sources.formats import base
 from qcdstream.sources.open import read_series
 from qcdstream.sources.series import labelled
-from qcdstream.sources.tables import blocks, sort
+from qcdstream.sources.tables import by_series, sort
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def tiny_memory(monkeypatch, tmp_path):
     monkeypatch.setattr(sort, "SEGMENT_BYTES", 3000)
     monkeypatch.setattr(sort, "MEMORY_BYTES", 5000)
     monkeypatch.setattr(sort, "INDEX_STRIDE", 4)
-    monkeypatch.setattr(blocks, "READINGS_AT_ONCE", 100)
+    monkeypatch.setattr(by_series, "READINGS_AT_ONCE", 100)
     monkeypatch.setattr(labelled, "CHUNK_BYTES", 4000)
     (folder := tmp_path / "temporary").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))

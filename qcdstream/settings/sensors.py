@@ -1,0 +1,89 @@
+"""How sensors report: on change, in amounts, in words, with dead stretches, and with corrections."""
+
+import datetime
+import json
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Self, TypedDict
+
+from pydantic import BeforeValidator, Field, PrivateAttr
+
+from qcdstream.settings.base import CommaSeparated, Options
+
+_SWITCH = {"true": True, "yes": True, "false": False, "no": False}
+
+
+def _as_length(value: Any) -> Any:
+    """Durations and numbers are kept as the text that the command line would give."""
+    if isinstance(value, datetime.timedelta):
+        return f"{value // datetime.timedelta(microseconds=1)}us"
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return str(value) if is_number or hasattr(value, "dtype") else value
+
+
+def _as_switch_or_length(value: Any) -> Any:
+    value = _as_length(value)
+    return _SWITCH.get(value.strip().lower(), value) if isinstance(value, str) else value
+
+
+def _as_states(value: Any) -> Any:
+    """The command line gives "trace=0.05,calm=0", or JSON where the words hold those signs."""
+    if not isinstance(value, str):
+        return value
+    if value.lstrip().startswith("{"):
+        return json.loads(value)
+    pairs = [pair.rpartition("=") for pair in value.split(",")]
+    if not all(word.strip() for word, _, _ in pairs):
+        raise ValueError("it should be word=number pairs with commas between them, or JSON")
+    return {word.strip(): number for word, _, number in pairs}
+
+
+def _as_lengths(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return [f"{name}={_as_length(length)}" for name, length in value.items()]
+    return _as_length(value)
+
+
+class SensorOptions(Options):
+    """How readings become the values of steps."""
+
+    hold: Annotated[bool | str | None, BeforeValidator(_as_switch_or_length)] = Field(
+        None, description="Let each reading last until the next: true, or a longest duration such as 6h."
+    )
+    sum_variables: Annotated[list[str], CommaSeparated] = Field(
+        [], description="Amounts, such as rain, that resample adds up instead of averaging."
+    )
+    states: Annotated[dict[str, float], BeforeValidator(_as_states)] = Field(
+        {}, description="Numbers for words, such as trace=0.05. Built in: on, off, open, closed, true, false."
+    )
+    stuck_after: Annotated[list[str], CommaSeparated, BeforeValidator(_as_lengths)] = Field(
+        [], description="Make gaps of runs of one value this long: 6h, 50 readings as 50, or speed=6h."
+    )
+    order_by: str | None = Field(
+        None,
+        description="Column that tells which of repeated readings is the last, such as a time of loading.",
+    )
+
+    # For a batch that is appended: what the store has recorded of its sensors' clocks.
+    _stored_clock: Mapping[str, Any] | None = PrivateAttr(None)
+
+    @property
+    def stored_clock(self) -> Mapping[str, Any] | None:
+        return self._stored_clock
+
+    def with_clock(self, record: Mapping[str, Any] | None) -> Self:
+        options = self.model_copy()
+        options._stored_clock = record
+        return options
+
+
+Length = str | float | datetime.timedelta
+
+
+class SensorKeywords(TypedDict, total=False):
+    """What a caller may pass for each of `SensorOptions`."""
+
+    hold: bool | Length | None
+    sum_variables: str | Sequence[str]
+    states: Mapping[str, float] | str
+    stuck_after: Length | Sequence[str] | Mapping[str, Length]
+    order_by: str | None

@@ -1,0 +1,111 @@
+"""What a store keeps so that an append can go on holding values: the readings of its last step, and the one before.
+
+They join the batch as if they were its first table, and the last step is worked out again.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qcdstream.errors import InputError
+from qcdstream.sources.columns.gaps import DECLARED_GAP, is_declared_gap
+from qcdstream.sources.description.model import Held, HeldReadings
+from qcdstream.sources.tables.by_series import SeriesPass, SeriesReader
+from qcdstream.sources.tables.regroup import Placed, Segments
+from qcdstream.sources.tables.scan import Scan
+from qcdstream.sources.tables.sort import ORDER, Readings, as_readings, make_segment
+from qcdstream.timestep import DATES, is_dates, spell, to_ticks
+
+
+def last_readings(scan: Scan, readings: SeriesPass, start: np.ndarray, blanks_count: bool) -> Held:
+    """`start` has the time at which the last step begins. Unless `blanks_count`, only declared gaps are kept."""
+    tick, ids = to_ticks(start)[0].item(), list(scan.found.ids.numbers)
+    parts = readings.over_all("Keeping the last readings", _last_of, tick, blanks_count)
+    found = []
+    for at, key in enumerate(readings.reader.variables):
+        series, ticks, values = (
+            np.concatenate(column).tolist() for column in zip(*(p[at] for p in parts), strict=True)
+        )
+        values = [value if np.isfinite(value) else None for value in values]
+        found.append(
+            HeldReadings(key, scan.found.variables.label(key), [ids[n] for n in series], ticks, values)
+        )
+    return Held(tick, tuple(found))
+
+
+def _last_of(
+    span: tuple[int, int], reader: SeriesReader, start: float, blanks_count: bool
+) -> list[list[np.ndarray]]:
+    parts, found = list(map(as_readings, reader.segments.between(*span))), []
+    for key in reader.variables:
+        columns = [[np.zeros(0, int)], [np.zeros(0)], [np.zeros(0)], [np.zeros(0, complex)]]
+        for part in (part for part in parts if key in part.values):
+            values = part.values[key]
+            own = reader.kept.holds(part.stamps) & (
+                blanks_count | ~np.isnan(values) | is_declared_gap(values)
+            )
+            ranks = part.values.get(ORDER, np.zeros(len(values)))
+            for column, array in zip(
+                columns, (part.series, to_ticks(part.stamps), values, ranks), strict=True
+            ):
+                column.append(array[own])
+        series, ticks, values, ranks = map(np.concatenate, columns)
+        before = np.full(span[1] - span[0], -np.inf)
+        np.maximum.at(before, series[ticks < start] - span[0], ticks[ticks < start])
+        rows = np.flatnonzero(ticks >= before[series - span[0]])
+        rows = rows[np.argsort(ranks[rows], kind="stable")]
+        found.append([series[rows], ticks[rows], values[rows]])
+    return found
+
+
+def number_held_series(scan: Scan, held: Held) -> None:
+    """Series that the batch lacks keep their values through it."""
+    for variable in held.variables:
+        for name in variable.series:
+            scan.found.ids.number(name)
+
+
+def with_held(scan: Scan, readings: SeriesPass, held: Held, variables: dict[str, str]) -> Segments:
+    """The batch's segments after those of the store's last readings, which are noted in `scan` and `variables` too."""
+    options, dates = scan.tables.options, is_dates(scan.inventory.times.sorted())
+    start = np.array([held.start]).astype(np.int64).view(DATES)[0] if dates else held.start
+    newest = max([held.start, *(tick for variable in held.variables for tick in variable.times)])
+    arrived = {row for part in readings.over_all("Comparing with the store", _up_to, newest) for row in part}
+    placed, spill, unknown = [], scan.pool.temporary_spill(), set(arrived)
+    for variable in held.variables:
+        series = [scan.found.ids.number(name) for name in variable.series]
+        rows = [(variable.key, *pair) for pair in zip(series, variable.times, strict=True)]
+        unknown -= set(rows)
+        is_absent = np.array([row not in arrived for row in rows], bool)  # one that is sent again counts once
+        ticks = np.array(variable.times)
+        values = {variable.key: np.array([DECLARED_GAP if v is None else v for v in variable.values])}
+        if options.order_by:
+            values[ORDER] = np.full(len(rows), -np.inf + 0j)
+        stamps = ticks.astype(np.int64).view(DATES) if dates else ticks
+        if len((own := Readings(np.array(series, np.int32), stamps, values).take(is_absent)).series):
+            dtypes = scan.inventory.stocks[variable.key].dtypes.copy() if variable.key in variables else None
+            scan.inventory.add(own, 1)
+            scan.inventory.add_times(own.stamps)
+            scan.inventory.stocks[variable.key].dtypes = dtypes or {np.dtype(np.float64)}
+            variables.setdefault(variable.key, variable.name)
+            placed.append(Placed.of(make_segment([own], spill)[0], spill))
+    asked = scan.window.held_until
+    if (asked is None or asked < start) and any(tick < held.start for _, _, tick in unknown):
+        raise InputError(
+            f"{scan.tables.name} has readings from before the store's last step, {spell(np.array([start])[0])}. Held "
+            "values cannot be corrected there. If the store has those readings already, give that time as start. "
+            "If not, ingest all of them afresh."
+        )
+    scan.window = replace(scan.window, held_until=start)
+    return Segments([*placed, *readings.reader.segments.placed])
+
+
+def _up_to(span: tuple[int, int], reader: SeriesReader, newest: float) -> list[tuple[str, int, float]]:
+    rows = []
+    for key, (series, stamps, _) in zip(reader.variables, reader.columns(*span), strict=True):
+        early = to_ticks(stamps) <= newest
+        rows += [
+            (key, *row)
+            for row in zip((series[early] + span[0]).tolist(), to_ticks(stamps)[early].tolist(), strict=True)
+        ]
+    return rows
