@@ -136,7 +136,7 @@ def _joined_ranks(earlier: Observed, batch: AppendBatch, stored: xr.DataArray) -
     later = batch.observed.ranks if batch.observed else None
     if not (earlier.ranks and later):
         return earlier.ranks or later
-    if later[0] < earlier.ranks[1] and not batch.options.hold and _corrected(stored, batch.array).any():
+    if later[0] < earlier.ranks[1] and not batch.options.hold and _in_both(stored, batch.array)[1].any():
         warn(
             f"The new readings replace some in {stored.attrs['source']}, though not all have a later "
             f"{batch.options.order_by!r} than those stored. If they are older, ingest afresh."
