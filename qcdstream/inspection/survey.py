@@ -84,7 +84,14 @@ def survey(source: Source, options: InputOptions) -> Survey:
         if error is None:
             break
         trial = {k: v for k, v in getattr(error, "trial", {}).items() if getattr(options, k, v) != v}
-        if not trial and not found.is_whole and not options.consecutive and found.description:
+        if "missing_values" in trial:
+            trial["missing_values"] = list(dict.fromkeys([*options.missing_values, *trial["missing_values"]]))
+        if (
+            trial.keys() <= {"consecutive"}
+            and not found.is_whole
+            and not options.consecutive
+            and found.description
+        ):
             # The stretches of a sample may lie too far apart for a grid, where the whole does not.
             again, failure = _attempt(source, options.model_copy(update={"consecutive": True}))
             if failure is None:

@@ -61,6 +61,17 @@ def test_every_obstacle_is_listed_at_once(frame, tmp_path, command):
     assert (tmp_path / "job.toml").read_text().count("A GUESS") == 2
 
 
+def test_words_and_scattered_times_are_passed_too():
+    seconds = np.random.default_rng(0).choice(10**6, 600, replace=False)
+    rows = pd.DataFrame({"id": list("abc") * 200, "time": np.datetime64("2024-01-01T00:00:00") + seconds})
+    found = qs.inspect(rows.assign(x=["Bad", "-9", *map(str, range(598))]), missing_values=-9)
+    assert [doubt.assumed for doubt in found.doubts[:2]] == [
+        {"missing_values": ["-9", "Bad"]},
+        {"resample": "1h"},
+    ]
+    assert found.variables.loc["x", "lowest"] >= 0
+
+
 def test_an_obstacle_that_cannot_be_passed_still_shows_the_columns(frame):
     found = qs.inspect(frame.assign(station=["", *frame.station[1:]]))
     assert [("is blank" in doubt.message, doubt.assumed) for doubt in found.doubts] == [(True, {})]

@@ -100,10 +100,12 @@ def _regular(observed: np.ndarray, step: Step) -> Grid:
     length = int(locate(observed[-1:])[0]) + 1
     if length > max(_LONGEST_SPARSE_GRID, _SPARSEST * len(observed)):
         jump = np.diff(observed).argmax()
-        raise InputError(
+        has_holes = np.median(np.diff(locate(observed))) <= 1  # but is regular between them
+        raise Ambiguity(
             f"A grid with step {step} would have {length:,} times for only {len(observed):,} observed ones; "
             f"the longest jump is from {spell(observed[jump])} to {spell(observed[jump + 1])}. "
-            "Give start and end, a longer resample, or consecutive=True."
+            "Give start and end, a longer resample, or consecutive=True.",
+            **({"consecutive": True} if has_holes or not is_dates(observed) else {"resample": "1h"}),
         )
     labels = origin + np.arange(length) * step.size
     if step.unit == "month":
