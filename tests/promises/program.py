@@ -1,13 +1,14 @@
-"""A user's program that calls each public function, command and job key of release 7741d79, on simulated data.
+"""A user's program that calls the public functions, commands and job keys of each release, on simulated data.
 
-`7741d79.json` holds what it returned there. To record a release, run this file with that release installed:
+`<commit>.json` holds what the parts that a release added returned there. To record one, run this with it installed:
 
-    python tests/promises/program.py > tests/promises/<commit>.json
+    python tests/promises/program.py <commit> > tests/promises/<commit>.json
 """
 
 import contextlib
 import io
 import json
+import sys
 import tempfile
 import warnings
 from importlib.metadata import entry_points
@@ -334,13 +335,68 @@ def errors(folder):
         return [issubclass(qs.StorageError, qs.QcdstreamError), issubclass(qs.QcdstreamWarning, UserWarning)]
 
 
-PARTS = {
-    part.__name__: part
-    for part in (
+def with_holes():
+    """Two sensors lack a variable, and one has a stuck one."""
+    series = network().copy()
+    series[2, :, 0] = series[9, :, 2] = np.nan
+    series[15, :, 1] = 7.0
+    return series
+
+
+def views(folder):
+    series = with_holes()
+    choices = {
+        "all": {"views": "all", "n_clusters": 3},
+        "some": {"views": ["roughness", "calendar"], "n_clusters": [2, 3], "calendar_zone": "Asia/Tokyo"},
+        "robust": {"views": ["dynamics", "level"], "n_clusters": 3, "robust": "noise", "algorithm": "cmedoids"},
+    }
+    found = {name: qs.cluster(series, n_init=20, **options) for name, options in choices.items()}
+    result, other = found["all"], qs.simulate("sensors", n_per_cluster=2, length=600, seed=9)
+    return found | {
+        "auto": qs.cluster(uneven(2, 800), views="all")[["membership", "validity_mean"]],
+        "assign": qs.assign(result, other),
+        "track": qs.track(result, other, window="10d", stride="7d"),
+        "explain": qs.explain(result, n=1)[["spectrum", "coordinate_strength"]],
+    }
+
+
+def trust(folder):
+    series = with_holes()
+    plain = qs.cluster(series, n_clusters=3, missing_variables="use_rest", n_init=20)
+    return {
+        "use_rest": plain,
+        "use_rest_assign": qs.assign(plain, series[:4].isel(variable=[0, 1])),
+        "stability": qs.stability(plain, series),
+        "views": qs.cluster(series, n_clusters=3, views=["dynamics", "calendar"], n_init=20, stability=True),
+        "bands": qs.confidence_bands(series[:2, :256], confidence=0.8),
+    }
+
+
+def appends(folder):
+    """A store takes new times, a new sensor and a correction, and is then clustered."""
+    rows = network().round(2).reset_coords(drop=True).to_dataset("variable").to_dataframe().reset_index()
+    is_late = (rows["time"] >= "2024-01-20") | (rows["series"] == rows["series"].iloc[-1])
+    rows[~is_late].to_csv(folder / "first.csv", index=False)
+    pd.concat([rows[is_late], rows[5:6].assign(NO2=1.5)]).to_csv(folder / "second.csv", index=False)
+    store, reading = folder / "series.zarr", {"series": "series", "time": "time", "timezone": "Europe/Madrid"}
+    found = {"first": qs.ingest(folder / "first.csv", store, **reading).load()}
+    found["second"] = qs.ingest(folder / "second.csv", store, append=True, **reading).load()
+    rows[-3:].assign(O3=2.5).to_csv(folder / "third.csv", index=False)
+    command("ingest", folder / "third.csv", "--timezone", "Europe/Madrid", "--append", "-o", store)
+    found["third"] = qs.open_series(store).load()
+    summary = answer("cluster", store, "--views", "calendar,shape", "--n-clusters", 3, "-o", folder / "out")
+    found["sizes"] = [each["size"] for each in summary["clusters"]]
+    return found | {"view_share": summary["view_share"], "result": qs.open_result(folder / "out").membership}
+
+
+RELEASES = {
+    "7741d79": (
         *(simulations, methods, fits, reading_a_result, spectra, partitions_and_metrics),
         *(plots, outputs, commands, jobs, errors),
-    )
+    ),
+    "4bc07d4": (views, trust, appends),
 }
+PARTS = {part.__name__: part for parts in RELEASES.values() for part in parts}
 
 
 def outcome(name):
@@ -350,5 +406,6 @@ def outcome(name):
 
 
 if __name__ == "__main__":
-    lines = (f"{json.dumps(name)}: {json.dumps(outcome(name), separators=(',', ':'))}" for name in PARTS)
+    names = [part.__name__ for part in RELEASES[sys.argv[1]]]
+    lines = (f"{json.dumps(name)}: {json.dumps(outcome(name), separators=(',', ':'))}" for name in names)
     print("{\n" + ",\n".join(lines) + "\n}")

@@ -8,7 +8,11 @@ import pytest
 
 from tests.promises import program
 
-RELEASED = json.loads(Path(__file__).with_name("7741d79.json").read_text())
+RELEASED = {
+    name: outcome
+    for commit in program.RELEASES
+    for name, outcome in json.loads(Path(__file__).with_name(f"{commit}.json").read_text()).items()
+}
 
 
 def differences(then, now, where=""):
@@ -27,7 +31,7 @@ def is_close(then, now):
     return math.isclose(then, now, rel_tol=1e-4, abs_tol=1e-6) or (math.isnan(then) and math.isnan(now))
 
 
-@pytest.mark.parametrize("part", RELEASED)
+@pytest.mark.parametrize("part", program.PARTS)
 def test_the_released_program_returns_the_same(part):
     assert list(differences(RELEASED[part], program.outcome(part))) == []
 
