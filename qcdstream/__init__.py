@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from qcdstream.inspection.inspection import inspect
     from qcdstream.pipeline.assign import assign, track
     from qcdstream.pipeline.cluster import cluster
+    from qcdstream.pipeline.discover import discover, refine
     from qcdstream.pipeline.fuzzy_partition import fuzzy_partition
     from qcdstream.pipeline.jobfile import run
     from qcdstream.pipeline.spectra import coherency, confidence_bands, distances, spectrum
@@ -36,6 +37,7 @@ _HOMES = {
     "cluster": "pipeline.cluster",
     "coherency": "pipeline.spectra",
     "confidence_bands": "pipeline.spectra",
+    "discover": "pipeline.discover",
     "distances": "pipeline.spectra",
     "explain": "analysis.explain",
     "export": "store.export",
@@ -45,6 +47,7 @@ _HOMES = {
     "open_result": "store.results",
     "open_series": "sources.open",
     "prune": "store.history",
+    "refine": "pipeline.discover",
     "run": "pipeline.jobfile",
     "runs": "store.history",
     "scaling": "analysis.scaling",
@@ -65,6 +68,7 @@ __all__ = [
     "cluster",
     "coherency",
     "confidence_bands",
+    "discover",
     "distances",
     "explain",
     "export",
@@ -76,6 +80,7 @@ __all__ = [
     "open_series",
     "plot",
     "prune",
+    "refine",
     "run",
     "runs",
     "scaling",

@@ -2,18 +2,20 @@
 
 # ruff: noqa: E402  (a missing extra is named before anything is imported from it)
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from qcdstream.clustering.partition import Partition, Points, Rule
 from qcdstream.errors import InputError, import_extra
 from qcdstream.pipeline.assign import assign
 from qcdstream.pipeline.cluster import cluster
+from qcdstream.pipeline.discover import discover
 from qcdstream.pipeline.fuzzy_partition import fuzzy_partition
 from qcdstream.settings import keywords
 from qcdstream.settings.fit import PartitionOptions
@@ -24,7 +26,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Cluster
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-__all__ = ["FuzzyCMeans", "FuzzyCMedoids", "QCDTransformer"]
+__all__ = ["FuzzyCMeans", "FuzzyCMedoids", "QCDDiscoverer", "QCDTransformer"]
 
 # `cluster` finds the components. Its partition is not wanted, so it is asked for one that is quick and firm.
 _ANY_PARTITION: dict[str, Any] = {"n_clusters": 2, "fuzziness": 1.1, "n_init": 1}
@@ -86,10 +88,79 @@ class QCDTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         return _scores(self.fit(X)._result)
 
     def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
-        tags.input_tags.allow_nan = True
-        return tags
+        return _for_series(super().__sklearn_tags__())
+
+
+def _for_series(tags: Tags) -> Tags:
+    tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+    tags.input_tags.allow_nan = True
+    return tags
+
+
+class QCDDiscoverer(ClusterMixin, BaseEstimator):
+    """`discover` as a clusterer. `predict_proba` gives the memberships, and `result_` is the whole result.
+
+    `X` is an array (series, time, variable), or anything else that `open_series` takes without options. A series that
+    cannot be used gets the label -1. As for any clusterer `y` is ignored; give names to `fit` as `known`.
+
+    Parameters
+    ----------
+    n_clusters, views, weights, period, recipe
+        As for `discover`.
+    differencing : {'none', 'difference', 'log-difference', 'seasonal-difference', 'counter-difference'}, default 'none'
+        The `transform` of `discover`.
+    random_state : int, RandomState or None, default 0
+        Gives its seed.
+
+    Examples
+    --------
+    >>> qs.estimators.QCDDiscoverer().fit(qs.simulate(2, n_per_cluster=10)).n_clusters_
+    3
+    """
+
+    def __init__(
+        self,
+        *,
+        n_clusters: int | Literal["auto"] = "auto",
+        views: str | Sequence[str] = "all",
+        weights: Mapping[str, float] | None = None,
+        differencing: keywords.Transform = "none",
+        period: int | None = None,
+        recipe: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.views = views
+        self.weights = weights
+        self.differencing = differencing
+        self.period = period
+        self.recipe = recipe
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None, *, known: Mapping[Any, Any] | pd.Series | str | None = None) -> Self:
+        options = self.get_params()
+        options |= {"transform": options.pop("differencing"), "seed": _seed(options.pop("random_state"))}
+        self.result_ = discover(X, known=known, **options)
+        self.labels_, self.membership_ = self.result_["label"].values, self.result_["membership"].values
+        self.n_clusters_ = self.result_.sizes["cluster"]
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Memberships (series, cluster). Each row sums to 1, or is NaN."""
+        check_is_fitted(self)
+        return assign(self.result_, X)["membership"].values
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The cluster with the largest membership."""
+        check_is_fitted(self)
+        return assign(self.result_, X)["label"].values
+
+    def __sklearn_tags__(self) -> Tags:
+        return _for_series(super().__sklearn_tags__())
+
+
+def _seed(state: Any) -> Any:
+    return state if isinstance(state, Integral) else check_random_state(state).randint(2**31 - 1)
 
 
 def _scores(placed: xr.Dataset) -> np.ndarray:
@@ -131,8 +202,7 @@ class _FuzzyClusterer(ClusterMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         X = validate_data(self, X, dtype=np.float64)
         options = self.get_params() | {"algorithm": self._algorithm}
-        seed = options.pop("random_state")
-        options["seed"] = seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1)
+        options["seed"] = _seed(options.pop("random_state"))
         self._partition, self.medoid_indices_ = _fit_partition(X, options)
         self.cluster_centers_ = self._partition.centers
         self.fuzziness_ = self._partition.rule.fuzziness

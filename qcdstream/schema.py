@@ -10,7 +10,7 @@ import xarray as xr
 
 from qcdstream.errors import InputError, QcdstreamError
 
-FORMAT_VERSION = 2  # the newest. A result that needs no more than format 1 is written as that.
+FORMAT_VERSION = 3  # the newest. A result that needs no more than an earlier format is written as that.
 NO_CLUSTER = -1
 CONFIDENT_FROM = 0.95
 DISSOLVED_BELOW = 0.5  # of `cluster_stability`
@@ -19,7 +19,7 @@ UNITS = "variable_units"  # an attribute of series and results: JSON, by the var
 SEVERAL_UNITS = "several units"
 
 
-NOT_WHOLE = "This is not a whole result. Give what `cluster` or `open_result` returned."
+NOT_WHOLE = "This is not a whole result. Give what `discover`, `cluster` or `open_result` returned."
 
 
 class Spec(NamedTuple):
@@ -36,7 +36,7 @@ _FORMAT_1 = {
     "membership": Spec(("series", "cluster"), "f8", "Rows sum to 1; NaN for a series left out"),
     "label": Spec(_SERIES, "i4", "The cluster with the largest membership; -1 for a series left out"),
     "status": Spec(_SERIES, object, "ok, or why the series was left out: too_few_observations, constant"),
-    "score": Spec(("series", "component"), "f8", "Position on the principal components"),
+    "score": Spec(("series", "component"), None, "Position on the principal components"),
     "outlier_score": Spec(
         _SERIES, "f8", "Distance to the nearest centre, with what the components miss; 1 is the median"
     ),
@@ -125,7 +125,7 @@ _OF_STABILITY = {
     "membership_low": Spec(("series", "cluster"), "f8", "Lower end of a 90% interval for the membership"),
     "membership_high": Spec(("series", "cluster"), "f8", "Upper end of that interval"),
     "cluster_stability": Spec(
-        ("cluster",), "f8", "Mean Jaccard index with its likeness in fits to resampled series and stretches"
+        ("cluster",), "f8", "How well the same series come together again in refits, from 0 to 1"
     ),
     "cluster_overlap": Spec(
         ("cluster",),
@@ -136,11 +136,101 @@ _OF_STABILITY = {
         _SERIES, bool, "Whether the series moved since the previous run by more than its noise"
     ),
 }
-VARIABLES = _FORMAT_1 | _OF_STABILITY | _OF_VIEWS | _OF_EXAMPLES | _OF_USE_REST
+_OF_KNOWN = {
+    "known_name": Spec(_SERIES, object, "The name that was given in known; empty for the others"),
+    "left_out_name": Spec(_SERIES, object, "The name that a known series gets from a fit without it"),
+    "looks_misnamed": Spec(_SERIES, bool, "Whether a known series clearly resembles another name's"),
+    "is_unfamiliar": Spec(_SERIES, bool, "Whether the series resembles no known kind"),
+    "unfamiliar_center": Spec(
+        ("unfamiliar", "component"), "f8", "Centre of a clear kind that nobody has named"
+    ),
+}
+_MEASURED, _LINKED = ("exemplar", "described"), ("exemplar", "described", "described2")
+_OF_DISCOVER = {
+    "variable_share": Spec(
+        ("variable",), "f8", "The variable's share of the separation between the clusters"
+    ),
+    "candidate_score": Spec(
+        ("candidate_clusters",), "f8", "How well so many clusters cut the neighbour graph, up to 1"
+    ),
+    "candidate_is_good": Spec(
+        ("candidate_clusters",), bool, "Whether that number of clusters suits the collection"
+    ),
+    "merged_group": Spec(
+        ("merged_clusters", "cluster"), "i4", "Clusters with the same number are one, at that count"
+    ),
+    "merged_overlap": Spec(
+        ("merged_clusters",), "f8", "The largest overlap between two groups, at that count"
+    ),
+    "cluster_weight": Spec(("cluster",), "f8", "The cluster's weight in the mixture"),
+    "cluster_covariance": Spec(("component", "component2"), "f8", "The covariance that all clusters share"),
+    "residual": Spec(_SERIES, "f4", "Squared distance from the space of the components"),
+    "score_noise": Spec(
+        ("series", "component"), "f4", "Half the difference between the scores of the record's halves"
+    ),
+    "variable_weight": Spec(
+        ("variable",), "f8", "As given in weights; 0 for a variable that was passed over"
+    ),
+    "variable_copy": Spec(
+        ("variable", "variable_copied"), "f8", "How far two variables are near copies, from 0 to 1"
+    ),
+    "part_repeatability": Spec(
+        ("part",), "f8", "Correlation of a part of a view between the record's halves"
+    ),
+    "part_weight": Spec(("part",), "f8", "Multiplies the part's scores; 0 if it holds only noise"),
+    "part_variance": Spec(
+        ("part", "view_rank"), "f8", "Variance along each axis, and along the first one left out"
+    ),
+    "part_median": Spec(("part", "view_axis"), "f8", "Median score on each axis"),
+    "part_radius": Spec(
+        ("part", "view_distance"), "f8", "Median distance from that median, and from the axes"
+    ),
+    "part_covariance": Spec(("view_score", "view_score2"), "f8", "Covariance of the scores of all the parts"),
+    "measure_unit": Spec(("view_measure",), "f8", "What each measure needs to know of the collection"),
+    "measure_scale": Spec(("view_measure",), "f4", "Multiplies each measure"),
+    "measure_mean": Spec(("view_measure",), "f4", "Mean of the scaled measures"),
+    "measure_loading": Spec(
+        ("view_axis", "view_measure"), "f4", "Direction of each part's axes among its measures"
+    ),
+    "moment_time": Spec(("moment",), None, "The moments at which comovement is compared"),
+    "period_start": Spec(
+        ("period_edge",), None, "Where each twelfth of the grid begins, and where the last ends"
+    ),
+    "period_landmark": Spec(
+        ("landmark", "period_part"), "f8", "Some series' shares of readings in each twelfth"
+    ),
+    "period_shift": Spec(("landmark", "part", "view_axis"), "f8", "What such a coverage adds to the scores"),
+    "sample_series": Spec(
+        ("sampled",), None, "Ids of the series from which the features and the kinds were learned"
+    ),
+    "sample_feature": Spec(("sampled", "view_score"), "f4", "Their features"),
+    "sample_noise": Spec(
+        ("sampled", "view_score"), "f4", "Half the difference between the features of their halves"
+    ),
+    "exemplar_series": Spec(("exemplar",), None, "Ids of the series from which clusters are described"),
+    "exemplar_membership": Spec(("exemplar", "cluster"), "f8", "Their memberships"),
+    "exemplar_largest": Spec(("exemplar",), "f8", "The largest of those"),
+    "exemplar_trait": Spec((*_MEASURED, "trait"), "f8", "Their level, time at 0, cycles and so on"),
+    "exemplar_quantile": Spec((*_MEASURED, "value_level"), "f8", "Quantiles of their values"),
+    "exemplar_day": Spec((*_MEASURED, "day_hour"), "f8", "Their means by local hour"),
+    "exemplar_week": Spec((*_MEASURED, "week_hour"), "f8", "Their means by local hour from Monday 00:00"),
+    "exemplar_year": Spec((*_MEASURED, "year_month"), "f8", "Their means by month"),
+    "exemplar_link": Spec(_LINKED, "f4", "Correlations between their variables"),
+    "exemplar_change_link": Spec(_LINKED, "f4", "The same, of their changes"),
+    "exemplar_irregular": Spec(
+        (*_MEASURED, "exemplar_moment"), "i1", "What the calendar leaves, in 32nds of a deviation"
+    ),
+    "exemplar_bits": Spec(("exemplar", "exemplar_row", "exemplar_byte"), "u1", "Their packed indicator rows"),
+    "exemplar_excerpt": Spec((*_MEASURED, "exemplar_step"), None, "A stretch of their readings"),
+    "exemplar_start": Spec(("exemplar",), "i8", "The time step at which that stretch begins"),
+}
+VARIABLES = _FORMAT_1 | _OF_STABILITY | _OF_VIEWS | _OF_EXAMPLES | _OF_USE_REST | _OF_KNOWN | _OF_DISCOVER
 
 
 def _groups(settings: Mapping[str, Any]) -> list[dict[str, Spec]]:
     """The variables of later formats that a job with these settings may give."""
+    if "recipe" in settings:
+        return [VARIABLES, {"cluster_name": Spec(("cluster",), object, "")}]
     asked = [
         (_OF_VIEWS | _OF_EXAMPLES, settings.get("views")),
         (_OF_STABILITY, settings.get("stability")),

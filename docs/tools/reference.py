@@ -16,6 +16,7 @@ from qcdstream.analysis.queries import Queries
 from qcdstream.cli.main import app
 from qcdstream.schema import VARIABLES
 from qcdstream.settings.base import Options, choices
+from qcdstream.settings.discover import DiscoverOptions
 from qcdstream.settings.fit import FitOptions, PartitionOptions, SpectrumOptions
 from qcdstream.settings.input import InputOptions
 from qcdstream.settings.job import (
@@ -38,6 +39,7 @@ def _own_fields(model: type[Options], *others: type[Options]) -> dict[str, Field
 
 
 GROUPS = {
+    "Discovery": _own_fields(DiscoverOptions),
     "Clustering": _own_fields(PartitionOptions),
     "Features": _own_fields(FitOptions, PartitionOptions, SpectrumOptions),
     "Spectrum": _own_fields(SpectrumOptions),
@@ -103,7 +105,7 @@ def commands() -> str:
             elif item.name in rest:
                 usage += [item.opts[-1], item.metavar or item.name.upper()] * item.required
                 takers[", ".join(f"`{flag}`" for flag in item.opts), item.help or ""].append(f"`{name}`")
-        rows.append([f"`{' '.join(usage)}`", command.help, groups])
+        rows.append([f"`{' '.join(usage)}`", command.help.partition("\n")[0], groups])
     flags = [[flag, ", ".join(names), text] for (flag, text), names in takers.items()]
     return "\n".join(
         [

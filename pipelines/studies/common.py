@@ -57,8 +57,8 @@ def repeat(trial: Callable[..., Iterable[Row]], designs: Sequence[Row], trials: 
     return pd.DataFrame(rows)
 
 
-def labelled_collections(folder: Path) -> Iterator[tuple[str, xr.DataArray]]:
-    """Each netCDF file's name, and those of its series that have half of every variable.
+def labelled_collections(folder: Path, *, whole: bool = False) -> Iterator[tuple[str, xr.DataArray]]:
+    """Each netCDF file's name, and its series: all if `whole`, or else those that have half of every variable.
 
     A file holds `value` along (series, time, variable), and the class of each series as `truth`.
     """
@@ -70,7 +70,7 @@ def labelled_collections(folder: Path) -> Iterator[tuple[str, xr.DataArray]]:
         if not {"value", "truth"} <= set(dataset.variables):
             raise SystemExit(f"{path} must hold `value` and `truth`.")
         series = dataset.set_coords("truth")["value"].transpose("series", "time", "variable")
-        yield path.stem, series[(np.isfinite(series.values).mean(axis=1) >= 0.5).all(axis=1)]
+        yield path.stem, series[whole | (np.isfinite(series.values).mean(axis=1) >= 0.5).all(axis=1)]
         print(f"{path.stem}: done after {time.process_time():.0f} s of CPU", file=sys.stderr)
 
 

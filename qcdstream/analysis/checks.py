@@ -14,7 +14,7 @@ _MOST_LISTED = 12
 
 def require(result: Any, purpose: str, *names: str) -> None:
     """Insist on these result variables, each with its usual dimensions."""
-    remedy = "Give what `cluster` or `open_result` returned."
+    remedy = "Give what `discover`, `cluster` or `open_result` returned."
     if not isinstance(result, xr.Dataset):
         raise InputError(f"{purpose} needs a result, not a {type(result).__name__}. {remedy}")
     for name in names:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from qcdstream.analysis.checks import check_count, require, require_profile
 from qcdstream.analysis.coordinates import associations
+from qcdstream.analysis.exemplars import described
 from qcdstream.analysis.portraits import Remark
 from qcdstream.analysis.ranking import names, remarks
 
@@ -31,7 +32,7 @@ def explain(result: xr.Dataset, *, n: int = 5) -> xr.Dataset:
     Parameters
     ----------
     result : xarray.Dataset
-        What `cluster` or `open_result` returned.
+        What `discover`, `cluster` or `open_result` returned.
     n : int, default 5
         The most findings for each cluster.
 
@@ -50,7 +51,7 @@ def explain(result: xr.Dataset, *, n: int = 5) -> xr.Dataset:
     >>> qs.explain(result).sentence.dims
     ('cluster', 'rank')
     """
-    _check(result)
+    result = _checked(result)
     check_count("n", n)
     found, variables = remarks(result, max(n, _N_FOR_NAMES)), result["variable"].values
     tables = {
@@ -70,7 +71,7 @@ def explain(result: xr.Dataset, *, n: int = 5) -> xr.Dataset:
             "name": (
                 "cluster",
                 np.array(_titles(result, found), object),
-                {"description": "From its findings"},
+                {"description": "As in known, or else from its findings"},
             ),
             **{
                 name: (("cluster", "rank"), tables[name], {"description": description})
@@ -95,18 +96,27 @@ def explain(result: xr.Dataset, *, n: int = 5) -> xr.Dataset:
 
 def cluster_names(result: xr.Dataset) -> dict[int, str]:
     """The `name` of `explain` by cluster number. It reads nothing that grows with the number of series."""
-    _check(result)
+    result = _checked(result)
     titles = _titles(result, remarks(result, _N_FOR_NAMES))
     return dict(zip(result["cluster"].values.tolist(), titles, strict=True))
 
 
-def _check(result: xr.Dataset) -> None:
+def _checked(result: xr.Dataset) -> xr.Dataset:
+    result = described(result)
     require_profile(result, "explain")
     require(result, "explain", "profile_spread", "profile_size", "medoid", "medoid_series")
+    return result
 
 
 def _titles(result: xr.Dataset, found: list[list[Remark]]) -> list[str]:
-    return names(result, [own[:_N_FOR_NAMES] for own in found])
+    """The user's names, where there are any."""
+    titles = names(result, [own[:_N_FOR_NAMES] for own in found])
+    given = (
+        result["cluster_name"].values
+        if "cluster_name" in result.coords and "n_known" in result.attrs
+        else titles
+    )
+    return [name or title for name, title in zip(given, titles, strict=True)]
 
 
 def cluster_spectra(profile: xr.DataArray) -> xr.DataArray:

@@ -149,6 +149,35 @@ class Queries:
         score = self._result["outlier_score"].values
         return self._ranked(-score, ~np.isnan(score), n)
 
+    def to_label(self, n: int = 20) -> xr.Dataset:
+        """The series whose names would teach most, to give to `refine` as `known`.
+
+        They are a spread of typical ones at first, and doubtful ones once some are known.
+
+        Parameters
+        ----------
+        n : int, default 20
+            How many to return.
+
+        Returns
+        -------
+        xarray.Dataset
+            The most useful come first.
+
+        Examples
+        --------
+        >>> result = qs.discover(qs.simulate(2, n_per_cluster=10))
+        >>> sorted(result.qcd.to_label(3).truth.values.tolist())
+        [0, 1, 2]
+        """
+        from qcdstream.analysis.labelling import (
+            rows_to_label,  # late, as the other queries need no clustering
+        )
+
+        require(self._result, "to_label", "membership", "label", "score")
+        check_count("n", n)
+        return self._per_series().isel(series=rows_to_label(self._result, n))
+
     def to_frame(self) -> pd.DataFrame:
         """The result as a table, without its scores.
 
@@ -156,7 +185,7 @@ class Queries:
         -------
         pandas.DataFrame
             A row for each series, or for each series and window. The columns are `series`, its coordinates, its
-            variables and `membership_<cluster>`. Where the result has them, `used_<variable>`,
+            variables and `membership_<cluster>`. Where the result has them, `cluster_name`, `used_<variable>`,
             `membership_low_<cluster>` and `membership_high_<cluster>` are there too.
 
         Examples
@@ -180,6 +209,8 @@ class Queries:
         }
         rows = [dim for dim in ("series", "window") if dim in result.dims]
         result = _making_way(result, spread)
+        if "residual" in result.data_vars:  # a part of the scores
+            result = result.drop_vars("residual")
         names = [
             name
             for name in dict.fromkeys([*rows, *result.coords, *result.data_vars])
@@ -187,6 +218,12 @@ class Queries:
         ]
         table = result[[*names, *{name for name, _ in spread.values()}]].compute()
         columns = {name: table[name].variable for name in names}
+        if (
+            "label" in columns
+            and "cluster_name" in result.coords
+            and result["cluster_name"].dims == ("cluster",)
+        ):
+            columns = _with_cluster_names(columns, result)
         columns |= {column: table[name].sel(where).variable for column, (name, where) in spread.items()}
         sizes = {dim: table.sizes[dim] for dim in rows}
         return pd.DataFrame(
@@ -201,6 +238,17 @@ class Queries:
 
     def _ranked(self, key: np.ndarray, eligible: np.ndarray, n: int | None = None) -> xr.Dataset:
         return self._per_series().isel(series=_smallest(key, eligible, n))
+
+
+def _with_cluster_names(
+    columns: dict[Hashable, xr.Variable], result: xr.Dataset
+) -> dict[Hashable, xr.Variable]:
+    """The name of each row's cluster, after its label. It is empty for a series that was left out."""
+    label, items = columns["label"], list(columns.items())
+    places = result.indexes["cluster"].get_indexer(label.values.ravel()).reshape(label.shape)
+    names = xr.Variable(label.dims, np.append(result["cluster_name"].values.astype(object), "")[places])
+    items.insert(list(columns).index("label") + 1, ("cluster_name", names))
+    return dict(items)
 
 
 def _smallest(key: np.ndarray, eligible: np.ndarray, n: int | None) -> np.ndarray:

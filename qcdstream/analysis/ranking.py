@@ -34,6 +34,9 @@ _MOST_TAGS = 3
 
 
 def has_structure(result: xr.Dataset) -> bool:
+    if "has_structure" in result.attrs:
+        return bool(result.attrs["has_structure"])
+    # Results of the first two releases kept only the warning.
     return not any("no structure" in message for message in json.loads(result.attrs.get("warnings", "[]")))
 
 

@@ -47,6 +47,7 @@ def summarise(result: xr.Dataset) -> dict[str, Any]:
             for number, size, medoid in clusters
         ],
         "view_share": result["view_share"].to_series().to_dict() if "view_share" in result else None,
+        **_of_discover(result),
         "n_ambiguous": len(ambiguous),
         "most_ambiguous": [
             {"series": series, "membership": dict(zip(map(str, numbers), row, strict=True))}
@@ -60,11 +61,31 @@ def summarise(result: xr.Dataset) -> dict[str, Any]:
     }
 
 
+def _of_discover(result: xr.Dataset) -> dict[str, Any]:
+    if "recipe" not in result.attrs:
+        return {}
+    attrs, known = result.attrs, None
+    if "n_known" in attrs:
+        misnamed = result["series"][result["looks_misnamed"].values].values
+        known = {
+            **{name: attrs.get(name) for name in ("n_known", "accuracy", "accuracy_low", "accuracy_high")},
+            "confused_names": json.loads(attrs["confused_names"]),
+            "misnamed": misnamed[: 4 * _N_SHOWN].tolist(),
+            "n_unfamiliar": int(result["is_unfamiliar"].sum()),
+        }
+    return {
+        "recipe": attrs["recipe"],
+        "variable_share": result["variable_share"].to_series().to_dict(),
+        "good_counts": result["candidate_clusters"].values[result["candidate_is_good"].values].tolist(),
+        "known": known,
+    }
+
+
 def summarise_trust(result: xr.Dataset) -> dict[str, Any]:
-    """Of a result with stability, or of what `stability` returned. Otherwise each value is None."""
+    """Of a result with a verdict, or of what `stability` returned. Otherwise each value is None."""
     if "verdict" not in result.attrs:
         return dict.fromkeys(["verdict", "verdict_sentence", "n_confident", "cluster_trust", "really_moved"])
-    confidence, numbers = result["confidence"].values, result["cluster"].values.tolist()
+    numbers = result["cluster"].values.tolist()
     figures = (
         [None if np.isnan(value) else value for value in result[name].values.tolist()] for name in _TRUST
     )
@@ -72,7 +93,9 @@ def summarise_trust(result: xr.Dataset) -> dict[str, Any]:
     return {
         "verdict": result.attrs["verdict"],
         "verdict_sentence": _verdict_sentence(result),
-        "n_confident": int((confidence >= CONFIDENT_FROM).sum()),
+        "n_confident": int((result["confidence"].values >= CONFIDENT_FROM).sum())
+        if "confidence" in result
+        else None,
         "cluster_trust": [
             {"cluster": number, "stability": stability, "overlap": overlap}
             for number, stability, overlap in zip(numbers, *figures, strict=True)

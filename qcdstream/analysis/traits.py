@@ -1,9 +1,13 @@
 """What a person would see in a plot of one series, as numbers. What a series cannot show is NaN."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
+from qcdstream.features.multiview.variables import correlations
 from qcdstream.features.preparation import Prepared
 from qcdstream.features.views.timeline import HOURS, WEEKDAYS, Timeline
+from qcdstream.schema import VARIABLES
 
 TRAITS = (
     "mean",
@@ -45,11 +49,26 @@ def calendar_cells(timeline: Timeline) -> dict[str, np.ndarray]:
     return {name: np.asarray(cells, np.intp) for name, (cells, is_seen) in found.items() if is_seen}
 
 
-def measure(prepared: Prepared, cells: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def trait_coordinates(names: Iterable[str]) -> dict[str, np.ndarray]:
+    """The coordinates of what `measure` gives, for the result variables so named."""
+    coordinates = {
+        "trait": np.array(TRAITS, dtype=object),
+        "value_level": VALUE_LEVELS,
+        "day_hour": np.arange(CALENDAR_SIZES["day"]),
+        "week_hour": np.arange(CALENDAR_SIZES["week"]),
+        "year_month": np.arange(CALENDAR_SIZES["year"]) + 1,
+    }
+    dims = {dim for name in names for dim in VARIABLES[name].dims}
+    return {dim: values for dim, values in coordinates.items() if dim in dims}
+
+
+def measure(
+    prepared: Prepared, cells: dict[str, np.ndarray], n_moments: int = _MOST_MOMENTS
+) -> dict[str, np.ndarray]:
     """Arrays along (series, variable, …). `irregular` is what the calendar leaves, for `comovement`."""
     n_series, n_variables, length = prepared.values.shape
     # At random, as every n-th step might always be the same hour.
-    moments = np.sort(np.random.default_rng(0).permutation(length)[:_MOST_MOMENTS])
+    moments = np.sort(np.random.default_rng(0).permutation(length)[:n_moments])
     widths = {"trait": len(TRAITS), "quantile": len(VALUE_LEVELS), "irregular": len(moments)}
     widths |= {name: CALENDAR_SIZES[name] for name in cells}
     widths |= {"link": n_variables, "change_link": n_variables}
@@ -79,8 +98,8 @@ def measure(prepared: Prepared, cells: dict[str, np.ndarray]) -> dict[str, np.nd
             found["quantile"][at] = quantiles
             found["trait"][at] = [traits.get(name, np.nan) for name in TRAITS]
         if n_variables > 1:
-            found["link"][series] = _correlations(standard)
-            found["change_link"][series] = _correlations(np.diff(standard))
+            found["link"][series] = correlations(standard)
+            found["change_link"][series] = correlations(np.diff(standard))
     return found
 
 
@@ -180,27 +199,15 @@ def _strongest_cycle(lags: np.ndarray, correlations: np.ndarray) -> tuple[float,
     return lags[best], min(1.0, heights[best])
 
 
-def _correlations(rows: np.ndarray) -> np.ndarray:
-    """Pearson's, of each pair of rows over the steps at which both are observed."""
-    is_seen = rows == rows
-    seen, values = is_seen.astype(np.float32), np.where(is_seen, rows, np.float32(0))
-    pairs = seen @ seen.T
-    pairs[pairs < _FEWEST_PAIRS] = np.nan
-    means = values @ seen.T / pairs
-    variances = values**2 @ seen.T / pairs - means**2
-    variances[variances < 1e-10] = np.nan
-    return np.clip((values @ values.T / pairs - means * means.T) / np.sqrt(variances * variances.T), -1, 1)
-
-
 def comovement(irregular: np.ndarray, clusters: np.ndarray) -> np.ndarray:
     """(series, variable, 2): the traits `with_own` and `with_nearest`, given each series' cluster."""
     found = np.full((*irregular.shape[:2], 2), np.nan)
     belongs = clusters[:, None] == np.unique(clusters)
     for variable in range(irregular.shape[1]):
-        correlations = _correlations(irregular[:, variable])
-        np.fill_diagonal(correlations, np.nan)
-        counts = np.isfinite(correlations).astype(float) @ belongs
-        means = np.nan_to_num(correlations) @ belongs / np.where(counts, counts, np.nan)
+        pairs = correlations(irregular[:, variable])
+        np.fill_diagonal(pairs, np.nan)
+        counts = np.isfinite(pairs).astype(float) @ belongs
+        means = np.nan_to_num(pairs) @ belongs / np.where(counts, counts, np.nan)
         found[:, variable, 0] = means[belongs]
         found[:, variable, 1] = np.fmax.reduce(np.where(belongs, np.nan, means), axis=1)
     return found

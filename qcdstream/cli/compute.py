@@ -7,9 +7,10 @@ import typer
 import qcdstream as qs
 from qcdstream.cli import compiling, text
 from qcdstream.cli.flags import flags_of
-from qcdstream.cli.results import AsJson, Out, print_summary
+from qcdstream.cli.results import AsJson, Out, Run, print_summary
 from qcdstream.redaction import redact
-from qcdstream.settings.job import AssignSettings, IngestSettings, Settings, TrackSettings
+from qcdstream.settings.discover import DiscoverSettings, RefineSettings
+from qcdstream.settings.job import AssignSettings, IngestSettings, JobSettings, Settings, TrackSettings
 from qcdstream.settings.simulation import ScenarioName, SimulationOptions
 
 _N_LISTED = 5
@@ -20,15 +21,34 @@ DryRun = Annotated[
 ]
 
 
+@flags_of(DiscoverSettings)
+def discover(sources: Sources, as_json: AsJson = False, dry_run: DryRun = False, **options: Any) -> None:
+    """Find the kinds of series in a collection."""
+    _carry_out(_one_or_all(sources), DiscoverSettings.parse(options), as_json, dry_run)
+
+
+@flags_of(RefineSettings)
+def refine(out: Out, run: Run = None, as_json: AsJson = False, **options: Any) -> None:
+    """Fit a result again, with known series or another number of clusters.
+
+    The new run is committed to OUT, unless -o names another place. No source is read.
+    """
+    from qcdstream.pipeline.discover import run_refine
+
+    settings = RefineSettings.parse({"output": out} | options)
+    outcome = run_refine(qs.open_result(out, run=run, storage_options=settings.storage_options), settings)
+    print_summary(outcome.result, settings.output, as_json, {"committed": outcome.committed})
+
+
 @flags_of(Settings)
 def cluster(sources: Sources, as_json: AsJson = False, dry_run: DryRun = False, **options: Any) -> None:
-    """Group series by their behaviour."""
+    """Group series by c-means or c-medoids, with every choice open."""
     _carry_out(_one_or_all(sources), Settings.parse(options), as_json, dry_run)
 
 
-@flags_of(Settings)
+@flags_of(DiscoverSettings, Settings)
 def run(
-    job_file: Annotated[str, typer.Argument(metavar="JOB.toml", help="A source, and options of cluster.")],
+    job_file: Annotated[str, typer.Argument(metavar="JOB.toml", help="A source, a job and its options.")],
     as_json: AsJson = False,
     dry_run: DryRun = False,
     **options: Any,
@@ -39,8 +59,8 @@ def run(
     _carry_out(*read_job(job_file, options), as_json, dry_run)
 
 
-def _carry_out(source: Any, settings: Settings, as_json: bool, dry_run: bool) -> None:
-    from qcdstream.pipeline.cluster import plan_job, run_job
+def _carry_out(source: Any, settings: JobSettings, as_json: bool, dry_run: bool) -> None:
+    from qcdstream.pipeline.job import plan_job, run_job
 
     if dry_run:
         plan = plan_job(source, settings)
@@ -132,4 +152,4 @@ def _one_or_all(sources: list[str]) -> str | list[str]:
     return sources[0] if len(sources) == 1 else sources
 
 
-COMMANDS = (cluster, run, assign, track, stability, ingest, simulate, compiling.compile)
+COMMANDS = (discover, refine, run, cluster, assign, track, stability, ingest, simulate, compiling.compile)

@@ -12,15 +12,16 @@ from typer.core import TyperCommand
 
 from qcdstream.errors import InputError
 from qcdstream.settings.base import Options, choices
+from qcdstream.settings.discover import DiscoverOptions, KindOptions
 from qcdstream.settings.fit import FitOptions, PartitionOptions
 from qcdstream.settings.input import InputOptions
 from qcdstream.settings.job import ExecutionOptions
 
-_PANELS: dict[str, type[Options]] = {
-    "Clustering": PartitionOptions,
-    "Features": FitOptions,
-    "Input": InputOptions,
-    "Execution": ExecutionOptions,
+_PANELS: dict[str, tuple[type[Options], ...]] = {
+    "Clustering": (KindOptions, PartitionOptions),
+    "Features": (DiscoverOptions, FitOptions),
+    "Input": (InputOptions,),
+    "Execution": (ExecutionOptions,),
 }
 
 Command = Callable[..., None]
@@ -52,13 +53,14 @@ class GroupedHelp(TyperCommand):
                     formatter.write_dl(records, col_max=26)
 
 
-def flags_of(model: type[Options], *, only: tuple[str, ...] = ()) -> Callable[[Command], Command]:
+def flags_of(*models: type[Options], only: tuple[str, ...] = ()) -> Callable[[Command], Command]:
     """Give a command a flag for each field. Its `**options` receives the ones that the user gave, as text."""
 
     def decorate(command: Command) -> Command:
         signature = inspect.signature(command)
         own = [item for item in signature.parameters.values() if item.kind is not item.VAR_KEYWORD]
-        names = [name for name in only or model.model_fields if name not in signature.parameters]
+        fields = {name: field for model in reversed(models) for name, field in model.model_fields.items()}
+        names = [name for name in only or fields if name not in signature.parameters]
 
         @functools.wraps(command)
         def with_flags(**values: Any) -> None:
@@ -67,7 +69,7 @@ def flags_of(model: type[Options], *, only: tuple[str, ...] = ()) -> Callable[[C
                 given["storage_options"] = _json_object(given["storage_options"])
             command(**given)
 
-        added = [_flag(name, model.model_fields[name]) for name in names]
+        added = [_flag(name, fields[name]) for name in names]
         with_flags.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
         with_flags.__annotations__ = {item.name: item.annotation for item in own + added}
         return with_flags
@@ -76,7 +78,10 @@ def flags_of(model: type[Options], *, only: tuple[str, ...] = ()) -> Callable[[C
 
 
 def _panel(name: str) -> str:
-    return next((title for title, group in _PANELS.items() if name in group.model_fields), "Options")
+    return next(
+        (title for title, groups in _PANELS.items() for group in groups if name in group.model_fields),
+        "Options",
+    )
 
 
 def _flag(name: str, field: FieldInfo) -> inspect.Parameter:

@@ -41,6 +41,9 @@ def show(
     outliers: Annotated[bool, typer.Option("--outliers", help="List the most outlying series.")] = False,
     series_id: Annotated[str | None, typer.Option("--series", help="Show the series with this id.")] = None,
     explain: Annotated[bool, typer.Option("--explain", help="Say what sets each cluster apart.")] = False,
+    to_label: Annotated[
+        bool, typer.Option("--to-label", help="List the series whose names would teach most.")
+    ] = False,
     cutoff: Annotated[
         float | None, typer.Option(help="Membership cut-off for --cluster and --ambiguous.")
     ] = None,
@@ -51,10 +54,22 @@ def show(
 ) -> None:
     """Summarise or query a result."""
     if (
-        sum([cluster is not None, ambiguous, similar is not None, outliers, series_id is not None, explain])
+        sum(
+            [
+                cluster is not None,
+                ambiguous,
+                similar is not None,
+                outliers,
+                series_id is not None,
+                explain,
+                to_label,
+            ]
+        )
         > 1
     ):
-        raise InputError("Give one of --cluster, --ambiguous, --similar, --outliers, --series and --explain.")
+        raise InputError(
+            "Give one of --cluster, --ambiguous, --similar, --outliers, --series, --explain and --to-label."
+        )
     if cutoff is not None and cluster is None and not ambiguous:
         raise InputError("--cutoff goes with --cluster or --ambiguous.")
     result = qs.open_result(out, run=run, **storage)
@@ -72,6 +87,8 @@ def show(
         if not matches.any():
             raise InputError(f"The result has no series {series_id!r}.")
         _print_series(result.isel(series=matches), limit, as_json)
+    elif to_label:
+        _print_series(result.qcd.to_label(limit), limit, as_json)
     elif explain:
         _print_explanation(qs.explain(result), as_json)
     else:

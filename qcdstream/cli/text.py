@@ -4,6 +4,8 @@ import json
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+_MOST_VARIABLES = 6
+
 
 def as_json(value: Any) -> str:
     return json.dumps(value, indent=2, ensure_ascii=False, default=str)
@@ -38,9 +40,10 @@ def frame_table(frame: Any) -> str:
 
 def summary_text(summary: dict[str, Any], cutoff: float) -> str:
     method = "views" if summary["view_share"] else summary["method"]
+    how = f"{method}, {summary['algorithm']}, fuzziness {summary['fuzziness']:g}"
     paragraphs = [
         f"{summary['n_used']:,} of {summary['n_series']:,} series in {summary['n_clusters']} clusters "
-        f"({method}, {summary['algorithm']}, fuzziness {summary['fuzziness']:g})",
+        f"({'recipe {recipe}'.format(**summary) if 'recipe' in summary else how})",
         table(list(summary["clusters"][0]), (item.values() for item in summary["clusters"])),
     ]
     if left_out := summary["left_out"]:
@@ -60,6 +63,8 @@ def summary_text(summary: dict[str, Any], cutoff: float) -> str:
         paragraphs.append(
             "What separates them: " + ", ".join(f"{name} {shares[name]:.0%}" for name in ranked)
         )
+    if "recipe" in summary:
+        paragraphs += _of_discover(summary)
     if shown := summary["most_ambiguous"]:
         paragraphs.append(
             f"Most ambiguous, of {summary['n_ambiguous']:,} with no membership above {cutoff}:\n"
@@ -72,8 +77,8 @@ def summary_text(summary: dict[str, Any], cutoff: float) -> str:
         paragraphs.append(f"No series is ambiguous: each has a membership above {cutoff}.")
     if not shares and 2 * summary["n_ambiguous"] > summary["n_used"]:
         paragraphs.append(
-            "Most series are ambiguous. Try --views all, which also compares how they change, when they are busy, "
-            "how spiky they are and what they move with."
+            "Most series are ambiguous. Try `qcdstream discover`, or --views all, which also compares how they "
+            "change, when they are busy, how spiky they are and what they move with."
         )
     if summary.get("committed") is False and summary["output"]:
         paragraphs.append("Nothing has changed, so nothing was committed.")
@@ -85,13 +90,44 @@ def summary_text(summary: dict[str, Any], cutoff: float) -> str:
     return "\n\n".join(paragraphs)
 
 
+def _of_discover(summary: dict[str, Any]) -> list[str]:
+    paragraphs, shares = [], summary["variable_share"]
+    if len(shares) > 1:
+        ranked = sorted(shares, key=shares.get, reverse=True)[:_MOST_VARIABLES]
+        paragraphs.append(
+            "By variable: " + ", ".join(f"{printable(name)} {shares[name]:.0%}" for name in ranked)
+        )
+    if known := summary["known"]:
+        lines = [f"Known series: {known['n_known']:,}. "]
+        if known["accuracy"] is None:
+            lines[0] += "To estimate the accuracy, name a second series of each kind."
+        else:
+            lines[0] += (
+                "Left out in turn, {accuracy:.0%} get their own name "
+                "(90% interval: {accuracy_low:.0%} to {accuracy_high:.0%}).".format(**known)
+            )
+        if known["n_unfamiliar"]:
+            lines.append(
+                f"Series that resemble no known kind: {known['n_unfamiliar']:,}. is_unfamiliar marks them."
+            )
+        paragraphs.append("\n".join(lines))
+    elif others := [str(count) for count in summary["good_counts"] if count != summary["n_clusters"]]:
+        paragraphs.append(
+            f"Other good numbers of clusters: {', '.join(others)}. `qcdstream refine` tries one."
+        )
+    return paragraphs
+
+
 def trust_text(trust: dict[str, Any], n_placed: int) -> str:
     rows = (["" if value is None else value for value in row.values()] for row in trust["cluster_trust"])
     lines = [
         trust["verdict_sentence"],
         table(["cluster", "stability", "overlap"], rows),
-        f"{trust['n_confident']:,} of {n_placed:,} series keep their label with a confidence of 0.95 or more.",
     ]
+    if trust["n_confident"] is not None:
+        lines.append(
+            f"{trust['n_confident']:,} of {n_placed:,} series keep their label with a confidence of 0.95 or more."
+        )
     if (moved := trust["really_moved"]) is not None:
         more = ", …" * (moved["count"] > len(moved["first"]))
         named = ", ".join(map(printable, moved["first"])) + more

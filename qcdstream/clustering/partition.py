@@ -1,6 +1,7 @@
-"""Points, the rule that weighs them, and a fitted partition."""
+"""Points, what every fitted model offers, and the partition of c-means and c-medoids."""
 
 import json
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -40,6 +41,30 @@ class Points:
         return float(np.sqrt(self.coordinates.var(axis=0).sum()))
 
 
+class FuzzyModel(ABC):
+    """A fit that gives memberships to any point. Nothing that places series asks which kind it has."""
+
+    centers: np.ndarray  # (cluster, dimension)
+
+    @property
+    @abstractmethod
+    def attributes(self) -> dict[str, Any]:
+        """Its part of a result's attributes."""
+
+    @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Its result variables."""
+        return {"center": self.centers}
+
+    @abstractmethod
+    def memberships(self, points: Points) -> np.ndarray:
+        """(point, cluster). Rows sum to 1."""
+
+    @abstractmethod
+    def describe(self, points: Points) -> dict[str, np.ndarray]:
+        """Each result variable that follows from a point's position."""
+
+
 class Rule(NamedTuple):
     """How distances become memberships and weights. The defaults give the plain fit."""
 
@@ -51,7 +76,7 @@ class Rule(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Partition:
+class Partition(FuzzyModel):
     centers: np.ndarray
     rule: Rule
     objective: float = np.nan
@@ -89,7 +114,6 @@ class Partition:
         )
 
     def describe(self, points: Points) -> dict[str, np.ndarray]:
-        """Each result variable that follows from a point's position."""
         described = {
             "membership": self.memberships(points),
             "outlier_score": self.distances(points) / self.typical_distance,

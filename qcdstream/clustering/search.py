@@ -1,6 +1,7 @@
 """The paper's choice of the number of clusters and the fuzziness, by four validity indices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Search:
     n_clusters: list[int]
     fuzziness: list[float]
     indices: np.ndarray  # (n_clusters, fuzziness, index): the least over the starts
+    is_allowed: np.ndarray  # (n_clusters, fuzziness)
 
     @property
     def combined(self) -> np.ndarray:
@@ -51,8 +53,17 @@ class Search:
 
     @property
     def best(self) -> tuple[int, float]:
-        row, column = divmod(int(np.nan_to_num(self.combined, nan=np.inf).argmin()), len(self.fuzziness))
+        scores = np.nan_to_num(self.combined, nan=np.inf)
+        if np.isfinite(scores[self.is_allowed]).any():
+            scores[~self.is_allowed] = np.inf
+        row, column = divmod(int(scores.argmin()), len(self.fuzziness))
         return self.n_clusters[row], self.fuzziness[column]
+
+    def limited_to(self, n_kinds: int | None) -> Self:
+        """With no more clusters than there are clear kinds. The indices reward slicing a large kind."""
+        if n_kinds is None or n_kinds not in self.n_clusters or self.best[0] <= n_kinds:
+            return self
+        return replace(self, is_allowed=self.is_allowed & (np.array(self.n_clusters) == n_kinds)[:, None])
 
 
 def cluster_counts(options: PartitionOptions, n_points: int) -> list[int]:
@@ -66,20 +77,23 @@ def search(runner: Runner, sample: Handle, n_points: int, options: PartitionOpti
     counts = cluster_counts(options, n_points)
     exponents = _AUTO_FUZZINESS if options.fuzziness == "auto" else np.unique(options.fuzziness).tolist()
     rows = [runner.task(_indices, sample, count, exponents, len(counts), options) for count in counts]
-    return Search(counts, exponents, np.array(runner.gather(rows)))
+    indices, is_filled = map(np.array, zip(*runner.gather(rows), strict=True))
+    return Search(counts, exponents, indices, is_filled)
 
 
 def _indices(
     sample: Points, n_clusters: int, exponents: list[float], n_rows: int, options: PartitionOptions
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each exponent, the indices, and whether the best fit leaves no cluster empty."""
     points = in_canonical_order(sample[:_MOST_POINTS])
     affordable = _START_BUDGET // (len(points) * n_rows * len(exponents))
     centers = starts(points, n_clusters, options.n_init or int(np.clip(affordable, 4, 100)), options.seed)
-    least = []
+    least, is_filled = [], []
     for fuzziness in exponents:
         fits = rough_fits(points, centers, rule_for(points, fuzziness, options), options)
         least.append(np.fmin.reduce([validity(points, fit) for fit in fits]))
-    return np.array(least)
+        is_filled.append(len(np.unique(fits[0].memberships(points).argmax(axis=1))) == n_clusters)
+    return np.array(least), np.array(is_filled)
 
 
 def validity(points: Points, partition: Partition) -> np.ndarray:

@@ -8,14 +8,17 @@ import numpy as np
 from qcdstream.execution.blocks import add
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features import lagged
-from qcdstream.features.method import Encoded, Lesson, Method
+from qcdstream.features.method import Encoded, Method, Training
+from qcdstream.pca.fit import components_of, largest_variance
 
 # Features that together hold this share of the weighted variance are not worth computing.
 _NEGLIGIBLE_SHARE = 1e-4
+_MOST_SEARCH_COMPONENTS = 10
 
 
 class Adaptive(Method):
     is_quantile_based = True
+    searches_first = True
 
     @property
     def learns(self) -> tuple[str, ...]:
@@ -38,12 +41,12 @@ class Adaptive(Method):
     def default_components(self, n_series: int, n_clusters: int) -> int:
         return max(2, n_clusters - 1)
 
-    def learn(self, runner: Runner, lesson: Lesson) -> Handle:
+    def learn(self, runner: Runner, training: Training) -> Handle:
         shared = runner.share(self)
         evidence = runner.reduce(
-            add, [runner.task(Adaptive._evidence, shared, part) for part in lesson.parts]
+            add, [runner.task(Adaptive._evidence, shared, part) for part in training.parts]
         )
-        return runner.task(Adaptive._learned, shared, evidence, runner.task(len, lesson.whole))
+        return runner.task(Adaptive._learned, shared, evidence, runner.task(len, training.whole))
 
     def _evidence(self, part: Encoded) -> lagged.LagEvidence:
         return lagged.LagEvidence.of(part.rows, self.n_variables, self.lags)
@@ -58,6 +61,16 @@ class Adaptive(Method):
     def noise_features(self, block: Encoded) -> np.ndarray:
         """The same features of the noise copy."""
         return self._weighted(block, lagged.noise)
+
+    def search_space(self, sample: Encoded, n_components: int | None) -> np.ndarray:
+        """By default, on the components that rise above noise."""
+        sample = sample.affordable(self.n_features, 32, 1000)
+        features = self.features(sample)
+        components = components_of(features, n_components or _MOST_SEARCH_COMPONENTS, tolerance=1e-3)
+        if n_components is None:
+            floor = 2 * largest_variance(self.noise_features(sample))
+            n_components = max(2, int(np.count_nonzero(components.variances > floor)))
+        return components.project(features)[0][:, :n_components]
 
     def _weighted(self, block: Encoded, measure: Callable[..., np.ndarray]) -> np.ndarray:
         weight, fallback = (self.state[name].reshape(len(self.lags), -1) for name in self.learns)

@@ -15,7 +15,7 @@ from qcdstream.features.rivals.vpca import Vpca
 from qcdstream.features.rivals.wavelet import Wavelet
 from qcdstream.features.views.joining import Views
 from qcdstream.features.views.measures import VIEWS
-from qcdstream.features.views.timeline import Timeline
+from qcdstream.features.views.timeline import Timeline, need_cycles
 from qcdstream.settings.fit import FeatureOptions
 
 MAX_COVARIANCES = 1_000_000
@@ -52,7 +52,7 @@ def method_for(
             "Use method 'adaptive', 'paper' or 'correlation'."
         )
     size = len(method.lags) * method.n_rows**2
-    if size > MAX_COVARIANCES:
+    if size > MAX_COVARIANCES and (not method.names or {"dynamics", "changes"} & set(method.names)):
         raise InputError(
             f"{n_variables} variables, {len(options.levels)} levels and {len(method.lags)} lags give {size:,} "
             f"features ({size * 4 / 2**20:,.1f} MiB a series), over the limit of {MAX_COVARIANCES:,}. Features grow "
@@ -66,10 +66,6 @@ def method_for(
 def _possible_views(wanted: str | Sequence[str], timeline: Timeline) -> list[str]:
     if wanted == "all":
         return [name for name in VIEWS if name != "calendar" or timeline.cycles]
-    if "calendar" in wanted and not timeline.cycles:
-        lack = "these times hold no such cycle twice" if timeline.has_dates else "these series have no dates"
-        raise InputError(
-            f"The view 'calendar' compares days, weeks or years, and {lack}. Give a longer record with dates, "
-            "or leave that view out."
-        )
+    if "calendar" in wanted:
+        need_cycles(timeline)
     return list(wanted)

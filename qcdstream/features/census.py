@@ -51,11 +51,18 @@ class Census:
     def variables_used(self) -> np.ndarray:
         return (self.faults == Status.ok) & (self.status == Status.ok)[:, None]
 
-    def warnings(self, options: FeatureOptions, variables: Sequence[str], what: str = "series") -> list[str]:
-        """What preparation did that the user may not expect."""
+    def warnings(
+        self,
+        options: FeatureOptions,
+        variables: Sequence[str],
+        what: str = "series",
+        *,
+        has_options: bool = True,
+    ) -> list[str]:
+        """What preparation did that the user may not expect. `has_options` says whether the job takes min_coverage."""
         counts, is_ok = self.counts, self.status == Status.ok
-        messages = [] if is_ok.all() else [self._left_out(options, variables, what)]
-        if (is_partial := is_ok & self.faults.any(axis=1)).any():
+        messages = [] if is_ok.all() else [self._left_out(options, variables, what, has_options)]
+        if (is_partial := is_ok & (self.faults > 0).any(axis=1)).any():
             messages.append(
                 f"Placed {is_partial.sum():,} of {len(is_ok):,} {what} without some of their variables: "
                 f"{faults_in_words(self.faults[is_partial], variables)}. variable_used says which each had."
@@ -79,7 +86,9 @@ class Census:
             )
         return messages
 
-    def _left_out(self, options: FeatureOptions, variables: Sequence[str], what: str) -> str:
+    def _left_out(
+        self, options: FeatureOptions, variables: Sequence[str], what: str, has_options: bool
+    ) -> str:
         _, n_sparse, n_constant = np.bincount(self.status, minlength=len(Status))
         faults = self.faults[self.status != Status.ok]
         reasons = [f"{n_sparse:,} with too few observations"] * bool(n_sparse)
@@ -88,7 +97,10 @@ class Census:
             f"Left out {len(faults):,} of {len(self.status):,} {what}: {' and '.join(reasons)}. "
             f"At fault: {faults_in_words(faults, variables)}."
         )
-        if n_sparse:
+        if n_sparse and not has_options:
+            share = f"{100 * options.min_coverage:.2g}%"
+            message += f" To show a habit, a variable needs {MIN_OBSERVATIONS} values, and {share} of the time steps."
+        elif n_sparse:
             message += (
                 f" A variable needs {MIN_OBSERVATIONS} values, and {options.min_coverage:.0%} of the time steps; "
                 "min_coverage sets that share."

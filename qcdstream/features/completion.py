@@ -5,7 +5,7 @@ taken as jointly Gaussian, as the whole series show them, and each missing featu
 ridge regression from the features at hand, solved for whatever pattern a series happens to have.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass
 from typing import Self
 
@@ -14,10 +14,11 @@ import numpy as np
 from qcdstream.features.method import Encoded, Method
 from qcdstream.jit import entry
 from qcdstream.pca.fit import components_of
+from qcdstream.pca.matrix import Components
+from qcdstream.pca.randomized import by_subspace_iteration
 
 N_AXES = 10
 STATE = ("completion_mean", "completion_loading", "completion_variance")
-_MATRIX_BYTES = 2**26
 _FEWEST_LEARNED = 150
 _TOLERANCE = 0.01
 _LEAST_NOISE = 1e-3  # of the largest variance
@@ -27,12 +28,12 @@ _FLAT = 1e-5  # of the largest feature: what varies less is single-precision rou
 
 def affordable(sample: Encoded, width: int) -> Encoded:
     """As much of the sample as fits in memory with `width` features a series."""
-    return sample[: max(_FEWEST_LEARNED, _MATRIX_BYTES // (4 * width))]
+    return sample.affordable(width, _FEWEST_LEARNED)
 
 
 @dataclass(frozen=True)
-class Glimpse:
-    """What some series show along a set of axes."""
+class Projection:
+    """Some series on a set of axes, and how much of the axes their missing features hide."""
 
     scores: np.ndarray  # (series, axis), with missing features at the mean
     hidden: np.ndarray  # (series, axis, axis): the inner products of the axes over the missing features
@@ -50,13 +51,26 @@ class PrincipalAxes:
     @classmethod
     def of(cls, rows: np.ndarray) -> Self:
         """`rows` may have NaN."""
-        defined = ~np.isnan(rows)
-        total = np.where(defined, rows, 0).sum(axis=0, dtype=np.float64)
-        mean = (total / np.maximum(defined.sum(axis=0), 1)).astype(np.float32)
-        centred = np.where(defined, rows - mean, 0).astype(np.float32, copy=False)
+        return cls._by(lambda centred: components_of(centred, N_AXES + 1, _TOLERANCE), rows)
+
+    @classmethod
+    def quickly(cls, rows: np.ndarray) -> Self:
+        """The same in a fixed number of passes, which leaves axes of nearly equal variance mixed."""
+        return cls._by(lambda centred: by_subspace_iteration(centred, N_AXES + 1), rows)
+
+    @classmethod
+    def _by(cls, find: Callable[[np.ndarray], Components], rows: np.ndarray) -> Self:
+        undefined = np.isnan(rows)
+        n_undefined = undefined.sum(axis=0) if undefined.any() else 0
+        total = (np.where(undefined, 0, rows) if np.any(n_undefined) else rows).sum(axis=0, dtype=np.float64)
+        mean = (total / np.maximum(len(rows) - n_undefined, 1)).astype(np.float32)
+        centred = (rows - mean).astype(np.float32, copy=False)
+        if np.any(n_undefined):
+            np.putmask(centred, undefined, 0)
+        largest = max(centred.max(initial=0), -centred.min(initial=0))
         loadings, variances = np.zeros((N_AXES + 1, rows.shape[1]), np.float32), np.zeros(N_AXES + 1)
-        if len(rows) > 1 and np.abs(centred).max(initial=0) > _FLAT * np.abs(mean).max(initial=0):
-            found = components_of(centred, N_AXES + 1, _TOLERANCE)
+        if len(rows) > 1 and largest > _FLAT * np.abs(mean).max(initial=0):
+            found = find(centred)
             count = np.count_nonzero(found.variances > _ROUNDING * found.variances[0])
             loadings[:count], variances[:count] = found.loadings[:count], found.variances[:count]
         return cls(mean, loadings[:N_AXES], variances)
@@ -66,12 +80,12 @@ class PrincipalAxes:
         """Features' errors are far from independent, so their variance is taken along the worst direction."""
         return float(max(self.variances[-1], _LEAST_NOISE * self.variances[0])) or 1.0
 
-    def see(self, rows: np.ndarray) -> Glimpse:
+    def project(self, rows: np.ndarray) -> Projection:
         centred = (rows - self.mean).astype(np.float32, order="C", copy=False)
         hidden = _take_out_gaps(centred, self.loadings)
         scores = (centred @ self.loadings.T).astype(np.float64)
         squares = np.vecdot(centred, centred) - np.vecdot(scores, scores)
-        return Glimpse(scores, hidden, np.sqrt(np.maximum(squares, 0)))
+        return Projection(scores, hidden, np.sqrt(np.maximum(squares, 0)))
 
 
 def _plain_take_out_gaps(centred: np.ndarray, loadings: np.ndarray) -> np.ndarray:
@@ -111,12 +125,12 @@ def score_covariance(scores: np.ndarray) -> np.ndarray:
 
 
 def expected_scores(
-    axes: Sequence[PrincipalAxes], glimpses: Sequence[Glimpse], covariance: np.ndarray
+    axes: Sequence[PrincipalAxes], projections: Sequence[Projection], covariance: np.ndarray
 ) -> np.ndarray:
     """(series, set, axis): the mean of the true scores, given the features at hand in all the sets."""
-    n_series, size = len(glimpses[0].scores), len(covariance)
+    n_series, size = len(projections[0].scores), len(covariance)
     information, evidence = np.zeros((n_series, size, size)), np.empty((n_series, size, 1))
-    for index, (each, seen) in enumerate(zip(axes, glimpses, strict=True)):
+    for index, (each, seen) in enumerate(zip(axes, projections, strict=True)):
         own = slice(index * N_AXES, (index + 1) * N_AXES)
         information[:, own, own] = (np.diag(each.variances[:N_AXES] > 0) - seen.hidden) / each.noise
         evidence[:, own, 0] = seen.scores / each.noise
@@ -125,20 +139,21 @@ def expected_scores(
 
 
 def completed_scores(
-    axes: Sequence[PrincipalAxes], glimpses: Sequence[Glimpse], covariance: np.ndarray
+    axes: Sequence[PrincipalAxes], projections: Sequence[Projection], covariance: np.ndarray
 ) -> np.ndarray:
     """(series, set, axis): the scores once each missing feature has its expected value."""
-    scores = np.stack([seen.scores for seen in glimpses], axis=1)
-    hidden = np.stack([seen.hidden for seen in glimpses], axis=1)
+    scores = np.stack([seen.scores for seen in projections], axis=1)
+    hidden = np.stack([seen.hidden for seen in projections], axis=1)
     if (lacking := hidden.any(axis=(1, 2, 3))).any():
         those = [
-            Glimpse(seen.scores[lacking], seen.hidden[lacking], seen.residual[lacking]) for seen in glimpses
+            Projection(seen.scores[lacking], seen.hidden[lacking], seen.residual[lacking])
+            for seen in projections
         ]
         scores[lacking] += (hidden[lacking] @ expected_scores(axes, those, covariance)[..., None])[..., 0]
     return scores
 
 
-def _doubt(axes: PrincipalAxes, seen: Glimpse) -> np.ndarray:
+def _doubt(axes: PrincipalAxes, seen: Projection) -> np.ndarray:
     """(series, axis, axis): a square root of the covariance of the true scores, given the features at hand."""
     deviations = np.sqrt(axes.variances[:N_AXES])
     information = (np.diag(deviations > 0) - seen.hidden) / axes.noise
@@ -162,7 +177,7 @@ def completed_features(method: Method, block: Encoded) -> np.ndarray:
         first, second = method.variable_pairs
         missing = ~(has[lacking][:, first] & has[lacking][:, second])
         axes = PrincipalAxes(*(method.state[name] for name in STATE))
-        seen = axes.see(np.where(missing, np.nan, rows[lacking]))
+        seen = axes.project(np.where(missing, np.nan, rows[lacking]))
         scores = expected_scores([axes], [seen], np.diag(axes.variances[:N_AXES]))[:, 0]
         if method.deviates is not None:
             scores += _doubt(axes, seen) @ method.deviates

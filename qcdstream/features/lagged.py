@@ -45,9 +45,29 @@ def noise(rows: np.ndarray, n_variables: int, lags: np.ndarray) -> np.ndarray:
     return np.nan_to_num(with_noise(rows, n_variables, lags)[1], copy=False)
 
 
+def per_deviation(rows: np.ndarray, n_variables: int) -> np.ndarray:
+    """(series, 1, a, b): what turns a covariance into a correlation; 0 for a constant row."""
+    counts = np.bitwise_count(rows).sum(axis=2)
+    observed = counts[:, -n_variables:].repeat(rows.shape[1] // n_variables - 1, axis=1)
+    shares = counts[:, :-n_variables] / np.maximum(observed, 1)
+    deviation = np.sqrt(shares * (1 - shares)).astype(np.float32)
+    inverse = np.divide(1, deviation, out=np.zeros_like(deviation), where=deviation > 0)
+    return inverse[:, None, :, None] * inverse[:, None, None, :]
+
+
 def distinct(lags: np.ndarray, n_rows: int) -> np.ndarray:
     """Which (lag, a, b) are features: at lag 0, (a, b) repeats (b, a) and (a, a) says nothing of dynamics."""
     return (lags > 0)[:, None, None] | np.triu(np.ones((n_rows, n_rows), dtype=bool), k=1)
+
+
+def spaced_lags(longest: int) -> list[int]:
+    """Every lag up to 8, and then two to an octave.
+
+    >>> spaced_lags(50)
+    [1, 2, 3, 4, 5, 6, 7, 8, 11, 16, 23, 32, 45]
+    """
+    lags = [*range(1, 8), *(round(8 * 2 ** (half_octaves / 2)) for half_octaves in range(60))]
+    return [lag for lag in lags if lag <= longest]
 
 
 def batches(rows: np.ndarray, n_lags: int) -> Iterator[slice]:

@@ -11,13 +11,15 @@ from qcdstream.errors import InputError
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.census import Census, Counts
 from qcdstream.features.indicators import indicator_rows
-from qcdstream.features.preparation import Prepared, Status, nearly_always_rising, prepare, status_of
+from qcdstream.features.preparation import IGNORED, Prepared, Status, nearly_always_rising, prepare, status_of
+from qcdstream.features.views.timeline import Timeline
 from qcdstream.jit import expect_values
 from qcdstream.settings.fit import FeatureOptions
 from qcdstream.slices import spans
 
 _CACHE_BYTES = 2**21  # series are encoded a few at a time, so that each step finds them in the cache
 _DEFAULT_MAX_LAG = 48
+_MATRIX_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,10 @@ class Encoded:
 
     def __getitem__(self, which: slice | np.ndarray) -> Self:
         return type(self)(self.rows[which], self.extra[which])
+
+    def affordable(self, n_columns: int, fewest: int, most: int | None = None) -> Self:
+        """As many of the first series as fit in memory with `n_columns` features each."""
+        return self[: int(np.clip(_MATRIX_BYTES // (4 * max(n_columns, 1)), fewest, most))]
 
     def is_whole(self, n_variables: int) -> np.ndarray:
         """Which series have every variable."""
@@ -57,8 +63,8 @@ class Encoded:
 
 
 @dataclass(frozen=True)
-class Lesson:
-    """What a method learns from: a sample of series that have every variable."""
+class Training:
+    """What a method learns from: a sample of series, each with every variable unless the method allows for less."""
 
     whole: Handle
     parts: list[Handle]  # the same in pieces, for tasks to share
@@ -72,6 +78,10 @@ class Method(ABC):
     takes_any_length: ClassVar[bool] = True  # whether features of different lengths can be compared
     is_quantile_based: ClassVar[bool] = False
     completes_itself: ClassVar[bool] = False  # whether its features already allow for missing variables
+    learns_from_whole_series: ClassVar[bool] = True  # only from those that have every variable
+    searches_first: ClassVar[bool] = False  # whether its components depend on the number of clusters
+    # The most series, and bytes, whose readings are kept from the one pass, for checks and examples.
+    probe_limits: ClassVar[tuple[int, int]] = 300, 2**26
 
     def __init__(self, options: FeatureOptions, length: int, n_variables: int) -> None:
         self.options = options
@@ -81,6 +91,7 @@ class Method(ABC):
         listed = options.lags or range(min(_DEFAULT_MAX_LAG, length // 4) + 1)
         self.lags = np.union1d([0], listed).astype(np.int64)
         self.state: dict[str, np.ndarray] = {}
+        self.timeline = Timeline(np.arange(length))  # after the transform. Only views know of time.
         # Where set, a missing variable's features lie this many deviations from their expected values.
         self.deviates: np.ndarray | None = None
 
@@ -103,6 +114,31 @@ class Method(ABC):
         return False
 
     @property
+    def names(self) -> list[str]:
+        """Those of its views. A method with views takes its components from the sample."""
+        return []
+
+    @property
+    def weighted_views(self) -> list[str]:
+        """The views that have a weight, once it has learned."""
+        return []
+
+    @property
+    def idle_views(self) -> list[str]:
+        """Those of them that cannot judge series at this method's times."""
+        return []
+
+    @property
+    def fact_names(self) -> tuple[str, ...]:
+        """The coordinates whose numbers it compares too."""
+        return ()
+
+    @property
+    def ignored_variables(self) -> np.ndarray:
+        """(variable,): those that it treats as if no series had them."""
+        return np.zeros(self.n_variables, bool)
+
+    @property
     def learns(self) -> tuple[str, ...]:
         """The result variables that hold its state."""
         return ()
@@ -120,9 +156,39 @@ class Method(ABC):
     def default_components(self, n_series: int, n_clusters: int) -> int:
         return self.n_features
 
-    def learn(self, runner: Runner, lesson: Lesson) -> Handle:
+    def learn(self, runner: Runner, training: Training) -> Handle:
         """The method with its state."""
         return runner.share(self)
+
+    def shaping_features(self, block: Encoded) -> np.ndarray:
+        """The features from which the components are found."""
+        return self.features(block)
+
+    def search_space(self, sample: Encoded, n_components: int | None) -> np.ndarray:
+        """Scores in which to compare numbers of clusters, for a method that `searches_first`."""
+        raise NotImplementedError
+
+    def view_scores(self, name: str, block: Encoded) -> np.ndarray:
+        """Scores on axes that one view finds in this block alone."""
+        raise NotImplementedError
+
+    def shares(self, offsets: np.ndarray, sizes: np.ndarray) -> dict[str, np.ndarray]:
+        """The result variables that say what separates clusters of these sizes, whose features are `offsets`."""
+        return {}
+
+    def undamped(self) -> Self:
+        """The same method, with far series left as far out as they are."""
+        return self
+
+    def during(self, timeline: Timeline) -> Self:
+        """The same method, for series at other times."""
+        moved = self.with_state(self.state)
+        moved.timeline = timeline
+        return moved
+
+    def with_facts(self, block: Encoded, facts: np.ndarray) -> Encoded:
+        """The block with the user's numbers (series, fact), if the method compares those."""
+        return block
 
     def lenient(self) -> Self:
         """The same method, for series that are known to be usable and are now seen in part."""
@@ -156,7 +222,9 @@ class Method(ABC):
         options = self.options
         prepared = prepare(block, options.transform, options.period)
         faults = prepared.faults(options.min_coverage, options.keep_zero_variables)
-        status = status_of(faults, use_rest=options.missing_variables == "use_rest")
+        is_heeded = ~self.ignored_variables
+        status = status_of(faults[:, is_heeded], use_rest=options.missing_variables == "use_rest")
+        faults[:, ~is_heeded] = IGNORED
         usable = status == Status.ok
         if not self.takes_gaps and (prepared.observed[usable] < prepared.values.shape[2]).any():
             raise InputError(

@@ -25,6 +25,9 @@ class Status(IntEnum):
     constant = 2
 
 
+IGNORED = -1  # in place of the status of a variable that the fit does not use
+
+
 @dataclass(frozen=True)
 class Prepared:
     values: np.ndarray  # (series, variable, time), NaN in gaps

@@ -1,4 +1,4 @@
-"""Whether a collection has any structure beyond noise, and in which space to look for its clusters."""
+"""Whether a collection has any structure beyond noise."""
 
 import numpy as np
 from scipy.special import betaincinv
@@ -6,18 +6,12 @@ from scipy.special import betaincinv
 from qcdstream.execution.runner import Runner
 from qcdstream.features import lagged
 from qcdstream.features.adaptive import Adaptive
-from qcdstream.features.method import Encoded, Lesson, Method
+from qcdstream.features.method import Encoded, Method, Training
 from qcdstream.features.stretches import N_STRETCHES, Halves, standard_ranks
-from qcdstream.features.views.joining import Views
-from qcdstream.features.views.learning import LearnedView
-from qcdstream.features.views.measures import BaseView
-from qcdstream.pca.fit import components_of
+from qcdstream.pca.fit import components_of, largest_variance
 
 _MOST_SERIES = 1000
-_MATRIX_BYTES = 2**26
 _TOLERANCE = 0.05  # on the direction; the variance is far nearer
-_MOST_SEARCH_COMPONENTS = 10
-_SEARCH_COMPONENTS_OF_VIEWS = 4
 _FEWEST_COMPARED, _ENOUGH_COMPARED, _FEW = 6, 12, 40
 _FAIR_RATIO, _CLEAR_RATIO = 1.5, 5.0
 _FALSE_ALARMS = 0.01
@@ -30,7 +24,7 @@ def structure_ratio(sample: Encoded, method: Method) -> float:
     columns = np.flatnonzero(lagged.distinct(method.lags, method.n_rows))
     rows = _affordable(sample, len(columns)).rows
     signal, noise = (
-        _largest_variance(_gaps_at_mean(copy.reshape(len(rows), -1).take(columns, axis=1)))
+        largest_variance(_gaps_at_mean(copy.reshape(len(rows), -1).take(columns, axis=1)))
         for copy in lagged.with_noise(rows, method.n_variables, method.lags)
     )
     return signal / max(noise, 1e-12)
@@ -44,9 +38,7 @@ def shows_structure(method: Method, readings: np.ndarray, ratio: float) -> bool:
     """
     if not method.is_quantile_based:
         return True
-    tested = (
-        method if isinstance(method, Views) else Adaptive(method.options, method.length, method.n_variables)
-    )
+    tested = method if method.names else Adaptive(method.options, method.length, method.n_variables)
     halves = Halves.apart(tested, readings)
     ends, can_compare = (halves.first, halves.second), len(halves) >= _FEWEST_COMPARED
     is_persistent = can_compare and _is_persistent(halves.first, method)
@@ -54,13 +46,12 @@ def shows_structure(method: Method, readings: np.ndarray, ratio: float) -> bool:
         return True
     if not can_compare:
         return False
-    if not isinstance(tested, Views):
+    if not tested.names:
         return _agree([_own_scores(tested, end) for end in ends], _FALSE_ALARMS)
     # Series that wander are at different levels, though one process made them.
     names = [name for name in tested.names if not (is_persistent and name == "level")] or tested.names
     return any(
-        _agree([_view_scores(tested.view(name), end) for end in ends], _FALSE_ALARMS / len(names))
-        for name in names
+        _agree([tested.view_scores(name, end) for end in ends], _FALSE_ALARMS / len(names)) for name in names
     )
 
 
@@ -80,13 +71,8 @@ def _is_persistent(sample: Encoded, method: Method) -> bool:
 
 def _own_scores(method: Method, end: Encoded) -> np.ndarray:
     end = _affordable(end, method.n_features)
-    rows = method.learn(Runner(), Lesson(end, [end], None)).features(end)
+    rows = method.learn(Runner(), Training(end, [end], None)).features(end)
     return components_of(rows, 3, _TOLERANCE).project(rows)[0]
-
-
-def _view_scores(view: BaseView, end: Encoded) -> np.ndarray:
-    learned, rows = LearnedView.of(view, end)
-    return learned.axes.see(rows).scores
 
 
 def _agree(ends: list[np.ndarray], false_alarms: float) -> bool:
@@ -115,22 +101,8 @@ def _orthonormal(columns: np.ndarray) -> np.ndarray:
     return basis[:, lengths > 1e-6 * lengths.max(initial=0)]
 
 
-def search_space(sample: Encoded, method: Adaptive | Views, n_components: int | None) -> np.ndarray:
-    """Scores in which to compare numbers of clusters: by default, on the components that rise above noise."""
-    sample = _affordable(sample, method.n_features)
-    if isinstance(method, Views):
-        features = method.shaping_features(sample)
-        return components_of(features, n_components or _SEARCH_COMPONENTS_OF_VIEWS).project(features)[0]
-    features = method.features(sample)
-    components = components_of(features, n_components or _MOST_SEARCH_COMPONENTS, tolerance=1e-3)
-    if n_components is None:
-        floor = 2 * _largest_variance(method.noise_features(sample))
-        n_components = max(2, int(np.count_nonzero(components.variances > floor)))
-    return components.project(features)[0][:, :n_components]
-
-
 def _affordable(sample: Encoded, n_columns: int) -> Encoded:
-    return sample[: int(np.clip(_MATRIX_BYTES // (4 * max(n_columns, 1)), 32, _MOST_SERIES))]
+    return sample.affordable(n_columns, 32, _MOST_SERIES)
 
 
 def _gaps_at_mean(matrix: np.ndarray) -> np.ndarray:
@@ -140,7 +112,3 @@ def _gaps_at_mean(matrix: np.ndarray) -> np.ndarray:
             matrix, lagged.Moments.of(matrix, np.ones(len(matrix))).mean, where=undefined, casting="same_kind"
         )
     return matrix
-
-
-def _largest_variance(matrix: np.ndarray) -> float:
-    return float(components_of(matrix, 1, _TOLERANCE).variances[0]) if matrix.size else 0.0

@@ -43,3 +43,8 @@ def components_of(rows: np.ndarray, n_components: int, tolerance: float = 1e-6) 
     """The same for a matrix in memory."""
     reader = RowReader(np.asarray, rows.shape[1], rows.nbytes)
     return fit_components(Runner(), BlockMatrix([rows], [len(rows)], reader), n_components, tolerance)
+
+
+def largest_variance(rows: np.ndarray) -> float:
+    # The tolerance is on the direction. The variance is far nearer.
+    return float(components_of(rows, 1, tolerance=0.05).variances[0]) if rows.size else 0.0

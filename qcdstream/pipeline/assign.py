@@ -18,7 +18,7 @@ from qcdstream.settings.keywords import AssignKeywords, TrackKeywords, takes
 from qcdstream.slices import spans
 from qcdstream.timestep import is_dates, parse_step
 
-_TRACKED = ("membership", "label", "status", "outlier_score", "variable_used")
+_TRACKED = ("membership", "label", "status", "outlier_score", "is_unfamiliar", "variable_used")
 
 
 @dataclass(frozen=True)
@@ -129,19 +129,26 @@ def track(
 
 
 def _place_windows(
-    model: Model, values: np.ndarray, block_bytes: int, windows: Windows, timeline: Timeline
+    model: Model,
+    values: np.ndarray,
+    block_bytes: int,
+    facts: np.ndarray,
+    windows: Windows,
+    timeline: Timeline,
 ) -> dict[str, Any]:
     """Each window is placed as a series of its own. They overlap, so only a block's worth is copied at a time."""
     sliding = np.lib.stride_tricks.sliding_window_view(values, windows.length, axis=1).swapaxes(2, 3)
     starts, series = (grid.ravel() for grid in np.meshgrid(windows.starts, range(len(values)), indexing="ij"))
     window_bytes = values.itemsize * values.shape[2] * max(windows.length, model.n_steps)
     # Views know when a window is, so they take one at a time.
-    at_once = len(values) if model.method.options.views else max(1, block_bytes // window_bytes)
+    at_once = len(values) if model.method.names else max(1, block_bytes // window_bytes)
     parts = []
     for span in spans(len(series), at_once):
         times = timeline[starts[span.start] : starts[span.start] + windows.length]
-        parts.append(model.during(times).place(sliding[series[span], starts[span]], block_bytes))
-    flat = {name: np.concatenate([part[name] for part in parts]) for name in _TRACKED}
+        parts.append(
+            model.during(times).place(sliding[series[span], starts[span]], block_bytes, facts[series[span]])
+        )
+    flat = {name: np.concatenate([part[name] for part in parts]) for name in _TRACKED if name in parts[0]}
     placed = {
         name: array.reshape(-1, len(values), *array.shape[1:]).swapaxes(0, 1) for name, array in flat.items()
     }

@@ -1,7 +1,7 @@
 """The one pass over the input, and what is drawn from the encoded blocks: the sample, and the feature matrix."""
 
 import operator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -17,7 +17,7 @@ from qcdstream.features.preparation import Status
 from qcdstream.ids import hashes_of
 from qcdstream.locations import is_local
 from qcdstream.pca.matrix import BlockMatrix, RowReader
-from qcdstream.pipeline.model import feature_reader
+from qcdstream.pipeline.model import facts_of, feature_reader
 from qcdstream.pipeline.plan import Blocking, Plan, keeping
 from qcdstream.pipeline.workspace import Workspace
 from qcdstream.slices import lengths, spans
@@ -27,8 +27,7 @@ _MOST_SAMPLED = 2000
 _FEWEST_SAMPLED = 300  # more than the most clusters
 _SAMPLE_BYTES = 2**27
 _PART_SIZE = 500
-_MOST_PROBED, _FEWEST_PROBED = 300, 16
-_PROBE_BYTES = 2**26
+_FEWEST_PROBED = 16
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,9 @@ class Collection:
     keys: list[str]
     n_reused: int
     hashes: np.ndarray  # of all the ids
-    readings: Handle  # the values of the first few series of the sample that have every variable
+    readings: Handle  # the values of the first few series of the sample from which the method can learn
+    probed: np.ndarray  # the rows of those series
+    notes: list[str] = field(default_factory=list)  # for the user, besides the census
 
     @property
     def usable(self) -> np.ndarray:
@@ -74,7 +75,8 @@ def encode_collection(
         runner.share(plan.method),
         hashes_of(plan.series["series"].variable),
     )
-    n_probed = np.clip(_PROBE_BYTES // (plan.series.nbytes // len(hashes)), _FEWEST_PROBED, _MOST_PROBED)
+    most, n_bytes = plan.method.probe_limits
+    n_probed = np.clip(n_bytes // (plan.series.nbytes // len(hashes)), _FEWEST_PROBED, most)
     probed = first_by_hash(hashes, n_probed)
     rows = rows_within(plan.blocking.spans, probed)
     kept = runner.keep(
@@ -88,10 +90,17 @@ def encode_collection(
         for receipt, handle, size in zip(receipts, kept, sizes, strict=True)
         if size
     ]
+    if plan.method.fact_names:
+        facts = np.split(
+            facts_of(plan.series, plan.method)[census.status == Status.ok], np.cumsum(sizes)[:-1]
+        )
+        pairs = zip(encoded, filter(len, facts), strict=True)
+        encoded = [runner.task(type(plan.method).with_facts, method, *pair) for pair in pairs]
     content = xxhash.xxh3_128()
     for receipt in receipts:
         content.update(receipt.digests)
-    is_whole = census.variables_used[probed].all(axis=1)
+    used = census.variables_used[probed]
+    is_kept = used.all(axis=1) if plan.method.learns_from_whole_series else used.any(axis=1)
     parts = [
         runner.task(getattr, handle, "readings") for handle, own in zip(kept, rows, strict=True) if len(own)
     ]
@@ -103,7 +112,8 @@ def encode_collection(
         [receipt.key for receipt in receipts],
         sum(receipt.reused for receipt in receipts),
         hashes,
-        runner.task(rows_in_order, parts, np.sort(probed).searchsorted(probed[is_whole])),
+        runner.task(rows_in_order, parts, np.sort(probed).searchsorted(probed[is_kept])),
+        probed[is_kept],
     )
 
 
@@ -151,10 +161,13 @@ class Sample:
 
     @classmethod
     def draw(cls, runner: Runner, collection: Collection, method: Method) -> Self:
-        size = int(np.clip(_SAMPLE_BYTES // method.encoded_bytes, _FEWEST_SAMPLED, _MOST_SAMPLED))
-        positions = first_by_hash(collection.hashes[collection.usable], size)
+        positions = first_by_hash(collection.hashes[collection.usable], cls.size_for(method))
         whole = pick(runner, collection.blocks, collection.sizes, positions, Encoded.join)
         return cls(runner.keep_one(whole), positions)
+
+    @staticmethod
+    def size_for(method: Method) -> int:
+        return int(np.clip(_SAMPLE_BYTES // method.encoded_bytes, _FEWEST_SAMPLED, _MOST_SAMPLED))
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -184,7 +197,7 @@ def feature_matrix(
     if way == "stored" and isinstance(runner, ClusterRunner):
         way = "held"  # workers spill to their own disks
     # The components of views come from the sample, so their features are needed only once.
-    is_once = bool(method.options.views)
+    is_once = bool(method.names)
     if is_once or way == "recomputed" or (way == "stored" and not is_local(space.temporary().filesystem)):
         return BlockMatrix(blocks, sizes, reader)
     with stage("Computing the features"):

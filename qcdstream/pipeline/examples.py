@@ -1,14 +1,12 @@
 """Measure some members of each cluster, so that a stored result can say and show what its clusters look like."""
 
 import operator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qcdstream.analysis.traits import (
-    CALENDAR_SIZES,
     TRAITS,
-    VALUE_LEVELS,
     calendar_cells,
     comovement,
     measure,
@@ -16,13 +14,14 @@ from qcdstream.analysis.traits import (
 from qcdstream.clustering.partition import Partition, Points
 from qcdstream.execution.blocks import pick
 from qcdstream.execution.runner import Handle, Runner
+from qcdstream.features.method import Method
 from qcdstream.features.preparation import prepare
-from qcdstream.features.views.joining import Views
 from qcdstream.pipeline.encode import Collection
 from qcdstream.pipeline.fitting import Fitted
-from qcdstream.pipeline.plan import Plan
-from qcdstream.schema import VARIABLES
 from qcdstream.slices import lengths, spans
+
+if TYPE_CHECKING:
+    from qcdstream.pipeline.cluster_plan import ClusterPlan
 
 _MOST_EXAMPLES, _FEWEST_EXAMPLES = 64, 8  # of a cluster
 _MOST_IN_ALL = 1000
@@ -31,11 +30,10 @@ _VALUES_PER_TASK = 2**20
 
 
 def examples(
-    runner: Runner, plan: Plan, source_blocks: list[Handle], collection: Collection, fitted: Fitted
-) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """The result's `example_` variables, and the coordinates of their dimensions."""
+    runner: Runner, plan: "ClusterPlan", source_blocks: list[Handle], collection: Collection, fitted: Fitted
+) -> dict[str, np.ndarray]:
+    """The result's `example_` variables."""
     method, n_clusters = fitted.method, len(fitted.fit.sizes)
-    assert isinstance(method, Views)
     usable, used = np.flatnonzero(collection.usable), collection.census.variables_used
     sampled = usable[fitted.sample.positions]
     labels = runner.run(_labels, fitted.scores.sample, fitted.fit.partition)
@@ -57,16 +55,7 @@ def examples(
         for span in spans(len(own), per_task)
     ]
     clusters = np.concatenate([labels[at_hand[rows]], reread_labels])
-    arrays = runner.run(_by_cluster, parts, clusters, n_clusters)
-    coordinates = {
-        "trait": np.array(TRAITS, dtype=object),
-        "value_level": VALUE_LEVELS,
-        "day_hour": np.arange(CALENDAR_SIZES["day"]),
-        "week_hour": np.arange(CALENDAR_SIZES["week"]),
-        "year_month": np.arange(CALENDAR_SIZES["year"]) + 1,
-    }
-    dims = {dim for name in arrays for dim in VARIABLES[name].dims}
-    return arrays, {dim: values for dim, values in coordinates.items() if dim in dims}
+    return runner.run(_by_cluster, parts, clusters, n_clusters)
 
 
 def _labels(points: Points, partition: Partition) -> np.ndarray:
@@ -94,7 +83,7 @@ def _stack(*parts: np.ndarray) -> np.ndarray:
 
 
 def _measured(
-    values: np.ndarray, used: np.ndarray, method: Views, cells: dict[str, np.ndarray]
+    values: np.ndarray, used: np.ndarray, method: Method, cells: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
     prepared = prepare(values, method.options.transform, method.options.period)
     return measure(prepared.only(np.ones(len(used), bool), used), cells)

@@ -1,34 +1,49 @@
 """From encoded blocks to a partition: learn the features, choose C and m, find the components, cluster."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qcdstream.clustering.fit import POINTS_PER_BLOCK, Fit, fit_partition
-from qcdstream.clustering.partition import Points
+from qcdstream.clustering.partition import Partition, Points
 from qcdstream.clustering.robust import inliers
 from qcdstream.clustering.search import Search, cluster_counts, search
 from qcdstream.errors import InputError
 from qcdstream.execution.blocks import pick, recut
 from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner
-from qcdstream.features.adaptive import Adaptive
 from qcdstream.features.census import faults_in_words
 from qcdstream.features.completion import needs_completion, with_completion
-from qcdstream.features.method import Lesson, Method
-from qcdstream.features.structure import search_space, shows_structure, structure_ratio
-from qcdstream.features.views.joining import Views
+from qcdstream.features.method import Method, Training
+from qcdstream.features.structure import shows_structure, structure_ratio
 from qcdstream.pca.exact import centred_gram
 from qcdstream.pca.fit import fit_components
 from qcdstream.pca.matrix import BlockMatrix, Components
-from qcdstream.pipeline.artefacts import clusters_drawn_by_gaps, warning_of_gaps
+from qcdstream.pipeline.artefacts import (
+    clear_kinds,
+    clusters_drawn_by_gaps,
+    natural_count,
+    passed_over_kind,
+    warning_of_gaps,
+)
 from qcdstream.pipeline.encode import Collection, Sample, feature_matrix
 from qcdstream.pipeline.model import Model, feature_reader, project
-from qcdstream.pipeline.plan import Plan
 from qcdstream.pipeline.workspace import Workspace
 from qcdstream.slices import spans
 
+if TYPE_CHECKING:
+    from qcdstream.pipeline.cluster_plan import ClusterPlan
+
 _FEWEST_WHOLE = 5
+
+
+class RareVariablesError(Exception):
+    """The job can go on with fewer variables. The message is the warning that says so."""
+
+    def __init__(self, message: str, kept: list[str]) -> None:
+        super().__init__(message)
+        self.kept = kept
 
 
 @dataclass(frozen=True)
@@ -52,6 +67,7 @@ class Fitted:
     structure_ratio: float
     has_structure: bool
     drawn_by_gaps: list[int]
+    missed_share: float | None  # that of a small clear kind which has no cluster
 
     @property
     def warnings(self) -> list[str]:
@@ -62,6 +78,11 @@ class Fitted:
                 "The collection shows no structure beyond noise: what sets series apart in one part of the record "
                 f"does not show in the rest, so the clusters may be arbitrary. Try {remedy} or longer series."
             )
+        if self.missed_share:
+            warnings.append(
+                f"A small kind of series, about {self.missed_share:.0%} of them, stands clearly apart and has no "
+                "cluster of its own: c-means prefers clusters of like size. Use discover, which finds kinds of any size."
+            )
         if self.drawn_by_gaps:
             warnings.append(warning_of_gaps(self.drawn_by_gaps))
         if not self.scores.converged:
@@ -71,7 +92,7 @@ class Fitted:
         return warnings + self.fit.warnings
 
 
-def fit_collection(runner: Runner, plan: Plan, collection: Collection, space: Workspace) -> Fitted:
+def fit_collection(runner: Runner, plan: "ClusterPlan", collection: Collection, space: Workspace) -> Fitted:
     settings, n_usable = plan.settings, sum(collection.sizes)
     with stage("Learning the features"):
         sample = Sample.draw(runner, collection, plan.method)
@@ -88,17 +109,20 @@ def fit_collection(runner: Runner, plan: Plan, collection: Collection, space: Wo
         )
 
     # Only these methods' components depend on the number of clusters, so only they search first.
-    found = None
-    if settings.searches and isinstance(method, Adaptive | Views):
+    found, kinds = None, runner.keep_one(runner.task(clear_kinds, runner.share(method), sample.whole))
+    if settings.searches and method.searches_first:
         asked = settings.n_components and plan.n_components(n_usable, 0)
-        points = runner.task(Points.of, runner.task(search_space, sound.whole, runner.share(method), asked))
+        points = runner.task(
+            Points.of, runner.task(type(method).search_space, runner.share(method), sound.whole, asked)
+        )
         found = _search(runner, runner.keep_one(points), n_usable, plan)
+        found = found.limited_to(runner.run(natural_count, kinds))
     n_components = plan.n_components(
         n_usable, found.best[0] if found else cluster_counts(settings, n_usable)[0]
     )
     matrix = feature_matrix(runner, collection.blocks, collection.sizes, method, plan.blocking, space)
     fitted_on = matrix if sound is sample else _sample_matrix(runner, sound, method, plan)
-    if isinstance(method, Views):
+    if method.names:
         shaping = sample if settings.robust == "none" else sound
         fitted_on = BlockMatrix(
             *shaping.parts(runner), replace(matrix.reader, expand=method.shaping_features)
@@ -117,19 +141,28 @@ def fit_collection(runner: Runner, plan: Plan, collection: Collection, space: Wo
         model = runner.task(
             Model, runner.share(method), scores.components, runner.share(fit.partition), numbers, n_steps
         )
-        evidence = sample.whole, scores.sample, collection.readings
+        labels = runner.task(_labels, scores.sample, fit.partition)
+        evidence = sample.whole, labels, collection.readings
         drawn = runner.run(clusters_drawn_by_gaps, model, *evidence, plan.blocking.block_bytes)
-    return Fitted(method, sample, scores, fit, model, found, ratio, repeats, drawn)
+        missed = runner.run(passed_over_kind, kinds, labels) if method.names else None
+    return Fitted(method, sample, scores, fit, model, found, ratio, repeats, drawn, missed)
 
 
-def _with_every_variable(runner: Runner, sample: Sample, collection: Collection, plan: Plan) -> Sample:
-    """The others are placed by what these show."""
+def _labels(points: Points, partition: Partition) -> np.ndarray:
+    return partition.memberships(points).argmax(axis=1)
+
+
+def _with_every_variable(
+    runner: Runner, sample: Sample, collection: Collection, plan: "ClusterPlan"
+) -> Sample:
+    """The sampled series that have every variable. The model that fills in missing variables is fitted on them."""
     faults = collection.census.faults[collection.usable][sample.positions]
     whole = np.flatnonzero(~faults.any(axis=1))
     if len(whole) == len(sample):
         return sample
     needed = min(len(sample) - 1, max(_FEWEST_WHOLE, cluster_counts(plan.settings, len(sample))[-1] + 1))
     if len(whole) < max(2, needed):
+        _pass_over_rare_variables(faults, plan.variables, max(2, needed))
         raise InputError(
             f"Only {len(whole)} of {len(sample):,} sampled series have every variable, and {max(2, needed)} are needed "
             f"to place the others: {faults_in_words(faults, plan.variables)}. Leave the worst out with variables, "
@@ -138,16 +171,31 @@ def _with_every_variable(runner: Runner, sample: Sample, collection: Collection,
     return sample.subset(runner, whole)
 
 
-def _sample_matrix(runner: Runner, sample: Sample, method: Method, plan: Plan) -> BlockMatrix:
+def _pass_over_rare_variables(faults: np.ndarray, variables: list[str], needed: int) -> None:
+    """The rarest go, until enough series have all the rest, unless some series would be left with nothing."""
+    has, kept = faults == 0, np.ones(len(variables), bool)
+    for rarest in np.argsort(has.sum(axis=0), kind="stable")[:-1]:
+        kept[rarest] = False
+        if 2 * has[:, rarest].sum() >= len(has) or not has[:, kept].any(axis=1).all():
+            return
+        if has[:, kept].all(axis=1).sum() >= needed:
+            raise RareVariablesError(
+                "Passed over variables that too few series have to learn from: "
+                f"{faults_in_words(faults * ~kept, variables)}.",
+                [name for name, is_kept in zip(variables, kept, strict=True) if is_kept],
+            )
+
+
+def _sample_matrix(runner: Runner, sample: Sample, method: Method, plan: "ClusterPlan") -> BlockMatrix:
     return BlockMatrix(*sample.parts(runner), feature_reader(method, plan.blocking.block_bytes))
 
 
 def _learn(runner: Runner, sample: Sample, collection: Collection, method: Method) -> Handle:
-    learned = method.learn(runner, Lesson(sample.whole, sample.parts(runner)[0], collection.readings))
+    learned = method.learn(runner, Training(sample.whole, sample.parts(runner)[0], collection.readings))
     return runner.task(with_completion, learned, sample.whole) if needs_completion(method) else learned
 
 
-def _search(runner: Runner, points: Handle, n_usable: int, plan: Plan) -> Search:
+def _search(runner: Runner, points: Handle, n_usable: int, plan: "ClusterPlan") -> Search:
     with stage("Choosing clusters and fuzziness"):
         return search(runner, points, n_usable, plan.settings)
 
@@ -164,7 +212,7 @@ def _score(
     n_components: int,
     collection: Collection,
     sample: Sample,
-    plan: Plan,
+    plan: "ClusterPlan",
 ) -> Scores:
     with stage("Finding the components"):
         components = fit_components(runner, fitted_on, n_components)

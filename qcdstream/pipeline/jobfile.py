@@ -1,4 +1,4 @@
-"""Job files: the options of `cluster`, in TOML."""
+"""Job files: the options of `discover` or `cluster`, in TOML."""
 
 import difflib
 import os
@@ -11,32 +11,36 @@ from typing import Any, Unpack
 import xarray as xr
 
 from qcdstream.errors import InputError, QcdstreamError
-from qcdstream.pipeline.cluster import run_job
-from qcdstream.settings.job import Settings
+from qcdstream.pipeline.job import run_job
+from qcdstream.settings.discover import DiscoverSettings
+from qcdstream.settings.job import JobSettings, Settings
 from qcdstream.settings.keywords import RunKeywords, takes
 
+_JOBS: dict[str, type[JobSettings]] = {"discover": DiscoverSettings, "cluster": Settings}
 _PATH_KEYS = ("source", "output", "scratch", "metadata")
 _RIVALS = ({"start", "last"}, {"end", "as_of"}, {"scheduler", "workers"})  # giving one replaces either
 _VARIABLE = re.compile(r"\$(?:\$|([A-Za-z_]\w*)|\{([A-Za-z_]\w*)(?::-([^}]*))?\})")
 
 
-@takes(Settings)
+@takes(Settings, DiscoverSettings)
 def run(job_file: str | os.PathLike[str], **overrides: Unpack[RunKeywords]) -> xr.Dataset:
     """Run the job in a TOML file.
 
     Parameters
     ----------
     job_file : path
-        A file with `source` and any options of `cluster`.
+        A file with `source`, `job = "discover"`, and any options of that job. Without `job`, it is one of `cluster`.
     source : path, URL, frame or array, optional
         Replaces the file's source. Each option below, if given, replaces the file's too.
+    job : {'discover', 'cluster'}, optional
+        Replaces the file's job.
     **overrides
-        Options of `cluster`.
+        Options of the job.
 
     Returns
     -------
     xarray.Dataset
-        The result, as from `cluster`.
+        The result, as from the job.
 
     Examples
     --------
@@ -49,7 +53,7 @@ def run(job_file: str | os.PathLike[str], **overrides: Unpack[RunKeywords]) -> x
     return run_job(*read_job(job_file, overrides)).result
 
 
-def read_job(job_file: str | os.PathLike[str], overrides: Mapping[str, Any]) -> tuple[Any, Settings]:
+def read_job(job_file: str | os.PathLike[str], overrides: Mapping[str, Any]) -> tuple[Any, JobSettings]:
     path = Path(job_file)
     try:
         keys = tomllib.loads(path.read_text(encoding="utf-8-sig"))
@@ -63,6 +67,10 @@ def read_job(job_file: str | os.PathLike[str], overrides: Mapping[str, Any]) -> 
         keys = {name: _expanded(value) for name, value in keys.items() if name not in replaced}
         for name in keys.keys() & _PATH_KEYS:
             keys[name] = _resolved(keys[name], path.absolute().parent)
+        if isinstance(known := keys.get("known"), str) and (
+            Path(known).suffix or "/" in known
+        ):  # or a coordinate
+            keys["known"] = _resolved(known, path.absolute().parent)
         keys |= overrides
         source = keys.pop("source", None)
         if source is None:
@@ -71,7 +79,13 @@ def read_job(job_file: str | os.PathLike[str], overrides: Mapping[str, Any]) -> 
                 for key in difflib.get_close_matches("source", keys, n=1, cutoff=0.8)
             )
             raise InputError(f"The key 'source' is required: a path, URL or glob, or a list of them.{near}")
-        return source, Settings.parse(keys)
+        if not isinstance(job := keys.pop("job", "cluster"), str) or job not in _JOBS:
+            raise InputError(f"Invalid job={job!r}: give 'discover' or 'cluster'.")
+        if job == "cluster" and (
+            stray := sorted(keys.keys() & DiscoverSettings.model_fields - Settings.model_fields.keys())
+        ):
+            raise InputError(f'The key {stray[0]!r} is an option of discover. Add job = "discover".')
+        return source, _JOBS[job].parse(keys)
     except InputError as error:
         raise InputError(f"In {path}: {error}") from None
 
@@ -79,7 +93,7 @@ def read_job(job_file: str | os.PathLike[str], overrides: Mapping[str, Any]) -> 
 def _check_nothing_strays(keys: dict[str, Any]) -> None:
     table = keys.get("storage_options")
     for name, value in table.items() if isinstance(table, dict) else ():
-        if name == "source" or name in Settings.model_fields:
+        if name in ("source", "job", *Settings.model_fields, *DiscoverSettings.model_fields):
             raise InputError(f"The key {name!r} stands under [storage_options]. Move it above that line.")
         _check_nothing_strays({"storage_options": value})
 

@@ -8,13 +8,19 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from qcdstream.clustering.partition import Partition, Points
+from qcdstream.clustering.known import NamedMixture
+from qcdstream.clustering.mixture import Mixture
+from qcdstream.clustering.partition import FuzzyModel, Partition, Points
 from qcdstream.errors import InputError, warn
 from qcdstream.features import completion
 from qcdstream.features.adaptive import Adaptive
 from qcdstream.features.catalogue import method_for
+from qcdstream.features.census import Census
 from qcdstream.features.completion import completed_features, needs_completion
-from qcdstream.features.method import Method
+from qcdstream.features.method import Encoded, Method
+from qcdstream.features.multiview.choices import Choices, feature_options
+from qcdstream.features.multiview.method import MultiView
+from qcdstream.features.multiview.view import all_parts
 from qcdstream.features.preparation import Status, steps_lost, transformed_length
 from qcdstream.features.views.joining import Views
 from qcdstream.features.views.timeline import Timeline
@@ -35,23 +41,71 @@ def project(block: Any, reader: RowReader, components: Components) -> Points:
     return Points.join(nothing, *(Points(*components.project(rows)) for _, rows in reader.batches(block)))
 
 
-def place(
-    points: Points, status: np.ndarray, partition: Partition, numbers: np.ndarray
-) -> dict[str, np.ndarray]:
-    """The per-series variables of a result, with a row also for each series that has no point."""
+def on_all_rows(arrays: dict[str, np.ndarray], status: np.ndarray) -> dict[str, np.ndarray]:
+    """Arrays of the usable series, with a row of NaN or False for each of the others."""
     placed = {}
-    for name, values in (partition.describe(points) | {"score": points.coordinates}).items():
+    for name, values in arrays.items():
         placed[name] = np.full(
             (len(status), *values.shape[1:]), values.dtype != bool and np.nan, values.dtype
         )
         placed[name][status == Status.ok] = values
+    return placed
+
+
+def place(
+    points: Points, status: np.ndarray, partition: FuzzyModel, numbers: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The per-series variables of a result, with a row also for each series that has no point."""
+    placed = on_all_rows(partition.describe(points) | {"score": points.coordinates}, status)
     return placed | {"label": labels_of(placed["membership"], numbers), "status": _STATUS_NAMES[status]}
 
 
-def placed_like(partition: Partition) -> dict[str, np.ndarray]:
+def placed_like(partition: FuzzyModel) -> dict[str, np.ndarray]:
     """The names, types and widths that `place` returns."""
     nothing = Points.of(np.empty((0, partition.centers.shape[1])))
     return place(nothing, np.empty(0, np.int8), partition, np.arange(len(partition.centers)))
+
+
+def facts_of(series: xr.DataArray, method: Method) -> np.ndarray:
+    """(series, fact): the user's numbers that the method compares."""
+    facts = np.empty((len(series), len(method.fact_names)))
+    for column, name in zip(facts.T, method.fact_names, strict=True):
+        if (
+            name not in series.coords
+            or series[name].dims != ("series",)
+            or series[name].dtype.kind not in "fiub"
+        ):
+            raise InputError(
+                f"The result compares the fact {name!r}, and these series have no such coordinate of numbers. "
+                "Give it with metadata."
+            )
+        column[:] = series[name].values
+    return np.where(np.isfinite(facts), facts, np.nan)
+
+
+def _unlearned_method(result: xr.Dataset, n_variables: int) -> Method:
+    settings, fitted_steps = stored_settings(result), result.attrs["n_steps"]
+    length = transformed_length(fitted_steps, settings["transform"], settings["period"])
+    anytime = Timeline(np.arange(length))
+    if "recipe" in result.attrs:
+        parts, facts = (tuple(json.loads(result.attrs[name])) for name in ("parts", "facts"))
+        if unknown := set(parts) - {kind.name for kind in all_parts()}:
+            raise InputError(
+                f"The result was fitted with {min(unknown)!r}, which this qcdstream lacks. Upgrade it."
+            )
+        options = feature_options(settings["transform"], settings["period"])
+        return MultiView(options, length, Choices(parts, facts, {}, np.ones(n_variables)), anytime)
+    options = FeatureOptions.among(settings)
+    if options.views:
+        return Views(options, length, n_variables, json.loads(result.attrs["views"]), anytime)
+    return method_for(options, fitted_steps, n_variables)
+
+
+def _partition(model: xr.Dataset) -> FuzzyModel:
+    if "recipe" not in model.attrs:
+        return Partition.restore(model["center"].values, model.attrs)
+    arrays = {str(name): array.values for name, array in model.items()}
+    return (NamedMixture if "familiar_up_to" in model.attrs else Mixture).restore(arrays, model.attrs)
 
 
 def _state_names(method: Method) -> tuple[str, ...]:
@@ -61,6 +115,12 @@ def _state_names(method: Method) -> tuple[str, ...]:
 def _as_fitted(result: xr.Dataset, method: Method, variables: list[str]) -> xr.Dataset:
     """The model's arrays in the order that the features have, however the user has sorted or transposed them."""
     names = ["center", "feature_mean", "loading", "explained_variance_ratio", *_state_names(method)]
+    if "recipe" in result.attrs:
+        names += [
+            "cluster_weight",
+            "cluster_covariance",
+            *["unfamiliar_center"] * ("unfamiliar_center" in result),
+        ]
     levels = method.options.levels
     labels: dict[str, Any] = {
         "variable": variables,
@@ -70,6 +130,7 @@ def _as_fitted(result: xr.Dataset, method: Method, variables: list[str]) -> xr.D
         "lag": method.lags,
     }
     labels["view"] = json.loads(result.attrs.get("views", "[]"))
+    labels["part"] = json.loads(result.attrs.get("parts", "[]"))
     labels["component"] = np.arange(result.attrs["n_components"])
     try:
         model = xr.Dataset({name: result[name].transpose(*VARIABLES[name].dims) for name in names})
@@ -106,39 +167,32 @@ def _suit_length(method: Method, n_steps: int, fitted_steps: int) -> None:
 class Model:
     method: Method
     components: Components
-    partition: Partition
+    partition: FuzzyModel
     numbers: np.ndarray
     n_steps: int  # of the fitted series
 
     @classmethod
     def from_result(cls, result: xr.Dataset, timeline: Timeline) -> Self:
         """The model, ready for series at these times."""
-        options = FeatureOptions.among(stored_settings(result))
+        stored_settings(result)
         fitted_steps, variables = result.attrs["n_steps"], json.loads(result.attrs["variables"])
-        if options.views:
-            length = transformed_length(fitted_steps, options.transform, options.period)
-            method: Method = Views(
-                options, length, len(variables), json.loads(result.attrs["views"]), timeline
-            )
-        else:
-            method = method_for(options, fitted_steps, len(variables))
+        method = _unlearned_method(result, len(variables))
         result = _as_fitted(result, method, variables)
         method = method.with_state({name: result[name].values for name in _state_names(method)})
         _suit_length(method, len(timeline.times), fitted_steps)
         ratios = result["explained_variance_ratio"].values
         components = Components(result["feature_mean"].values, result["loading"].values, ratios, 1.0)
-        partition = Partition.restore(result["center"].values, result.attrs)
-        return cls(method, components, partition, result["cluster"].values, fitted_steps).during(timeline)
+        return cls(method, components, _partition(result), result["cluster"].values, fitted_steps).during(
+            timeline
+        )
 
     def during(self, timeline: Timeline) -> Self:
-        """The model for series at other times. Only views know of time."""
-        if not isinstance(self.method, Views):
-            return self
+        """The model for series at other times."""
         options = self.method.options
         method = self.method.during(timeline[steps_lost(options.transform, options.period) :])
-        if not method.applicable:
+        if method.names and method.idle_views == method.weighted_views:
             raise InputError(
-                f"The clusters rest on {' and '.join(method.names[at] for at in method.learned_views)} alone, which "
+                f"The clusters rest on {' and '.join(method.weighted_views)} alone, which "
                 "cannot place series at these times: comovement needs the period of the fit, and calendar needs dates. "
                 "Fit with more views, or give series of that period."
             )
@@ -147,13 +201,6 @@ class Model:
     def lenient(self) -> Self:
         """The model for series that are known to be usable, and are now seen in part."""
         return replace(self, method=self.method.lenient())
-
-    @property
-    def idle_views(self) -> list[str]:
-        """Those that have a say, and cannot judge series at these times."""
-        if not isinstance(method := self.method, Views):
-            return []
-        return [method.names[at] for at, each in method.learned_views.items() if not each.view.applies]
 
     def like(self) -> dict[str, np.ndarray]:
         """The names, types and widths of the result variables that `place` gives."""
@@ -167,11 +214,19 @@ class Model:
             return values
         return np.pad(values, ((0, 0), (0, self.n_steps - values.shape[1]), (0, 0)), constant_values=np.nan)
 
-    def place(self, values: np.ndarray, block_bytes: int) -> dict[str, Any]:
-        """Place a (series, time, variable) block. Its census comes along, under "census"."""
+    def encode(self, values: np.ndarray, facts: np.ndarray | None = None) -> tuple[Encoded, Census]:
         encoded, census = self.method.encode(self.padded(values))
-        points = project(encoded, feature_reader(self.method, block_bytes), self.components)
-        return place(points, census.status, self.partition, self.numbers) | {
-            "census": census,
-            "variable_used": census.variables_used,
-        }
+        if facts is not None and len(encoded):
+            encoded = self.method.with_facts(encoded, facts[census.status == Status.ok])
+        return encoded, census
+
+    def place(self, values: np.ndarray, block_bytes: int, facts: np.ndarray | None = None) -> dict[str, Any]:
+        """Place a (series, time, variable) block. Its census comes along, under "census"."""
+        encoded, census = self.encode(values, facts)
+        return self.placed(
+            project(encoded, feature_reader(self.method, block_bytes), self.components), census
+        )
+
+    def placed(self, points: Points, census: Census) -> dict[str, Any]:
+        more = {"census": census, "variable_used": census.variables_used}
+        return place(points, census.status, self.partition, self.numbers) | more

@@ -17,9 +17,8 @@ from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.execution.schedulers import connect, suited
 from qcdstream.features.census import Census
-from qcdstream.features.views.joining import Views
 from qcdstream.features.views.timeline import HOURS, Timeline
-from qcdstream.pipeline.model import Model
+from qcdstream.pipeline.model import Model, facts_of
 from qcdstream.pipeline.plan import Blocking
 from qcdstream.pipeline.result import series_coordinates
 from qcdstream.pipeline.workspace import Workspace, workspace
@@ -78,16 +77,19 @@ class Placing:
         self._warn_of_other_units(model)
         with reading_lazily(self.series.attrs["source"]), stage(f"Placing {what}"):
             blocks, shared = self.blocking.blocks(runner, self.space.temporary), runner.share(model)
+            facts, block_bytes = facts_of(self.series, model.method), self.blocking.block_bytes
+            pairs = zip(blocks, self.blocking.spans, strict=True)
             parts = runner.keep(
-                [runner.task(step, shared, block, self.blocking.block_bytes, *args) for block in blocks]
+                [runner.task(step, shared, block, block_bytes, facts[span], *args) for block, span in pairs]
             )
-        self.warn_of(parts, what)
+        self.warn_of(model, parts, what)
         return joined(runner, parts, lengths(self.blocking.spans), like)
 
-    def warn_of(self, parts: list[Handle], what: str) -> None:
+    def warn_of(self, model: Model, parts: list[Handle], what: str) -> None:
         census = Census.join(*self.runner.gather(self.runner.map(operator.getitem, parts, "census")))
-        options = FeatureOptions.among(stored_settings(self.result))
-        for message in census.warnings(options, self.series["variable"].values.tolist(), what):
+        has_options, variables = "recipe" not in self.result.attrs, self.series["variable"].values.tolist()
+        options = FeatureOptions.among(stored_settings(self.result)) if has_options else model.method.options
+        for message in census.warnings(options, variables, what, has_options=has_options):
             warn(message)
 
     def _warn_of_other_units(self, model: Model) -> None:
@@ -102,10 +104,10 @@ class Placing:
 
     def warn_of_idle_views(self, model: Model, periods: list[slice], what: str) -> None:
         """Where much of what tells the clusters apart cannot be seen at these times."""
-        if not isinstance(model.method, Views):
+        if not model.method.names:
             return
         shares = self.result["view_share"].to_series()
-        idle = [shares[model.during(self.timeline[period]).idle_views] for period in periods]
+        idle = [shares[model.during(self.timeline[period]).method.idle_views] for period in periods]
         if weakened := [each for each in idle if each.sum() >= _IDLE_SHARE]:
             worst = max(weakened, key=sum)
             where = f" in {len(weakened):,} of {len(periods):,} {what}" * (len(periods) > 1)
@@ -123,12 +125,14 @@ class Placing:
             for name in ("run", "n_clusters", "fuzziness")
             if name in self.result.attrs
         }
-        taken = {*coordinates, *variables}
+        taken = {*coordinates, *variables, *{"cluster_name"} & set(self.result.coords)}
         placed = xr.Dataset(
             variables, series_coordinates(self.series, taken) | coordinates, inherited | attributes
         )
         for dim in {"cluster", "component"} & set(placed.dims):
             placed.coords[dim] = self.result[dim].values
+        if "cluster_name" in self.result.coords and "cluster" in placed.dims:
+            placed.coords["cluster_name"] = self.result["cluster_name"].variable
         if "variable" in placed.dims:
             placed.coords["variable"] = self.series["variable"].values
         if not self.target or self.target.suffix != ".zarr":
@@ -206,7 +210,7 @@ def _timeline(series: xr.DataArray, result: xr.Dataset, settings: AssignSettings
 
 def _matched(series: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
     fitted, found = json.loads(result.attrs["variables"]), series["variable"].values.tolist()
-    if set(found) < set(fitted) and stored_settings(result).get("missing_variables") == "use_rest":
+    if set(found) < set(fitted) and "variable_used" in result:
         series, found = series.reindex(variable=np.array(fitted, object)), fitted
         series = series.chunk(variable=-1)
     if set(fitted) != set(found):

@@ -1,30 +1,32 @@
 """What a job will do and cost, and how it cuts its input into blocks. All is known before any value is read."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.utils import format_bytes
 
-from qcdstream.clustering.search import cluster_counts
 from qcdstream.errors import InputError, warn
 from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner
-from qcdstream.features.catalogue import method_for
 from qcdstream.features.method import Method
 from qcdstream.features.views.timeline import Timeline
-from qcdstream.pca.fit import memory_needed
+from qcdstream.pipeline.workspace import Workspace
 from qcdstream.schema import known_units
-from qcdstream.settings.job import ExecutionOptions, Settings
+from qcdstream.settings.discover import DiscoverSettings
+from qcdstream.settings.job import ExecutionOptions, JobSettings, Settings
 from qcdstream.slices import spans
 from qcdstream.sources.columns.units import unit_in_name
 from qcdstream.sources.series.labelled import ZONE
 from qcdstream.sources.series.rechunk import Slabs, whole_series
 from qcdstream.store.folder import Folder
+
+if TYPE_CHECKING:
+    from qcdstream.pipeline.encode import Collection
 
 _BLOCK_BYTES = 2**25
 _BLOCKS_PER_THREAD = 16  # a task holds several copies of its block, and dask reads ahead
@@ -39,7 +41,6 @@ _STORED_SHARE = (
 )  # of the input's size. Larger features come from short series, and are quick to recompute.
 
 
-_MODEL_BYTES_ALWAYS_ALLOWED = 2**31
 _INTERPRETER_BYTES = 350 * 2**20
 _ID_BYTES = 80  # on the client, for each series: its id as text, twice, its hashes and its status
 _BLOCK_COPIES = 5
@@ -94,35 +95,63 @@ def keeping(n_bytes: int, blocking: Blocking) -> Literal["held", "stored", "reco
     return "stored" if n_bytes <= _STORED_SHARE * blocking.array.nbytes else "recomputed"
 
 
+def timeline_of(series: xr.DataArray, settings: Settings | DiscoverSettings) -> Timeline:
+    zone = settings.calendar_zone or settings.timezone or series["time"].attrs.get(ZONE)
+    timeline = Timeline(series["time"].values, zone)
+    if settings.calendar_zone and not timeline.has_dates:
+        warn("calendar_zone has no effect here: the times are no dates.")
+    return timeline
+
+
 @dataclass(frozen=True)
-class Plan:
+class Plan(ABC):
+    """One kind of job, for one source. `job.run_job` does what all kinds share, and leaves the rest to this."""
+
     series: xr.DataArray
-    settings: Settings
+    settings: JobSettings
     method: Method
     blocking: Blocking
     n_threads: int
 
-    @classmethod
-    def of(cls, series: xr.DataArray, settings: Settings, n_threads: int) -> Self:
-        zone = settings.calendar_zone or settings.timezone or series["time"].attrs.get(ZONE)
-        timeline = Timeline(series["time"].values, zone)
-        if settings.calendar_zone and not timeline.has_dates:
-            warn("calendar_zone has no effect here: the times are no dates.")
-        method = method_for(settings, series.sizes["time"], series.sizes["variable"], timeline)
-        for name in ("kernel", "bandwidth") if settings.method != "paper" else ():
-            if getattr(settings, name) != Settings.model_fields[name].default:
-                warn(f"{name} has no effect here: it smooths the periodogram of method='paper' only.")
-        plan = cls(series, settings, method, Blocking.of(series.data, settings, n_threads), n_threads)
-        plan.check_enough_series(len(series))
-        allowed = max(plan.blocking.memory_limit, _MODEL_BYTES_ALWAYS_ALLOWED)
-        if plan._model_bytes > allowed:
-            raise InputError(
-                f"{plan._most_components:,} components of {method.n_features:,} features, with {plan._most_clusters} "
-                f"clusters, would need about {format_bytes(plan._model_bytes)}, over the limit of "
-                f"{format_bytes(allowed)}. Use a smaller n_components, fewer variables, levels or clusters, "
-                "or a larger memory_limit."
-            )
-        return plan
+    @property
+    @abstractmethod
+    def chosen(self) -> dict[str, Any]:
+        """The options that decide the result, besides those of the input, ready for JSON."""
+
+    @property
+    def other_inputs(self) -> bytes:
+        """A digest of whatever else decides it, besides the series."""
+        return b""
+
+    @abstractmethod
+    def fewest_series(self, n_usable: int) -> int:
+        """How many series its clusters need."""
+
+    @property
+    @abstractmethod
+    def sizes(self) -> dict[str, int]:
+        """`n_features` and `n_components`, and the bytes of the result `per_series`, of which some are
+        `in_memory`, of its `model`, of the memory for `fitting`, and of the `scores` that are kept between passes."""
+
+    @abstractmethod
+    def input_warnings(self, collection: "Collection") -> list[str]:
+        """What the one pass found that the user may not expect."""
+
+    def reviewed(self, collection: "Collection") -> tuple[Self, "Collection"]:
+        """The plan and the collection, changed for what the one pass found."""
+        return self, collection
+
+    @abstractmethod
+    def fit(
+        self,
+        runner: Runner,
+        source_blocks: list[Handle],
+        collection: "Collection",
+        space: Workspace,
+        coordinates: dict[Hashable, xr.Variable],
+        notes: list[str],
+    ) -> xr.Dataset:
+        """The result, whose per-series variables may still be lazy."""
 
     @property
     def variables(self) -> list[str]:
@@ -134,56 +163,31 @@ class Plan:
         return {name: unit for name in self.variables if (unit := declared.get(name) or unit_in_name(name))}
 
     def check_enough_series(self, n_usable: int, why: str = "") -> None:
-        needed = cluster_counts(self.settings, n_usable)[-1]
-        if n_usable < needed:
+        if n_usable < (needed := self.fewest_series(n_usable)):
             raise InputError(
                 f"{needed} clusters need at least {needed} usable series, and there are {n_usable}. "
                 + (why or "Lower n_clusters, or add series.")
             )
 
-    def n_components(self, n_series: int, n_clusters: int) -> int:
-        asked = self.settings.n_components
-        count = self.method.n_features if asked == "all" else asked
-        count = count or self.method.default_components(n_series, n_clusters)
-        return min(count, n_series - 1, self.method.n_features)
-
     @property
     def encoded_bytes(self) -> int:
         return len(self.series) * self.method.encoded_bytes
 
-    @property
-    def _most_clusters(self) -> int:
-        return cluster_counts(self.settings, len(self.series))[-1]
-
-    @property
-    def _most_components(self) -> int:
-        return self.n_components(len(self.series), self._most_clusters)
-
-    @property
-    def _profile_size(self) -> int:
-        return self._most_clusters * len(self.method.lags) * self.method.n_rows**2
-
-    @property
-    def _model_bytes(self) -> int:
-        components = memory_needed(len(self.series), self.method.n_features, self._most_components)
-        return max(components, 48 * self._profile_size)
-
     def describe(self) -> dict[str, Any]:
         """Sizes are estimates, in bytes."""
-        n_series, length, n_variables = self.series.shape
+        (n_series, length, n_variables), sizes = self.series.shape, self.sizes
         block = min(self.blocking.block_size, n_series) * self.series.nbytes // n_series
-        per_series = 8 * (self._most_clusters + self._most_components + 3)
         working = _BLOCK_COPIES * block * min(self.n_threads, len(self.blocking.spans))
-        model = 4 * self._most_components * self.method.n_features + 8 * self._profile_size
-        features = 4 * n_series * self.method.n_features
-        held, stored = (features * (keeping(features, self.blocking) == way) for way in ("held", "stored"))
+        held, stored = (
+            sizes["scores"] * (keeping(sizes["scores"], self.blocking) == way) for way in ("held", "stored")
+        )
         return {
             "n_series": n_series,
             "n_steps": length,
             "n_variables": n_variables,
-            "method": self.settings.method,
-            "n_features": self.method.n_features,
-            "n_components": self._most_components,
+            "method": self.chosen.get("method", "discover"),
+            "n_features": sizes["n_features"],
+            "n_components": sizes["n_components"],
             "block_size": min(self.blocking.block_size, n_series),
             "n_blocks": len(self.blocking.spans),
             "regroups": self.blocking.needs_regrouping,
@@ -191,10 +195,10 @@ class Plan:
             "memory_bytes": _INTERPRETER_BYTES
             + working
             + held
-            + self._model_bytes
-            + n_series * (_ID_BYTES + per_series),
+            + sizes["fitting"]
+            + n_series * (_ID_BYTES + sizes["in_memory"]),
             "scratch_bytes": self.encoded_bytes
             + self.series.nbytes * self.blocking.needs_regrouping
             + stored,
-            "result_bytes": n_series * per_series + model,
+            "result_bytes": n_series * sizes["per_series"] + sizes["model"],
         }

@@ -16,17 +16,16 @@ from qcdstream.execution.runner import Runner
 from qcdstream.pipeline.encode import Collection
 from qcdstream.pipeline.plan import Plan
 from qcdstream.schema import CONFIDENT_FROM, NO_CLUSTER, labelled, labels_of
-from qcdstream.settings.fit import FitOptions
 from qcdstream.settings.input import InputOptions
 from qcdstream.store.blocks import code_digest
 from qcdstream.store.output import Commit, Run
-from qcdstream.store.results import read_result, verify_result, write_result
+from qcdstream.store.results import read_manifest, read_result, verify_result, write_result
 from qcdstream.store.zarr_store import DamagedResultError
 
 # These show in the labels. A night on which no reading arrived commits nothing, though `as_of` has moved on.
 _SHOWN_BY_LABELS = {"start", "end", "last", "as_of", "metadata", "snapshot"}
 _FIRM_FROM = 0.7  # of `cluster_stability`
-_RECORDED = ("format_version", "n_used", "n_clusters", "n_arrived", "n_left", "n_moved")
+_RECORDED = ("format_version", "n_used", "n_clusters", "n_arrived", "n_left", "n_moved", "recipe")
 
 
 _CHANGES = np.array(["none", "left", "arrived", "moved", "stayed"], dtype=object)
@@ -36,11 +35,11 @@ def fingerprint(plan: Plan, collection: Collection, coordinates: dict[Hashable, 
     """Equal for two jobs only if their values, labels, settings and code are."""
     labels = coordinates | {name: plan.series[name].variable for name in ("time", "variable")}
     digest = xxhash.xxh3_128(collection.content)
-    options = {*FitOptions.model_fields, *InputOptions.model_fields} - _SHOWN_BY_LABELS
-    code = code_digest("pca", "clustering", "pipeline")
-    digest.update(
-        json.dumps([code, plan.units, plan.settings.model_dump(mode="json", include=options)]).encode()
+    options = plan.chosen | plan.settings.model_dump(
+        mode="json", include=set(InputOptions.model_fields) - _SHOWN_BY_LABELS
     )
+    digest.update(json.dumps([code_digest("pca", "clustering", "pipeline"), plan.units, options]).encode())
+    digest.update(plan.other_inputs)
     for name in sorted(labels, key=str):
         digest.update(f"{name}:{len(labels[name])}".encode())
         digest.update(ids.hashes_of(labels[name]).data)
@@ -57,6 +56,11 @@ class Publisher:
     def unchanged(self) -> xr.Dataset | None:
         """The newest result, if this job would only repeat it."""
         return self._repeated(self._previous(self.run.output.sequences()))
+
+    def blocks_in_use(self) -> list[str]:
+        """Those of the newest run. A run that read no source keeps them for the next one that does."""
+        previous = self._previous(self.run.output.sequences())
+        return read_manifest(self.run.output, previous)["blocks"] if previous else []
 
     def publish(self, result: xr.Dataset, block_keys: list[str]) -> tuple[xr.Dataset, bool]:
         """The stored result, and whether it was this job that committed it."""
@@ -116,7 +120,7 @@ def follow(runner: Runner, result: xr.Dataset, previous: xr.Dataset) -> xr.Datas
         _overlap, "sno", now, "sn", before, "so", adjust_chunks={"s": 1}, meta=np.empty((0, 0, 0))
     )
     overlap = runner.compute(overlaps.sum(axis=0))
-    numbers = _match(overlap, old_numbers)
+    numbers = _match(_by_name(overlap, result, previous), old_numbers)
     label, old_label = _labels(now, numbers), _labels(before, old_numbers)
     change = da.map_blocks(_change, label, old_label, meta=np.empty(0, np.int64))
     # Membership that two runs have in common is the smaller of the two, cluster by cluster.
@@ -151,7 +155,7 @@ def follow(runner: Runner, result: xr.Dataset, previous: xr.Dataset) -> xr.Datas
         "n_left": n_left + len(departed),
         "n_moved": n_moved,
     }
-    if not overlap.any():
+    if not _by_name(overlap, result, previous).any():
         unmatched = "No series is shared with the previous run, so the clusters are numbered afresh."
         attributes["warnings"] = json.dumps([*json.loads(result.attrs["warnings"]), unmatched])
     return result.assign_attrs(previous_run=previous.attrs["run"], **attributes)
@@ -195,6 +199,14 @@ def _overlap(now: np.ndarray, before: np.ndarray) -> np.ndarray:
     """How many series each new cluster shares with each old one, each counted by its two memberships."""
     new, old = (np.where(shares == shares.max(axis=1, keepdims=True), shares, 0) for shares in (now, before))
     return (new.T @ old)[None]
+
+
+def _by_name(overlap: np.ndarray, result: xr.Dataset, previous: xr.Dataset) -> np.ndarray:
+    """A name keeps its number, whichever series have it."""
+    if "cluster_name" not in result.coords or "cluster_name" not in previous.coords:
+        return overlap
+    names = result["cluster_name"].values[:, None]
+    return overlap + ((names == previous["cluster_name"].values) & (names != "")) * (overlap.sum() + 1)
 
 
 def _match(overlap: np.ndarray, old_numbers: np.ndarray) -> np.ndarray:

@@ -14,10 +14,9 @@ from qcdstream.execution.blocks import joined
 from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.completion import N_AXES, needs_completion, with_completion
-from qcdstream.features.method import Encoded, Lesson, Method
+from qcdstream.features.method import Encoded, Method, Training
 from qcdstream.features.stretches import N_STRETCHES, encode_stretches, only_stretches
 from qcdstream.features.structure import shows_structure, structure_ratio
-from qcdstream.features.views.joining import Views
 from qcdstream.pca.fit import components_of
 from qcdstream.pipeline.encode import first_by_hash, rows_in_order, rows_within
 from qcdstream.pipeline.model import Model, feature_reader, project
@@ -140,9 +139,8 @@ def _placed_sample(job: Resampling, values: np.ndarray, block_bytes: int) -> _Pl
     encoded, _ = method.encode(model.padded(values))
     points = project(encoded, feature_reader(method, block_bytes), model.components)
     clusters = model.partition.memberships(points).argmax(axis=1)
-    if isinstance(method, Views):  # pulling in would heap the ends of a continuum into two groups
-        method.pulls_in = False
-        points = project(encoded, feature_reader(method, block_bytes), model.components)
+    if method.names:  # pulling in would heap the ends of a continuum into two groups
+        points = project(encoded, feature_reader(method.undamped(), block_bytes), model.components)
     return _PlacedSample(model.padded(values), encoded, clusters, points.coordinates)
 
 
@@ -162,7 +160,7 @@ def _refit_overlaps(job: Resampling, sample: _PlacedSample, index: int) -> np.nd
     points = _refitted_points(job, encoded, is_whole, readings, n_components)
     options = job.options.model_copy(update={"n_init": _REFIT_STARTS})
     after = (
-        best_start(points, n_clusters, job.model.partition.rule.fuzziness, options)
+        best_start(points, n_clusters, job.model.partition.attributes["fuzziness"], options)
         .memberships(points)
         .argmax(axis=1)
     )
@@ -175,7 +173,7 @@ def _refitted_points(
     job: Resampling, encoded: Encoded, is_whole: np.ndarray, readings: np.ndarray, n_components: int
 ) -> Points:
     def learned(sound: Encoded) -> Method:
-        method = job.model.method.with_state({}).learn(Runner(), Lesson(sound, [sound], readings))
+        method = job.model.method.with_state({}).learn(Runner(), Training(sound, [sound], readings))
         return with_completion(method, sound) if needs_completion(method) else method
 
     sound = encoded[is_whole]
@@ -184,7 +182,7 @@ def _refitted_points(
         rows = method.features(sound).astype(np.float64)
         sound = sound[inliers(rows @ rows.T, job.options.trim)]
         method = learned(sound)
-    rows = (method.shaping_features if isinstance(method, Views) else method.features)(sound)
+    rows = method.shaping_features(sound)
     return project(encoded, feature_reader(method, _REFIT_BYTES), components_of(rows, n_components, 1e-3))
 
 

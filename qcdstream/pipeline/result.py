@@ -3,13 +3,14 @@
 import json
 import operator
 from collections.abc import Container, Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from qcdstream._version import __version__
+from qcdstream.analysis.traits import trait_coordinates
 from qcdstream.clustering.fit import POINTS_PER_BLOCK
 from qcdstream.clustering.partition import Partition, Points
 from qcdstream.errors import warn
@@ -17,7 +18,6 @@ from qcdstream.execution.blocks import add, joined, pick
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features import lagged
 from qcdstream.features.method import Encoded, Method
-from qcdstream.features.views.joining import Views
 from qcdstream.ids import as_variable
 from qcdstream.pipeline.encode import Collection
 from qcdstream.pipeline.examples import examples
@@ -25,15 +25,17 @@ from qcdstream.pipeline.fitting import Fitted
 from qcdstream.pipeline.model import place, placed_like
 from qcdstream.pipeline.plan import Plan
 from qcdstream.schema import UNITS, VARIABLES, format_version, labelled, reserved_names
-from qcdstream.settings.fit import FitOptions
 from qcdstream.settings.input import InputOptions
 from qcdstream.slices import lengths, spans
 from qcdstream.sources.series.labelled import storable
 
+if TYPE_CHECKING:
+    from qcdstream.pipeline.cluster_plan import ClusterPlan
+
 
 def build_result(
     runner: Runner,
-    plan: Plan,
+    plan: "ClusterPlan",
     source_blocks: list[Handle],
     collection: Collection,
     fitted: Fitted,
@@ -64,12 +66,12 @@ def build_result(
     }
     if plan.settings.missing_variables == "use_rest":
         arrays["variable_used"] = collection.census.variables_used
-    if isinstance(method, Views):
+    if method.names:
         coords["view"] = np.array(method.names, dtype=object)
         loadings = runner.run(getattr, fitted.scores.components, "loadings")
-        arrays["view_share"] = method.shares(loadings, partition.centers, fitted.fit.sizes)
-        measured, axes = examples(runner, plan, source_blocks, collection, fitted)
-        arrays, coords = arrays | measured, coords | axes
+        arrays |= method.shares(partition.centers @ loadings, fitted.fit.sizes)
+        measured = examples(runner, plan, source_blocks, collection, fitted)
+        arrays, coords = arrays | measured, coords | trait_coordinates(measured)
     pair_shape = (method.n_variables, len(plan.settings.levels)) * 2
     for name, array in arrays.items():
         if "level2" in VARIABLES[name].dims:
@@ -114,19 +116,12 @@ def _components(runner: Runner, fitted: Fitted) -> dict[str, Any]:
     }
 
 
-def _attributes(plan: Plan, collection: Collection, fitted: Fitted, warnings: list[str]) -> dict[str, Any]:
-    partition, settings = fitted.fit.partition, plan.settings
-    zone = isinstance(fitted.method, Views) and fitted.method.timeline.zone
+def input_attributes(plan: Plan, collection: Collection, method: Method) -> dict[str, Any]:
+    """What every result says of its input."""
+    zone = method.names and method.timeline.zone
     return {
-        "format_version": format_version(dict(settings)),
-        "qcdstream_version": __version__,
-        "method": settings.method,
-        **({"views": json.dumps(fitted.method.names)} if isinstance(fitted.method, Views) else {}),
+        **({"views": json.dumps(method.names)} if method.names else {}),
         **({"calendar_zone": zone} if zone else {}),
-        "algorithm": settings.algorithm,
-        **partition.attributes,
-        "structure_ratio": fitted.structure_ratio,
-        "n_components": partition.centers.shape[1],
         "n_steps": plan.series.sizes["time"],
         "variables": json.dumps(plan.variables),
         **({UNITS: json.dumps(plan.units, ensure_ascii=False)} if plan.units else {}),
@@ -136,7 +131,24 @@ def _attributes(plan: Plan, collection: Collection, fitted: Fitted, warnings: li
             for name in ("source", "snapshot", "time_step")
             if name in plan.series.attrs
         },
-        "settings": json.dumps(settings.only(FitOptions) | settings.only(InputOptions)),
+    }
+
+
+def _attributes(
+    plan: "ClusterPlan", collection: Collection, fitted: Fitted, warnings: list[str]
+) -> dict[str, Any]:
+    partition, settings = fitted.fit.partition, plan.settings
+    return {
+        "format_version": format_version(dict(settings)),
+        "qcdstream_version": __version__,
+        "method": settings.method,
+        "algorithm": settings.algorithm,
+        **partition.attributes,
+        "structure_ratio": fitted.structure_ratio,
+        "has_structure": int(fitted.has_structure),
+        "n_components": partition.centers.shape[1],
+        **input_attributes(plan, collection, fitted.method),
+        "settings": json.dumps(plan.chosen | settings.only(InputOptions)),
         "warnings": json.dumps(warnings),
     }
 

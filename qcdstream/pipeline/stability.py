@@ -3,12 +3,18 @@
 import os
 from typing import Any, Unpack
 
+import numpy as np
 import xarray as xr
 
+from qcdstream.clustering.mixture import Mixture
+from qcdstream.clustering.partition import Points
+from qcdstream.clustering.repeatability import NoiseModel
 from qcdstream.execution.blocks import joined
+from qcdstream.features.multiview.method import MultiView
 from qcdstream.ids import hashes_of
-from qcdstream.pipeline.model import Model
-from qcdstream.pipeline.placing import placing
+from qcdstream.pipeline.assembly import noise_model
+from qcdstream.pipeline.model import Model, on_all_rows
+from qcdstream.pipeline.placing import Placing, placing
 from qcdstream.pipeline.resampling import Resampling, check_can_resample
 from qcdstream.schema import VARIABLES, labelled, stored_settings
 from qcdstream.settings.fit import PartitionOptions
@@ -24,7 +30,7 @@ def stability(
 ) -> xr.Dataset:
     """Say how far to trust a result, by resampling stretches of the record and fitting again.
 
-    `cluster(..., stability=True)` does the same, and stores it in the result.
+    `stability=True` does the same in `discover` and `cluster`, and stores it in the result.
 
     Parameters
     ----------
@@ -50,17 +56,50 @@ def stability(
     'distinct'
     """
     with placing(result, source, AssignSettings.parse(options), same_period=True) as job:
-        model, runner = Model.from_result(job.result, job.timeline), job.runner
+        model = Model.from_result(job.result, job.timeline)
         check_can_resample(model.method)
         job.warn_of_idle_views(model, [slice(None)], "series")
-        resampling = Resampling(model, PartitionOptions.among(stored_settings(job.result)))
-        with reading_lazily(job.series.attrs["source"]):
-            blocks = job.blocking.blocks(runner, job.space.temporary)
-            parts, arrays, verdict = resampling.run(
-                runner, job.blocking, blocks, hashes_of(job.series["series"].variable)
-            )
-        job.warn_of(parts, "series")
-        arrays |= joined(runner, parts, lengths(job.blocking.spans), model.like())
+        arrays, verdict = (_from_halves if "recipe" in job.result.attrs else _by_resampling)(job, model)
         return job.deliver(
             labelled(**{name: arrays[name] for name in VARIABLES if name in arrays}), {}, verdict=verdict
         )
+
+
+def _by_resampling(job: Placing, model: Model) -> tuple[dict[str, Any], str]:
+    runner, resampling = job.runner, Resampling(model, PartitionOptions.among(stored_settings(job.result)))
+    with reading_lazily(job.series.attrs["source"]):
+        blocks = job.blocking.blocks(runner, job.space.temporary)
+        parts, arrays, verdict = resampling.run(
+            runner, job.blocking, blocks, hashes_of(job.series["series"].variable)
+        )
+    job.warn_of(model, parts, "series")
+    return arrays | joined(runner, parts, lengths(job.blocking.spans), model.like()), verdict
+
+
+def _from_halves(job: Placing, model: Model) -> tuple[dict[str, Any], str]:
+    """A result of `discover` has judged its clusters already, so only the series are left."""
+    result, like = job.result, model.like()
+    errors = noise_model(
+        result["sample_noise"].values, model.components.loadings, stored_settings(result)["seed"]
+    )
+    like |= {
+        "confidence": np.empty(0),
+        "membership_low": like["membership"],
+        "membership_high": like["membership"],
+    }
+    arrays = job.place(model, _place_with_trust, like, "series", job.runner.share(errors))
+    return arrays | {
+        name: result[name].values for name in ("cluster_stability", "cluster_overlap")
+    }, result.attrs["verdict"]
+
+
+def _place_with_trust(
+    model: Model, values: np.ndarray, _: int, facts: np.ndarray, errors: NoiseModel
+) -> dict[str, Any]:
+    assert isinstance(model.method, MultiView)
+    assert isinstance(model.partition, Mixture)
+    encoded, census = model.encode(values, facts)
+    features, noise = model.method.features_and_noise(encoded)
+    points = Points(*model.components.project(features))
+    trust = errors.trust(model.partition, points.coordinates, noise @ model.components.loadings.T)
+    return model.placed(points, census) | on_all_rows(trust, census.status)

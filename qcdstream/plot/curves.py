@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from qcdstream.analysis.checks import position, require, require_profile
+from qcdstream.analysis.exemplars import described
 from qcdstream.analysis.explain import cluster_spectra
 from qcdstream.analysis.wording import duration
 from qcdstream.errors import InputError
@@ -50,6 +51,7 @@ def spectra(
     >>> result = qs.cluster(series, n_clusters=3)
     >>> ax = qs.plot.spectra(result, variables="x1")
     """
+    result = described(result)
     require_profile(result, "plot.spectra")
     if part not in ("real", "imag"):
         raise InputError(f"Invalid part={part!r}: give 'real' or 'imag'.")

@@ -52,7 +52,7 @@ def search(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     result : xarray.Dataset
-        A result for which `n_clusters` or `fuzziness` was 'auto' or a list.
+        A result of `discover`, or one for which `n_clusters` or `fuzziness` was 'auto' or a list.
     ax : matplotlib.axes.Axes, optional
         Where to draw. Default: a new figure.
 
@@ -68,6 +68,8 @@ def search(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     >>> ax = qs.plot.search(result)
     """
     require(result, "plot.search")
+    if "candidate_score" in result:
+        return _counts(result, single(ax, (5.5, 3.5)))
     if "validity_mean" not in result:
         raise InputError(
             "This result has no search to plot. Cluster with n_clusters or fuzziness as 'auto' or a list."
@@ -94,4 +96,18 @@ def search(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel=names[0], ylabel=names[1])
     ax.set_title(f"Chosen: C = {count}, m = {exponent:g}", fontsize="medium")
+    return ax
+
+
+def _counts(result: xr.Dataset, ax: Axes) -> Axes:
+    counts, scores, is_good = (
+        result[f"candidate_{name}"].values for name in ("clusters", "score", "is_good")
+    )
+    ax.plot(counts, scores, "o-", color=INK, ms=4, markerfacecolor="white")
+    ax.plot(counts[is_good], scores[is_good], "o", color=INK, ms=5)
+    is_chosen = counts == result.attrs["n_clusters"]
+    ax.plot(counts[is_chosen], scores[is_chosen], "o", ms=12, color="black", markerfacecolor="none")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel=_CLUSTERS, ylabel="Modularity")
+    ax.set_title(f"Chosen: {result.attrs['n_clusters']}. Filled dots are good counts", fontsize="medium")
     return ax

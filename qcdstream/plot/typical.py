@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
 from qcdstream.analysis.checks import position, require
+from qcdstream.analysis.exemplars import described
 from qcdstream.analysis.portraits import subjects, units
 from qcdstream.analysis.rhythms import MONTH_NAMES
 from qcdstream.analysis.typical import cycles_shown, typical_cycle, typical_values
@@ -116,7 +117,7 @@ def typical_year(result: xr.Dataset, *, variable: Any = None, ax: Axes | None = 
 
 
 def _cycle(result: xr.Dataset, cycle: str, variable: Any, ax: Axes | None) -> Axes:
-    column = _column(result, f"plot.typical_{cycle}", variable)
+    result, column = _column(result, f"plot.typical_{cycle}", variable)
     shown = cycles_shown(result)
     if cycle not in shown:
         raise InputError(f"A typical {cycle} needs dates, and {_NEEDS[cycle]}. Try plot.medoids.")
@@ -164,7 +165,7 @@ def spread(
     >>> result = qs.cluster(qs.simulate("sensors", n_per_cluster=7), n_clusters=3)
     >>> ax = qs.plot.spread(result, variable="NO2")
     """
-    column = _column(result, "plot.spread", variable)
+    result, column = _column(result, "plot.spread", variable)
     numbers, values = result["cluster"].values, typical_values(result, column)
     chosen = numbers if cluster is None else numbers[[position(result, "cluster", cluster)]]
     colors = [color(number) if number in chosen else _MUTED for number in numbers]
@@ -191,6 +192,14 @@ def _axis_label(result: xr.Dataset, column: int) -> str:
     return label(name) if is_told else f"{label(name)} ({label(unit)})"
 
 
-def _column(result: xr.Dataset, purpose: str, variable: Any) -> int:
+def _column(result: xr.Dataset, purpose: str, variable: Any) -> tuple[xr.Dataset, int]:
+    """The result with its examples, and where the variable stands in that."""
     require(result, purpose, "medoid_series")
-    return 0 if variable is None else position(result, "variable", variable)
+    if variable is None:
+        return described(result, with_profile=False), 0
+    name = result["variable"].values[position(result, "variable", variable)]
+    if "described" in result.coords and name not in result["described"].values:
+        # The result keeps measures of a few variables only, so the medoids stand in for their clusters.
+        return result, position(result, "variable", name)
+    result = described(result, with_profile=False)
+    return result, position(result, "variable", name)

@@ -9,6 +9,7 @@ import jinja2
 import xarray as xr
 
 from qcdstream.analysis.checks import require
+from qcdstream.analysis.exemplars import described
 from qcdstream.analysis.explain import explain
 from qcdstream.analysis.queries import AMBIGUOUS_UP_TO
 from qcdstream.analysis.ranking import has_structure
@@ -19,6 +20,7 @@ from qcdstream.errors import InputError, import_extra
 from qcdstream.redaction import hiding_secrets, redact
 from qcdstream.report import tables
 from qcdstream.schema import CONFIDENT_FROM, OVERLAPPING_FROM, stored_settings, zone_of
+from qcdstream.settings.discover import DiscoverSettings
 from qcdstream.settings.job import Settings
 from qcdstream.store.folder import Folder
 from qcdstream.store.results import open_result
@@ -61,6 +63,7 @@ def write_report(
             raise InputError(f"The report is an HTML file, so {target} must end in .html.")
         if isinstance(result, str | os.PathLike):
             result = open_result(result, storage_options=storage_options)
+        result = described(result)
         require(result, "write_report", "membership", "label", "status", "score", "medoid", "profile")
         if (result["label"] >= 0).sum() != result.attrs.get("n_used"):
             raise InputError("write_report needs a whole result, and this is a selection from one.")
@@ -112,7 +115,7 @@ def _render(result: xr.Dataset) -> str:
 
 
 def _chosen_settings(result: xr.Dataset) -> dict[str, str]:
-    defaults = Settings.parse({}).model_dump(mode="json")
+    defaults = (DiscoverSettings if "recipe" in result.attrs else Settings).parse({}).model_dump(mode="json")
     return {
         name: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
         for name, value in stored_settings(result).items()

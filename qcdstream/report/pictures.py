@@ -55,7 +55,7 @@ def pictures(result: xr.Dataset, rows: np.ndarray) -> dict[str, Any]:
             "spectra": _picture(plot.spectra, result, _WIDE, 0.8 + 1.6 * min(result.sizes["level"], 5)),
             "variance": _picture(plot.explained_variance, result, _THIRD, 2.8),
         }
-        if "validity_mean" in result:
+        if "candidate_clusters" in result.coords:
             drawn["search"] = _picture(plot.search, result, _THIRD, 2.8)
         if "view_share" in result:
             drawn["views"] = _picture(plot.view_share, result, _HALF, 0.7 + 0.26 * result.sizes["view"])

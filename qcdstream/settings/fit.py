@@ -47,6 +47,17 @@ def _views_in_order(value: Any) -> Any:
     return [name for name in known if name in names]
 
 
+def need_period(transform: str, period: int | None) -> None:
+    if transform == "seasonal-difference" and period is None:
+        raise ValueError("transform 'seasonal-difference' needs period, such as 24 for hourly readings")
+
+
+def checked_zone(zone: Any) -> str | None:
+    if zone is not None and not is_zone(str(zone)):
+        raise ValueError("give a name such as Europe/Paris")
+    return None if zone is None else str(zone)
+
+
 Candidates = BeforeValidator(_one_or_several)
 Ranges = BeforeValidator(_expand_ranges)
 
@@ -100,8 +111,7 @@ class SpectrumOptions(Options):
 
     @model_validator(mode="after")
     def _check_period(self) -> Self:
-        if self.transform == "seasonal-difference" and self.period is None:
-            raise ValueError("transform 'seasonal-difference' needs period, such as 24 for hourly readings")
+        need_period(self.transform, self.period)
         return self
 
 
@@ -250,7 +260,7 @@ class FitOptions(PartitionOptions, FeatureOptions):
         description="Also say how far to trust each label and cluster, by resampling. It costs 20 more passes.",
     )
 
-    calendar_zone: str | None = Field(
+    calendar_zone: Annotated[str | None, BeforeValidator(checked_zone)] = Field(
         None,
         description="Zone whose hours and weekdays the calendar view, findings and plots follow, for times that are "
         "stored in UTC. Default: timezone.",
@@ -259,15 +269,6 @@ class FitOptions(PartitionOptions, FeatureOptions):
     def most_clusters(self, n_points: int) -> int:
         # The validity indices reward clusters of one or two series.
         return math.isqrt(n_points) if self.views else super().most_clusters(n_points)
-
-    @field_validator("calendar_zone", mode="before")
-    @classmethod
-    def _check_zone(cls, zone: Any) -> str | None:
-        if zone is None:
-            return None
-        if not is_zone(str(zone)):
-            raise ValueError("give a name such as Europe/Paris")
-        return str(zone)
 
     @field_validator("n_components")
     @classmethod

@@ -57,10 +57,14 @@ class ExecutionOptions(Options):
         return self
 
 
-class Settings(ExecutionOptions, FitOptions, InputOptions):
-    """The options of `cluster`, of its command and of a job file."""
+class JobSettings(ExecutionOptions, InputOptions):
+    """What every job that fits a source takes."""
 
     output: Location | None = Field(None, min_length=1, description="Folder or URL to commit the result to.")
+
+
+class Settings(JobSettings, FitOptions):
+    """The options of `cluster`, of its command and of its job file."""
 
 
 class IngestSettings(InputOptions):

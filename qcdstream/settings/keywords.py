@@ -85,8 +85,47 @@ class ClusterKeywords(_Counts, _Output, _Features, _Spectrum, InputKeywords, Par
     pass
 
 
-class RunKeywords(ClusterKeywords, total=False):
+class _Guidance(TypedDict, total=False):
+    known: Any
+    weights: Mapping[str, float] | str | None
+    facts: str | Sequence[str] | None
+    recipe: int | None
+
+
+class _Kinds(TypedDict, total=False):
+    n_clusters: int | Literal["auto"]
+    known: Any
+    output: PathLike | None
+
+
+class _Discovery(TypedDict, total=False):
+    views: Literal["all"] | str | Sequence[str]
+    weights: Mapping[str, float] | str | None
+    facts: str | Sequence[str] | None
+    stability: bool
+    transform: Transform
+    period: int | None
+    calendar_zone: str | datetime.tzinfo | None
+    seed: int
+    recipe: int | None
+
+
+class DiscoverKeywords(_Kinds, _Discovery, InputKeywords, _Execution):
+    pass
+
+
+class _Refit(TypedDict, total=False):
+    seed: int
+    storage_options: Mapping[str, Any] | None
+
+
+class RefineKeywords(_Kinds, _Refit, _Execution):
+    pass
+
+
+class RunKeywords(ClusterKeywords, _Guidance, total=False):
     source: Any
+    job: Literal["discover", "cluster"]
 
 
 class IngestKeywords(InputKeywords, _Cluster):
@@ -125,7 +164,7 @@ class _TallSignature(inspect.Signature):
         return self.format()
 
 
-def takes(model: type[Options]) -> Callable[[Function], Function]:
+def takes(*models: type[Options]) -> Callable[[Function], Function]:
     """Spell out a function's `**options: Unpack[...]` in its signature, and at their entry in its docstring."""
 
     def decorate(function: Function) -> Function:
@@ -134,7 +173,7 @@ def takes(model: type[Options]) -> Callable[[Function], Function]:
         (keywords,) = typing.get_args(options.annotation)
         added, entries = [], []
         for name, kind in keywords.__annotations__.items():
-            field = model.model_fields.get(name)
+            field = next((model.model_fields[name] for model in models if name in model.model_fields), None)
             default = None if not field else inspect.Parameter.empty if field.is_required() else field.default
             kind = typing.get_args(kind)[0] if typing.get_origin(kind) is Required else kind
             added.append(

@@ -16,7 +16,7 @@ def test_missing_features_take_what_the_others_predict():
     random = np.random.default_rng(0)
     rows = (random.normal(size=(200, 2)) @ random.normal(size=(2, 30))).astype(np.float32)
     axes, partial = PrincipalAxes.of(rows), np.where(np.arange(30) < 15, rows, np.nan)
-    whole, seen = axes.see(rows).scores, axes.see(partial)
+    whole, seen = axes.project(rows).scores, axes.project(partial)
     completed = completed_scores([axes], [seen], np.diag(axes.variances[:N_AXES]))[:, 0]
     assert abs(completed - whole).max() < 0.01 * abs(whole).max() < 0.1 * abs(seen.scores - whole).max()
 

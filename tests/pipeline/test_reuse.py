@@ -5,7 +5,7 @@ import pytest
 
 import qcdstream as qs
 from qcdstream.features.method import Method
-from qcdstream.pipeline import cluster
+from qcdstream.pipeline import cluster_plan
 from tests.tolerances import REFIT, assert_close
 
 
@@ -76,14 +76,14 @@ def test_a_damaged_block_is_encoded_again(job, three_kinds, tmp_path):
 
 
 def test_blocks_may_be_deleted_while_a_job_runs(job, three_kinds, fitted, tmp_path, monkeypatch):
-    fit_collection = cluster.fit_collection
+    fit_collection = cluster_plan.fit_collection
 
     def delete_once(*args):
-        monkeypatch.setattr(cluster, "fit_collection", fit_collection)
+        monkeypatch.setattr(cluster_plan, "fit_collection", fit_collection)
         shutil.rmtree(tmp_path / "features")
         return fit_collection(*args)
 
-    monkeypatch.setattr(cluster, "fit_collection", delete_once)
+    monkeypatch.setattr(cluster_plan, "fit_collection", delete_once)
     result, n_encoded = job(three_kinds)
     assert n_encoded == 120
     assert_close(result.membership, fitted.membership, REFIT)

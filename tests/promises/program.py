@@ -348,7 +348,12 @@ def views(folder):
     choices = {
         "all": {"views": "all", "n_clusters": 3},
         "some": {"views": ["roughness", "calendar"], "n_clusters": [2, 3], "calendar_zone": "Asia/Tokyo"},
-        "robust": {"views": ["dynamics", "level"], "n_clusters": 3, "robust": "noise", "algorithm": "cmedoids"},
+        "robust": {
+            "views": ["dynamics", "level"],
+            "n_clusters": 3,
+            "robust": "noise",
+            "algorithm": "cmedoids",
+        },
     }
     found = {name: qs.cluster(series, n_init=20, **options) for name, options in choices.items()}
     result, other = found["all"], qs.simulate("sensors", n_per_cluster=2, length=600, seed=9)

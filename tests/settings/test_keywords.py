@@ -11,6 +11,7 @@ import pytest
 
 import qcdstream as qs
 from qcdstream.settings.base import choices
+from qcdstream.settings.discover import DiscoverSettings, RefineSettings
 from qcdstream.settings.fit import PartitionOptions
 from qcdstream.settings.input import InputOptions
 from qcdstream.settings.job import (
@@ -25,7 +26,8 @@ from qcdstream.settings.simulation import SimulationOptions
 
 MODELS = {
     "cluster": Settings,
-    "run": Settings,
+    "discover": DiscoverSettings,
+    "refine": RefineSettings,
     "assign": AssignSettings,
     "stability": AssignSettings,
     "confidence_bands": BandSettings,

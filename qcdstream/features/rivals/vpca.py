@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 
 from qcdstream.execution.runner import Handle, Runner
-from qcdstream.features.method import Encoded, Lesson, Method
+from qcdstream.features.method import Encoded, Method, Training
 from qcdstream.features.preparation import Prepared
 
 _KEPT_VARIANCE = 0.9
@@ -31,8 +31,8 @@ class Vpca(Method):
     def summarise(self, prepared: Prepared) -> np.ndarray:
         return prepared.by_time
 
-    def learn(self, runner: Runner, lesson: Lesson) -> Handle:
-        return runner.task(Vpca._learned, runner.share(self), lesson.whole)
+    def learn(self, runner: Runner, training: Training) -> Handle:
+        return runner.task(Vpca._learned, runner.share(self), training.whole)
 
     def _learned(self, sample: Encoded) -> Self:
         return self.with_state(dict(zip(self.learns, fit_vpca(sample.extra), strict=True)))

@@ -1,4 +1,4 @@
-"""The method behind `views`: each view gets a few axes, a bounded reach, and a say that follows how well it repeats."""
+"""The method behind `cluster(views=…)`: each view gets a few axes, a bounded radius, and a weight."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,14 +8,18 @@ import numpy as np
 
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.completion import N_AXES, PrincipalAxes, completed_scores, score_covariance
-from qcdstream.features.method import Encoded, Lesson, Method
+from qcdstream.features.lagged import spaced_lags
+from qcdstream.features.method import Encoded, Method, Training
 from qcdstream.features.preparation import Prepared
 from qcdstream.features.stretches import Halves
-from qcdstream.features.views.learning import Appraisal, LearnedView, batches, pull, repeatability, weights
+from qcdstream.features.views.learning import LearnedView, ViewFit, batches, pull, repeatability, weights
 from qcdstream.features.views.measures import VIEWS, BaseView
 from qcdstream.features.views.summaries import encode_series, summary_type
 from qcdstream.features.views.timeline import Timeline
+from qcdstream.pca.fit import components_of
 from qcdstream.settings.fit import FeatureOptions
+
+_SEARCH_COMPONENTS = 4
 
 
 class Views(Method):
@@ -23,15 +27,20 @@ class Views(Method):
 
     is_quantile_based = True
     completes_itself = True
+    searches_first = True
 
     def __init__(
         self, options: FeatureOptions, length: int, n_variables: int, names: Sequence[str], timeline: Timeline
     ) -> None:
         super().__init__(options, length, n_variables)
-        self.names = list(names)
+        self._names = list(names)
         self.timeline = timeline
-        self.view_lags = np.union1d([0], options.lags or _spaced_lags(length // 4)).astype(np.int64)
+        self.view_lags = np.union1d([0], options.lags or spaced_lags(length // 4)).astype(np.int64)
         self.pulls_in = True
+
+    @property
+    def names(self) -> list[str]:
+        return self._names
 
     @property
     def learns(self) -> tuple[str, ...]:
@@ -53,7 +62,7 @@ class Views(Method):
 
     @property
     def depends_on_units(self) -> bool:
-        return any(self.names[at] == "level" for at in self.learned_views)
+        return "level" in self.weighted_views
 
     @property
     def n_features(self) -> int:
@@ -70,11 +79,10 @@ class Views(Method):
     def default_components(self, n_series: int, n_clusters: int) -> int:
         return max(2, n_clusters)
 
-    def during(self, timeline: Timeline) -> Self:
-        """The same method, for series at other times."""
-        moved = self.with_state(self.state)
-        moved.timeline = timeline
-        return moved
+    def undamped(self) -> Self:
+        method = self.with_state(self.state)
+        method.pulls_in = False
+        return method
 
     def with_state(self, state: dict[str, np.ndarray]) -> Self:
         method = super().with_state(state)
@@ -97,27 +105,25 @@ class Views(Method):
         n_levels, n_lags = len(self.options.levels), len(self.view_lags) - 1
         return summary_type(self.names, self.n_variables, n_levels, n_lags, length - 1)
 
-    def learn(self, runner: Runner, lesson: Lesson) -> Handle:
+    def learn(self, runner: Runner, training: Training) -> Handle:
         shared = runner.share(self)
-        halves = runner.task(Halves.alternating, shared, lesson.readings)
-        appraisals = [
-            runner.task(Appraisal.of, runner.share(self.view(name)), lesson.whole) for name in self.names
-        ]
-        repeats = [runner.task(repeatability, each, halves) for each in appraisals]
-        return runner.task(Views._joining, shared, appraisals, repeats, runner.task(len, halves))
+        halves = runner.task(Halves.alternating, shared, training.readings)
+        fits = [runner.task(ViewFit.of, runner.share(self.view(name)), training.whole) for name in self.names]
+        repeats = [runner.task(repeatability, each, halves) for each in fits]
+        return runner.task(Views._joining, shared, fits, repeats, runner.task(len, halves))
 
-    def _joining(self, appraisals: Sequence[Appraisal], repeats: Sequence[float], n_checked: int) -> Self:
-        learned = [each.learned for each in appraisals]
-        n_common = min(len(each.scores) for each in appraisals)
+    def _joining(self, fits: Sequence[ViewFit], repeats: Sequence[float], n_checked: int) -> Self:
+        learned = [each.learned for each in fits]
+        n_common = min(len(each.scores) for each in fits)
         state = {
             "view_scale": np.concatenate([each.scales for each in learned]),
             "view_mean": np.concatenate([each.axes.mean for each in learned]),
             "view_loading": np.hstack([each.axes.loadings for each in learned]),
             "view_variance": np.array([each.axes.variances for each in learned]),
-            "view_covariance": score_covariance(np.hstack([each.scores[:n_common] for each in appraisals])),
-            "view_median": np.array([each.median for each in appraisals]),
-            "view_reach": np.array([each.reach for each in appraisals], np.float64),
-            "view_weight": weights(appraisals, repeats, n_checked),
+            "view_covariance": score_covariance(np.hstack([each.scores[:n_common] for each in fits])),
+            "view_median": np.array([each.median for each in fits]),
+            "view_reach": np.array([each.reach for each in fits], np.float64),
+            "view_weight": weights(fits, repeats, n_checked),
             "view_repeatability": np.array(repeats),
         }
         references = {name: kept for each in learned for name, kept in each.view.reference.items()}
@@ -125,7 +131,7 @@ class Views(Method):
 
     @cached_property
     def learned_views(self) -> dict[int, LearnedView]:
-        """Those that have a say, by their position."""
+        """Those that have a weight, by their position."""
         state, views = self.state, [self.view(name) for name in self.names]
         scales = np.split(state["view_scale"], np.cumsum([view.width for view in views])[:-1])
         ends = np.cumsum([np.count_nonzero(each) for each in scales])[:-1]
@@ -140,9 +146,12 @@ class Views(Method):
         }
 
     @property
-    def applicable(self) -> list[str]:
-        """The views with a say that can judge series at this method's times."""
-        return [self.names[at] for at, each in self.learned_views.items() if each.view.applies]
+    def weighted_views(self) -> list[str]:
+        return [self.names[at] for at in self.learned_views]
+
+    @property
+    def idle_views(self) -> list[str]:
+        return [self.names[at] for at, each in self.learned_views.items() if not each.view.applies]
 
     def features(self, block: Encoded) -> np.ndarray:
         width = max((each.view.width for each in self.learned_views.values()), default=0)
@@ -153,16 +162,18 @@ class Views(Method):
     def _joined(self, block: Encoded) -> np.ndarray:
         used, learned = list(self.learned_views), list(self.learned_views.values())
         median, reach, weight = (self.state[f"view_{name}"][used] for name in ("median", "reach", "weight"))
-        glimpses = [each.axes.see(each.view.features(block, each.scales)) for each in learned]
+        projections = [each.axes.project(each.view.features(block, each.scales)) for each in learned]
         own = (N_AXES * np.array(used)[:, None] + np.arange(N_AXES)).ravel()
         covariance = self.state["view_covariance"][np.ix_(own, own)]
         stretch = np.array([each.stretch for each in learned])
-        offsets = (completed_scores([each.axes for each in learned], glimpses, covariance) - median) * stretch
+        offsets = (
+            completed_scores([each.axes for each in learned], projections, covariance) - median
+        ) * stretch
 
         # A few odd series would otherwise take a cluster for themselves.
         radii = np.linalg.norm(offsets, axis=2)
         kept = pull(radii, reach[:, 0]) if self.pulls_in else np.ones_like(radii)
-        residuals = np.column_stack([seen.residual for seen in glimpses])
+        residuals = np.column_stack([seen.residual for seen in projections])
         beyond = np.hypot(radii * (1 - kept), np.maximum(residuals - reach[:, 1], 0) * stretch[:, 0])
         features = np.zeros((len(block), self.n_features))
         features[:, own] = (offsets * (kept * weight)[..., None]).reshape(len(block), -1)
@@ -175,18 +186,15 @@ class Views(Method):
         features[:, -1] = 0
         return features
 
-    def shares(self, loadings: np.ndarray, centers: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """Each view's part of the sum of squares between the clusters."""
-        offsets = (centers - np.average(centers, axis=0, weights=sizes)) @ loadings[:, :-1]
+    def search_space(self, sample: Encoded, n_components: int | None) -> np.ndarray:
+        features = self.shaping_features(sample[:1000])
+        return components_of(features, n_components or _SEARCH_COMPONENTS).project(features)[0]
+
+    def view_scores(self, name: str, block: Encoded) -> np.ndarray:
+        learned, rows = LearnedView.of(self.view(name), block)
+        return learned.axes.project(rows).scores
+
+    def shares(self, offsets: np.ndarray, sizes: np.ndarray) -> dict[str, np.ndarray]:
+        offsets = (offsets - np.average(offsets, axis=0, weights=sizes))[:, :-1]
         squares = (sizes @ offsets**2).reshape(len(self.names), N_AXES).sum(axis=1)
-        return squares / (squares.sum() or 1)
-
-
-def _spaced_lags(longest: int) -> list[int]:
-    """Every lag up to 8, and then two to an octave.
-
-    >>> _spaced_lags(50)
-    [1, 2, 3, 4, 5, 6, 7, 8, 11, 16, 23, 32, 45]
-    """
-    lags = [*range(1, 8), *(round(8 * 2 ** (half_octaves / 2)) for half_octaves in range(60))]
-    return [lag for lag in lags if lag <= longest]
+        return {"view_share": squares / (squares.sum() or 1)}

@@ -1,4 +1,4 @@
-"""What is learned of one view: its axes, how far its series reach, how well it repeats, and so its say."""
+"""What is learned of one view: its axes, how far out its series lie, how well it repeats, and so its weight."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -46,7 +46,7 @@ class LearnedView:
 
 
 @dataclass(frozen=True)
-class Appraisal:
+class ViewFit:
     """A learned view, and how the sample lies in it."""
 
     learned: LearnedView
@@ -59,7 +59,7 @@ class Appraisal:
     @classmethod
     def of(cls, view: BaseView, sample: Encoded) -> Self:
         learned, rows = LearnedView.of(view, sample)
-        seen = learned.axes.see(rows)
+        seen = learned.axes.project(rows)
         scores = completed_scores([learned.axes], [seen], np.diag(learned.axes.variances[:N_AXES]))[:, 0]
         median = np.median(scores, axis=0)
         offsets = (scores - median) * learned.stretch
@@ -92,11 +92,11 @@ def _grouping(points: np.ndarray) -> float:
     return float(np.clip(gain / _CLEAR_GAIN, 0, 1) * min(1, len(points) / _ENOUGH_FOR_GROUPS) ** 2)
 
 
-def repeatability(appraisal: Appraisal, halves: Halves) -> float:
+def repeatability(fit: ViewFit, halves: Halves) -> float:
     """How well the order of the series along axes found on one half of the record holds on the other half."""
     if len(halves) < _FEWEST_CHECKED:
         return np.nan
-    learned, view, agreements = appraisal.learned, appraisal.learned.view, []
+    learned, view, agreements = fit.learned, fit.learned.view, []
     both = [affordable(half, view.width) for half in (halves.first, halves.second)]
     if isinstance(view, Comovement):
         matrices = [view.among_themselves(half) for half in both]
@@ -108,23 +108,23 @@ def repeatability(appraisal: Appraisal, halves: Halves) -> float:
     for rows in matrices:
         axes = PrincipalAxes.of(rows)
         weights = axes.variances[:_AXES_CHECKED]
-        first, second = (standard_ranks(axes.see(each).scores[:, :_AXES_CHECKED]) for each in matrices)
+        first, second = (standard_ranks(axes.project(each).scores[:, :_AXES_CHECKED]) for each in matrices)
         agreements.append((first * second).sum(axis=0) @ weights / (weights.sum() or 1))
     return float(np.mean(agreements))
 
 
-def weights(appraisals: Sequence[Appraisal], repeats: Sequence[float], n_checked: int) -> np.ndarray:
-    """A view must repeat better than chance would. If none does, or none could be checked, all count alike.
+def weights(fits: Sequence[ViewFit], repeats: Sequence[float], n_checked: int) -> np.ndarray:
+    """A view's weight is its split-half reliability. If no view repeats better than chance, all count alike.
 
     One that shows groups counts for more: sensors' calibrations repeat very well, and would otherwise drown it.
     """
-    deviations, grouping = np.array([(each.deviation, each.grouping) for each in appraisals]).T
+    deviations, grouping = np.array([(each.deviation, each.grouping) for each in fits]).T
     of_half = (deviations > 0) * np.maximum(np.nan_to_num(repeats) - 1 / np.sqrt(max(n_checked, 1)), 0)
     reliability = (
         2 * of_half / (1 + of_half) if of_half.any() else 1
     )  # Spearman and Brown's step to the whole
-    says = np.sqrt(reliability * (1 + grouping))
-    return np.divide(says, deviations, out=np.zeros(len(says)), where=deviations > 0)
+    deserved = np.sqrt(reliability * (1 + grouping))
+    return np.divide(deserved, deviations, out=np.zeros(len(deserved)), where=deviations > 0)
 
 
 def pull(radii: np.ndarray, reach: np.ndarray | float) -> np.ndarray:

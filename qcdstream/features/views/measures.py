@@ -76,7 +76,9 @@ class Dynamics(BaseView):
 
     def measure(self, block: Encoded) -> np.ndarray:
         rows = self.rows(block)
-        return lagged.covariances(rows, self.n_variables, self.lags) * self._per_deviation(rows)
+        return lagged.covariances(rows, self.n_variables, self.lags) * lagged.per_deviation(
+            rows, self.n_variables
+        )
 
     def features(self, block: Encoded, scales: np.ndarray) -> np.ndarray:
         by_lag = scales.reshape(len(self.lags), -1)
@@ -85,17 +87,10 @@ class Dynamics(BaseView):
 
     def scales(self, sample: Encoded) -> np.ndarray:
         rows = self.rows(sample)
-        evidence = lagged.LagEvidence.of(rows, self.n_variables, self.lags, self._per_deviation(rows))
+        evidence = lagged.LagEvidence.of(
+            rows, self.n_variables, self.lags, lagged.per_deviation(rows, self.n_variables)
+        )
         return lag_window(*evidence.variances, self.lags, len(rows)).ravel()
-
-    def _per_deviation(self, rows: np.ndarray) -> np.ndarray:
-        """(series, 1, a, b): what turns a covariance into a correlation; 0 for a constant row."""
-        counts = np.bitwise_count(rows).sum(axis=2)
-        observed = counts[:, -self.n_variables :].repeat(self.n_levels, axis=1)
-        shares = counts[:, : -self.n_variables] / np.maximum(observed, 1)
-        deviation = np.sqrt(shares * (1 - shares)).astype(np.float32)
-        inverse = np.divide(1, deviation, out=np.zeros_like(deviation), where=deviation > 0)
-        return inverse[:, None, :, None] * inverse[:, None, None, :]
 
 
 class Changes(Dynamics):
@@ -119,7 +114,7 @@ class Roughness(BaseView):
         )
 
     def scales(self, sample: Encoded) -> np.ndarray:
-        """The two kinds of feature get an equal say."""
+        """The two kinds of feature get equal variance."""
         variance = lagged.Moments.of(self.measure(sample), np.ones(len(sample))).variance
         for part in np.split(variance, [len(self.lags) - 1], axis=1):
             part[:] = max(part.sum(), 1e-6 * part.size)
@@ -168,7 +163,7 @@ class Calendar(BaseView):
         return block.extra["calendar"]
 
     def scales(self, sample: Encoded) -> np.ndarray:
-        """Each cycle gets an equal say, however many cells it has."""
+        """Each cycle gets equal weight, however many cells it has."""
         is_seen, scales = np.bincount(self.timeline.cells.ravel(), minlength=N_CELLS) > 0, np.zeros(N_CELLS)
         for cells in self.timeline.cycles:
             scales[cells] = is_seen[cells] / np.sqrt(is_seen[cells].sum())

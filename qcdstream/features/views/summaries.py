@@ -37,15 +37,15 @@ def encode_series(
     prepared: Prepared, record: np.dtype, levels: Sequence[float], lags: np.ndarray, cells: np.ndarray
 ) -> Encoded:
     summaries, fields = np.zeros(len(prepared.values), record), record.names or ()
-    summaries["moments"] = moments = _moments(prepared.values, prepared.observed, prepared.varies)
-    summaries["quantiles"], nearest = _quantiles(prepared, moments, levels)
+    summaries["moments"] = moments = moments_of(prepared.values, prepared.observed, prepared.varies)
+    summaries["quantiles"], nearest = standard_quantiles(prepared, moments, levels)
     if "change_rows" in fields or "distances" in fields:
         changes = prepared.differenced()
-        change_quantiles, nearest_changes = _quantiles(changes, moments * [0, 1], levels)
+        change_quantiles, nearest_changes = standard_quantiles(changes, moments * [0, 1], levels)
     if "change_rows" in fields:
         summaries["change_rows"] = indicator_rows(changes, levels, nearest_changes)
     if "distances" in fields or "calendar" in fields:
-        standard = _standardised(prepared.values, moments)
+        standard = standardised(prepared.values, moments)
     if "distances" in fields:
         summaries["change_quantiles"] = change_quantiles
         summaries["distances"] = _mean_distances(standard, prepared.observed, lags)
@@ -63,7 +63,7 @@ def _plain_moments(values: np.ndarray, observed: np.ndarray, varies: np.ndarray)
 
 
 @entry("real[3], int64[2], bool[2]", plain=_plain_moments)
-def _moments(values: np.ndarray, observed: np.ndarray, varies: np.ndarray) -> np.ndarray:
+def moments_of(values: np.ndarray, observed: np.ndarray, varies: np.ndarray) -> np.ndarray:
     """The mean and the deviation, which is exactly 0 for a constant. NaN for a variable with no value."""
     moments = np.empty((*observed.shape, 2))
     for series in range(len(values)):
@@ -85,7 +85,7 @@ def _moments(values: np.ndarray, observed: np.ndarray, varies: np.ndarray) -> np
     return moments
 
 
-def _quantiles(
+def standard_quantiles(
     prepared: Prepared, moments: np.ndarray, levels: Sequence[float]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The standardised `QUANTILES`, and the values at the ranks of the `levels`, which the same search finds."""
@@ -104,7 +104,7 @@ def _plain_standardised(values: np.ndarray, moments: np.ndarray) -> np.ndarray:
 
 
 @entry("real[3], float64[3]", plain=_plain_standardised)
-def _standardised(values: np.ndarray, moments: np.ndarray) -> np.ndarray:
+def standardised(values: np.ndarray, moments: np.ndarray) -> np.ndarray:
     standard = np.empty(values.shape, np.float32)
     for series in range(len(values)):
         for variable in range(values.shape[1]):

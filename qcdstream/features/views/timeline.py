@@ -7,6 +7,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from qcdstream.errors import InputError
+
 _DAY = np.timedelta64(1, "D")
 N_HOURS, N_WEEKDAYS, N_MONTHS = 24, 7, 12
 # The cells of the calendar: hours of weekdays, hours of weekends, days of the week, months.
@@ -66,3 +68,12 @@ class Timeline:
         if (moments.dtype.kind == "M") != self.has_dates:
             return np.full(len(moments), -1)
         return pd.Index(self.times).get_indexer(moments)
+
+
+def need_cycles(timeline: Timeline) -> None:
+    if not timeline.cycles:
+        lack = "these times hold no such cycle twice" if timeline.has_dates else "these series have no dates"
+        raise InputError(
+            f"The view 'calendar' compares days, weeks or years, and {lack}. Give a longer record with dates, "
+            "or leave that view out."
+        )

@@ -1,0 +1,83 @@
+"""Describe the clusters of a `discover` result from its exemplars: the series of which it keeps measures."""
+
+import numpy as np
+import xarray as xr
+
+from qcdstream.analysis.traits import TRAITS
+from qcdstream.features import lagged
+from qcdstream.schema import labelled
+
+EXAMPLES_OF_EACH = 48
+IRREGULAR_RESOLUTION, IRREGULAR_GAP = 32, -128
+_MEASURES = ("trait", "quantile", "day", "week", "year", "link", "change_link")
+_LONGEST_LAG = 48
+_FEWEST_PAIRS = 8
+
+
+def described(result: xr.Dataset, *, with_profile: bool = True) -> xr.Dataset:
+    """The result as findings and plots read it: with each cluster's examples and profile, for the described variables.
+
+    A result of `cluster` has those already, and comes back as it is.
+    """
+    if not isinstance(result, xr.Dataset) or "exemplar_trait" not in result or "example_trait" in result:
+        return result
+    shares = result["exemplar_membership"].transpose("exemplar", "cluster").values
+    # A selection of clusters leaves exemplars that belong to none of them.
+    belongs = (shares == shares.max(axis=1, keepdims=True)) & (
+        shares >= result["exemplar_largest"].values[:, None]
+    )
+    members = [np.flatnonzero(own)[:EXAMPLES_OF_EACH] for own in belongs.T]
+    measures = {name: result[f"exemplar_{name}"].values for name in _MEASURES if f"exemplar_{name}" in result}
+    measures["trait"] = measures["trait"].copy()
+    together = [TRAITS.index("with_own"), TRAITS.index("with_nearest")]
+    measures["trait"][..., together] = _comovement(result["exemplar_irregular"].values, members)
+    arrays = {f"example_{name}": _by_cluster(values, members) for name, values in measures.items()}
+
+    variables, levels = result["described"].values, result["level"].values
+    coordinates = {"variable2": variables, "level2": levels}
+    if with_profile:
+        rows = np.ascontiguousarray(result["exemplar_bits"].values).view(np.uint64)
+        coordinates["lag"] = lags = np.arange(min(_LONGEST_LAG, result.attrs["n_steps"] // 4) + 1)
+        arrays |= _profiles(rows, members, lags, (len(variables), len(levels)))
+    return result.sel(variable=variables).assign_coords(coordinates).assign(labelled(**arrays))
+
+
+def _by_cluster(values: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
+    padded = np.full((len(members), max(1, *map(len, members)), *values.shape[1:]), np.nan)
+    for out, own in zip(padded, members, strict=True):
+        out[: len(own)] = values[own]
+    return padded
+
+
+def _comovement(irregular: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
+    """(exemplar, variable, 2): the mean correlation with its own cluster, and with the other that it follows most."""
+    belongs = np.zeros((len(irregular), len(members)), np.float32)
+    for cluster, own in enumerate(members):
+        belongs[own, cluster] = 1
+    found = np.full((*irregular.shape[:2], 2), np.nan)
+    for variable in range(irregular.shape[1]):
+        seen = (irregular[:, variable] != IRREGULAR_GAP).astype(np.float32)
+        values = irregular[:, variable] * seen / IRREGULAR_RESOLUTION
+        products, pairs = (
+            each @ (each.T @ belongs) - belongs * np.vecdot(each, each)[:, None] for each in (values, seen)
+        )
+        means = np.clip(products / np.where(pairs >= _FEWEST_PAIRS, pairs, np.nan), -1, 1)
+        found[:, variable, 0] = np.fmax.reduce(np.where(belongs, means, np.nan), axis=1)
+        found[:, variable, 1] = np.fmax.reduce(np.where(belongs, np.nan, means), axis=1)
+    return found
+
+
+def _profiles(
+    rows: np.ndarray, members: list[np.ndarray], lags: np.ndarray, shape: tuple[int, int]
+) -> dict[str, np.ndarray]:
+    mean, spread = np.full((2, len(members), len(lags), *shape, *shape), np.nan, np.float32)
+    for cluster, own in enumerate(members):
+        if len(own):
+            moments = lagged.Moments.of(lagged.covariances(rows[own], shape[0], lags), np.ones(len(own)))
+            mean[cluster].flat = np.where(moments.count > 0, moments.mean, np.nan)
+            spread[cluster].flat = np.where(moments.count > 0, np.sqrt(moments.variance), np.nan)
+    return {
+        "profile": mean,
+        "profile_spread": spread,
+        "profile_size": np.array([len(own) for own in members]),
+    }

@@ -1,0 +1,69 @@
+"""Which series' names would teach a result of `discover` the most."""
+
+import numpy as np
+import xarray as xr
+
+from qcdstream import ids
+from qcdstream.clustering.graph import group_means, kmeans, squared_distances
+from qcdstream.errors import InputError
+
+_DOUBTFUL_SHARE, _CANDIDATES_FOR_EACH = 0.4, 4
+
+
+def rows_to_label(result: xr.Dataset, count: int) -> np.ndarray:
+    """Rows of the result. Each is the most typical of one of `count` groups of like series, the largest group first.
+
+    At first the groups cover the whole sample, with at least one in each cluster. Once some series are known, they
+    cover the kinds that nobody has named, and then the series whose memberships are the most doubtful.
+    """
+    if "sample_series" not in result:
+        raise InputError("to_label needs a whole result of `discover`.")
+    index = result.indexes["series"]
+    exemplars = ids.positions(index, result["exemplar_series"].to_index())
+    rows = ids.positions(index, result["sample_series"].to_index())
+    rows = np.concatenate([rows, exemplars[~np.isin(exemplars, rows)]])
+    rows = rows[rows >= 0]
+    if "known_name" in result:
+        rows = rows[result["known_name"].values[rows] == ""]
+    names = [name for name in ("score", "membership", "label", "is_unfamiliar") if name in result]
+    pool = result[names].reset_coords(drop=True).isel(series=rows).compute()
+    points, strata = pool["score"].values.astype(float), pool["label"].values.astype(np.int64)
+    if "known_name" in result and len(rows):
+        is_new = pool["is_unfamiliar"].values | np.isin(
+            strata, result["cluster"].values[result["cluster_name"].values == ""]
+        )
+        largest = np.where(is_new, 0, pool["membership"].values.max(axis=1))
+        n_kept = max(_CANDIDATES_FOR_EACH * count, round(_DOUBTFUL_SHARE * len(rows)), is_new.sum())
+        kept = np.argsort(largest, kind="stable")[:n_kept]
+        rows, points, strata = (
+            rows[kept],
+            points[kept],
+            np.where(pool["is_unfamiliar"].values, -2, strata)[kept],
+        )
+    if count >= len(rows):
+        return rows
+    # Those that the result keeps a picture of come first, unless another is much more typical.
+    handicap = np.where(np.isin(rows, exemplars), 1, 4)
+    chosen, turns = [], []
+    for members, share in _allotted(strata, count):
+        groups = kmeans(points[members], share, seed=0)
+        squares = squared_distances(group_means(points[members], groups, groups.max() + 1), points[members])
+        squares = np.where(
+            groups == np.arange(len(squares))[:, None], (squares + 1e-12) * handicap[members], np.inf
+        )
+        order = np.argsort(-np.bincount(groups), kind="stable")
+        chosen += members[squares.argmin(axis=1)[order]].tolist()
+        turns += [turn / share for turn in range(len(order))]
+    picks = np.array(chosen)[np.argsort(turns, kind="stable")]
+    spare = np.setdiff1d(np.arange(len(rows)), picks)  # series that coincide give fewer groups
+    return rows[np.concatenate([picks, spare])[:count]]
+
+
+def _allotted(strata: np.ndarray, count: int) -> list[tuple[np.ndarray, int]]:
+    """Each stratum's members and its number of picks: one each, and the rest by the root of their sizes."""
+    values, sizes = np.unique(strata, return_counts=True)
+    shares = np.zeros(len(sizes), np.int64)
+    for _ in range(count):
+        shares[np.where(shares < sizes, np.sqrt(sizes) / (shares + 1e-6), 0).argmax()] += 1
+    order = np.argsort(-sizes, kind="stable")
+    return [(np.flatnonzero(strata == values[at]), int(shares[at])) for at in order if shares[at]]

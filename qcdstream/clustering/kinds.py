@@ -1,0 +1,216 @@
+"""Find the kinds in a sample: how many there are, and a first partition for the mixture to refine.
+
+Groups with a clear gap around them are kinds, whatever their sizes. Where there are no such gaps, as in most real
+collections, three ways of cutting the sample compete: spectral clustering of its neighbour graph, Ward's method after
+smoothing over that graph, and Ward's method as it is. Each is best on some collections.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from qcdstream.clustering import graph
+from qcdstream.clustering.graph import Graph, Neighbours, WardTree, group_means, renumbered
+from qcdstream.clustering.mixture import fit_in_memory
+from qcdstream.clustering.separation import APART_UP_TO, CLEAR_UP_TO, MergeTree
+from qcdstream.execution.runner import Handle, Runner
+
+STRAY = -1
+_FEWEST_MEMBERS = 5  # of a kind, in a sample of 40 or more
+_MOST_STRAY = 0.15  # of the sample
+_MANY_KINDS = 24
+_SMOOTHING_STEPS = 8
+_WORTH_OF_MODULARITY = 4  # in log-likelihood per series
+_COUNTS_TRIED = (*range(2, 9), 10, 12, 14, 17, 20, 25, 32)
+_NEARLY_AS_GOOD = 0.97
+_EVEN_DENSITY = (
+    0.75  # the range of the logarithm of a squared distance to neighbours, from the 10th to the 90th centile
+)
+_DOMINANT_SHARE = 0.6
+_SMOOTH_DIRECTIONS, _VARIED_FROM = 4, 0.2
+_MOST_OFF_LINE = 0.4  # of the distance between two kinds
+
+
+@dataclass(frozen=True)
+class Counts:
+    """The numbers of clusters that were compared."""
+
+    tried: np.ndarray
+    scores: np.ndarray  # the modularity, from 0 to 1
+    is_good: np.ndarray
+    best: int
+
+
+@dataclass(frozen=True)
+class Kinds:
+    points: np.ndarray  # the views' scores side by side, `view_width` each
+    noise: np.ndarray  # half the difference between the scores of the two halves of each record
+    view_width: int
+    seed: int
+
+    @cached_property
+    def tree(self) -> MergeTree:
+        return MergeTree.grown(self.points)
+
+    @cached_property
+    def _graph(self) -> Graph:
+        return Graph.of(self.points, self.view_width)
+
+    @cached_property
+    def _ward(self) -> WardTree:
+        return WardTree.of(self.points)
+
+    def prepared(self, runner: Runner) -> Handle:
+        """The same, with its three costly structures built side by side."""
+        shared, names = runner.share(self), ("tree", "_graph", "_ward")
+        return runner.task(
+            Kinds._holding, shared, names, [runner.task(getattr, shared, name) for name in names]
+        )
+
+    def _holding(self, names: Sequence[str], values: Sequence[object]) -> Self:
+        filled = replace(self)
+        vars(filled).update(zip(names, values, strict=True))
+        return filled
+
+    @property
+    def is_far_apart(self) -> bool:
+        """Whether even the nearest of the clear kinds have a wide gap between them."""
+        return self.tree.overlap_at(self.clear_kinds.max() + 1) <= CLEAR_UP_TO
+
+    @cached_property
+    def groups(self) -> np.ndarray:
+        """Labels of the groups that are apart, the largest first."""
+        count = self.tree.count_below(APART_UP_TO)
+        # Where there are dozens of kinds, the nearest pairs are nearer than any would be among a few.
+        labels = self.tree.cut(self.tree.count_below(2 * APART_UP_TO) if count >= _MANY_KINDS else count)
+        return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
+
+    @property
+    def _is_large(self) -> np.ndarray:
+        return np.bincount(self.groups) >= np.clip(len(self.points) // 8, 2, _FEWEST_MEMBERS)
+
+    @cached_property
+    def _is_between(self) -> np.ndarray:
+        sizes = np.bincount(self.groups)
+        means = group_means(self.points, self.groups, len(sizes)).reshape(len(sizes), -1, self.view_width)
+        return np.array(
+            [_lies_between(mean, means[sizes >= 5 * size]) for mean, size in zip(means, sizes, strict=True)]
+        )
+
+    @cached_property
+    def clear_kinds(self) -> np.ndarray:
+        """The same, with `STRAY` for groups that are too small to be a kind or that lie between two large ones."""
+        is_kind = self._is_large & ~self._is_between
+        return np.where(is_kind, np.cumsum(is_kind) - 1, STRAY)[self.groups]
+
+    @cached_property
+    def is_natural(self) -> bool:
+        """Whether the clear kinds tell the whole story, so that cutting further would only slice them."""
+        if self.clear_kinds.max() < 1 or np.mean(self.clear_kinds == STRAY) > _MOST_STRAY:
+            return False
+        largest = np.flatnonzero(self.clear_kinds == 0)
+        squares = Neighbours.of(self.points[largest[:600]]).squares
+        low, high = np.quantile(squares[:, :_FEWEST_MEMBERS][:, -1], [0.1, 0.9])
+        if high <= np.exp(_EVEN_DENSITY) * low:
+            return True
+        is_dominant = len(largest) > _DOMINANT_SHARE * len(self.points)
+        if is_dominant and _varied_share(self.points[largest], self.noise[largest]) > _VARIED_FROM:
+            return False
+        return self.is_far_apart
+
+    def counts(self, most: int, chosen: int | None = None) -> Counts:
+        n_clear, limit = min(most, self.clear_kinds.max() + 1), min(most, max(2, len(self.points) // 4))
+        tried = np.unique(
+            [*(count for count in _COUNTS_TRIED if count <= limit), max(2, n_clear), chosen or 2]
+        )
+        affinity = self._graph.affinity(8)
+        scores = np.array(
+            [np.mean(graph.modularity(affinity, self._quick_partition(count))) for count in tried]
+        )
+        if self.is_natural:
+            best = n_clear
+            is_good = np.array(
+                [count < best and self.tree.overlap_at(count) <= APART_UP_TO for count in tried]
+            )
+        else:
+            eligible = np.where(tried <= limit, scores, -np.inf)
+            best, is_good = tried[eligible.argmax()], scores >= _NEARLY_AS_GOOD * eligible.max()
+        return Counts(tried, scores, is_good | (tried == best), int(best))
+
+    def _quick_partition(self, count: int) -> np.ndarray:
+        if self.is_natural and count <= self.clear_kinds.max() + 1:
+            return self.tree.cut(count)
+        return fit_in_memory(self.points, self._ward.cut(count), most_steps=3).labels(self.points)
+
+    def partition(self, count: int) -> np.ndarray:
+        """Labels, with `STRAY` for series that must not shape a cluster. Series that coincide can leave fewer."""
+        is_stray = self._strays(count)
+        kept = np.flatnonzero(~is_stray)
+        points, groups, labels = (
+            self.points[kept],
+            renumbered(self.groups[kept]),
+            np.full(len(is_stray), STRAY),
+        )
+        if self.is_natural and groups.max() < count:
+            # Far apart on axes of their own, the groups can be cut but not joined.
+            apart = np.eye(groups.max() + 1)[groups] * np.sqrt(len(points) * points.var(axis=0).sum())
+            labels[kept] = (
+                groups if groups.max() + 1 == count else WardTree.of(np.hstack([points, apart])).cut(count)
+            )
+            return labels
+        affinity = self._graph.affinity(count)
+        starts = [
+            graph.kmeans(graph.embedding(affinity, count)[kept], count, self.seed),
+            WardTree.of(graph.smoothed(self.points, affinity, _SMOOTHING_STEPS)[kept]).cut(count),
+            (WardTree.of(points) if is_stray.any() else self._ward).cut(count),
+        ]
+        labels[kept] = max(
+            (self._judged(points, start, affinity[kept][:, kept]) for start in starts),
+            key=lambda each: each[0],
+        )[1]
+        return labels
+
+    @staticmethod
+    def _judged(points: np.ndarray, start: np.ndarray, affinity: Any) -> tuple[tuple[int, float], np.ndarray]:
+        model = fit_in_memory(points, start)
+        labels = renumbered(model.labels(points))
+        worth = model.log_likelihood(points) + _WORTH_OF_MODULARITY * np.mean(
+            graph.modularity(affinity, labels)
+        )
+        return (labels.max(), round(worth, 9)), labels
+
+    def _strays(self, count: int) -> np.ndarray:
+        """Members of groups that are no kinds, and of the smallest kinds where there are too many for `count`."""
+        kinds = self.clear_kinds
+        sizes = np.bincount(kinds[kinds != STRAY])
+        is_stray = kinds == STRAY if count <= len(sizes) else ~self._is_large[self.groups]
+        if self.is_natural and len(sizes) > count and 2 * sizes[count] <= sizes[count - 1]:
+            is_stray = is_stray | (kinds >= count)
+        return (
+            is_stray
+            if is_stray.mean() <= _MOST_STRAY and (~is_stray).sum() > count
+            else np.zeros(len(kinds), bool)
+        )
+
+
+def _lies_between(point: np.ndarray, others: np.ndarray) -> bool:
+    """Whether, in the views that most part two of the others, it is near the middle of the line between them."""
+    first, second = np.triu_indices(len(others), 1)
+    lines, offsets = others[second] - others[first], point - others[first]
+    squares = np.vecdot(lines, lines) + 1e-100  # (pair, view)
+    way = np.vecdot(offsets, lines) / squares
+    is_on_line = (np.abs(way - 0.5) < 0.25) & (
+        np.vecdot(offsets, offsets) / squares - way**2 < _MOST_OFF_LINE**2
+    )
+    return bool(((is_on_line * squares).sum(axis=1) > squares.sum(axis=1) / 2).any())
+
+
+def _varied_share(points: np.ndarray, noise: np.ndarray) -> float:
+    """The share of a group's variance that is neither noise nor in its few main directions."""
+    variances, directions = np.linalg.eigh(np.cov(points.T))
+    # Among few series, the directions were chosen partly for their noise.
+    chance = ((noise @ directions) ** 2).mean(axis=0) * (1 + np.sqrt(points.shape[1] / len(points)))
+    return float(np.maximum(variances - chance, 0)[:-_SMOOTH_DIRECTIONS].sum() / max(variances.sum(), 1e-100))

@@ -1,0 +1,184 @@
+"""Which groups of a sample have a real gap between them, whatever their sizes.
+
+The sample is cut into many small groups, and neighbours are merged, those with the least gap between them first.
+A gap is judged along the line between two groups' means, as in Magland and Barnett's ISO-SPLIT (2015).
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from qcdstream.clustering.graph import WardTree, group_means, renumbered, squared_distances
+
+APART_UP_TO, CLEAR_UP_TO = 0.35, 0.15  # of the overlap
+_PERHAPS_APART = 0.8
+_GROUPS_PER_ROOT = 3.5  # of the number of points
+_N_NEAREST = 6
+_SHRINKAGE = 0.5
+_PRIOR_MEMBERS = 20
+_FEW = 3  # members. The peak of so small a group is mostly chance.
+_MAD_TO_DEVIATION = 1.4826
+_PEAK_WIDTH = 2.5  # deviations: a normal density's peak is its count over this width
+
+
+def overlap(one: np.ndarray, other: np.ndarray, usual: float) -> float:
+    """The density at the emptiest place between two groups on a line, over that at the thinner one's peak.
+
+    The place may be of any width, and its count is raised by what chance could have taken from it. So slices of one
+    spread give about 1, and a gap gives less the wider it is and the more series there are to show it. `usual` is
+    the deviation that the other groups have along that line.
+    """
+    groups = np.sort(one), np.sort(other)
+    middles = [_median(group) for group in groups]
+    if middles[1] <= middles[0]:
+        return np.inf
+    spreads = [
+        _MAD_TO_DEVIATION * _median(np.sort(np.abs(group - middle)))
+        for group, middle in zip(groups, middles, strict=True)
+    ]
+    # A few points that were grouped for being alike say little of their own spread.
+    spreads = [
+        np.sqrt((len(group) * own**2 + _PRIOR_MEMBERS * usual**2) / (len(group) + _PRIOR_MEMBERS))
+        for group, own in zip(groups, spreads, strict=True)
+    ]
+    peak = min(
+        len(g) ** 3 / (len(g) + _FEW) ** 2 / (_PEAK_WIDTH * max(own, 1e-12))
+        for g, own in zip(groups, spreads, strict=True)
+    )
+    both = np.concatenate(groups)
+    between = np.sort(np.concatenate([middles, both[(both > middles[0]) & (both < middles[1])]]))
+    chance, least, count = np.log(len(between)), np.inf, 0
+    while count < len(between) - 1:
+        width = (between[count + 1 :] - between[: -count - 1]).max()
+        least = min(least, (count + np.sqrt(2 * count * chance) + chance) / (peak * width))
+        count = 2 * count + 1
+    return float(least)
+
+
+def _median(ordered: np.ndarray) -> float:
+    return (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
+
+
+def whitened(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """So that a direction in which every group is long, such as the sensors' calibration, counts for less."""
+    offsets = points - group_means(points, labels, labels.max() + 1)[labels]
+    covariance, width = offsets.T @ offsets, points.shape[1]
+    if not np.trace(covariance) > 1e-12 * np.vecdot(points, points).sum():
+        return points
+    shrinkage = max(_SHRINKAGE, width / (width + len(points)))
+    covariance = (1 - shrinkage) * covariance / np.trace(covariance) + shrinkage / width * np.eye(width)
+    return points @ np.linalg.inv(np.linalg.cholesky(covariance)).T
+
+
+class _Groups:
+    """Groups that can be merged, with the overlap of each with its nearest."""
+
+    def __init__(self, points: np.ndarray, labels: np.ndarray) -> None:
+        count = labels.max() + 1
+        self.points, self.means = points, group_means(points, labels, count)
+        self.members = {group: np.flatnonzero(labels == group) for group in range(count)}
+        offsets = points - self.means[labels]
+        self.scatter, self.n_free = offsets.T @ offsets, max(1, len(points) - count)
+        self.overlaps: dict[tuple[int, int], float] = {}
+        for group in range(count):
+            self._compare(group)
+
+    def _compare(self, group: int) -> None:
+        others = np.array([each for each in self.members if each != group], np.int64)
+        distances = np.linalg.norm(self.means[others] - self.means[group], axis=1)
+        for other in others[np.argsort(distances, kind="stable")[:_N_NEAREST]].tolist():
+            if (pair := (min(group, other), max(group, other))) not in self.overlaps:
+                line = self.means[group] - self.means[other]
+                usual = 2 * np.sqrt(line @ self.scatter @ line / self.n_free)
+                self.overlaps[pair] = overlap(-self._towards(*pair), self._towards(*pair[::-1]), usual)
+
+    def _towards(self, own: int, other: int) -> np.ndarray:
+        """How much nearer each member is to its own mean than to the other's.
+
+        It is left out of its own, or else in many dimensions any two small groups would seem apart.
+        """
+        size = len(self.members[own])
+        to_own, to_other = squared_distances(self.points[self.members[own]], self.means[[own, other]]).T
+        return to_other - to_own * (size / (size - 1)) ** 2 if size > 1 else np.zeros(1)
+
+    def merge_cost(self, pair: tuple[int, int]) -> float:
+        """Ward's, but with the logarithm of the distance, so that a few far series cost less than a real kind."""
+        sizes, line = [len(self.members[each]) for each in pair], self.means[pair[0]] - self.means[pair[1]]
+        spread = np.trace(self.scatter) / self.n_free + 1e-12 * (line @ line) + 1e-100
+        return float(np.prod(sizes) / sum(sizes) * np.log1p(line @ line / spread))
+
+    def merge(self, kept: int, gone: int) -> None:
+        sizes, line = [len(self.members[each]) for each in (kept, gone)], self.means[kept] - self.means[gone]
+        if self.overlaps[kept, gone] > 1.5 * APART_UP_TO:
+            self.scatter, self.n_free = (
+                self.scatter + np.prod(sizes) / sum(sizes) * np.outer(line, line),
+                self.n_free + 1,
+            )
+        self.members[kept] = np.concatenate([self.members[kept], self.members.pop(gone)])
+        self.means[kept] = self.points[self.members[kept]].mean(axis=0)
+        self.overlaps = {pair: value for pair, value in self.overlaps.items() if not {kept, gone} & set(pair)}
+        self._compare(kept)
+        for group in self.members.keys() - {each for pair in self.overlaps for each in pair}:
+            self._compare(group)
+
+
+def pair_overlaps(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """(group, group), for groups that all have members. 0 for those that are no neighbours."""
+    overlaps = np.zeros((labels.max() + 1,) * 2)
+    for pair, value in _Groups(whitened(points, labels), labels).overlaps.items():
+        overlaps[pair] = overlaps[pair[::-1]] = value
+    return overlaps
+
+
+@dataclass(frozen=True)
+class MergeTree:
+    labels: np.ndarray  # of the groups that it starts from
+    pairs: np.ndarray  # (merge, 2): the group that goes on, and the one that joins it
+    overlaps: np.ndarray  # (merge,): the largest between any two groups, before the merge
+
+    @classmethod
+    def of(cls, points: np.ndarray, labels: np.ndarray) -> Self:
+        """Groups that overlap merge first. Once all are apart, the small and near ones do."""
+        groups, pairs, overlaps = _Groups(whitened(points, labels), labels), [], []
+        while len(groups.members) > 1:
+            pair = max(groups.overlaps, key=groups.overlaps.__getitem__)
+            overlaps.append(groups.overlaps[pair])
+            pairs.append(pair if overlaps[-1] > APART_UP_TO else min(groups.overlaps, key=groups.merge_cost))
+            groups.merge(*pairs[-1])
+        return cls(labels, np.array(pairs, np.int64).reshape(-1, 2), np.array(overlaps))
+
+    @classmethod
+    def grown(cls, points: np.ndarray) -> Self:
+        """From small groups by Ward's method. Each round learns from the last one's groups how to whiten the points."""
+        count, space = max(2, min(len(points) // 4, int(_GROUPS_PER_ROOT * np.sqrt(len(points))))), points
+        for _ in range(2):
+            tree = cls.of(points, _reassigned(space, WardTree.of(space).cut(count)))
+            space = whitened(points, tree.cut(max(2, tree.count_below(_PERHAPS_APART))))
+        for _ in range(2):
+            labels = tree.cut(max(2, tree.count_below(1)))
+            tree = cls.of(points, _reassigned(whitened(points, labels), labels))
+        return tree
+
+    def count_below(self, most_overlap: float) -> int:
+        """How many groups there are when no two overlap by more than this for the first time."""
+        is_apart = np.append(self.overlaps <= most_overlap, True)
+        return len(is_apart) - int(is_apart.argmax())
+
+    def overlap_at(self, count: int) -> float:
+        """The largest between any two groups, when there are so many."""
+        return float(self.overlaps[1 - count]) if 1 < count <= len(self.overlaps) + 1 else np.inf
+
+    def cut(self, count: int) -> np.ndarray:
+        groups = np.arange(len(self.pairs) + 1)
+        for kept, gone in self.pairs[: max(0, len(groups) - count)]:
+            groups[groups == gone] = kept
+        return renumbered(groups)[self.labels]
+
+
+def _reassigned(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    for _ in range(3):
+        labels = renumbered(
+            squared_distances(points, group_means(points, labels, labels.max() + 1)).argmin(axis=1)
+        )
+    return labels
