@@ -1,5 +1,6 @@
 """Adding readings to a store of series, by rewriting only the chunks that they touch."""
 
+import itertools
 import json
 import math
 import tempfile
@@ -16,7 +17,10 @@ import xarray as xr
 import zarr
 
 from qcdstream.errors import InputError, QcdstreamError, StorageError, warn
+from qcdstream.execution.blocks import joined, pick
 from qcdstream.execution.progress import log
+from qcdstream.execution.runner import Runner
+from qcdstream.execution.schedulers import ClusterRunner, in_this_process
 from qcdstream.locations import is_local, is_object_store
 from qcdstream.settings.input import InputOptions
 from qcdstream.slices import spans
@@ -25,7 +29,7 @@ from qcdstream.sources.arrays.growth import (
     check_has_times,
     grown,
 )
-from qcdstream.sources.arrays.tiles import PlacedTile, Tiling, merge
+from qcdstream.sources.arrays.tiles import PlacedTile, Tile, TileWriter, Tiling
 from qcdstream.sources.batch import AppendBatch, BatchSource, read_batch
 from qcdstream.sources.destination import (
     N_THREADS,
@@ -52,7 +56,8 @@ def append_to(
     destination: Destination, source: Source, options: InputOptions, resources: Resources
 ) -> xr.DataArray:
     folder = destination.folder
-    batches = BatchSource(rereadable(source), resources, partial(_Receiver, folder))
+    cluster = resources.runner if isinstance(resources.runner, ClusterRunner) else None
+    batches = BatchSource(rereadable(source), resources, partial(_Receiver, folder, cluster))
 
     def add(edition: str) -> None:
         """The batch is read again if another append gets ahead, as that may bear on how it is read."""
@@ -63,7 +68,7 @@ def append_to(
         else:
             batch = batches.read(options)
             check_has_times(batch.array, batch.array.attrs["source"])
-        _add(batch, stored, Draft(folder, edition))
+        _add(batch, stored, Draft(folder, edition), cluster)
 
     _against_newest(folder, add)
     return open_stored(PinnedStore(folder))
@@ -107,13 +112,22 @@ class _Stored:
 
 
 class _Receiver(Destination):
-    """Sees the labels of what arrived before its values are computed, and then holds those in memory or a file."""
+    """Sees the labels of what arrived before its values are computed, and holds those on the workers, or here."""
 
-    def __init__(self, folder: Folder, check: Callable[[xr.DataArray], None]) -> None:
-        self.folder, self._check = folder, check
+    def __init__(self, folder: Folder, cluster: Runner | None, check: Callable[[xr.DataArray], None]) -> None:
+        self.folder, self._cluster, self._check = folder, cluster, check
 
     def write(self, array: xr.DataArray, **compute: Any) -> xr.DataArray:
         self._check(array)
+        if (
+            self._cluster
+            and getattr(compute.get("scheduler"), "func", compute.get("scheduler")) is not in_this_process
+        ):
+            values = array.data.rechunk({1: -1, 2: -1})
+            kept = self._cluster.keep(self._cluster.blocks(values))
+            return array.copy(
+                deep=False, data=self._cluster.array(kept, values.chunks[0], array.shape[1:], array.dtype)
+            )
         if array.nbytes <= MOST_BYTES_HELD:
             return array.copy(deep=False, data=array.data.compute(**compute))
         with tempfile.TemporaryFile(prefix="qcdstream-") as file:
@@ -123,7 +137,7 @@ class _Receiver(Destination):
             return array.copy(deep=False, data=np.memmap(file, array.dtype, "r", shape=array.shape))
 
 
-def _add(batch: AppendBatch, stored: _Stored | None, draft: Draft) -> None:
+def _add(batch: AppendBatch, stored: _Stored | None, draft: Draft, cluster: Runner | None) -> None:
     folder, arrived, options = draft.folder, batch.array, batch.options
     growth = grown(stored.array, arrived, options, folder.shown) if stored else _first_growth(arrived)
     kept = stored.description if stored else StoreDescription()
@@ -141,7 +155,7 @@ def _add(batch: AppendBatch, stored: _Stored | None, draft: Draft) -> None:
     try:
         chunks = (tiling.height, tiling.width, array.shape[2])
         describe(array, FolderStore(draft.new), draft.edition, attributes, chunks)
-        added, corrected = _write_tiles(draft, stored, arrived, growth, tiling, is_recut)
+        added, corrected = _write_tiles(draft, stored, arrived, growth, tiling, is_recut, cluster)
         holds_the_same = not (kept.observed and batch.observed) or kept.observed.held == batch.observed.held
         if (
             stored
@@ -217,6 +231,7 @@ def _write_tiles(
     growth: Growth,
     tiling: Tiling,
     is_recut: bool,
+    cluster: Runner | None,
 ) -> tuple[int, int]:
     """Returns how many readings were added, and how many corrected."""
     target = zarr.open_array(FolderStore(draft.new), path=NAME, mode="r+").with_config(
@@ -226,19 +241,12 @@ def _write_tiles(
     old = PlacedTile(
         stored and stored.values, np.arange(n_series), growth.stored_slots, np.arange(n_variables)
     )
-    new = PlacedTile(arrived.values[:, growth.kept], growth.rows, growth.slots, growth.variables)
+    new = PlacedTile(None, growth.rows, growth.slots, growth.variables)
     # Beyond its edge a stored chunk has gaps. From an inserted time onwards, all that is stored moves.
     moved = np.flatnonzero(old.slots != np.arange(len(old.slots)))
     n_stripes = math.ceil(n_series / tiling.height)
     n_columns = moved[0] // tiling.width if len(moved) else math.ceil(len(old.slots) / tiling.width)
     stripes, columns = set(new.rows // tiling.height), set(new.slots // tiling.width)
-
-    def write(series: slice, times: slice, is_due: bool) -> tuple[int, int]:
-        merged = merge(old, new, series, times, target)
-        if is_due or merged.n_added or merged.n_corrected:
-            target[series, times] = merged.block
-        return merged.n_added, merged.n_corrected
-
     tiles = [
         (series, times, is_due)
         for stripe, series in enumerate(spans(target.shape[0], tiling.height))
@@ -246,6 +254,24 @@ def _write_tiles(
         if (is_due := is_recut or stripe >= n_stripes or column >= n_columns)
         or (stripe in stripes and column in columns)
     ]
-    with ThreadPoolExecutor(N_THREADS) as pool:
-        counts = list(pool.map(lambda tile: write(*tile), tiles))
+    writer = TileWriter(target, old, new, growth.kept)
+    if cluster and isinstance(arrived.data, da.Array):
+        counts = _write_on_workers(cluster, writer, arrived.data, tiles)
+    else:
+        with ThreadPoolExecutor(N_THREADS) as pool:
+            counts = list(
+                pool.map(partial(writer.write, arrived.values, slice(None)), ([tile] for tile in tiles))
+            )
     return sum(added for added, _ in counts), sum(corrected for _, corrected in counts)
+
+
+def _write_on_workers(cluster: Runner, writer: TileWriter, values: da.Array, tiles: list[Tile]) -> list[Any]:
+    """A task for each stripe, which gets the batch's rows of that stripe from the workers that hold them."""
+    blocks, shared, tasks = cluster.blocks(values), cluster.share(writer), []
+    for series, own in itertools.groupby(tiles, key=lambda tile: tile[0]):
+        rows = writer.rows_within(series)
+        part: Any = np.empty((0, *values.shape[1:]), values.dtype)
+        if len(rows):
+            part = pick(cluster, blocks, list(values.chunks[0]), rows, joined)
+        tasks.append(cluster.task(TileWriter.write, shared, part, rows, cluster.share(list(own))))
+    return cluster.gather(tasks)

@@ -369,6 +369,7 @@ def _in_both(stored: xr.DataArray, arrived: xr.DataArray) -> tuple[xr.DataArray,
     ids = [array.assign_coords(series=array.indexes["series"].astype(str)) for array in (stored, arrived)]
     old, new = xr.align(*(array.reset_coords(drop=True) for array in ids), join="inner", copy=False)
     old = old.compute() if old.size else old.copy(data=np.zeros(old.shape))
+    new = new.compute() if new.size else old
     shared = old.notnull() & new.notnull()
     return shared, shared & ~np.isclose(old, new, rtol=1e-6, atol=0)
 
@@ -409,7 +410,9 @@ def _check_whole_steps(batches: BatchSource, batch: AppendBatch, stored: xr.Data
     options = options if prior.observed.daily_at is not None else options.never_daily()
     unspaced = stored.assign_coords(time=stored["time"].assign_attrs({SPACING: "consecutive"}))
     with warnings.catch_warnings(action="ignore", category=QcdstreamWarning):  # they have been given
-        present = _respelled(_read(batches, options, prior, unspaced), stored).notnull().any("variable")
+        present = (
+            _respelled(_read(batches, options, prior, unspaced), stored).notnull().any("variable").compute()
+        )
     dates = is_dates(stored["time"].values)
     step, kind = parse_step(str(batch.options.resample), "resample", dates=dates), DATES if dates else float
     stamps, labels = present["time"].values.astype(kind), suspect["time"].values.astype(kind)

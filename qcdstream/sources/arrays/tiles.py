@@ -1,6 +1,6 @@
 """The chunks of a store that grows: stripes of series, cut along time so that an append rewrites few of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -71,3 +71,31 @@ def merge(stored: PlacedTile, arrived: PlacedTile, series: slice, times: slice, 
     block[cells] = np.where(changed, after, before)
     n_added = np.count_nonzero(changed & np.isnan(before))
     return Merged(block, int(n_added), int(np.count_nonzero(changed) - n_added))
+
+
+Tile = tuple[
+    slice, slice, bool
+]  # its series, its times, and whether it must be written even if nothing changes
+
+
+@dataclass(frozen=True)
+class TileWriter:
+    target: Any  # the zarr array of the grown store
+    stored: PlacedTile
+    arrived: PlacedTile  # without its values
+    kept: slice  # of the times that arrived
+
+    def rows_within(self, series: slice) -> np.ndarray:
+        """The rows of the batch that belong to these series of the store."""
+        return np.flatnonzero((self.arrived.rows >= series.start) & (self.arrived.rows < series.stop))
+
+    def write(self, values: np.ndarray, rows: np.ndarray | slice, tiles: list[Tile]) -> tuple[int, int]:
+        """`values` are those `rows` of the batch. Returns how many readings were added, and how many corrected."""
+        arrived = replace(self.arrived, values=values[:, self.kept], rows=self.arrived.rows[rows])
+        n_added = n_corrected = 0
+        for series, times, is_due in tiles:
+            merged = merge(self.stored, arrived, series, times, self.target)
+            if is_due or merged.n_added or merged.n_corrected:
+                self.target[series, times] = merged.block
+            n_added, n_corrected = n_added + merged.n_added, n_corrected + merged.n_corrected
+        return n_added, n_corrected

@@ -55,14 +55,7 @@ def _positions_that_moved(scan: Scan, segments: Segments, variables: dict[str, s
     keys = [key for key, name in variables.items() if names_position(name) and identity(name) not in stored]
     if not keys or all(map(names_position, variables.values())):
         return {}
-    extents = {key: np.full((3, len(scan.found.ids)), np.nan) for key in keys}
-    for part in segments:
-        for key in part.values.keys() & extents:
-            (lowest, highest, latest), known = extents[key], ~np.isnan(part.values[key])
-            series, values = part.series[known], part.values[key][known].astype(float)
-            np.fmin.at(lowest, series, values)
-            np.fmax.at(highest, series, values)
-            latest[series] = values
+    (extents,) = scan.pool.run(_extents, [segments], keys, len(scan.found.ids))
     moved = {key: extents[key][2] for key in keys if is_fixed(variables[key], *extents[key][:2])}
     for key in moved:
         drift = np.nan_to_num(extents[key][1] - extents[key][0])
@@ -72,6 +65,19 @@ def _positions_that_moved(scan: Scan, segments: Segments, variables: dict[str, s
                 "It was kept as a coordinate, with its latest value. If it is a reading, list it in variables."
             )
     return moved
+
+
+def _extents(segments: Segments, keys: list[str], n_series: int) -> dict[str, np.ndarray]:
+    """The lowest, highest and latest value of each series."""
+    extents = {key: np.full((3, n_series), np.nan) for key in keys}
+    for part in segments:
+        for key in part.values.keys() & extents:
+            (lowest, highest, latest), known = extents[key], ~np.isnan(part.values[key])
+            series, values = part.series[known], part.values[key][known].astype(float)
+            np.fmin.at(lowest, series, values)
+            np.fmax.at(highest, series, values)
+            latest[series] = values
+    return extents
 
 
 def is_fixed(name: str, lowest: np.ndarray, highest: np.ndarray) -> bool:

@@ -1,5 +1,6 @@
 """Who reads the tables: a few threads of this process, or the workers of a cluster."""
 
+import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -48,22 +49,30 @@ class ReaderPool:
 
     def run(self, function: Callable[..., Any], items: Sequence[Any], *args: Any) -> list[Any]:
         """`function(item, *args)` for each item, at the same time."""
+        results = self.submit(function, items, *args)
+        return self.runner.gather(results) if self.is_cluster else results
+
+    def submit(self, function: Callable[..., Any], items: Sequence[Any], *args: Any) -> list[Handle]:
+        """As `run`, but the results stay where they were made, for the tasks of `near_results`."""
         if len(items) == 1 and not self.is_cluster:
             return [function(items[0], *args)]
-        shared = list(map(self.runner.share, args))
+        runner, shared = self.runner, list(map(self.runner.share, args))
         if not self.is_cluster:
-            return self.runner.gather(
-                [self.runner.task(function, self._handle(item), *shared) for item in items]
-            )
+            return runner.gather([runner.task(function, self._handle(item), *shared) for item in items])
         checked = _OnCurrentCopy(function)
-        results = self.runner.gather(
-            [self.runner.task(checked, _local_version(item), self._handle(item), *shared) for item in items]
+        kept = runner.keep(
+            [runner.task(checked, _local_version(item), self._handle(item), *shared) for item in items]
         )
-        for at, item in enumerate(items):
-            if isinstance(results[at], _OtherCopy):
-                log.info("%s is read by the client, as a worker's copy of it differs", item.file.name)
-                results[at] = function(item, *args)
-        return results
+        with uncounted():
+            are_stale = runner.run(_are_other_copies, kept)
+        for at in itertools.compress(range(len(items)), are_stale):
+            log.info("%s is read by the client, as a worker's copy of it differs", items[at].file.name)
+            kept[at] = runner.share(function(items[at], *args))
+        return kept
+
+    @property
+    def near_results(self) -> Runner:
+        return self.runner if self.is_cluster else Runner()
 
     def map(self, name: str, function: Callable[..., Any], items: Sequence[Any], *args: Any) -> list[Any]:
         """As `run`, in waves, and with progress under `name`."""
@@ -84,6 +93,10 @@ class ReaderPool:
 
 class _OtherCopy:
     """In the place of a result: the worker's file is absent, or is not the one that the client has."""
+
+
+def _are_other_copies(results: list[Any]) -> list[bool]:
+    return [isinstance(result, _OtherCopy) for result in results]
 
 
 def _local_version(item: Any) -> str | None:

@@ -1,7 +1,9 @@
 """The segments of all tables, under the series' final numbers, from which any block of series can be read."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from qcdstream.sources.formats.write_order import WriteOrder, Written
 from qcdstream.sources.tables import sort
 from qcdstream.sources.tables.pool import ReaderPool
 from qcdstream.sources.tables.sort import FILE, Readings, Segment, SegmentWriter, Tile, as_readings
-from qcdstream.sources.tables.spill import Spill
+from qcdstream.sources.tables.spill import Spill, SpilledArray, at_hand, set_aside
 
 LEAST_READ_BYTES = 2**16  # a segment that gives each block less is joined to its neighbours
 
@@ -22,23 +24,29 @@ class Placed:
     spill: Spill
     lowest: int
     highest: int
-    numbers: np.ndarray | None = None  # the final ones, unless they differ from its own by a constant
+    numbers: Any = None  # the final ones, unless they differ from its own by a constant
     is_in_order: bool = True
     written: Written | None = None  # of its file in a Delta or Iceberg table
     file_number: int | None = None  # which each of its readings then carries
 
     @classmethod
-    def of(
-        cls, segment: Segment, spill: Spill, numbers: np.ndarray | None = None, written: Written | None = None
-    ) -> "Placed":
+    def of(cls, segment: Segment, spill: Spill, numbers: np.ndarray | None = None) -> "Placed":
         if numbers is None:
             return cls(segment, spill, segment.lowest, segment.highest)
         own = numbers[segment.lowest : segment.highest + 1]
         jumps = np.diff(own)
         kept = None if (jumps == 1).all() else own
-        return cls(segment, spill, int(own.min()), int(own.max()), kept, bool((jumps > 0).all()), written)
+        return cls(segment, spill, int(own.min()), int(own.max()), kept, bool((jumps > 0).all()))
+
+    def lightened(self, spill: Spill) -> "Placed":
+        """Of a size that depends on neither its series nor its readings."""
+        segment = copy.copy(self.segment)
+        segment.index = set_aside(segment.index, spill)
+        return replace(self, segment=segment, numbers=set_aside(self.numbers, spill))
 
     def between(self, first: int, stop: int) -> Readings | Tile:
+        if isinstance(self.numbers, SpilledArray):
+            return replace(self, numbers=at_hand(self.numbers)).between(first, stop)
         if self.numbers is None:
             begin, end = first - self.lowest, stop - self.lowest
         else:
@@ -54,7 +62,7 @@ class Placed:
             shape = next(iter(found.values.values())).shape
             found = replace(found, values=found.values | {FILE: np.full(shape, self.file_number, np.float32)})
         if self.numbers is not None:
-            return replace(found, series=self.numbers.take(found.series - own))
+            return replace(found, series=at_hand(self.numbers).take(found.series - own))
         return found if own == self.lowest else replace(found, series=found.series + (self.lowest - own))
 
 
@@ -89,9 +97,9 @@ class Segments:
         if not work:
             return self
         spill = pool.temporary_spill()
-        done = pool.map("Regrouping", _sort_again, list(work.values()), spill, size)
-        for at, segments in zip(work, done, strict=True):
-            groups[at] = [Placed.of(segment, spill) for segment in segments]
+        done = pool.map("Regrouping", _sort_again, list(work.values()), spill, size, pool.is_cluster)
+        for at, placed in zip(work, done, strict=True):
+            groups[at] = placed
         return Segments([placed for group in groups for placed in group])
 
     def _groups(self, series_per_block: int, most_bytes: int) -> Iterator[list[Placed]]:
@@ -112,9 +120,10 @@ class Segments:
             yield group
 
 
-def _sort_again(group: list[Placed], spill: Spill, size: int) -> list[Segment]:
+def _sort_again(group: list[Placed], spill: Spill, size: int, is_remote: bool) -> list[Placed]:
     with SegmentWriter(spill, least_bytes=size) as writer:
         for placed in group:
             writer.add(placed.whole())
             placed.spill.discard(placed.segment.columns)
-        return writer.finish()
+        done = [Placed.of(segment, spill) for segment in writer.finish()]
+    return [placed.lightened(spill) for placed in done] if is_remote else done

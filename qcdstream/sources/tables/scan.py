@@ -3,10 +3,13 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from operator import getitem
 
 import numpy as np
 
 from qcdstream.errors import InputError
+from qcdstream.execution.runner import Handle
+from qcdstream.slices import spans
 from qcdstream.sources.columns.notices import Notices
 from qcdstream.sources.description.model import Description
 from qcdstream.sources.description.source import TableSource
@@ -15,6 +18,7 @@ from qcdstream.sources.files.file import File
 from qcdstream.sources.series import labelled
 from qcdstream.sources.series.time_range import TimeRange, find_time_range, needs_newest, nothing_inside
 from qcdstream.sources.tables import sort
+from qcdstream.sources.tables.adding_up import Adding, pooled_times
 from qcdstream.sources.tables.cache import Detected, ParseCache
 from qcdstream.sources.tables.dated_folders import DatedFolders
 from qcdstream.sources.tables.findings import Assumptions, SourceFindings
@@ -25,7 +29,6 @@ from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.tables.spill import LocalSpill
 from qcdstream.sources.tables.splits import (
     Instructions,
-    Parsed,
     Split,
     SplitTimes,
     by_row_groups,
@@ -113,6 +116,7 @@ class Scan:
             tables.plain_options(), description, self.resample, spill, len(tables)
         )
         self._surveys: dict[int, SplitTimes] = {}
+        self._times = DistinctTimes()  # of those
 
     def read(self) -> Segments:
         self.window, chosen = self._find_window()
@@ -121,25 +125,29 @@ class Scan:
             fitted(replace(self._splits[at], window=self.window), self._surveys.get(at)) for at in chosen
         ]
         placed: list[Placed] = []
+        self._assumptions = self.found.assumptions(with_varying=not self._cache)
+        self._found_so_far = self.pool.near_results.share(self.found)
         with counting("Reading the tables", len(splits)) as wave_of:
             done, size = 0, 2
             while done < len(splits):
                 # What the first two show spares the others work. Kept results must not depend on it.
                 wave = splits[done : done + size]
                 with wave_of(done, len(wave)):
-                    results = self._parse(wave, None if self._cache else self._assumptions())
-                for at, (split, parsed) in enumerate(zip(wave, results, strict=True)):
-                    placed += self._add(split, parsed, is_informed=at == 0 and not self._cache)
-                done, size = done + len(wave), self._wave_size(results)
+                    results = self._parse(wave, None if self._cache else self._assumptions)
+                with uncounted():
+                    placed += self._add(wave, results, is_informed=not self._cache)
+                # Each result lists the ids of its split, and one process holds a whole wave of them.
+                done, size = (
+                    done + len(wave),
+                    int(np.clip(_IDS_A_WAVE // self._most_ids, self.pool.n_threads, self.pool.wave)),
+                )
                 del results
+        with uncounted():
+            self.found = self.pool.near_results.compute(self._found_so_far)
+        self.parser, self.inventory = self.found.parser, self.found.inventory
         if not self.inventory and not self.window.is_open and not self.found.saw_rows:
             raise nothing_inside(self.tables.options, self._observed(range(len(self._splits))))
         return Segments(placed)
-
-    def _wave_size(self, last: list[Parsed | None]) -> int:
-        """Each result lists the ids of its split, and the client holds a whole wave of them."""
-        most_ids = max((len(parsed.findings.ids) for parsed in last if parsed and parsed.findings), default=0)
-        return int(np.clip(_IDS_A_WAVE // max(most_ids, 1), self.pool.n_threads, self.pool.wave))
 
     def _pass_over(self, seen: SplitTimes | None) -> bool:
         """Whether a split can be skipped, as its times lie outside the window. Its findings are then added here."""
@@ -156,34 +164,31 @@ class Scan:
         held = 0 if self._cache else self.inventory.n_bytes
         return held > sort.MEMORY_BYTES or array_bytes > 2 * sort.MEMORY_BYTES
 
-    def _assumptions(self) -> Assumptions:
-        return self.found.assumptions(with_varying=not self._cache)
-
-    def _parse(self, splits: list[Split], assumptions: Assumptions | None) -> list[Parsed | None]:
+    def _parse(self, splits: list[Split], assumptions: Assumptions | None) -> list[Handle]:
         task = self._cache.parse if self._cache else parse
-        return self.pool.run(task, splits, self._instructions, assumptions, len(splits) == 1)
+        return self.pool.submit(task, splits, self._instructions, assumptions, len(splits) == 1)
 
-    def _add(self, split: Split, parsed: Parsed | None, *, is_informed: bool) -> list[Placed]:
-        """A split `is_informed` if it was read on all that the ones before it have shown."""
-        if parsed is None:
-            return self._add_anew(replace(split, window=self.window, version=None))
-        self._kept.update(parsed.keys)
-        is_admitted = parsed.findings is not None and self.found.admits(parsed.findings)
-        if not (is_admitted or is_informed or parsed.revision):
-            for segment in parsed.segments:
-                self._instructions.spill.discard(segment.columns)
-            return self._add_anew(split)
-        self._notices.give(parsed.warnings)
-        parsed.raise_faults()
-        assert parsed.findings is not None
-        numbers = self.found.add(parsed.findings)
-        written = getattr(split.file, "written", None)
-        return [Placed.of(segment, self._instructions.spill, numbers, written) for segment in parsed.segments]
-
-    def _add_anew(self, split: Split) -> list[Placed]:
-        with uncounted():
-            (parsed,) = self._parse([split], self._assumptions())
-        return self._add(split, parsed, is_informed=True)
+    def _add(self, splits: list[Split], results: list[Handle], *, is_informed: bool) -> list[Placed]:
+        """Add a wave to the findings. A split that would now be read otherwise is read again, on all that is known."""
+        runner, placed = self.pool.near_results, list[Placed]()
+        temporary = self.pool.temporary_spill() if self.pool.is_cluster else None
+        adding = runner.share(Adding(self._instructions.spill, temporary, with_varying=not self._cache))
+        self._most_ids = 1
+        while splits:
+            both = runner.keep_one(runner.task(Adding.add, adding, self._found_so_far, results, is_informed))
+            self._found_so_far, added = runner.task(getitem, both, 0), runner.run(getitem, both, 1)
+            self._assumptions, self._most_ids = added.assumptions, max(self._most_ids, added.most_ids)
+            self._kept.update(added.keys)
+            self._notices.give(added.warnings)
+            added.raise_faults()
+            for split, own in zip(splits, added.placed, strict=False):
+                placed += [replace(each, written=getattr(split.file, "written", None)) for each in own]
+            splits, results = splits[len(added.placed) :], results[len(added.placed) :]
+            if splits:
+                if added.is_outdated:
+                    splits[0] = replace(splits[0], window=self.window, version=None)
+                results[:1], is_informed = self._parse(splits[:1], self._assumptions), True
+        return placed
 
     def _find_window(self) -> tuple[TimeRange, list[int]]:
         """The window, and the splits that may have readings in it."""
@@ -221,18 +226,22 @@ class Scan:
         return window, everything
 
     def _observed(self, places: Iterable[int]) -> np.ndarray:
-        """The distinct times of these splits, from a pass over the time columns alone."""
-        times, places = DistinctTimes(), list(places) if self.description.times else []
-        if new := [at for at in places if at not in self._surveys]:
-            task, splits = (
-                self._cache.survey if self._cache else survey,
-                [self._splits[at] for at in new],
-            )
-            found = self.pool.map("Finding the window", task, splits, self._instructions)
-            self._surveys |= dict(zip(new, found, strict=True))
+        """The distinct times of these splits and of all asked for before, from a pass over the time columns alone."""
+        places = list(places) if self.description.times else []
+        new, task = (
+            [at for at in places if at not in self._surveys],
+            self._cache.survey if self._cache else survey,
+        )
+        with counting("Finding the window", len(new)) as wave_of:
+            for span in spans(len(new), self.pool.wave):
+                with wave_of(span.start, len(wave := new[span])):
+                    results = self.pool.submit(task, [self._splits[at] for at in wave], self._instructions)
+                with uncounted():
+                    surveys, times = self.pool.near_results.run(pooled_times, results)
+                self._surveys |= dict(zip(wave, surveys, strict=True))
+                self._times.add(times)
         for seen in map(self._surveys.__getitem__, places):
             self._kept.update(seen.keys)
             if seen.revision or needs_newest(self.tables.options):  # or the fault may lie outside the window
                 seen.raise_faults()
-            times.add(seen.times)
-        return times.sorted() if times else np.zeros(0)
+        return self._times.sorted() if self._times else np.zeros(0)

@@ -4,12 +4,13 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from qcdstream.sources.series.grid import run_starts
-from qcdstream.sources.tables.spill import Spill
+from qcdstream.sources.tables.spill import Spill, at_hand
 
 # Keys of what readings may carry beside their variables: their order_by, and the number of their file.
 ORDER, FILE = "\0order", "\0file"
@@ -67,13 +68,14 @@ class SortedSegment:
             readings = readings.take(_order_by_series(readings.series))
         self.lowest, self.highest = int(readings.series[0]), int(readings.series[-1])
         self._variables = list(readings.values)
-        self._index = readings.series[::INDEX_STRIDE].copy()
+        self.index: Any = readings.series[::INDEX_STRIDE].copy()
         self.columns = spill.put(readings.columns)
 
     def between(self, first: int, stop: int, spill: Spill) -> Readings:
         """The readings of the series from `first` up to `stop`, in their original order within each."""
-        bounds = np.array([first, stop], self._index.dtype)
-        low, high = (self._index.searchsorted(bounds) * INDEX_STRIDE).tolist()
+        index = at_hand(self.index)
+        bounds = np.array([first, stop], index.dtype)
+        low, high = (index.searchsorted(bounds) * INDEX_STRIDE).tolist()
         series, stamps, *values = spill.rows(
             self.columns, max(low - INDEX_STRIDE, 0), min(high, self.columns.length)
         )
@@ -88,18 +90,20 @@ class TiledSegment:
         self, readings: Readings, times: np.ndarray, cells: np.ndarray, present: np.ndarray, spill: Spill
     ) -> None:
         self.lowest, self.highest = int(readings.series.min()), int(readings.series.max())
-        self._variables, self._times = list(readings.values), times
+        self._variables = list(readings.values)
+        self.index: Any = times
         tiles = [np.zeros(len(present), values.dtype) for values in readings.values.values()]
         for tile, values in zip(tiles, readings.values.values(), strict=True):
             tile[cells] = values
         self.columns = spill.put([present, *tiles])
 
     def between(self, first: int, stop: int, spill: Spill) -> Tile:
-        first, stop, width = max(first, self.lowest), min(stop, self.highest + 1), len(self._times)
+        times = at_hand(self.index)
+        first, stop, width = max(first, self.lowest), min(stop, self.highest + 1), len(times)
         rows = spill.rows(self.columns, (first - self.lowest) * width, (stop - self.lowest) * width)
         present, *values = (column.reshape(-1, width) for column in rows)
         series = np.arange(first, stop, dtype=np.int32)
-        return Tile(series, self._times, present, dict(zip(self._variables, values, strict=True)))
+        return Tile(series, times, present, dict(zip(self._variables, values, strict=True)))
 
 
 Segment = SortedSegment | TiledSegment

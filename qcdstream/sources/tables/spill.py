@@ -6,6 +6,7 @@ import tempfile
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xxhash
@@ -14,6 +15,8 @@ from qcdstream.errors import StorageError
 from qcdstream.locations import is_local
 from qcdstream.store.blocks import SUFFIX, LostBlockError
 from qcdstream.store.folder import Folder
+
+_MOST_INLINE_BYTES = 256
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,27 @@ class Spill:
 
     def _fill(self, key: str, places: list[tuple[int, np.ndarray]]) -> bool:
         raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class SpilledArray:
+    """In the place of an index that only workers need, so that it does not travel through the client."""
+
+    spill: Spill
+    columns: StoredColumns
+
+
+def set_aside(array: Any, spill: Spill) -> Any:
+    is_large = isinstance(array, np.ndarray) and array.nbytes > _MOST_INLINE_BYTES
+    return SpilledArray(spill, spill.put([array])) if is_large else array
+
+
+def at_hand(array: np.ndarray | SpilledArray) -> np.ndarray:
+    return (
+        array.spill.rows(array.columns, 0, array.columns.length)[0]
+        if isinstance(array, SpilledArray)
+        else array
+    )
 
 
 class LocalSpill(Spill):

@@ -1,16 +1,23 @@
 """Tables read by a worker process on 127.0.0.1."""
 
+import asyncio
+import contextlib
+import functools
 import os
 import shutil
 
 import dask.dataframe as dd
 import fsspec
+import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
 from distributed import Client, LocalCluster, get_task_stream
+from distributed.comm import tcp
 
 import qcdstream as qs
+from qcdstream.execution import schedulers
 from qcdstream.execution.schedulers import ClusterRunner
 from qcdstream.pipeline.workspace import workspace
 from qcdstream.settings.input import InputOptions
@@ -141,3 +148,39 @@ def test_a_stale_copy_of_a_zarr_chunk_is_refused(client, truth, own_disks):
     zarr.open_array(f"{folder}/x")[0, 0, 0] = 7
     with pytest.raises(qs.StorageError, match=r"has a copy of .* that differs"):
         runner.blocks(qs.open_series(folder).data)
+
+
+@pytest.mark.parametrize("layout", ["a file a day", "a file a series"])
+def test_what_passes_through_the_client_does_not_grow_with_the_readings(
+    client, tmp_path, monkeypatch, layout
+):
+    moved, sizes, own = [], [], Client(client.scheduler.address, set_as_default=False)
+
+    async def counted(original, *args, **options):
+        """The scheduler runs in this process too, but on another loop."""
+        result = await original(*args, **options)
+        if asyncio.get_running_loop() is own.loop.asyncio_loop:
+            frames = result if original.__name__ == "to_frames" else args[0]
+            moved.extend(memoryview(frame).nbytes for frame in frames)
+        return result
+
+    for name in ("from_frames", "to_frames"):
+        monkeypatch.setattr(tcp, name, functools.partial(counted, getattr(tcp, name)))
+    random, times = np.random.default_rng(0), pd.date_range("2024-01-01", periods=6000, freq="min")
+    files = [tmp_path / f"{number}.parquet" for number in range(12)]
+    for number, file in enumerate(files):
+        ids, stamps = random.permutation(6000).repeat(2), np.tile(times[2 * number :][:2], 6000)
+        rows = {"id": ids, "time": stamps} if layout == "a file a day" else {"id": number, "time": times}
+        pd.DataFrame(rows | {"x": random.normal(size=len(rows["time"]))}).to_parquet(file)
+    monkeypatch.setattr(schedulers, "_join", lambda address: contextlib.nullcontext(own))
+    with own:
+        for count in (3, 12):
+            moved.clear()
+            options = {"series": "id", "time": "time", "last": "30d"}
+            stored = qs.ingest(
+                files[:count], tmp_path / f"{count}.zarr", append=True, scheduler="ours", **options
+            )
+            sizes.append(sum(moved))
+            xr.testing.assert_equal(stored, qs.open_series(files[:count], **options))
+    assert sizes[0] > 48_000  # the ids or the times, once
+    assert (sizes[1] - sizes[0]) / 9 < 20_000  # for each further file, whose ids or times alone take 48 kB

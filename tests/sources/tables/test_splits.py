@@ -128,11 +128,11 @@ def test_files_of_many_series_are_read_a_few_at_a_time(tmp_path, monkeypatch):
         pd.DataFrame({"id": list("abcdefghij"), "time": day, "v": np.arange(10.0) + day}).to_parquet(
             tmp_path / f"{day}.parquet"
         )
-    waves, original = [], pool.ReaderPool.run
+    waves, original = [], pool.ReaderPool.submit
     monkeypatch.setattr(scan, "_IDS_A_WAVE", 50)
     monkeypatch.setattr(
         pool.ReaderPool,
-        "run",
+        "submit",
         lambda self, task, items, *rest: waves.append(len(items)) or original(self, task, items, *rest),
     )
     array = qs.open_series(tmp_path)
