@@ -9,7 +9,7 @@ from dask.utils import format_bytes
 
 from qcdstream.clustering.fit import POINTS_PER_BLOCK
 from qcdstream.clustering.search import cluster_counts
-from qcdstream.errors import InputError, warn
+from qcdstream.errors import InputError
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.catalogue import method_for
 from qcdstream.pca.fit import memory_needed
@@ -21,6 +21,7 @@ from qcdstream.pipeline.result import build_result
 from qcdstream.pipeline.workspace import Workspace
 from qcdstream.schema import labelled
 from qcdstream.settings.fit import FitOptions
+from qcdstream.settings.ineffective import warn_of_ineffective
 from qcdstream.settings.job import Settings
 from qcdstream.sources.files.file import reading_lazily
 
@@ -35,9 +36,7 @@ class ClusterPlan(Plan):
     def of(cls, series: xr.DataArray, settings: Settings, n_threads: int) -> Self:
         timeline = timeline_of(series, settings)
         method = method_for(settings, series.sizes["time"], series.sizes["variable"], timeline)
-        for name in ("kernel", "bandwidth") if settings.method != "paper" else ():
-            if getattr(settings, name) != Settings.model_fields[name].default:
-                warn(f"{name} has no effect here: it smooths the periodogram of method='paper' only.")
+        warn_of_ineffective(settings)
         plan = cls(series, settings, method, Blocking.of(series.data, settings, n_threads), n_threads)
         plan.check_enough_series(len(series))
         allowed = max(plan.blocking.memory_limit, _MODEL_BYTES_ALWAYS_ALLOWED)

@@ -16,6 +16,7 @@ from qcdstream.execution.runner import Runner
 from qcdstream.execution.schedulers import connect, suited
 from qcdstream.schema import labelled, labels_of
 from qcdstream.settings.fit import PartitionOptions
+from qcdstream.settings.ineffective import warn_of_ineffective
 from qcdstream.settings.job import ExecutionOptions
 from qcdstream.settings.keywords import PartitionKeywords, takes
 from qcdstream.slices import lengths, spans
@@ -46,6 +47,7 @@ def fuzzy_partition(points: Any, **options: Unpack[PartitionKeywords]) -> xr.Dat
     array([0, 0, 0, 1, 1], dtype=int32)
     """
     settings = PartitionOptions.parse(options)
+    warn_of_ineffective(settings)
     matrix, ids = _as_matrix(points)
     with connect(ExecutionOptions.parse({})) as runner:
         pieces = spans(len(matrix), min(POINTS_PER_BLOCK, max(1, _BLOCK_VALUES // matrix.shape[1])))

@@ -16,6 +16,7 @@ from qcdstream.features.preparation import Status, transformed_length
 from qcdstream.pipeline.result import pair_coordinates, series_coordinates
 from qcdstream.redaction import hiding_secrets
 from qcdstream.settings.fit import FeatureOptions, SpectrumOptions
+from qcdstream.settings.ineffective import warn_of_ineffective
 from qcdstream.settings.job import BandSettings, SpectrumSettings
 from qcdstream.settings.keywords import SpectrumKeywords, takes
 from qcdstream.sources.open import read_series
@@ -143,6 +144,7 @@ def open_for_paper(source: Any, options: Mapping[str, Any]) -> tuple[xr.DataArra
 
 
 def _open(source: Any, settings: SpectrumSettings) -> tuple[xr.DataArray, BandedPaper]:
+    warn_of_ineffective(settings)
     with hiding_secrets(source, settings.metadata, settings.storage_options):
         series = read_series(source, settings)
     length = transformed_length(series.sizes["time"], settings.transform, settings.period)
