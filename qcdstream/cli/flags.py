@@ -10,25 +10,43 @@ import typer
 from pydantic.fields import FieldInfo
 from typer.core import TyperCommand
 
+from qcdstream.cli.examples import EXAMPLES
 from qcdstream.errors import InputError
 from qcdstream.settings.base import Options, choices
 from qcdstream.settings.discover import DiscoverOptions, KindOptions
 from qcdstream.settings.fit import FitOptions, PartitionOptions
 from qcdstream.settings.input import InputOptions
 from qcdstream.settings.job import ExecutionOptions
+from qcdstream.settings.sensors import SensorOptions
 
 _PANELS: dict[str, tuple[type[Options], ...]] = {
     "Clustering": (KindOptions, PartitionOptions),
     "Features": (DiscoverOptions, FitOptions),
+    "How sensors report": (SensorOptions,),
     "Input": (InputOptions,),
     "Execution": (ExecutionOptions,),
 }
+_HEADINGS = (
+    "Arguments",
+    "Common options",
+    "Clustering",
+    "Features",
+    "Input",
+    "How sensors report",
+    "Execution",
+)
+# What a first run is likeliest to need, in the order shown.
+_COMMON = (
+    *("output", "n_clusters", "known", "window", "stride", "append", "series", "time", "variables"),
+    *("metadata", "resample", "timezone", "transform"),
+)
+_FEWEST_GROUPED = 16  # fewer flags read better as one list
 
 Command = Callable[..., None]
 
 
 class GroupedHelp(TyperCommand):
-    """Lists a command's flags under the headings of their groups."""
+    """Help that starts with an example, and lists the flags in groups, the common ones first."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """`--hold` takes a duration, or nothing, which typer cannot declare."""
@@ -40,13 +58,21 @@ class GroupedHelp(TyperCommand):
             ctx, [f"{word}=true" if bare else word for word, bare in zip(args, is_bare, strict=True)]
         )
 
+    def format_help_text(self, ctx: Any, formatter: Any) -> None:
+        super().format_help_text(ctx, formatter)
+        with formatter.section("Example"):
+            for line in EXAMPLES[str(self.name)]:
+                formatter.write(f"  qcdstream {self.name} {line}".rstrip() + "\n")  # unwrapped, to be copied
+
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        sections: dict[str, list[Any]] = {title: [] for title in ("Arguments", "Options", *_PANELS)}
-        for parameter in self.get_params(ctx):
+        parameters = self.get_params(ctx)
+        is_grouped = len(parameters) >= _FEWEST_GROUPED
+        rest = "Other options" if is_grouped else "Options"
+        sections: dict[str, list[Any]] = {title: [] for title in (*_HEADINGS, rest)}
+        for parameter in sorted(parameters, key=lambda each: _rank(str(each.name))):
+            title = (is_grouped and _panel(str(parameter.name))) or rest
             is_argument = parameter.param_type_name == "argument"
-            sections["Arguments" if is_argument else _panel(str(parameter.name))].append(
-                parameter.get_help_record(ctx)
-            )
+            sections["Arguments" if is_argument else title].append(parameter.get_help_record(ctx))
         for title, records in sections.items():
             if records:
                 with formatter.section(title):
@@ -77,10 +103,15 @@ def flags_of(*models: type[Options], only: tuple[str, ...] = ()) -> Callable[[Co
     return decorate
 
 
-def _panel(name: str) -> str:
+def _rank(name: str) -> int:
+    return _COMMON.index(name) if name in _COMMON else len(_COMMON)
+
+
+def _panel(name: str) -> str | None:
+    if name in _COMMON:
+        return "Common options"
     return next(
-        (title for title, groups in _PANELS.items() for group in groups if name in group.model_fields),
-        "Options",
+        (title for title, groups in _PANELS.items() for group in groups if name in group.model_fields), None
     )
 
 

@@ -13,15 +13,21 @@ import typer
 
 from qcdstream._version import __version__
 from qcdstream.cli import compute, inspect, results
+from qcdstream.cli.examples import EXAMPLES, OVERVIEW
 from qcdstream.cli.flags import GroupedHelp
 from qcdstream.errors import QcdstreamError, QcdstreamWarning, StorageError
 from qcdstream.execution.progress import draws_bars, log
 
 # Help is plain text: drawing it with rich would add a third to the time it takes.
 app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"max_content_width": 100},
 )
-for command in (inspect.inspect, *compute.COMMANDS, *results.COMMANDS):
+_COMMANDS = (inspect.inspect, *compute.COMMANDS, *results.COMMANDS)
+for command in sorted(_COMMANDS, key=lambda each: list(EXAMPLES).index(each.__name__)):
     app.command(cls=GroupedHelp)(command)
 
 
@@ -31,13 +37,13 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
+@app.callback(help=OVERVIEW)
 def _options(
     version: Annotated[
         bool, typer.Option("--version", help="Print the version.", callback=_print_version)
     ] = False,
 ) -> None:
-    """Group multivariate time series by how they behave, with fuzzy memberships."""
+    """The options that come before any command."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
