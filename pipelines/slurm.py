@@ -1,9 +1,10 @@
-"""Cluster a large store on a SLURM cluster.
+"""Find the kinds in a large store, on a SLURM cluster.
 
 NOT RUN HERE: the project has no SLURM cluster to test on. Its tests cover the same call on a local scheduler.
 
     pip install dask-jobqueue
     python slurm.py /shared/readings.zarr /shared/clusters
+    qcdstream report /shared/clusters -o report.html
 
 Every node must see both paths, and have the same version of qcdstream.
 """
@@ -28,5 +29,5 @@ if __name__ == "__main__":
     with nodes, Client(nodes) as client:
         nodes.scale(jobs=8)
         client.wait_for_workers(4)  # the block size follows from a worker's threads
-        result = qs.cluster(source, n_clusters=6, output=output, memory_limit="4GiB")
-        print(result.cluster_size.to_series())
+        result = qs.discover(source, output=output, memory_limit="4GiB")
+        print(result.verdict, result.cluster_size.to_series())
