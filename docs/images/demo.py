@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import qcdstream as qs
 
-result = qs.cluster(qs.simulate("sensors", n_per_cluster=40), n_clusters=3, views="all")
+result = qs.discover(qs.simulate("sensors", n_per_cluster=20))
 figure = Figure((9.8, 3.5), layout="constrained")
 plane, places, words = figure.subplots(1, 3, width_ratios=[1, 1, 1.15])
 

@@ -30,7 +30,17 @@ from qcdstream.settings.simulation import SimulationOptions
 
 PAGE = Path(__file__).parents[1] / "reference.md"
 _REGION = re.compile(r"(<!-- generated: (\w+)[^>]*-->\n).*?(<!-- end -->)", re.DOTALL)
-_PAIR = "lag, variable, level, variable2, level2"
+_MODULES = {
+    "qs.plot": "[Plots](results.md#plots)",
+    "qs.metrics": "Agreement with known classes",
+    "qs.estimators": "[scikit-learn](estimators.md)",
+}
+# Variables that the package reads back and a user seldom does. They are only named.
+_OF_THE_MODEL = re.compile(
+    r"(profile|feature|vpca|anchor|example|exemplar|completion|part|measure|period|sample)(_.*)?"
+    r"|view_(?!share|repeatability).*|cluster_(weight|covariance)|variable_weight"
+    r"|loading|level_unit|moment_time|residual|score_noise|unfamiliar_center"
+)
 
 
 def _own_fields(model: type[Options], *others: type[Options]) -> dict[str, FieldInfo]:
@@ -87,32 +97,33 @@ def _function_row(name: str, function: Callable[..., Any]) -> list[str]:
 
 
 def functions() -> str:
-    rows = [
-        [f"`{name}`", _summary(item), ""] if inspect.isclass(item) else _function_row(name, item)
-        for name, item in sorted(public_objects().items(), key=lambda pair: inspect.isclass(pair[1]))
-    ]
-    return _table(["Call", "What it does", "Keywords"], rows)
+    rows, listed = [], defaultdict(list)
+    for name, item in sorted(public_objects().items(), key=lambda pair: inspect.isclass(pair[1])):
+        if (home := name.rpartition(".")[0]) in _MODULES:
+            listed[home].append(f"`{name}`")
+        else:
+            rows.append(
+                [f"`{name}`", _summary(item), ""] if inspect.isclass(item) else _function_row(name, item)
+            )
+    modules = [[_MODULES[home], ", ".join(names)] for home, names in listed.items()]
+    return "\n".join([_table(["Call", "What it does", "Keywords"], rows), _table(["For", "Names"], modules)])
 
 
 def commands() -> str:
-    rows, takers = [], defaultdict(list)
+    rows = []
     for name, command in get_command(app).commands.items():
         groups, rest = _split_into_groups([item.name for item in command.params])
-        usage = [name]
+        usage, flags = [name], []
         for item in command.params:
             if item.param_type_name == "argument":
                 usage.append((item.metavar or item.name.upper()) + "…" * (item.nargs == -1))
+            elif item.name in rest and item.required:
+                usage += [item.opts[-1], item.metavar or item.name.upper()]
             elif item.name in rest:
-                usage += [item.opts[-1], item.metavar or item.name.upper()] * item.required
-                takers[", ".join(f"`{flag}`" for flag in item.opts), item.help or ""].append(f"`{name}`")
-        rows.append([f"`{' '.join(usage)}`", command.help.partition("\n")[0], groups])
-    flags = [[flag, ", ".join(names), text] for (flag, text), names in takers.items()]
-    return "\n".join(
-        [
-            _table(["`qcdstream`", "What it does", "Options"], rows),
-            _table(["Other flag", "Of", "Meaning"], flags),
-        ]
-    )
+                flags.append(f"`{item.opts[-1]}`")
+        options = ", ".join(filter(None, [*flags, groups]))
+        rows.append([f"`{' '.join(usage)}`", command.help.partition("\n")[0], options])
+    return _table(["`qcdstream`", "What it does", "Options"], rows)
 
 
 def _option_row(name: str, field: FieldInfo) -> list[str]:
@@ -138,10 +149,15 @@ def options() -> str:
 
 def variables() -> str:
     rows = [
-        [f"`{name}`", ", ".join(spec.dims).replace(_PAIR, "*pair*"), spec.description]
+        [f"`{name}`", ", ".join(spec.dims), spec.description]
         for name, spec in VARIABLES.items()
+        if not _OF_THE_MODEL.fullmatch(name)
     ]
-    return _table(["Variable", "Dimensions", "Meaning"], rows)
+    rest = ", ".join(f"`{name}`" for name in VARIABLES if _OF_THE_MODEL.fullmatch(name))
+    return (
+        _table(["Variable", "Dimensions", "Meaning"], rows)
+        + f"\nThe rest hold the fitted model and what clusters are described from: {rest}.\n"
+    )
 
 
 def filled(page: str) -> str:
