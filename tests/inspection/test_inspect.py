@@ -7,6 +7,7 @@ import xarray as xr
 
 import qcdstream as qs
 from qcdstream.inspection import sampling
+from tests.incidental import may_find_no_structure
 
 
 @pytest.fixture
@@ -77,6 +78,13 @@ def test_an_obstacle_that_cannot_be_passed_still_shows_the_columns(frame):
     assert [("is blank" in doubt.message, doubt.assumed) for doubt in found.doubts] == [(True, {})]
     assert found.columns.loc["temp", "role"] == "variable"
     assert "Nothing beyond it" in " ".join(str(found).split())
+
+
+@may_find_no_structure
+def test_the_job_runs_as_it_stands(path, tmp_path):
+    qs.inspect(path, tmp_path / "job.toml")
+    assert qs.run(tmp_path / "job.toml")["series"].values.tolist() == list("abcd")
+    assert qs.open_result(tmp_path / "job_out")["lat"].values.tolist() == [97, 98, 99, 100]
 
 
 def test_the_job_pins_what_was_detected(path, tmp_path):

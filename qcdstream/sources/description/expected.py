@@ -11,7 +11,7 @@ from qcdstream.sources.formats.base import UNNAMED, Table
 from qcdstream.sources.series.labelled import SPACING, ZONE
 from qcdstream.timestep import is_dates
 
-_REMEDY = "If the change is meant, see it with `qcdstream inspect`, and bring expect up to date."
+_REMEDY = "If the change is meant, bring expect up to date."
 
 
 def check_columns(table: Table, expect: Expected) -> None:
