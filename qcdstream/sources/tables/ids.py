@@ -177,6 +177,13 @@ class SeriesCoordinates:
     def is_constant(self, name: str) -> bool:
         return name in self._values
 
+    def constants(self, n_series: int) -> dict[str, list[Any]]:
+        """The cell of each series in each column that has not varied; None where it has none."""
+        return {
+            name: [*known[:n_series], *[None] * (n_series - len(known))]
+            for name, known in self._values.items()
+        }
+
     def coordinates(
         self, n_series: int, without: Collection[str], numbers: NumberConventions
     ) -> dict[str, np.ndarray]:

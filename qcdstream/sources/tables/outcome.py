@@ -1,5 +1,6 @@
 """What the pass over the tables settles: which columns are variables and which coordinates, and their units."""
 
+import re
 from collections import defaultdict
 
 import numpy as np
@@ -14,11 +15,12 @@ from qcdstream.sources.columns.names import (
     lookup,
     match,
     names_degrees,
+    names_id,
     names_position,
     not_found,
 )
 from qcdstream.sources.columns.notices import holding_warnings
-from qcdstream.sources.columns.numbers import NumberConventions
+from qcdstream.sources.columns.sentinels import blank, declared_numbers
 from qcdstream.sources.columns.units import Declaration, DeclaredUnits, unit_in_name
 from qcdstream.sources.description.model import Observed
 from qcdstream.sources.detection.detect import detect
@@ -27,6 +29,7 @@ from qcdstream.sources.tables.regroup import Segments
 from qcdstream.sources.tables.scan import Scan
 from qcdstream.sources.timestamps.zones import RepeatedReading
 
+_PLAIN_NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14})(\.\d+(e-\d+)?|,(?!\d{3}$)\d+)?")
 _FEW_METRES = 0.01  # degrees
 
 
@@ -44,9 +47,17 @@ def variables_and_coordinates(scan: Scan, segments: Segments) -> tuple[dict[str,
 
 
 def _title_facts(scan: Scan) -> dict[str, np.ndarray]:
-    """Positions have been spelled with a decimal point, whatever the readings have."""
-    numbers = NumberConventions(scan.description.numbers.missing_values)
-    return scan.found.titles.coordinates(len(scan.found.ids), (), numbers)
+    """Numbers where all are plain ones and none is a code; otherwise text, empty where absent."""
+    facts, gaps = {}, declared_numbers(scan.description.numbers.missing_values)
+    for name, values in scan.found.titles.constants(len(scan.found.ids)).items():
+        texts = [value or "" for value in values]
+        if names_id(name) or not all(map(_PLAIN_NUMBER.fullmatch, filter(None, texts))):
+            facts[name] = np.array(texts, object)
+            continue
+        numbers = blank(np.array([text.replace(",", ".") or "nan" for text in texts], float), gaps)
+        is_whole = all(text.lstrip("-").isdecimal() for text in texts) and np.isfinite(numbers).all()
+        facts[name] = numbers.astype(np.int64) if is_whole else numbers
+    return facts
 
 
 def _positions_that_moved(scan: Scan, segments: Segments, variables: dict[str, str]) -> dict[str, np.ndarray]:
@@ -176,7 +187,7 @@ def observed(scan: Scan, array: xr.DataArray) -> Observed:
     return Observed(
         variables=tuple(map(str, array["variable"].values)),
         coordinates=tuple(str(name) for name in array.coords if name not in array.dims),
-        titles=tuple(dict.fromkeys([*earlier.titles, *map(coordinate_name, _title_facts(scan))])),
+        titles=tuple(dict.fromkeys([*earlier.titles, *map(coordinate_name, found.titles.constants(0))])),
         numeric={} if scan.description.layout.wide else found.variables.known.numeric,
         marks_shown=tuple(found.evidence.shown),
         marks_assumed=tuple(found.evidence.assumed),
