@@ -1,15 +1,28 @@
 """Check what a user hands to a query, a plot or an explanation."""
 
+import os
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from qcdstream.analysis.naming import given_names
 from qcdstream.errors import InputError
 from qcdstream.schema import VARIABLES
 
 _MOST_LISTED = 12
+
+ResultOrPath = xr.Dataset | str | os.PathLike[str]
+
+
+def opened(result: ResultOrPath) -> xr.Dataset:
+    """The result itself, or the newest one at an output location."""
+    if not isinstance(result, str | os.PathLike):
+        return result
+    from qcdstream.store.results import open_result  # late, as the store uses the queries
+
+    return open_result(result)
 
 
 def require(result: Any, purpose: str, *names: str) -> None:
@@ -48,16 +61,22 @@ def check_cutoff(cutoff: Any) -> None:
 
 
 def position(result: xr.Dataset | xr.DataArray, dim: str, wanted: Any) -> int:
-    """Where a series, cluster or variable stands. The text "7" finds the number 7, and the reverse."""
+    """Where a series, cluster or variable stands. "7" finds 7 and the reverse, and a name finds its cluster."""
     labels = result[dim].values
     if np.ndim(wanted):
         raise InputError(f"Give one {dim}, not {wanted!r}.")
     wanted = wanted.values[()] if isinstance(wanted, xr.DataArray) else wanted
+    names = given_names(result) if dim == "cluster" else {}
+    # A name comes first: the cluster that the user called "2" need not be cluster 2.
+    wanted = next((number for number, name in names.items() if name == wanted), wanted)
     found = np.flatnonzero(labels == wanted)
     if not len(found):
         found = np.flatnonzero(labels.astype(str) == str(wanted))
     if not len(found):
-        listed = ", ".join(map(repr, labels[:_MOST_LISTED].tolist()))
+        listed = ", ".join(
+            f"{each} ({names[each]!r})" if each in names else repr(each)
+            for each in labels[:_MOST_LISTED].tolist()
+        )
         more = f" and {len(labels) - _MOST_LISTED:,} more" if len(labels) > _MOST_LISTED else ""
         shown = wanted.item() if isinstance(wanted, np.generic) else wanted
         raise InputError(f"The result has no {dim} {shown!r}. It has {listed or 'none'}{more}.")

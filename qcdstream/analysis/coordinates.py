@@ -1,18 +1,21 @@
-"""Which of the user's own per-series coordinates go with the clusters, and how strongly."""
+"""The user's own per-series coordinates: which go with the clusters, and which hold positions."""
 
+import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import chdtrc
 
 from qcdstream.analysis.wording import listed, percent, telling_apart
+from qcdstream.errors import InputError
 
 _MOST_SERIES = 50_000
 _MOST_CODES = 12  # whole numbers with no more values than this are names of categories
 _FALSE_ALARMS = 0.01
 _MOST_CLUSTERS_TOLD = 3
+_SPELLINGS = {"latitude": ("lat", "latitude"), "longitude": ("lon", "lng", "long", "longitude")}
 _DEGREES = {0.6: "strongly", 0.35: "moderately", 0.0: "weakly"}
 
 
@@ -55,6 +58,20 @@ def associations(result: xr.Dataset) -> list[Association]:
     return sorted(found, key=lambda each: -each.strength)
 
 
+def chi_square_tail(freedom: int, statistic: float) -> float:
+    """The chance of a larger statistic, as a finite sum. Importing SciPy for it would slow every report.
+
+    >>> round(chi_square_tail(1, 3.841), 3), round(chi_square_tail(4, 9.488), 3), round(chi_square_tail(7, 18.475), 3)
+    (0.05, 0.05, 0.01)
+    """
+    if statistic <= 0:
+        return 1.0
+    half, powers = statistic / 2, np.arange(freedom % 2 / 2, freedom / 2 - 0.5)
+    log_factorials = np.array([math.lgamma(power + 1) for power in powers])
+    terms = np.exp(powers * math.log(half) - half - log_factorials)
+    return float(terms.sum()) + freedom % 2 * math.erfc(math.sqrt(half))
+
+
 def _of_categories(values: pd.Series) -> tuple[float, float, str]:
     """Cramér's V, less what chance gives."""
     table = values.groupby([values.index, values.to_numpy()]).size().unstack(fill_value=0)
@@ -70,7 +87,7 @@ def _of_categories(values: pd.Series) -> tuple[float, float, str]:
         f"({percent(counts[:, column].sum() / total)} of all)"
         for row, column in zip(telling, excess[telling].argmax(axis=1), strict=True)
     ]
-    return float(strength), float(chdtrc(freedom, statistic)), listed(told)
+    return float(strength), chi_square_tail(int(freedom), statistic), listed(told)
 
 
 def _of_numbers(values: pd.Series) -> tuple[float, float, str]:
@@ -87,4 +104,17 @@ def _of_numbers(values: pd.Series) -> tuple[float, float, str]:
     detail = (
         f"its median runs from {low} in cluster {medians.index[0]} to {high} in cluster {medians.index[-1]}"
     )
-    return float(strength), float(chdtrc(freedom, statistic)), detail
+    return float(strength), chi_square_tail(int(freedom), statistic), detail
+
+
+def degrees(result: xr.Dataset, axis: str, given: str | None = None) -> np.ndarray:
+    """Each series' "latitude" or "longitude". NaN for what is not an angle, such as a blank or -9999."""
+    names: list[Hashable] = [name for name in result.coords if result[name].dims == ("series",)]
+    found = [name for name in names if (name == given if given else str(name).lower() in _SPELLINGS[axis])]
+    if not found:
+        raise InputError(
+            f"The result has no per-series coordinate {given or axis!r}, only {', '.join(map(repr, names))}. "
+            f"Name one with {axis}=, or add it with the metadata option."
+        )
+    angles = pd.to_numeric(result[found[0]].values, errors="coerce").astype(float)
+    return np.where(np.abs(angles) <= (90 if axis == "latitude" else 360), angles, np.nan)

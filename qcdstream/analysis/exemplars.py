@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from qcdstream.analysis.naming import ALL_VARIABLES
 from qcdstream.analysis.traits import TRAITS
-from qcdstream.features import lagged
 from qcdstream.schema import labelled
 
 EXAMPLES_OF_EACH = 48
@@ -14,32 +14,47 @@ _LONGEST_LAG = 48
 _FEWEST_PAIRS = 8
 
 
-def described(result: xr.Dataset, *, with_profile: bool = True) -> xr.Dataset:
-    """The result as findings and plots read it: with each cluster's examples and profile, for the described variables.
+def described(result: xr.Dataset) -> xr.Dataset:
+    """The result as findings and plots read it: cut to the described variables, with each cluster's examples.
 
-    A result of `cluster` has those already, and comes back as it is.
+    A result of `cluster` needs neither step, and comes back as it is.
     """
     if not isinstance(result, xr.Dataset) or "exemplar_trait" not in result or "example_trait" in result:
         return result
-    shares = result["exemplar_membership"].transpose("exemplar", "cluster").values
-    # A selection of clusters leaves exemplars that belong to none of them.
-    belongs = (shares == shares.max(axis=1, keepdims=True)) & (
-        shares >= result["exemplar_largest"].values[:, None]
-    )
-    members = [np.flatnonzero(own)[:EXAMPLES_OF_EACH] for own in belongs.T]
+    members = exemplars_by_cluster(result)
     measures = {name: result[f"exemplar_{name}"].values for name in _MEASURES if f"exemplar_{name}" in result}
     measures["trait"] = measures["trait"].copy()
     together = [TRAITS.index("with_own"), TRAITS.index("with_nearest")]
     measures["trait"][..., together] = _comovement(result["exemplar_irregular"].values, members)
     arrays = {f"example_{name}": _by_cluster(values, members) for name, values in measures.items()}
 
-    variables, levels = result["described"].values, result["level"].values
-    coordinates = {"variable2": variables, "level2": levels}
-    if with_profile:
-        rows = np.ascontiguousarray(result["exemplar_bits"].values).view(np.uint64)
-        coordinates["lag"] = lags = np.arange(min(_LONGEST_LAG, result.attrs["n_steps"] // 4) + 1)
-        arrays |= _profiles(rows, members, lags, (len(variables), len(levels)))
-    return result.sel(variable=variables).assign_coords(coordinates).assign(labelled(**arrays))
+    variables, every = result["described"].values, [str(name) for name in result["variable"].values]
+    cut = result.sel(variable=variables).assign_coords(variable2=variables)
+    return cut.assign(labelled(**arrays)).assign_attrs({ALL_VARIABLES: every})
+
+
+def with_profile(result: xr.Dataset) -> xr.Dataset:
+    """The `described` result with each cluster's lagged covariances too, which take longer to work out."""
+    result = described(result)
+    if not isinstance(result, xr.Dataset) or "exemplar_bits" not in result or "profile" in result:
+        return result
+    rows, levels = (
+        np.ascontiguousarray(result["exemplar_bits"].values).view(np.uint64),
+        result["level"].values,
+    )
+    lags = np.arange(min(_LONGEST_LAG, result.attrs["n_steps"] // 4) + 1)
+    arrays = _profiles(rows, exemplars_by_cluster(result), lags, (result.sizes["described"], len(levels)))
+    return result.assign_coords(level2=levels, lag=lags).assign(labelled(**arrays))
+
+
+def exemplars_by_cluster(result: xr.Dataset) -> list[np.ndarray]:
+    """For each cluster, the positions of the exemplars that describe it."""
+    shares = result["exemplar_membership"].transpose("exemplar", "cluster").values
+    # A selection of clusters leaves exemplars that belong to none of them.
+    belongs = (shares == shares.max(axis=1, keepdims=True)) & (
+        shares >= result["exemplar_largest"].values[:, None]
+    )
+    return [np.flatnonzero(own)[:EXAMPLES_OF_EACH] for own in belongs.T]
 
 
 def _by_cluster(values: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
@@ -70,6 +85,8 @@ def _comovement(irregular: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
 def _profiles(
     rows: np.ndarray, members: list[np.ndarray], lags: np.ndarray, shape: tuple[int, int]
 ) -> dict[str, np.ndarray]:
+    from qcdstream.features import lagged  # late, as it brings numba
+
     mean, spread = np.full((2, len(members), len(lags), *shape, *shape), np.nan, np.float32)
     for cluster, own in enumerate(members):
         if len(own):

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qcdstream.analysis.checks import check_count, require, require_profile
+from qcdstream.analysis.checks import ResultOrPath, check_count, opened, require, require_profile
 from qcdstream.analysis.coordinates import associations
-from qcdstream.analysis.exemplars import described
-from qcdstream.analysis.portraits import Remark
-from qcdstream.analysis.ranking import names, remarks
+from qcdstream.analysis.exemplars import described, with_profile
+from qcdstream.analysis.findings.ranking import rank_findings
+from qcdstream.analysis.findings.titles import N_FOR_TITLES, titles
+from qcdstream.analysis.naming import given_names
 
 # What fills the ranks of a cluster that has too few findings, and each variable's description.
 _FINDINGS: dict[str, tuple[Any, str]] = {
@@ -22,17 +23,16 @@ _FINDINGS: dict[str, tuple[Any, str]] = {
     "second_variable": ("", "Its other variable, or that of the second event"),
     "second_level": (np.nan, "Quantile level of the second event"),
 }
-_N_FOR_NAMES = 5
 _FEWEST_INTERVALS, _MOST_INTERVALS = 32, 512
 
 
-def explain(result: xr.Dataset, *, n: int = 5) -> xr.Dataset:
+def explain(result: ResultOrPath, *, n: int = 5) -> xr.Dataset:
     """Say what sets each cluster apart.
 
     Parameters
     ----------
-    result : xarray.Dataset
-        What `discover`, `cluster` or `open_result` returned.
+    result : xarray.Dataset, path or URL
+        A result, or its output location.
     n : int, default 5
         The most findings for each cluster.
 
@@ -51,18 +51,22 @@ def explain(result: xr.Dataset, *, n: int = 5) -> xr.Dataset:
     >>> qs.explain(result).sentence.dims
     ('cluster', 'rank')
     """
-    result = _checked(result)
+    result = with_profile(opened(result))
+    require_profile(result, "explain")
+    require(result, "explain", "profile_spread", "profile_size", "medoid", "medoid_series")
     check_count("n", n)
-    found, variables = remarks(result, max(n, _N_FOR_NAMES)), result["variable"].values
+    found, variables = rank_findings(result, max(n, N_FOR_TITLES)), result["variable"].values
     tables = {
         name: np.full((len(found), n), blank, dtype=object if blank == "" else None)
         for name, (blank, _) in _FINDINGS.items()
     }
     for cluster, own in enumerate(found):
-        for rank, remark in enumerate(own[:n]):
-            row = {"sentence": remark.sentence, "strength": remark.strength, "view": remark.view}
-            row |= zip(("first_variable", "second_variable"), variables[list(remark.variables)], strict=False)
-            row |= remark.events._asdict() if remark.events else {}
+        for rank, finding in enumerate(own[:n]):
+            row = {"sentence": finding.sentence, "strength": finding.strength, "view": finding.view}
+            row |= zip(
+                ("first_variable", "second_variable"), variables[list(finding.variables)], strict=False
+            )
+            row |= finding.events._asdict() if finding.events else {}
             for name, value in row.items():
                 tables[name][cluster, rank] = value
     linked = associations(result)
@@ -70,7 +74,7 @@ def explain(result: xr.Dataset, *, n: int = 5) -> xr.Dataset:
         {
             "name": (
                 "cluster",
-                np.array(_titles(result, found), object),
+                np.array(titles(result, found), object),
                 {"description": "As in known, or else from its findings"},
             ),
             **{
@@ -96,27 +100,18 @@ def explain(result: xr.Dataset, *, n: int = 5) -> xr.Dataset:
 
 def cluster_names(result: xr.Dataset) -> dict[int, str]:
     """The `name` of `explain` by cluster number. It reads nothing that grows with the number of series."""
-    result = _checked(result)
-    titles = _titles(result, remarks(result, _N_FOR_NAMES))
-    return dict(zip(result["cluster"].values.tolist(), titles, strict=True))
-
-
-def _checked(result: xr.Dataset) -> xr.Dataset:
+    given = given_names(result)
+    if len(given) == result.sizes["cluster"]:
+        return given
     result = described(result)
-    require_profile(result, "explain")
-    require(result, "explain", "profile_spread", "profile_size", "medoid", "medoid_series")
-    return result
+    found = titles(result, rank_findings(result, N_FOR_TITLES))
+    return dict(zip(result["cluster"].values.tolist(), found, strict=True))
 
 
-def _titles(result: xr.Dataset, found: list[list[Remark]]) -> list[str]:
-    """The user's names, where there are any."""
-    titles = names(result, [own[:_N_FOR_NAMES] for own in found])
-    given = (
-        result["cluster_name"].values
-        if "cluster_name" in result.coords and "n_known" in result.attrs
-        else titles
-    )
-    return [name or title for name, title in zip(given, titles, strict=True)]
+def most_different_pair(profile: xr.DataArray) -> list[int]:
+    """Positions of the two variables, or of one twice, in whose covariances the clusters differ most."""
+    spread = profile.fillna(0).var("cluster").sum(["lag", "level", "level2"]).values
+    return list(map(int, np.unravel_index(spread.argmax(), spread.shape)))
 
 
 def cluster_spectra(profile: xr.DataArray) -> xr.DataArray:

@@ -29,13 +29,13 @@ class Queries:
     def __init__(self, result: xr.Dataset) -> None:
         self._result = result
 
-    def members(self, cluster: int, *, cutoff: float | None = None) -> xr.Dataset:
+    def members(self, cluster: int | str, *, cutoff: float | None = None) -> xr.Dataset:
         """The series of one cluster.
 
         Parameters
         ----------
-        cluster : int
-            The cluster's number.
+        cluster : int or str
+            The cluster's number, or its name from `known`.
         cutoff : float, optional
             Choose by a membership above this, and not by label.
 

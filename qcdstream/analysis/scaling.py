@@ -3,20 +3,21 @@
 import numpy as np
 import xarray as xr
 
+from qcdstream.analysis.checks import ResultOrPath, opened
 from qcdstream.errors import InputError
 
 _MOST_SERIES_FOR_STRESS = 2000
 
 
-def scaling(result: xr.Dataset) -> xr.DataArray:
+def scaling(result: ResultOrPath) -> xr.DataArray:
     """Place the series on a plane that keeps their distances as well as a projection can.
 
     This is classical scaling of the kept scores, which are principal components already: so it is the first two.
 
     Parameters
     ----------
-    result : xarray.Dataset
-        What `cluster` or `open_result` returned.
+    result : xarray.Dataset, path or URL
+        A result, or its output location.
 
     Returns
     -------
@@ -34,8 +35,9 @@ def scaling(result: xr.Dataset) -> xr.DataArray:
     """
     from scipy.spatial.distance import pdist
 
+    result = opened(result)
     if not isinstance(result, xr.Dataset) or not {"score", "explained_variance_ratio"} <= result.keys():
-        raise InputError("scaling needs a result of `cluster` or `open_result`.")
+        raise InputError("scaling needs a result of `discover`, `cluster` or `open_result`.")
     scores, ratios = result["score"].drop_vars("component"), result["explained_variance_ratio"].values
     used = np.flatnonzero(result["label"].values >= 0)
     sample = scores[used[:: max(1, -(-len(used) // _MOST_SERIES_FOR_STRESS))]].values

@@ -1,13 +1,15 @@
 """What a person would see in a plot of one series, as numbers. What a series cannot show is NaN."""
 
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qcdstream.features.multiview.variables import correlations
-from qcdstream.features.preparation import Prepared
 from qcdstream.features.views.timeline import HOURS, WEEKDAYS, Timeline
 from qcdstream.schema import VARIABLES
+
+if TYPE_CHECKING:
+    from qcdstream.features.preparation import Prepared
 
 TRAITS = (
     "mean",
@@ -63,9 +65,11 @@ def trait_coordinates(names: Iterable[str]) -> dict[str, np.ndarray]:
 
 
 def measure(
-    prepared: Prepared, cells: dict[str, np.ndarray], n_moments: int = _MOST_MOMENTS
+    prepared: "Prepared", cells: dict[str, np.ndarray], n_moments: int = _MOST_MOMENTS
 ) -> dict[str, np.ndarray]:
     """Arrays along (series, variable, …). `irregular` is what the calendar leaves, for `comovement`."""
+    from qcdstream.features.multiview.variables import correlations  # late, as it brings numba
+
     n_series, n_variables, length = prepared.values.shape
     # At random, as every n-th step might always be the same hour.
     moments = np.sort(np.random.default_rng(0).permutation(length)[:n_moments])
@@ -156,8 +160,8 @@ def _rhythms(
         irregular[seen] = rest
         lags, correlations = _autocorrelation(irregular)
         traits["memory"] = _half_life(lags, correlations)
-        reach = lags <= len(standard) / _FEWEST_REPEATS
-        traits["period"], height = _strongest_cycle(lags[reach], correlations[reach])
+        repeats = lags <= len(standard) / _FEWEST_REPEATS
+        traits["period"], height = _strongest_cycle(lags[repeats], correlations[repeats])
         traits["periodic"] = height * (rest @ rest) / total
         if "year" in cells:
             irregular[seen] -= fitted["year"]
@@ -201,6 +205,8 @@ def _strongest_cycle(lags: np.ndarray, correlations: np.ndarray) -> tuple[float,
 
 def comovement(irregular: np.ndarray, clusters: np.ndarray) -> np.ndarray:
     """(series, variable, 2): the traits `with_own` and `with_nearest`, given each series' cluster."""
+    from qcdstream.features.multiview.variables import correlations
+
     found = np.full((*irregular.shape[:2], 2), np.nan)
     belongs = clusters[:, None] == np.unique(clusters)
     for variable in range(irregular.shape[1]):

@@ -1,17 +1,22 @@
 """A cluster's typical day, week, year and values: of its examples or, in a result without views, of its medoid."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qcdstream.analysis.portraits import Portraits, subjects
-from qcdstream.analysis.rhythms import timing
-from qcdstream.analysis.separation import median
+from qcdstream.analysis.findings.calendar import timing
+from qcdstream.analysis.findings.comparison import median
+from qcdstream.analysis.findings.examples import Examples
+from qcdstream.analysis.naming import subjects
 from qcdstream.analysis.traits import CALENDAR_SIZES, TRAITS, VALUE_LEVELS, calendar_cells, measure
 from qcdstream.analysis.wording import listed, percent, telling_apart
-from qcdstream.features.preparation import Prepared, prepare
 from qcdstream.features.views.timeline import Timeline
 from qcdstream.schema import stored_settings, zone_of
+
+if TYPE_CHECKING:
+    from qcdstream.features.preparation import Prepared
 
 QUARTILES = [0.25, 0.5, 0.75]
 _NOTICEABLE = 0.1  # share of the variance, or of the time
@@ -32,17 +37,26 @@ def cycles_shown(result: xr.Dataset) -> list[str]:
 def typical_cycle(result: xr.Dataset, cycle: str, variable: int) -> np.ndarray:
     """(cluster, quartile, cell): among the examples' means in each cell, or else among the medoid's readings."""
     if has_examples(result):
-        portraits = Portraits(result)
-        curves, means = portraits.arrays[cycle][:, :, variable], portraits.trait("mean", variable)[..., None]
+        examples = Examples(result)
+        curves, means = examples.arrays[cycle][:, :, variable], examples.trait("mean", variable)[..., None]
         # Members differ in level, often by more than their cycles are high, so each is brought to the median level.
         usual = median(means, 1)[:, None]
-        can_scale = (means > 0) & (portraits.quantile(0.01, variable)[..., None] >= -0.05 * means)
+        can_scale = (means > 0) & (examples.quantile(0.01, variable)[..., None] >= -0.05 * means)
         curves = np.where(can_scale, curves * usual / np.where(can_scale, means, 1), curves - means + usual)
-        return np.array([pd.DataFrame(own).quantile(QUARTILES) for own in curves])
+        return _quartiles(curves)
     prepared, cells = _medoids(result)
     by_cell = pd.DataFrame(prepared.values[:, variable].T).groupby(cells[cycle])
     tables = [by_cell.quantile(level).reindex(range(CALENDAR_SIZES[cycle])) for level in QUARTILES]
     return np.array(tables).transpose(2, 0, 1)
+
+
+def _quartiles(values: np.ndarray) -> np.ndarray:
+    """Along axis 1, of what is observed. `nanquantile` loops in Python, and warns where nothing is."""
+    ordered = np.sort(values, axis=1)
+    last = np.maximum(np.isfinite(ordered).sum(axis=1, keepdims=True) - 1, 0)
+    ranks = last * np.array(QUARTILES)[:, None]
+    low, high = (np.take_along_axis(ordered, end(ranks).astype(int), 1) for end in (np.floor, np.ceil))
+    return low + (high - low) * (ranks % 1)
 
 
 def typical_values(result: xr.Dataset, variable: int) -> np.ndarray:
@@ -75,7 +89,9 @@ def medoids_in_words(result: xr.Dataset, variables: list[int]) -> list[str]:
     return sentences
 
 
-def _medoids(result: xr.Dataset) -> tuple[Prepared, dict[str, np.ndarray]]:
+def _medoids(result: xr.Dataset) -> tuple["Prepared", dict[str, np.ndarray]]:
+    from qcdstream.features.preparation import prepare  # late, as it brings numba
+
     settings, times = stored_settings(result), result["time"].values
     prepared = prepare(result["medoid_series"].values, settings["transform"], settings["period"])
     timeline = Timeline(times[len(times) - prepared.values.shape[2] :], zone_of(result))

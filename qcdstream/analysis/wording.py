@@ -42,12 +42,8 @@ def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def variable_name(name: object) -> str:
-    return f"variable {name}" if str(name).isdecimal() else str(name)
-
-
 def unit_name(unit: str) -> str:
-    """As people write what CF spells for machines.
+    """A unit of the CF conventions, as people write it.
 
     >>> [unit_name(unit) for unit in ("degC", "m s-1", "ug m-3", "percent", "1", "kWh")]
     ['°C', 'm/s', 'ug/m3', '%', '', 'kWh']

@@ -33,7 +33,9 @@ def print_summary(result: Any, output: str | None, as_json: bool, details: dict[
 @on_any_storage
 def show(
     out: Out,
-    cluster: Annotated[int | None, typer.Option(help="List this cluster's members.")] = None,
+    cluster: Annotated[
+        str | None, typer.Option(help="List a cluster's members, by its number or name.")
+    ] = None,
     ambiguous: Annotated[
         bool, typer.Option("--ambiguous", help="List series with no clear cluster.")
     ] = False,

@@ -1,9 +1,9 @@
 """Colours, axes, legends and labels that all plots share."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
@@ -11,24 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from qcdstream.analysis.naming import color, given_names
 from qcdstream.errors import InputError
 
-# The first four are Okabe and Ito's, for colour-blind readers. No hue comes twice until the tenth.
-_PALETTE = (
-    *(
-        "#0072b2",
-        "#e69f00",
-        "#009e73",
-        "#cc79a7",
-        "#222222",
-        "#d7191c",
-        "#7b2fbe",
-        "#7f4f24",
-        "#b5cc18",
-        "#33d6e0",
-    ),
-    *("#800040", "#708090"),
-)
 # Among points, shape tells the clusters apart where colour alone would not.
 _MARKERS = "os^DvPX<>ph*"
 _UNDECIDED = np.array(to_rgb("#d9d9d9"))
@@ -40,29 +25,6 @@ FAINT_INK = "#999999"
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST_LABEL = 28
 _MOST_IN_LEGEND = 12
-
-
-def color(cluster: int) -> str:
-    """The colour of a cluster in every plot. Colours repeat after twelve.
-
-    Parameters
-    ----------
-    cluster : int
-        The cluster's number.
-
-    Returns
-    -------
-    str
-        The colour in hexadecimal.
-
-    Examples
-    --------
-    >>> qs.plot.color(0)
-    '#0072b2'
-    """
-    if not isinstance(cluster, int | np.integer) or cluster < 0:
-        raise InputError(f"Invalid cluster={cluster!r}: clusters are numbered from 0.")
-    return _PALETTE[cluster % len(_PALETTE)]
 
 
 def marker(cluster: int) -> str:
@@ -81,11 +43,11 @@ def shades(numbers: np.ndarray, columns: np.ndarray, largest: np.ndarray) -> np.
     return certainty * pure + (1 - certainty) * _UNDECIDED
 
 
-def label(name: object) -> str:
+def label(name: object, longest: int = _LONGEST_LABEL) -> str:
     """A name on one line, and short enough to leave room for the plot."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
-    kept = _LONGEST_LABEL // 2
-    return text if len(text) <= _LONGEST_LABEL else f"{text[:kept]}…{text[1 - kept :]}"
+    kept = longest // 2
+    return text if len(text) <= longest else f"{text[:kept]}…{text[1 - kept :]}"
 
 
 def single(ax: Axes | None, size: tuple[float, float] = (7, 4)) -> Axes:
@@ -121,23 +83,36 @@ def _new_figure(size: tuple[float, float]) -> Figure:
     return pyplot.figure(figsize=size, layout="constrained")
 
 
-def legend(ax: Axes, numbers: Iterable[int], *others: Any, of_points: bool = False) -> None:
-    """Beside the axes, where it hides nothing. There is none once the colours repeat."""
+def cluster_labels(result: xr.Dataset | xr.DataArray, unnamed: str = "Cluster {}") -> list[str]:
+    """For each cluster, the name from `known`, or else its number."""
+    names = given_names(result)
+    return [
+        label(names[number]) if number in names else unnamed.format(number)
+        for number in result["cluster"].values
+    ]
+
+
+def legend(ax: Axes, result: xr.Dataset | xr.DataArray, *others: Any, of_points: bool = False) -> None:
+    """Of the clusters, beside the axes, where it hides nothing. There is none once the colours repeat."""
     handles = [
-        Line2D([], [], color=color(number), marker=marker(number), linestyle="", label=f"Cluster {number}")
+        Line2D([], [], color=color(number), marker=marker(number), linestyle="")
         if of_points
-        else Patch(color=color(number), label=f"Cluster {number}")
-        for number in numbers
+        else Patch(color=color(number))
+        for number in result["cluster"].values
     ]
     if len(handles) <= _MOST_IN_LEGEND:
-        ax.legend(
+        drawn = ax.legend(
             handles=[*handles, *others],
+            labels=[" "] * len(handles) + [other.get_label() for other in others],
             loc="upper left",
             bbox_to_anchor=(1, 1),
             frameon=False,
             fontsize="small",
             handlelength=0.8,
         )
+        # Set afterwards, as matplotlib would drop a name that begins with an underscore.
+        for text, name in zip(drawn.get_texts(), cluster_labels(result), strict=False):
+            text.set(text=name, **VERBATIM)
 
 
 def time_axis(ax: Axes, times: np.ndarray) -> None:

@@ -6,12 +6,13 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from qcdstream.analysis.checks import position, require, require_profile
-from qcdstream.analysis.exemplars import described
-from qcdstream.analysis.explain import cluster_spectra
+from qcdstream.analysis.checks import ResultOrPath, opened, position, require, require_profile
+from qcdstream.analysis.exemplars import with_profile
+from qcdstream.analysis.explain import cluster_spectra, most_different_pair
+from qcdstream.analysis.naming import color, variable_names
 from qcdstream.analysis.wording import duration
 from qcdstream.errors import InputError
-from qcdstream.plot.canvas import FAINT_INK, VERBATIM, color, grid, label, legend, time_axis
+from qcdstream.plot.canvas import FAINT_INK, VERBATIM, cluster_labels, grid, label, legend, time_axis
 
 _MOST_LEVELS = 5
 _MOST_VARIABLES = 4
@@ -21,7 +22,7 @@ _OTHER_PERIODS = (50, 10, 4, 2)
 
 
 def spectra(
-    result: xr.Dataset,
+    result: ResultOrPath,
     *,
     variables: Sequence[str] | str | None = None,
     part: Literal["real", "imag"] = "real",
@@ -31,8 +32,8 @@ def spectra(
 
     Parameters
     ----------
-    result : xarray.Dataset
-        What `cluster` or `open_result` returned.
+    result : xarray.Dataset, path or URL
+        A result, or its output location.
     variables : str or list of str, optional
         A pair, or one for its own spectrum. Default: the pair in which the clusters differ most.
     part : {'real', 'imag'}, default 'real'
@@ -51,19 +52,20 @@ def spectra(
     >>> result = qs.cluster(series, n_clusters=3)
     >>> ax = qs.plot.spectra(result, variables="x1")
     """
-    result = described(result)
+    result = opened(result)
+    result = with_profile(result)
     require_profile(result, "plot.spectra")
     if part not in ("real", "imag"):
         raise InputError(f"Invalid part={part!r}: give 'real' or 'imag'.")
     profile = result["profile"]
-    pair = _most_telling_pair(profile) if variables is None else _positions(result, variables)
+    pair = most_different_pair(profile) if variables is None else _positions(result, variables)
     if len(pair) > 2:
         raise InputError(f"A cross-spectrum is of one or two variables, not {len(pair)}.")
     levels = np.sort(result["level"].values)
     levels = levels[np.unique(np.linspace(0, len(levels) - 1, _MOST_LEVELS).round().astype(int))]
     spectrum = cluster_spectra(profile.isel(variable=pair, variable2=pair).sel(level=levels, level2=levels))
     spectrum = getattr(spectrum.isel(variable=0, variable2=-1), part)
-    first, second = (label(spectrum[dim].values[()]) for dim in ("variable", "variable2"))
+    first, second = (label(variable_names(result)[pair[end]]) for end in (0, -1))
 
     axes = grid(ax, (len(levels), len(levels)), (2.6, 1.7))
     for (row, column), panel in np.ndenumerate(axes):
@@ -75,13 +77,8 @@ def spectra(
         left.set_ylabel(f"{first} at {level:g}", **VERBATIM)
         top.set_title(f"{second} at {level:g}", fontsize="medium", **VERBATIM)
         bottom.set_xlabel(f"Period, in {_step_name(result.attrs.get('time_step'))}", fontsize="small")
-    legend(axes[0, -1], result["cluster"].values)
+    legend(axes[0, -1], result)
     return axes
-
-
-def _most_telling_pair(profile: xr.DataArray) -> list[int]:
-    spread = profile.fillna(0).var("cluster").sum(["lag", "level", "level2"]).values
-    return list(map(int, np.unravel_index(spread.argmax(), spread.shape)))
 
 
 def _positions(result: xr.Dataset, variables: Any) -> list[int]:
@@ -104,7 +101,7 @@ def _step_name(time_step: str | None) -> str:
 
 
 def medoids(
-    result: xr.Dataset, *, variables: Sequence[str] | str | None = None, ax: Any = None
+    result: ResultOrPath, *, variables: Sequence[str] | str | None = None, ax: Any = None
 ) -> np.ndarray:
     """Draw each cluster's most typical series.
 
@@ -112,8 +109,8 @@ def medoids(
 
     Parameters
     ----------
-    result : xarray.Dataset
-        What `cluster` or `open_result` returned.
+    result : xarray.Dataset, path or URL
+        A result, or its output location.
     variables : str or list of str, optional
         Each gets a column. Default: the first four.
     ax : Axes or array of Axes, optional
@@ -130,6 +127,7 @@ def medoids(
     >>> result = qs.cluster(series, n_clusters=3)
     >>> ax = qs.plot.medoids(result.isel(time=slice(100)))
     """
+    result = opened(result)
     require(result, "plot.medoids", "medoid", "medoid_series")
     columns = slice(_MOST_VARIABLES) if variables is None else _positions(result, variables)
     readings, times = result["medoid_series"].isel(variable=columns).compute(), result["time"].values
@@ -142,10 +140,10 @@ def medoids(
         panel.set_xlim(times[0], times[-1])
         time_axis(panel, times)
         panel.xaxis.get_offset_text().set_visible(row == len(numbers) - 1)
-    for panel, name in zip(axes[0], readings["variable"].values, strict=True):
+    for panel, name in zip(axes[0], np.array(variable_names(result))[columns], strict=True):
         panel.set_title(label(name), fontsize="medium", **VERBATIM)
-    for panel, number, medoid in zip(axes[:, 0], numbers, result["medoid"].values, strict=True):
-        panel.set_ylabel(f"Cluster {number}\n{label(medoid)}", fontsize="small", **VERBATIM)
+    for panel, name, medoid in zip(axes[:, 0], cluster_labels(result), result["medoid"].values, strict=True):
+        panel.set_ylabel(f"{name}\n{label(medoid)}", fontsize="small", **VERBATIM)
     return axes
 
 

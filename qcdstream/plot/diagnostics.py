@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from qcdstream.analysis.checks import require
+from qcdstream.analysis.checks import ResultOrPath, opened, require
 from qcdstream.errors import InputError
 from qcdstream.plot.canvas import FAINT_INK, INK, single
 
@@ -13,13 +13,13 @@ _CLUSTERS, _FUZZINESS = "Number of clusters, C", "Fuzziness, m"
 _SCORE = "Validity (lower is better)"
 
 
-def explained_variance(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+def explained_variance(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
     """Draw each kept component's share of the features' variance, and the running total.
 
     Parameters
     ----------
-    result : xarray.Dataset
-        What `cluster` or `open_result` returned.
+    result : xarray.Dataset, path or URL
+        A result, or its output location.
     ax : matplotlib.axes.Axes, optional
         Where to draw. Default: a new figure.
 
@@ -34,6 +34,7 @@ def explained_variance(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     >>> result = qs.cluster(series, n_clusters=3)
     >>> ax = qs.plot.explained_variance(result)
     """
+    result = opened(result)
     require(result, "plot.explained_variance", "explained_variance_ratio")
     ratios = result["explained_variance_ratio"].values
     ax = single(ax, (5, 3.5))
@@ -46,12 +47,12 @@ def explained_variance(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def search(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+def search(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
     """Draw the mean validity index of each candidate number of clusters and fuzziness. A ring marks the choice.
 
     Parameters
     ----------
-    result : xarray.Dataset
+    result : xarray.Dataset, path or URL
         A result of `discover`, or one for which `n_clusters` or `fuzziness` was 'auto' or a list.
     ax : matplotlib.axes.Axes, optional
         Where to draw. Default: a new figure.
@@ -67,6 +68,7 @@ def search(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     >>> result = qs.cluster(series, n_clusters=[2, 3, 4])
     >>> ax = qs.plot.search(result)
     """
+    result = opened(result)
     require(result, "plot.search")
     if "candidate_score" in result:
         return _counts(result, single(ax, (5.5, 3.5)))

@@ -1,31 +1,28 @@
 """Series as points: on the scaling plane, and on a map."""
 
-from collections.abc import Hashable
-
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.markers import MarkerStyle
 from matplotlib.patheffects import withStroke
 
-from qcdstream.analysis.checks import require
+from qcdstream.analysis.checks import ResultOrPath, opened, require
+from qcdstream.analysis.coordinates import degrees
 from qcdstream.analysis.scaling import scaling as scaling_plane
 from qcdstream.errors import InputError
 from qcdstream.plot.canvas import FAINT_INK, INK, legend, marker, shades, single
 
 _MOST_MARKERS = 5000
 _CELLS = 160  # along each side
-_SPELLINGS = {"latitude": ("lat", "latitude"), "longitude": ("lon", "lng", "long", "longitude")}
 
 
-def scaling(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+def scaling(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
     """Draw the series on the plane of `qs.scaling`. The more evenly a series is shared, the greyer it is.
 
     Parameters
     ----------
-    result : xarray.Dataset
-        What `cluster` or `open_result` returned.
+    result : xarray.Dataset, path or URL
+        A result, or its output location.
     ax : matplotlib.axes.Axes, optional
         Where to draw. Default: a new figure.
 
@@ -40,6 +37,7 @@ def scaling(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     >>> result = qs.cluster(series, n_clusters=3)
     >>> ax = qs.plot.scaling(result)
     """
+    result = opened(result)
     require(result, "plot.scaling", "membership", "score", "center")
     plane = scaling_plane(result)
     ax = single(ax, (6.5, 4.5))
@@ -53,19 +51,19 @@ def scaling(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ax.set_xlabel(f"Component 0 ({ratios[0]:.0%} of the variance)")
     ax.set_ylabel(f"Component 1 ({ratios[1]:.0%})")
     ax.set_aspect("equal", adjustable="datalim")
-    legend(ax, result["cluster"].values, of_points=True)
+    legend(ax, result, of_points=True)
     return ax
 
 
 def locations(
-    result: xr.Dataset, *, latitude: str | None = None, longitude: str | None = None, ax: Axes | None = None
+    result: ResultOrPath, *, latitude: str | None = None, longitude: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """Draw a map of the series, coloured as in `scaling`. Series that were left out are crosses.
 
     Parameters
     ----------
-    result : xarray.Dataset
-        What `cluster` or `open_result` returned.
+    result : xarray.Dataset, path or URL
+        A result, or its output location.
     latitude, longitude : str, optional
         The coordinates that hold them. Names such as `lat` and `lon` are found.
     ax : matplotlib.axes.Axes, optional
@@ -81,6 +79,7 @@ def locations(
     >>> result = qs.cluster(qs.simulate("sensors"), n_clusters=3)
     >>> ax = qs.plot.locations(result)
     """
+    result = opened(result)
     require(result, "plot.locations", "membership")
     y, x = degrees(result, "latitude", latitude), degrees(result, "longitude", longitude)
     placed = np.isfinite(x) & np.isfinite(y)
@@ -97,21 +96,8 @@ def locations(
     ax.set(xlabel=f"Longitude{unplaced}", ylabel="Latitude")
     ax.ticklabel_format(useOffset=False)
     ax.locator_params(nbins=6)
-    legend(ax, result["cluster"].values, *crosses, of_points=True)
+    legend(ax, result, *crosses, of_points=True)
     return ax
-
-
-def degrees(result: xr.Dataset, axis: str, given: str | None = None) -> np.ndarray:
-    """NaN for what is not an angle, such as a blank or -9999."""
-    names: list[Hashable] = [name for name in result.coords if result[name].dims == ("series",)]
-    found = [name for name in names if (name == given if given else str(name).lower() in _SPELLINGS[axis])]
-    if not found:
-        raise InputError(
-            f"The result has no per-series coordinate {given or axis!r}, only {', '.join(map(repr, names))}. "
-            f"Name one with {axis}=, or add it with the metadata option."
-        )
-    angles = pd.to_numeric(result[found[0]].values, errors="coerce").astype(float)
-    return np.where(np.abs(angles) <= (90 if axis == "latitude" else 360), angles, np.nan)
 
 
 def _draw(ax: Axes, x: np.ndarray, y: np.ndarray, result: xr.Dataset) -> np.ndarray:

@@ -6,24 +6,25 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from qcdstream.analysis.checks import position, require
+from qcdstream.analysis.checks import ResultOrPath, opened, position, require
+from qcdstream.analysis.naming import color
 from qcdstream.errors import InputError
-from qcdstream.plot.canvas import VERBATIM, color, label, legend, shades, single, time_axis
+from qcdstream.plot.canvas import VERBATIM, label, legend, shades, single, time_axis
 
 _MOST_NAMED = 40
 _MOST_BARS = 400
 _SAMPLED_PER_BAR = 50
 
 
-def memberships(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+def memberships(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
     """Draw a bar for each series, split by its memberships, in order of cluster and then of strength.
 
     Beyond 400 series, a bar is the mean of its neighbours in that order.
 
     Parameters
     ----------
-    result : xarray.Dataset
-        What `cluster` or `open_result` returned.
+    result : xarray.Dataset, path or URL
+        A result, or its output location.
     ax : matplotlib.axes.Axes, optional
         Where to draw. Default: a new figure.
 
@@ -38,6 +39,7 @@ def memberships(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     >>> result = qs.cluster(series, n_clusters=3)
     >>> ax = qs.plot.memberships(result)
     """
+    result = opened(result)
     require(result, "plot.memberships", "membership", "label")
     labels, numbers = result["label"].values, result["cluster"].values
     order = np.lexsort((-result["membership"].max("cluster", skipna=False).values, labels))
@@ -62,7 +64,7 @@ def memberships(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         ax.set_xticks(np.arange(start) + 0.5, names, rotation=90, fontsize="small", **VERBATIM)
     else:
         ax.xaxis.set_major_formatter("{x:,.0f}")
-    legend(ax, numbers)
+    legend(ax, result)
     return ax
 
 
@@ -120,7 +122,7 @@ def windows(tracked: xr.Dataset, *, series: Any = None, ax: Axes | None = None) 
     if series is None and len(rows) < len(membership):
         ax.set_title(f"The {len(rows)} of {len(membership):,} series that move most", fontsize="medium")
     time_axis(ax, times)
-    legend(ax, numbers)
+    legend(ax, tracked)
     return ax
 
 
@@ -137,7 +139,7 @@ def _one_series(membership: xr.DataArray, ax: Axes | None) -> Axes:
     ax.set(ylim=(0, 1), xmargin=0, ylabel="Membership", xlabel="Middle of the window")
     ax.set_title(label(membership["series"].values[()]), fontsize="medium", **VERBATIM)
     time_axis(ax, times)
-    legend(ax, numbers)
+    legend(ax, membership)
     return ax
 
 

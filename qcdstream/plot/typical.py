@@ -7,13 +7,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
-from qcdstream.analysis.checks import position, require
+from qcdstream.analysis.checks import ResultOrPath, opened, position, require
 from qcdstream.analysis.exemplars import described
-from qcdstream.analysis.portraits import subjects, units
-from qcdstream.analysis.rhythms import MONTH_NAMES
+from qcdstream.analysis.findings.calendar import MONTH_NAMES
+from qcdstream.analysis.naming import axis_labels, color, given_names
 from qcdstream.analysis.typical import cycles_shown, typical_cycle, typical_values
 from qcdstream.errors import InputError
-from qcdstream.plot.canvas import INK, VERBATIM, color, label, legend, single
+from qcdstream.plot.canvas import INK, VERBATIM, cluster_labels, label, legend, single
 from qcdstream.schema import zone_of
 
 _NEEDS = {
@@ -26,7 +26,7 @@ _MUTED = "#c4c8cc"
 _WIDE_RATIO = 20  # between the clusters' high values, beyond which a linear axis would hide the smallest
 
 
-def typical_day(result: xr.Dataset, *, variable: Any = None, ax: Axes | None = None) -> Axes:
+def typical_day(result: ResultOrPath, *, variable: Any = None, ax: Axes | None = None) -> Axes:
     """Draw each cluster's mean by local hour: the median of its members, in a band that holds the middle half.
 
     Each member is first brought to the cluster's median level. A result without views has only its medoids, so
@@ -34,8 +34,8 @@ def typical_day(result: xr.Dataset, *, variable: Any = None, ax: Axes | None = N
 
     Parameters
     ----------
-    result : xarray.Dataset
-        What `cluster` or `open_result` returned. Select first to draw fewer, as in `result.sel(cluster=[0, 2])`.
+    result : xarray.Dataset, path or URL
+        A result, or its output location. Select first to draw fewer, as in `result.sel(cluster=[0, 2])`.
     variable : str, optional
         Default: the first.
     ax : matplotlib.axes.Axes, optional
@@ -51,6 +51,7 @@ def typical_day(result: xr.Dataset, *, variable: Any = None, ax: Axes | None = N
     >>> result = qs.cluster(qs.simulate("sensors", n_per_cluster=7), n_clusters=3)
     >>> ax = qs.plot.typical_day(result, variable="O3")
     """
+    result = opened(result)
     ax = _cycle(result, "day", variable, ax)
     ax.set_xticks(range(0, 24, 6), [f"{hour:02}:00" for hour in range(0, 24, 6)])
     ax.set_xlim(0, 23)
@@ -58,13 +59,13 @@ def typical_day(result: xr.Dataset, *, variable: Any = None, ax: Axes | None = N
     return ax
 
 
-def typical_week(result: xr.Dataset, *, variable: Any = None, ax: Axes | None = None) -> Axes:
+def typical_week(result: ResultOrPath, *, variable: Any = None, ax: Axes | None = None) -> Axes:
     """Draw each cluster's week from Monday to Sunday, as `typical_day` draws its day.
 
     Parameters
     ----------
-    result : xarray.Dataset
-        What `cluster` or `open_result` returned.
+    result : xarray.Dataset, path or URL
+        A result, or its output location.
     variable : str, optional
         Default: the first.
     ax : matplotlib.axes.Axes, optional
@@ -88,13 +89,13 @@ def typical_week(result: xr.Dataset, *, variable: Any = None, ax: Axes | None = 
     return ax
 
 
-def typical_year(result: xr.Dataset, *, variable: Any = None, ax: Axes | None = None) -> Axes:
+def typical_year(result: ResultOrPath, *, variable: Any = None, ax: Axes | None = None) -> Axes:
     """Draw each cluster's year by month, as `typical_day` draws its day.
 
     Parameters
     ----------
-    result : xarray.Dataset
-        What `cluster` or `open_result` returned.
+    result : xarray.Dataset, path or URL
+        A result, or its output location.
     variable : str, optional
         Default: the first.
     ax : matplotlib.axes.Axes, optional
@@ -116,7 +117,7 @@ def typical_year(result: xr.Dataset, *, variable: Any = None, ax: Axes | None = 
     return ax
 
 
-def _cycle(result: xr.Dataset, cycle: str, variable: Any, ax: Axes | None) -> Axes:
+def _cycle(result: ResultOrPath, cycle: str, variable: Any, ax: Axes | None) -> Axes:
     result, column = _column(result, f"plot.typical_{cycle}", variable)
     shown = cycles_shown(result)
     if cycle not in shown:
@@ -131,14 +132,14 @@ def _cycle(result: xr.Dataset, cycle: str, variable: Any, ax: Axes | None) -> Ax
         ax.plot(
             x, middle[cells], color=color(number), linewidth=1.5, marker="o" if len(x) <= 12 else "", ms=3
         )
-    ax.set_ylabel(_axis_label(result, column), **VERBATIM)
+    ax.set_ylabel(label(axis_labels(result)[column], 44), **VERBATIM)
     if len(numbers) > 1:
-        legend(ax, numbers)
+        legend(ax, result)
     return ax
 
 
 def spread(
-    result: xr.Dataset, *, variable: Any = None, cluster: int | None = None, ax: Axes | None = None
+    result: ResultOrPath, *, variable: Any = None, cluster: int | str | None = None, ax: Axes | None = None
 ) -> Axes:
     """Draw a box of each cluster's readings: the median, the middle half, and lines that hold 90% and 98%.
 
@@ -146,11 +147,11 @@ def spread(
 
     Parameters
     ----------
-    result : xarray.Dataset
-        What `cluster` or `open_result` returned.
+    result : xarray.Dataset, path or URL
+        A result, or its output location.
     variable : str, optional
         Default: the first.
-    cluster : int, optional
+    cluster : int or str, optional
         Colour this cluster alone, and draw the others in grey.
     ax : matplotlib.axes.Axes, optional
         Where to draw. Default: a new figure.
@@ -180,26 +181,23 @@ def spread(
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(tops.min())), linscale=0.7)
         ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     ax.autoscale_view()
-    ax.set_xticks(x, map(str, numbers))
+    ax.set_xticks(x, cluster_labels(result, "{}"), **VERBATIM)
+    if given_names(result):
+        ax.tick_params(axis="x", labelrotation=90 * (len(numbers) > 4))
     ax.set_xlabel("Cluster")
-    ax.set_ylabel(_axis_label(result, column), **VERBATIM)
+    ax.set_ylabel(label(axis_labels(result)[column], 44), **VERBATIM)
     return ax
 
 
-def _axis_label(result: xr.Dataset, column: int) -> str:
-    name, unit = subjects(result)[column].removeprefix("the "), units(result)[column]
-    is_told = not unit or name.removesuffix(")").removesuffix("]").split()[-1].lstrip("([") == unit
-    return label(name) if is_told else f"{label(name)} ({label(unit)})"
-
-
-def _column(result: xr.Dataset, purpose: str, variable: Any) -> tuple[xr.Dataset, int]:
+def _column(result: ResultOrPath, purpose: str, variable: Any) -> tuple[xr.Dataset, int]:
     """The result with its examples, and where the variable stands in that."""
+    result = opened(result)
     require(result, purpose, "medoid_series")
     if variable is None:
-        return described(result, with_profile=False), 0
+        return described(result), 0
     name = result["variable"].values[position(result, "variable", variable)]
     if "described" in result.coords and name not in result["described"].values:
         # The result keeps measures of a few variables only, so the medoids stand in for their clusters.
         return result, position(result, "variable", name)
-    result = described(result, with_profile=False)
+    result = described(result)
     return result, position(result, "variable", name)

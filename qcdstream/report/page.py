@@ -9,10 +9,10 @@ import jinja2
 import xarray as xr
 
 from qcdstream.analysis.checks import require
-from qcdstream.analysis.exemplars import described
+from qcdstream.analysis.exemplars import with_profile
 from qcdstream.analysis.explain import explain
+from qcdstream.analysis.findings.ranking import has_structure
 from qcdstream.analysis.queries import AMBIGUOUS_UP_TO
-from qcdstream.analysis.ranking import has_structure
 from qcdstream.analysis.summary import summarise
 from qcdstream.analysis.typical import cycles_shown, has_examples
 from qcdstream.analysis.wording import duration, percent
@@ -63,7 +63,7 @@ def write_report(
             raise InputError(f"The report is an HTML file, so {target} must end in .html.")
         if isinstance(result, str | os.PathLike):
             result = open_result(result, storage_options=storage_options)
-        result = described(result)
+        result = with_profile(result)
         require(result, "write_report", "membership", "label", "status", "score", "medoid", "profile")
         if (result["label"] >= 0).sum() != result.attrs.get("n_used"):
             raise InputError("write_report needs a whole result, and this is a selection from one.")

@@ -15,9 +15,9 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from qcdstream import plot
+from qcdstream.analysis.coordinates import degrees
 from qcdstream.analysis.typical import cycles_shown
 from qcdstream.errors import QcdstreamError
-from qcdstream.plot.points import degrees
 
 _MEDOID_STEPS = 14 * 24
 _STYLE = {

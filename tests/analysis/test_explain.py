@@ -243,8 +243,8 @@ def test_unobserved_lags_and_empty_clusters(result):
 def test_bad_input_is_explained(result):
     with pytest.raises(qs.QcdstreamError, match="needs 'profile'"):
         qs.explain(result.qcd.members(0))
-    with pytest.raises(qs.QcdstreamError, match="not a str"):
-        qs.explain("out")
+    with pytest.raises(qs.QcdstreamError, match="not a list"):
+        qs.explain([result])
     with pytest.raises(qs.QcdstreamError, match="same selection along variable2"):
         qs.explain(result.sel(variable=["O3", "NO2", "PM10"]))
     with pytest.raises(qs.QcdstreamError, match="n=0"):

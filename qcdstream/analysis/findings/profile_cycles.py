@@ -1,4 +1,7 @@
-"""Cycles as a profile shows them, and the lags that are only their echoes."""
+"""Cycles in the clusters' lagged covariances, and the lags that merely echo them.
+
+A daily cycle makes every lag look like a link, so the cycle is told once and its echoes are not.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from qcdstream.analysis.portraits import Remark
+from qcdstream.analysis.findings.finding import Finding
 from qcdstream.analysis.wording import duration, rivals, step_length
 from qcdstream.timestep import DAY
 
@@ -106,7 +109,7 @@ def periods_by_pair(cycles: list[Cycle], n_variables: int) -> np.ndarray:
 def telling_lags(
     differences: np.ndarray, noise: np.ndarray, lags: np.ndarray, periods: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Which differences between profiles say more than a cycle does, and which are delays, at one lag alone.
+    """Two masks over the differences between profiles: not explained by a cycle, and a delay (a peak at one lag).
 
     `noise` is how large one can be by chance. Of many pairs of events, only those that differ most, or most
     sharply, are looked into; where there is a cycle, the others are taken for echoes.
@@ -193,9 +196,9 @@ def _positions(lags: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.nda
     return at, (lags[at] == wanted) & (wanted > 0)
 
 
-def about_cycles(
+def cycle_findings(
     result: xr.Dataset, cycles: list[Cycle], spreads: np.ndarray, cluster: int, subjects: list[str]
-) -> Iterator[Remark]:
+) -> Iterator[Finding]:
     """`spreads` are the profile's, as correlations."""
     time_step, numbers = result.attrs.get("time_step"), result["cluster"].values
     members = np.maximum(result["profile_size"].values, 1)
@@ -230,7 +233,7 @@ def about_cycles(
             tag, story = f"no {noun}", f"next to no {noun} in {subject}, unlike"
         else:
             tag, story = f"weaker {noun}", f"a weaker {noun} in {subject} than"
-        yield Remark(
+        yield Finding(
             f"cycle of {cycle.period}",
             "dynamics",
             (cycle.variable,),

@@ -1,60 +1,23 @@
-"""The examples that a result with views holds of each cluster, and what can be said from them."""
+"""The measured members of each cluster, from which most findings are made."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from qcdstream.analysis import wording
 from qcdstream.analysis.checks import require
-from qcdstream.analysis.separation import WIDEST_CUT, Side, Standing, standing
-from qcdstream.features.preparation import steps_lost
-from qcdstream.schema import known_units, stored_settings
+from qcdstream.analysis.findings.comparison import WIDEST_CUT, Comparison, Side, compare
+from qcdstream.analysis.naming import subjects, units, variable_names
+from qcdstream.schema import stored_settings
 
 
-class Events(NamedTuple):
-    """The two events of a finding about a link."""
+class Examples:
+    """A result's `example_` variables, and the means to compare clusters on them and word the outcome.
 
-    lag: int
-    first_level: float
-    second_level: float
+    With `may_be_noise`, a difference counts only if it is wider than cutting up one even cloud would give.
+    """
 
-
-@dataclass(frozen=True)
-class Remark:
-    """A finding in words."""
-
-    topic: str
-    view: str
-    variables: tuple[int, ...]  # positions
-    sentence: str
-    tag: str  # the same in a few words, for the cluster's name
-    strength: float
-    appeal: float = 1.0  # lower for what is harder to see in a plot, or is the lack of something
-    events: Events | None = None
-
-
-def subjects(result: xr.Dataset) -> list[str]:
-    """What was clustered of each variable: itself, or its changes."""
-    settings = stored_settings(result)
-    names = [wording.variable_name(name) for name in result["variable"].values]
-    transform = settings["transform"]
-    if transform == "none":
-        return names
-    length = wording.duration(steps_lost(transform, settings["period"]), result.attrs.get("time_step"))
-    what = {"log-difference": "log change", "counter-difference": "increase"}.get(transform, "change")
-    return [f"the {length.removesuffix('s').replace(' ', '-')} {what} in {name}" for name in names]
-
-
-def units(result: xr.Dataset) -> list[str]:
-    """Those of the `subjects`, which are empty where they are not known."""
-    known = {} if stored_settings(result)["transform"] == "log-difference" else known_units(result)
-    return [wording.unit_name(known.get(str(name), "")) for name in result["variable"].values]
-
-
-class Portraits:
     def __init__(self, result: xr.Dataset, *, may_be_noise: bool = False) -> None:
         names = [str(name) for name in result.data_vars if str(name).startswith("example_")]
         require(result, "explain", "cluster_size", "example_trait", "example_quantile", *names)
@@ -65,7 +28,7 @@ class Portraits:
         self.n_steps = result.attrs["n_steps"]
         self.transform = stored_settings(result)["transform"]
         self.subjects, self._units = subjects(result), units(result)
-        self.names = [wording.variable_name(name) for name in result["variable"].values]
+        self.names = variable_names(result)
         self._traits = result["trait"].values.tolist()
         self._levels = result["value_level"].values.tolist()
 
@@ -76,14 +39,14 @@ class Portraits:
     def quantile(self, level: float, variable: int) -> np.ndarray:
         return self.arrays["quantile"][:, :, variable, self._levels.index(level)]
 
-    def standing(
+    def compare(
         self,
         values: np.ndarray,
         cluster: int,
         is_visible: Callable[[float, float], bool],
         sides: tuple[Side, ...] = ("high", "low", "between"),
-    ) -> Standing | None:
-        return standing(values, cluster, self.sizes, is_visible, sides, self.least_gap)
+    ) -> Comparison | None:
+        return compare(values, cluster, self.sizes, is_visible, sides, self.least_gap)
 
     def is_amount(self, variable: int) -> bool:
         """Whether it is hardly ever below 0, so that ratios of it make sense."""
@@ -92,7 +55,7 @@ class Portraits:
         return bool(is_signed.sum() <= 0.05 * np.isfinite(low).sum())
 
     def usual(self, values: np.ndarray) -> float:
-        """The median over the whole collection, for which each cluster's examples stand."""
+        """An estimate of the median over all series: each cluster's examples are weighted by its size."""
         is_seen = values == values
         if not is_seen.any():
             return np.nan
@@ -103,7 +66,8 @@ class Portraits:
         unit = self._units[variable]
         return f"{figure}{'' if unit in ('', '%', '°') else ' '}{unit}"
 
-    def against(self, found: Standing, spell: Callable[[float], str]) -> str:
+    def against(self, found: Comparison, spell: Callable[[float], str]) -> str:
+        """The other clusters' figures, as in "against 3 to 5 in clusters 1 and 2"."""
         if found.side != "between":
             return f"against {wording.span(found.theirs, spell)} in {self.rivals(found.rivals)}"
         lower, higher = (
@@ -116,7 +80,7 @@ class Portraits:
         return wording.rivals(self.numbers, positions)
 
     def sentence(self, variable: int, predicate: str) -> str:
-        """A lone variable goes without saying. A variable's name keeps its case."""
+        """The predicate with its variable as the subject, which is left out if there is only one."""
         if self.transform != "none":
             return f"{wording.capitalised(self.subjects[variable])} {predicate}."
         return (

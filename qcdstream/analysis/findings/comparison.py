@@ -8,7 +8,7 @@ import numpy as np
 
 Side = Literal["high", "low", "between"]
 
-_REACH_OF_CHANCE = 2.8  # standard errors of Mann and Whitney's statistic
+_CRITICAL_VALUE = 2.8  # standard errors of Mann and Whitney's statistic
 _FAR_APART = 3.0  # deviations, for clusters too small for ranks to be beyond chance
 WIDEST_CUT = 3.5  # deviations between neighbouring slices of one even cloud
 _CLEAR = 0.6  # the least delta against one cluster, where the pooled rest is beyond chance
@@ -18,7 +18,7 @@ _DEVIATIONS_PER_MEDIAN_DISTANCE = 1.48
 
 
 @dataclass(frozen=True)
-class Standing:
+class Comparison:
     """Where a cluster stands among the others."""
 
     side: Side
@@ -41,7 +41,7 @@ def mean(values: np.ndarray, axis: int = 0) -> np.ndarray:
     return np.nansum(values, axis) / np.where(counts, counts, np.nan)
 
 
-def dominance(own: np.ndarray, other: np.ndarray, least_gap: float = 0.0) -> float:
+def cliffs_delta(own: np.ndarray, other: np.ndarray, least_gap: float = 0.0) -> float:
     """Cliff's delta: the share of pairs in which `own` is higher, less that in which it is lower.
 
     It is 0 within chance, or where the two lie fewer than `least_gap` deviations apart.
@@ -54,8 +54,8 @@ def dominance(own: np.ndarray, other: np.ndarray, least_gap: float = 0.0) -> flo
         min(n, m) < 3 or abs(own.mean() - other.mean()) <= least_gap * max(own.std(), other.std())
     ):
         return 0.0
-    delta = _delta(own, other)
-    if abs(delta) >= _REACH_OF_CHANCE * np.sqrt((n + m + 1) / (3 * n * m)):
+    delta, is_significant = (each.item() for each in _deltas(own, other[None]))
+    if is_significant:
         return delta
     if abs(delta) < 1 or n + m < 6:
         return 0.0
@@ -64,35 +64,41 @@ def dominance(own: np.ndarray, other: np.ndarray, least_gap: float = 0.0) -> flo
     return delta if gap > _FAR_APART * _DEVIATIONS_PER_MEDIAN_DISTANCE * spread else 0.0
 
 
-def _delta(own: np.ndarray, other: np.ndarray) -> float:
-    return float(mean(np.sign(own[:, None] - other).ravel()))
+def _deltas(own: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cliff's delta against each row of `others`, and whether it is beyond chance."""
+    own, is_seen = np.sort(own[own == own]), others == others
+    wins_less_losses = len(own) - own.searchsorted(others, "right") - own.searchsorted(others)
+    n, m = max(len(own), 1), np.maximum(is_seen.sum(axis=1), 1)
+    deltas = (wins_less_losses * is_seen).sum(axis=1) / (n * m)
+    return deltas, np.abs(deltas) >= _CRITICAL_VALUE * np.sqrt((n + m + 1) / (3 * n * m))
 
 
-def standing(
+def compare(
     values: np.ndarray,
     cluster: int,
     sizes: np.ndarray,
     is_visible: Callable[[float, float], bool],
     sides: tuple[Side, ...],
     least_gap: float,
-) -> Standing | None:
-    """`values` are (cluster, example). `is_visible` says whether a higher and a lower median differ enough to tell.
+) -> Comparison | None:
+    """Whether a cluster is high, low or between the others on one measure. None if it clearly differs from none.
 
+    `values` are (cluster, example). `is_visible` says whether a higher and a lower median differ enough to tell.
     Clusters are compared two at a time, since a cluster can match the mean of the rest and none of them.
     """
     medians, deltas = median(values, 1), np.zeros(len(values))
     own = medians[cluster]
+    raw, is_significant = _deltas(values[cluster], values)
     # Small clusters may be too few for any pair of them to be beyond chance, and enough when the rest are pooled.
     pooled = None
-    for other, theirs in enumerate(medians):
+    for other, theirs in enumerate(medians.tolist()):
         if abs(own - theirs) > 0 and is_visible(max(own, theirs), min(own, theirs)):
-            delta = dominance(values[cluster], values[other], least_gap)
+            is_plain = is_significant[other] and not least_gap
+            delta = raw[other] if is_plain else cliffs_delta(values[cluster], values[other], least_gap)
             if not delta and not least_gap:
                 if pooled is None:
-                    pooled = dominance(values[cluster], np.delete(values, cluster, axis=0).ravel())
-                delta = (
-                    pooled if pooled * _delta(values[cluster], values[other]) >= _CLEAR * abs(pooled) else 0
-                )
+                    pooled = cliffs_delta(values[cluster], np.delete(values, cluster, axis=0).ravel())
+                delta = pooled if pooled * raw[other] >= _CLEAR * abs(pooled) else 0
             deltas[other] = delta if delta * (own - theirs) > 0 else 0
     if not deltas.any():
         return None
@@ -111,7 +117,7 @@ def standing(
     strength, rivals = choices[side]
     if strength <= 0:
         return None
-    return Standing(side, float(strength), float(own), np.flatnonzero(rivals), medians[rivals])
+    return Comparison(side, float(strength), float(own), np.flatnonzero(rivals), medians[rivals])
 
 
 def differs_by(least: float) -> Callable[[float, float], bool]:

@@ -1,0 +1,149 @@
+"""Gather each cluster's findings and put them in order."""
+
+import json
+import math
+from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from qcdstream.analysis.exemplars import with_profile
+from qcdstream.analysis.findings.calendar import calendar_findings
+from qcdstream.analysis.findings.comparison import WIDEST_CUT
+from qcdstream.analysis.findings.examples import Examples
+from qcdstream.analysis.findings.finding import Finding
+from qcdstream.analysis.findings.profile_cycles import cycle_findings
+from qcdstream.analysis.findings.values import value_findings
+from qcdstream.analysis.naming import subjects
+
+if TYPE_CHECKING:
+    from qcdstream.analysis.findings.links import Link, LinkSearch, LinkWording
+
+_WEAKEST = 0.25
+_VIEW_PREFERENCE = 0.25  # among findings that separate alike, prefer those by which the clusters were formed
+_LINK_VISIBILITY = 0.7
+_CYCLE_VISIBILITY = (
+    4  # its size is half the swing that a link at the best lag would show, and it is plain in a plot
+)
+_MOST_LINKS = 2
+_SAME_TOPIC = 0.6
+_TOLD_ONCE = ("daily", "yearly", "weekend", "cycle", "comovement")
+# Of one variable, the second of such a pair says little that the first did not.
+_RELATED_TOPICS = [{"level", "range"}, {"off", "floor", "spikes"}, {"jitter", "memory"}, {"link", "delay"}]
+_RELATED_DISCOUNT = 0.5
+# For `discover`. No plot of one series shows these topics, so they give way to findings that separate less well.
+_HARD_TO_SEE, _HARD_TO_SEE_DISCOUNT = ("link", "comovement", "memory"), 0.6
+_CONVINCING = 0.4  # a priority from which a cluster of `discover` needs no search for delays
+
+
+def has_structure(result: xr.Dataset) -> bool:
+    if "has_structure" in result.attrs:
+        return bool(result.attrs["has_structure"])
+    # Results of the first two releases kept only the warning.
+    return not any("no structure" in message for message in json.loads(result.attrs.get("warnings", "[]")))
+
+
+def rank_findings(result: xr.Dataset, n: int) -> list[list[Finding]]:
+    """For each cluster, up to `n` findings that do not repeat each other, the best first."""
+    if result.sizes["cluster"] < 2:
+        return [[] for _ in range(result.sizes["cluster"])]
+    return _from_examples(result, n) if "example_trait" in result else _from_profile(result, n)
+
+
+def _link_tools(result: xr.Dataset) -> tuple["LinkSearch", "LinkWording"]:
+    from qcdstream.analysis.findings.links import LinkSearch, LinkWording  # late, as it brings numba
+
+    result = with_profile(result)
+    return LinkSearch(result), LinkWording(result)
+
+
+def _from_profile(result: xr.Dataset, n: int) -> list[list[Finding]]:
+    is_structured = has_structure(result)
+    (search, wording), found = _link_tools(result), []
+    for cluster in range(result.sizes["cluster"]):
+        cycles: dict[str, Finding] = {}
+        if is_structured:
+            every = cycle_findings(result, search.cycles, search.spread, cluster, subjects(result))
+            for finding in sorted(every, key=lambda finding: -finding.strength):
+                cycles.setdefault(finding.topic, finding)
+        links = search.links(cluster, n)
+        if not is_structured:
+            links = _beyond_any_cut(search, cluster, n, result.sizes["cluster"])
+        elif not links and not cycles:
+            links = search.nearest_link(cluster)
+        told = [wording.finding(link) for link in links]
+        for cycle in reversed(cycles.values()):
+            weaker = (
+                at for at, each in enumerate(told) if each.strength < _CYCLE_VISIBILITY * cycle.strength
+            )
+            told.insert(next(weaker, len(told)), cycle)
+        found.append(told[:n])
+    return found
+
+
+def _beyond_any_cut(search: "LinkSearch", cluster: int, n: int, n_clusters: int) -> list["Link"]:
+    """Links whose gap is wider than clustering noise would give. The test of structure can miss one such link."""
+    links = [link for link in search.links(cluster, n) if link.gap > WIDEST_CUT * (n_clusters - 1)]
+    return links or [link for link in search.links(cluster, n, delays_only=True) if link.gap > WIDEST_CUT]
+
+
+def _from_examples(result: xr.Dataset, n: int) -> list[list[Finding]]:
+    is_structured, is_of_discover = has_structure(result), "recipe" in result.attrs
+    examples, weights = Examples(result, may_be_noise=not is_structured), _view_weights(result)
+    link_tools = cache(lambda: _link_tools(result))
+
+    def priority(finding: Finding) -> float:
+        discount = _HARD_TO_SEE_DISCOUNT if is_of_discover and finding.topic in _HARD_TO_SEE else 1
+        weight = weights.get(finding.view, 1 - _VIEW_PREFERENCE) * discount
+        return finding.strength * finding.visibility * weight * (finding.strength >= _WEAKEST)
+
+    found = []
+    for cluster in range(result.sizes["cluster"]):
+        candidates = [*calendar_findings(examples, cluster), *value_findings(examples, cluster)]
+        if not is_of_discover or max(map(priority, candidates), default=0) < _CONVINCING:
+            search, wording = link_tools()
+            for link in search.links(cluster, _MOST_LINKS, delays_only=True):
+                if is_structured or link.gap > WIDEST_CUT:
+                    # Cliff's delta of two normal distributions so many deviations apart.
+                    strength = link.share * math.erf(link.gap / 2)
+                    candidates.append(
+                        replace(wording.finding(link), strength=strength, visibility=_LINK_VISIBILITY)
+                    )
+        found.append(_in_order(candidates, np.array([priority(each) for each in candidates]), n))
+    return found
+
+
+def _view_weights(result: xr.Dataset) -> dict[str, float]:
+    """By view, what multiplies the priority of its findings: more for a view that separates the clusters."""
+    shares, repeats = (result[name].to_series() for name in ("view_share", "view_repeatability"))
+    weights = 1 - _VIEW_PREFERENCE * (1 - shares / (shares.max() or 1))
+    # Clusters are cut to differ in any view that has weight, even where its differences are noise.
+    is_noise = repeats < min(0.5, 2 / np.sqrt(min(result.attrs["n_used"], 300)))
+    if has_structure(result) and shares[~is_noise].any():  # or else a few members carry the structure
+        weights[is_noise & (shares > 0)] = 0
+    return weights.to_dict()
+
+
+def are_related(one: Finding, other: Finding) -> bool:
+    return any({one.topic, other.topic} <= topics for topics in _RELATED_TOPICS)
+
+
+def _in_order(candidates: list[Finding], priorities: np.ndarray, n: int) -> list[Finding]:
+    told: list[Finding] = []
+    while len(told) < n and priorities.any():
+        best = priorities.argmax()
+        told.append(candidates[best])
+        priorities = priorities * [_novelty(each, told[-1]) for each in candidates]
+        priorities[best] = 0
+    return told
+
+
+def _novelty(finding: Finding, told: Finding) -> float:
+    """What multiplies a finding's priority once another has been told: 0 if it would only repeat that."""
+    if finding.topic == told.topic and (told.topic in _TOLD_ONCE or finding.variables == told.variables):
+        return 0
+    if finding.variables == told.variables and are_related(finding, told):
+        return _RELATED_DISCOUNT
+    return _SAME_TOPIC if finding.topic == told.topic else 1
