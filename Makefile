@@ -5,8 +5,11 @@ BIN := .venv/bin
 
 demo: .venv/installed-plot
 	$(BIN)/qcdstream simulate sensors --n-per-cluster 40 -o demo/sensors.zarr
+	$(BIN)/qcdstream inspect demo/sensors.zarr
 	$(BIN)/qcdstream run pipelines/demo.toml
 	$(BIN)/qcdstream report demo/out -o demo/report.html
+	@echo "Open demo/report.html, name a few sensors there and save the file. Then sort the rest by your names:"
+	@echo "  $(BIN)/qcdstream refine demo/out --known names.csv"
 
 # Three processes for two cores, as many tests wait on disks and servers. Each would compile the kernels for
 # itself, and idle BLAS threads would spin.
@@ -26,7 +29,7 @@ lint: .venv/installed-test
 	$(BIN)/lint-imports
 
 docs: .venv/installed-docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python -m docs.tools.site
 
 benchmark: .venv/installed-benchmark
 	for name in startup kernels whole_job ingest regroup tables append; do $(BIN)/python benchmarks/$$name.py || exit 1; done
