@@ -72,7 +72,10 @@ def test_the_tutorial(run_page, command, tmp_path):
 
     lines = commands(examples("docs/tutorial.md", "sh"))
     assert lines[:4] == commands(examples("README.md", "sh")) == commands(command("--help")[1])
-    assert [command(*line)[0] for line in lines] == [0] * 5
+    lines.remove(
+        ["report", "out", "-o", "report.html"]
+    )  # the page has drawn one, and tests/cli runs the command
+    assert [command(*line)[0] for line in lines] == [0] * 4
     exported = pd.read_csv("memberships.csv")
     assert exported.cluster_name.tolist() == names["named"].qcd.to_frame().cluster_name.tolist()
 

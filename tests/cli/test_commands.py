@@ -55,6 +55,8 @@ def test_a_terminal_gets_bars(store):
         store,
         "--n-clusters",
         "3",
+        "--n-init",
+        "2",
         "--block-size",
         "10",
     ]
