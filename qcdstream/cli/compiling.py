@@ -5,7 +5,7 @@ import os
 import pkgutil
 from typing import TYPE_CHECKING
 
-from qcdstream.errors import StorageError
+from qcdstream.errors import QcdstreamError, StorageError
 from qcdstream.execution.progress import log
 
 if TYPE_CHECKING:
@@ -25,6 +25,10 @@ def compile() -> None:
     folders = []
     for kernel in entry_kernels():
         log.info("Compiling %s.%s", kernel.py_func.__module__, kernel.py_func.__name__)
+        if not kernel.folders:
+            raise QcdstreamError(
+                "Compiled code cannot be kept on disk with this numba. Upgrade qcdstream, or install an earlier numba."
+            )
         for signature in kernel.takes:
             if not (folder := kernel.compile_ahead(signature)):
                 raise StorageError(

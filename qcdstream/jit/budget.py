@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from qcdstream.jit.disk import folders_for
+from qcdstream.jit.folders import folders_for
 
 _FREE_SECONDS = 1.0  # about what starting the compiler and loading the code would cost
 _MOST_SECONDS = 3.0

@@ -5,6 +5,7 @@ once can file one signature's code under another for good. That also fails on a 
 does not read a folder that it cannot write to, as in most containers.
 """
 
+import functools
 import linecache
 import os
 import pickle
@@ -20,17 +21,25 @@ import xxhash
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
-from numba.misc.appdirs import user_cache_dir
+
+from qcdstream.jit.fallback import tell_of_no_cache
+from qcdstream.jit.folders import digest_of, folders_for
 
 _DIGEST_BYTES = 8
 
 
-def folders_for(source: Path) -> tuple[Path, ...]:
-    """Where a module's code is looked for. There is a second folder only if the first cannot be written."""
-    own = f"{source.parent.name}_{_digest(source.parent)}"
-    chosen = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    first = Path(chosen, own) if chosen else source.parent / "__pycache__"
-    return (first,) if _can_write(first) else (first, Path(user_cache_dir("numba", appauthor=False), own))
+def _as_a_miss(method: Callable[..., Any]) -> Callable[..., Any]:
+    """If numba's private interface fails us here, the kernel is simply compiled."""
+
+    @functools.wraps(method)
+    def guarded(*arguments: Any) -> Any:
+        try:
+            return method(*arguments)
+        except Exception:
+            tell_of_no_cache()
+            return None
+
+    return guarded
 
 
 class KernelFiles(NullCache):
@@ -42,15 +51,17 @@ class KernelFiles(NullCache):
         linecache.checkcache(str(source))
         text = "".join(linecache.getlines(str(source), function.__globals__))
         self._name = f"{source.stem}.{function.__name__}"
-        self._sources: str = _digest([text, *sorted({files._sources for files in imported})])
-        self._stamp = (self._sources, _digest(function.__code__.co_code), numba.__version__, options)
+        self._sources: str = digest_of([text, *sorted({files._sources for files in imported})])
+        self._stamp = (self._sources, digest_of(function.__code__.co_code), numba.__version__, options)
         self.folders = folders_for(source)
 
+    @_as_a_miss
     def folder_with(self, signature: Any, context: Any) -> Path | None:
         """Where sound code for this signature and processor is, if anywhere. Far quicker than loading it."""
         key = _key(signature, context)
         return next((folder for folder in self.folders if self._read(folder, key)), None)
 
+    @_as_a_miss
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         for folder in self.folders:
@@ -58,6 +69,7 @@ class KernelFiles(NullCache):
                 return CompileResult._rebuild(context, *pickle.loads(code))
         return None
 
+    @_as_a_miss
     def save_overload(self, signature: Any, result: Any) -> None:
         if result.library.has_dynamic_globals:  # addresses in this process
             return
@@ -83,21 +95,12 @@ class KernelFiles(NullCache):
         return repr((self._stamp, key)).encode()
 
     def _path(self, folder: Path, key: Any) -> Path:
-        return folder / f"{self._name}.{_digest(key)}.kernel"
+        return folder / f"{self._name}.{digest_of(key)}.kernel"
 
 
 def _key(signature: Any, context: Any) -> tuple:
     """The types of the arguments, the processor with its features, and the version of Python."""
     return signature, context.codegen().magic_tuple(), sys.implementation.cache_tag
-
-
-def _digest(value: object) -> str:
-    return xxhash.xxh3_64_hexdigest(repr(value).encode())
-
-
-def _can_write(folder: Path) -> bool:
-    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
-    return nearest.is_dir() and os.access(nearest, os.W_OK)
 
 
 def _write_whole(path: Path, content: bytes) -> None:

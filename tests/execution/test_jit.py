@@ -1,12 +1,16 @@
 """Kernels on disk."""
 
+import json
 import os
 import pickle
 import runpy
+import subprocess
+import sys
 
 import numba
 import numpy as np
 import pytest
+from numba.core.compiler import CompileResult
 
 from qcdstream.clustering.kernels import squared_distances
 
@@ -117,3 +121,44 @@ def test_code_on_disk_is_preferred_to_the_plain_route(fresh):
 
 def test_a_kernel_can_be_sent_to_a_worker():
     assert pickle.loads(pickle.dumps(squared_distances)) is squared_distances
+
+
+JOB = """
+import json, sys
+import numba.core.caching, numba.core.ccallback  # numba has all that it needs itself
+{change}
+import numpy as np
+from qcdstream.features.preparation import prepare, _varies
+from qcdstream.jit import Kernel
+import pickle
+assert pickle.loads(pickle.dumps(_varies)) is _varies
+values = np.array([[1.0, 2, np.nan], [3, 3, 3]])[..., None]
+found = prepare(values)  # one of its kernels calls another, from another module
+print(json.dumps([Kernel.__name__, found.observed.ravel().tolist(), found.varies.ravel().tolist()]))
+"""
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del numba.core.caching.NullCache",
+        "numba.core.caching.NullCache.load_overload = lambda self, signature, context, flags=None: None",
+    ],
+)
+def test_kernels_run_on_a_numba_whose_private_interface_has_changed(change):
+    environment = os.environ | {"QCDSTREAM_ALWAYS_COMPILE": "1"}
+    done = subprocess.run(
+        [sys.executable, "-c", JOB.format(change=change)], env=environment, capture_output=True, text=True
+    )
+    assert json.loads(done.stdout or "null") == ["UncachedKernel", [2, 3], [True, False]], done.stderr
+    assert done.stderr.count("cannot be kept on disk") == 1
+
+
+def test_this_numba_keeps_code_and_one_that_fails_to_is_no_error(fresh, monkeypatch):
+    assert type(fresh()).__name__ == "CachedKernel"
+    widths(fresh())
+    monkeypatch.delattr(CompileResult, "_rebuild")
+    monkeypatch.delattr(CompileResult, "_reduce")
+    kernel = fresh()
+    assert widths(kernel) == [4, 8]
+    assert kernel.stats.cache_hits.total() == 0

@@ -1,61 +1,48 @@
-"""What happens when a kernel is called and its machine code is not yet in memory."""
+"""Kernels whose machine code is kept on disk. This module and `disk` alone rely on numba's private interface."""
 
-from collections.abc import Callable
+import inspect
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numba.core.caching import NullCache
 from numba.core.registry import CPUDispatcher
 
 from qcdstream.jit import budget
 from qcdstream.jit.disk import KernelFiles
-from qcdstream.jit.signatures import Signature, signatures_of
-
-# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_FAST_MATH = ("contract", "nsz", "reassoc")
-_OPTIONS: dict[str, Any] = {"nopython": True, "nogil": True, "error_model": "numpy"}
-
-Function = Callable[..., Any]
+from qcdstream.jit.fallback import FAST_MATH, OPTIONS, Function, total_size
+from qcdstream.jit.signatures import Signature
 
 
-def kernel(function: Function) -> Any:
-    """Compile `function` on first use, and keep the machine code on disk if any folder will take it."""
-    return Kernel(function)
+def fits_numba() -> bool:
+    """Whether numba still has the hooks that are overridden here, and calls them as expected. It may also raise."""
+    kinds = [each.kind for each in inspect.signature(CPUDispatcher._compile_for_args).parameters.values()]  # type: ignore[attr-defined]
+    hooks = [
+        len(inspect.signature(hook).parameters) for hook in (NullCache.load_overload, NullCache.save_overload)
+    ]
+    probe = CachedKernel(total_size)
+    return (
+        kinds[1] is inspect.Parameter.VAR_POSITIONAL
+        and hooks == [3, 3]
+        and isinstance(CPUDispatcher(total_size)._cache, NullCache)  # type: ignore[attr-defined]
+        and not probe.overloads
+        and hasattr(type(probe), "compile")
+        and probe.targetctx is not None
+    )
 
 
-def entry(
-    takes: str, plain: Function | None = None, work: Function | None = None
-) -> Callable[[Function], Any]:
-    """A kernel that Python calls, and that can be compiled ahead for what it `takes`: see `signatures`.
-
-    `plain` does the same in NumPy. It serves where no machine code is on disk, for as long as `budget` allows.
-    `work` gives, from the same arguments, how many numbers `plain` handles, if that is more than the arguments hold.
-    """
-
-    def declare(function: Function) -> Kernel:
-        declared = Kernel(function)
-        declared.takes, declared.plain, declared.work = signatures_of(takes), plain, work or _total_size
-        return declared
-
-    return declare
-
-
-def _total_size(*arguments: Any) -> int:
-    return sum(value.size for value in arguments if isinstance(value, np.ndarray))
-
-
-class Kernel(CPUDispatcher):
+class CachedKernel(CPUDispatcher):
     """Once its code is in memory, a call goes straight there, and passes through nothing here."""
 
     def __init__(self, function: Function) -> None:
-        super().__init__(function, targetoptions=_OPTIONS | {"fastmath": set(_FAST_MATH)})
-        kernels = (value for value in function.__globals__.values() if isinstance(value, Kernel))
+        super().__init__(function, targetoptions=OPTIONS | {"fastmath": set(FAST_MATH)})
+        kernels = (value for value in function.__globals__.values() if isinstance(value, CachedKernel))
         imported = [each._cache for each in kernels if each.py_func.__module__ != function.__module__]
-        self._cache: KernelFiles = KernelFiles(function, (_OPTIONS, _FAST_MATH), imported)
+        self._cache: KernelFiles = KernelFiles(function, (OPTIONS, FAST_MATH), imported)
         self.takes: list[Signature] = []
         self.plain: Function | None = None
-        self.work: Function = _total_size
+        self.work: Function = total_size
         self._was_on_disk = cache(self._folder_with)  # the plain route asks at every call
 
     def __reduce__(self) -> str:  # type: ignore[override]
