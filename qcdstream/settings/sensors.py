@@ -63,7 +63,7 @@ class SensorOptions(Options):
         description="Column that tells which of repeated readings is the last, such as a time of loading.",
     )
 
-    # For a batch that is appended: what the store has recorded of its sensors' clocks.
+    # For a batch that is appended: what the store has recorded of its sensors' clocks, which may be empty.
     _stored_clock: Mapping[str, Any] | None = PrivateAttr(None)
 
     @property

@@ -96,7 +96,7 @@ class _Stored:
         self.array = open_stored(store)
         self.description = StoreDescription.of(attributes, store.folder.shown)
         self.values = zarr.open_array(store, path=NAME, mode="r")
-        self.clock = json.loads(str(self.values.attrs.get(CLOCK, "null")))
+        self.clock = json.loads(str(self.values.attrs.get(CLOCK, "{}")))
         check_has_times(self.array, store.folder.shown)
 
     @classmethod

@@ -210,6 +210,22 @@ def test_early_stamps_stay_out_of_the_step_before(form):
     assert_on_steps(qs.open_series(FORMS[form](rows), end="2024-02-01T01:59:59"), length=24)
 
 
+def test_consecutive_times_may_wander_too():
+    rows = clocked([0] * 4, 3)
+    found = qs.open_series(rows[~rows.x.between(20, 29)], consecutive=True)
+    assert (found[..., 0] == np.r_[:20, 30:60]).all()
+
+
+def test_a_store_on_a_fine_grid_takes_staggered_series_as_they_are(tmp_path):
+    rows = clocked([0, 100, 200], 0)
+    qs.ingest(
+        xr.DataArray(np.zeros((1, 2)), {"series": ["s00"], "time": at([-200, -100])}), tmp_path / "a.zarr"
+    )
+    with pytest.warns(qs.QcdstreamWarning, match="sampled less often"):
+        stored = qs.ingest(rows.rename(columns={"x": "value"}), tmp_path / "a.zarr", append=True)
+    assert stored.sel(series="s02", time=at(500)) == 1
+
+
 def test_wandering_numbers_wide_tables_and_variables_with_clocks_of_their_own():
     rows = clocked([0, 100, 200], 3)
     assert_on_steps(qs.open_series(rows.pivot(index="time", columns="id", values="x")))

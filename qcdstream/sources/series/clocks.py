@@ -55,6 +55,17 @@ class Phases:
         )
 
 
+def _exact_step(series: np.ndarray, stamps: np.ndarray) -> Step | None:
+    """The usual case, which is quick to tell: dates that all lie on one step, and often only one step apart."""
+    if not is_dates(stamps) or len(stamps) <= _FEWEST_JUMPS:
+        return None
+    jumps = np.diff(to_ticks(stamps))
+    size = int(np.gcd.reduce(jumps))
+    return (
+        Step(size, "us") if size and np.mean((jumps == size) & (series[1:] == series[:-1])) >= 0.25 else None
+    )
+
+
 def common_step(series: np.ndarray, stamps: np.ndarray) -> Step | None:
     """The step that a sample of distinct readings keeps, at least roughly."""
     ticks, is_inner = to_ticks(stamps), series[1:] == series[:-1]
@@ -220,7 +231,9 @@ def may_wander(plain: Grid | None, readings_a_series: float, options: InputOptio
     """Whether stamps need a closer look, given the grid on which they lie as they are. A well-filled one settles it."""
     if options.resample or options.stored_clock:
         return True
-    return not options.consecutive and (plain is None or readings_a_series <= 0.55 * len(plain.labels))
+    # A batch for a store that has no clock is first read as consecutive, to see whether it fits as it is.
+    is_trial = options.consecutive and options.stored_clock is not None
+    return not is_trial and (plain is None or readings_a_series <= 0.55 * len(plain.labels))
 
 
 def find_clock(
@@ -236,9 +249,9 @@ def find_clock(
         return None
     if record := options.stored_clock:
         return Clock.resumed(record, measure_all(Step(*record["step"])), units(), is_resampled=is_resampled)
-    if (step := common_step(series, stamps)) is None:
-        return None
     ticks = to_ticks(stamps)
+    if (step := _exact_step(series, stamps) or common_step(series, stamps)) is None:
+        return None
     if np.abs(_centred(ticks - ticks[0], step.size)).max() <= 1e-6 * step.size:
         # The sample is exact. Only a finer grid, or none, shows that other series are not.
         if is_resampled or (plain and plain.step and plain.step.size >= step.size):

@@ -222,8 +222,13 @@ def merge_runs(values: np.ndarray, starts: np.ndarray, how: str, turn: float | N
         with np.errstate(invalid="ignore"):
             means = (totals / counts).astype(values.dtype)
         # Rounding must not make a stuck sensor's means differ.
-        lowest, highest = (pick.reduceat(values, starts, axis=-1) for pick in (np.fmin, np.fmax))
-        return np.where(lowest == highest, lowest, means)
+        firsts = values[..., starts]
+        with np.errstate(invalid="ignore"):
+            return np.where(
+                np.abs(means - firsts) <= 1e-13 * np.abs(means),
+                np.where(np.isinf(means), means, firsts),
+                means,
+            )
     length = values.shape[-1]
     pick, neutral = (np.minimum, length) if how == "first" else (np.maximum, -1)
     chosen = pick.reduceat(np.where(present, np.arange(length), neutral), starts, axis=-1)

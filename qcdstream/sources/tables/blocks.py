@@ -76,7 +76,7 @@ class BlockBuilder:
                 self._fill(
                     block[begin - first : end - first], group, begin, doubts[begin - first : end - first]
                 )
-        gaps, slower = self._take_stock(block, first)
+        gaps, slower = self._count_gaps(block, first)
         found = (
             np.array([gaps]),
             slower,
@@ -151,7 +151,7 @@ class BlockBuilder:
             cells, taken, count = block.reshape(-1, block.shape[2]), np.zeros(block.shape[:2], bool), 0
             for part in parts:
                 if isinstance(part, Tile):
-                    count += self._lay(part, planes, taken, first)
+                    count += self._copy_tile(part, planes, taken, first)
                     continue
                 own = self._places(part, first)
                 taken.ravel()[own] = True
@@ -162,7 +162,7 @@ class BlockBuilder:
                 return
         self._fill_merging(block, places, list(map(as_readings, parts)), first, doubts)
 
-    def _lay(self, tile: Tile, planes: dict[str, np.ndarray], taken: np.ndarray, first: int) -> int:
+    def _copy_tile(self, tile: Tile, planes: dict[str, np.ndarray], taken: np.ndarray, first: int) -> int:
         """Copy a tile into place, and give the number of its readings."""
         rows, slots = _as_slice(tile.series - first), _as_slice(self._grid.locate(tile.times))
         is_scattered = isinstance(rows, np.ndarray) and isinstance(slots, np.ndarray)
@@ -190,7 +190,8 @@ class BlockBuilder:
         columns = {name: rows.values[name] for name in places}
         if repeats and how == "error":
             self._check_repeats(replace(rows, values=columns), moments)
-        distinct = (rows.series[moments] - first, rows.stamps[moments], slots[moments])
+        kept = moments if repeats else slice(None)
+        distinct = (rows.series[kept] - first, rows.stamps[kept], slots[kept])
         for name, values in columns.items():
             turns = self._axes.turns.get(name)
             ends = self._ends_hold(values) if self._options.hold else None
@@ -267,7 +268,7 @@ class BlockBuilder:
             )
         )
 
-    def _take_stock(self, block: np.ndarray, first: int) -> tuple[int, np.ndarray]:
+    def _count_gaps(self, block: np.ndarray, first: int) -> tuple[int, np.ndarray]:
         """The number of gaps, and a row for each slower series: its number and its step."""
         gaps, slower = np.isnan(block), []
         count = int(np.count_nonzero(gaps))

@@ -14,7 +14,7 @@ from qcdstream.sources.tables.regroup import Segments
 from qcdstream.sources.tables.sort import as_readings
 
 READINGS_AT_ONCE = 3_000_000  # resampling can put far more readings in a block than it has cells
-_SAMPLED_PLACES, _SERIES_A_PLACE, _READINGS_A_PLACE = 6, 8, 20_000
+_SAMPLED_PLACES, _SERIES_A_PLACE, _READINGS_A_PLACE = 6, 8, 4000
 
 # Of one variable: each reading's series, counted from the first that was asked for, its time and its value.
 Column = tuple[np.ndarray, np.ndarray, np.ndarray]
