@@ -91,17 +91,23 @@ def reports_on_change(series: np.ndarray, stamps: np.ndarray, values: np.ndarray
     return bool(judged) and 3 * sum(_is_on_change(*pair) for pair in judged) >= len(judged)
 
 
+def _quantiles(values: np.ndarray, *shares: float) -> list[float]:
+    """For a few hundred values, a sort is many times quicker than `np.quantile`."""
+    ordered = np.sort(values)
+    return [ordered[int(share * len(ordered))] for share in shares]
+
+
 def _is_on_change(ticks: np.ndarray, values: np.ndarray) -> bool:
     jumps, changes = np.diff(ticks).astype(float), np.abs(np.diff(values))
-    short, usual, long = np.quantile(jumps, [0.1, 0.5, 0.9])
+    short, usual, long, longest = _quantiles(jumps, 0.1, 0.5, 0.9, 0.95)
     if long < 2 * short or np.mean(np.abs(jumps - usual) < 0.1 * usual) > 0.7 or not changes.any():
         return False  # it reports by the clock
     # A deadband or a switch leaves no small changes, which a sensor that is polled always has.
-    least, typical = np.quantile(changes, [0.03, 0.5])
+    least, typical = _quantiles(changes, 0.03, 0.5)
     if least > 0.4 * typical:
         return True
     # Or how long a value lasts depends on the value, far beyond chance.
-    weights = np.minimum(jumps, np.quantile(jumps, 0.95))
+    weights = np.minimum(jumps, longest)
     weights, centred = weights / weights.mean() - 1, values[:-1] - values[:-1].mean()
     shift = abs(np.mean(weights * centred))
     return bool(shift > max(0.3, 5 * weights.std() / np.sqrt(len(weights))) * centred.std())

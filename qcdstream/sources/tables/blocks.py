@@ -240,11 +240,14 @@ class BlockBuilder:
         cells = slots + (rows.series + np.int64(1)) * (len(self._grid.labels) + 1)
         by_time = [rows.stamps] * bool(self._options.resample or time.held_until is not None)
         ranks = [rows.values[ORDER].imag, rows.values[ORDER].real] if ORDER in keys else []
-        order = (
-            np.lexsort((*ranks, *by_time, cells)) if ranks or by_time else np.argsort(cells, kind="stable")
-        )
-        rows = rows.take(order)
-        return rows, slots[order], run_starts(cells[order], *[rows.stamps] * len(by_time))
+        if ranks or not _is_sorted(cells, *by_time):
+            order = (
+                np.lexsort((*ranks, *by_time, cells))
+                if ranks or by_time
+                else np.argsort(cells, kind="stable")
+            )
+            rows, slots, cells = rows.take(order), slots[order], cells[order]
+        return rows, slots, run_starts(cells, *[rows.stamps] * len(by_time))
 
     def _check_repeats(self, readings: Readings, moments: np.ndarray) -> None:
         """A row without readings repeats nothing."""
@@ -284,6 +287,12 @@ class BlockBuilder:
 
 def _as_slice(places: np.ndarray) -> np.ndarray | slice:
     return slice(places[0], places[-1] + 1) if (np.diff(places) == 1).all() else places
+
+
+def _is_sorted(cells: np.ndarray, stamps: np.ndarray | None = None) -> bool:
+    if not (cells[1:] >= cells[:-1]).all():
+        return False
+    return stamps is None or bool(((cells[1:] > cells[:-1]) | (stamps[1:] >= stamps[:-1])).all())
 
 
 def _column(part: Readings, key: str) -> np.ndarray:
