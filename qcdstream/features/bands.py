@@ -1,9 +1,22 @@
 """How far a smoothed quantile cross-periodogram, or its coherency, may lie from its expectation.
 
-The estimate is a weighted sum of lagged covariances, so to first order its error is a sum over time. A stretch of the
-record contributes its own products less their expectation, and less what it did to the estimate by moving the sample
-quantiles. The spread of the contributions gives the variance. docs/spectra.md derives it, and says why its limit for a
-vanishing bandwidth, which has a closed form, is not used.
+Let Y_a be a centred indicator row, 0 in gaps, and n_ab(h) the number of observed pairs at circular lag h. The estimate
+at frequency ω is G_ab(ω) = Σ_h λ(h, ω)·γ_ab(h), with γ_ab(h) = Σ_t Y_a(t + h)·Y_b(t) / n_ab(h). λ is the Fourier
+transform of the kernel times e^(−iωh) / 2π, rescaled for the frequency 0 that is left out.
+
+The closed form of its variance for a vanishing bandwidth drops the fourth cumulants and the estimation of the
+quantiles, and gives bands that are too narrow for persistent series. So the first-order expansion of G is used:
+
+1. Cut the record into 8 to 24 stretches with equally many readings, at least 40 each where that allows 8.
+2. The error of γ_ab(h) due to a stretch is the sum of Y_a(t + h)·Y_b(t) − γ_ab(h) over the pairs that begin in it,
+   divided by n_ab(h).
+3. A stretch with too many readings below a quantile lowers that quantile. Subtract its excess share times the
+   derivative of γ_ab(h) in the level, for a and for b: a central difference, and 0 on a large tie.
+4. Sum over lags with λ, which gives the stretch's error e_ab in G. For coherency it is
+   (e_ab − ½ G_ab·(e_aa / G_aa + e_bb / G_bb)) / √(G_aa·G_bb).
+5. The variance of each part is the sum of its squared errors, times (ν + 1) / ν, and the band uses Student's t with ν
+   degrees of freedom. ν is one less than the number of stretches, and falls when gaps put a lag's pairs in few of
+   them. Below 3 there is no band. Bounds are cut to the range that the true value can have.
 """
 
 from dataclasses import dataclass

@@ -1,5 +1,14 @@
 """Twelve measures of each variable's structure (after Wang, Wirth and Wang), each scaled to [0, 1].
 
+The statistics, and the constants that map them to [0, 1], are those of Hyndman's version,
+https://robjhyndman.com/hyndsight/tscharacteristics/. No measure depends on the other series.
+
+- Trend and seasonality are each 1 − var(remainder) / var(that part + remainder). The trend is a least-squares cubic and
+  the season the mean at each phase, in place of splines and STL. There is no Box-Cox step, and the period is given.
+- Self-similarity is the Hurst exponent, and chaos the Lyapunov exponent over one period or one step.
+- Serial correlation (Box-Pierce, lags 1 to 10), nonlinearity (Teräsvirta, lag 1), skewness and kurtosis are measured
+  on the series and on its remainder.
+
 The helpers take `rows` of shape (row, time), one row for each variable of each series.
 """
 

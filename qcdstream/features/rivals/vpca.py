@@ -1,4 +1,12 @@
-"""Variable-based PCA with a spatially weighted matrix distance (He and Tan)."""
+"""Variable-based PCA with a spatially weighted matrix distance (He and Tan).
+
+A PCA across series reduces each variable to p components, which gives each series a d × p matrix. The squared
+distance is vec(Δ)ᵀ S vec(Δ), where Δ is the difference of two such matrices and S weights each pair of entries by a
+Gaussian density of their offset. The features are multiplied by a root of S, so Euclidean distance equals it.
+
+As in `mlmts`, p is the fewest components with which any variable reaches 90% of its variance, and the Gaussian's
+standard deviation is 1 − 1/p.
+"""
 
 from typing import Self
 

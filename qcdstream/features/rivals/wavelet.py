@@ -1,4 +1,8 @@
-"""Wavelet variances and correlations (D'Urso and Maharaj), from the maximal overlap transform."""
+"""Wavelet variances and correlations (D'Urso and Maharaj), from the maximal overlap transform.
+
+Coefficients that touch the boundary are dropped. There are ⌊ln T⌋ − 1 scales for T steps, as in `mlmts`. Variances
+are not rescaled, so a variable in large units dominates.
+"""
 
 import numpy as np
 
