@@ -22,7 +22,8 @@ import qcdstream as qs
 assert "site" in qs.__file__
 result = qs.cluster(qs.simulate(2, length=1000), n_clusters=3, output="out")
 print(result.cluster_size.values)
-for attempt in ("qs.write_report(result, 'a.html')", "qs.open_result('s3://a')", "import qcdstream.estimators"):
+qs.write_report(result, "a.html")
+for attempt in ("qs.plot.scaling(result)", "qs.open_result('s3://a')", "import qcdstream.estimators"):
     try:
         exec(attempt)
     except (qs.QcdstreamError, ImportError) as error:

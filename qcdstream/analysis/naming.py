@@ -94,6 +94,8 @@ def shortened(names: Sequence[str]) -> list[str]:
 def _cut(name: str, others: list[set[str]], counts: Counter[str]) -> str:
     words, stem = list(dict.fromkeys(_WORD.findall(name))), _BRACKETED_END.sub("", name)
     in_stem = list(dict.fromkeys(_WORD.findall(stem)))
+    if set(words) in others:  # only the order of the words tells them apart
+        return name
     if len(stem) <= _LONGEST_NAME and not any(other.issuperset(in_stem) for other in others):
         return stem
     kept = words[:1]

@@ -8,9 +8,11 @@ import xarray as xr
 
 from qcdstream.analysis.explain import cluster_names
 from qcdstream.analysis.queries import AMBIGUOUS_UP_TO
+from qcdstream.analysis.wording import listed
 from qcdstream.schema import CONFIDENT_FROM, DISSOLVED_BELOW, OVERLAPPING_FROM
 
 _N_SHOWN = 5
+_MOST_LISTED = 8
 _TRUST = ("cluster_stability", "cluster_overlap")
 _ATTRIBUTES = (
     "run",
@@ -24,8 +26,8 @@ _ATTRIBUTES = (
 )
 
 
-def summarise(result: xr.Dataset) -> dict[str, Any]:
-    """Plain values only, ready for JSON."""
+def summarise(result: xr.Dataset, names: dict[int, str] | None = None) -> dict[str, Any]:
+    """Plain values only, ready for JSON. `names` are the clusters', if the caller has worked them out already."""
     attrs = result.attrs
     largest = result["membership"].variable.max("cluster", skipna=False).values
     ambiguous = np.flatnonzero(largest <= AMBIGUOUS_UP_TO)
@@ -36,7 +38,7 @@ def summarise(result: xr.Dataset) -> dict[str, Any]:
     clusters = zip(
         numbers, result["cluster_size"].values.tolist(), result["medoid"].values.tolist(), strict=True
     )
-    names = cluster_names(result) if "view_share" in result else None
+    names = (names or cluster_names(result)) if "view_share" in result else None
     return {
         **{name: attrs.get(name) for name in _ATTRIBUTES},
         "converged": bool(attrs["converged"]),
@@ -104,21 +106,30 @@ def summarise_trust(result: xr.Dataset) -> dict[str, Any]:
     }
 
 
+def cluster_verdicts(result: xr.Dataset) -> list[str]:
+    """One word for each cluster, which never says more than the verdict on the whole.
+
+    It is "unstable" if it does not come back in refits, "overlapping" if it runs into another, or else "distinct".
+    """
+    is_stable = (result["cluster_stability"].values >= DISSOLVED_BELOW) & (
+        result.attrs["verdict"] != "unrepeatable"
+    )
+    is_apart = result["cluster_overlap"].values < OVERLAPPING_FROM
+    if result.attrs["verdict"] == "distinct":
+        return ["distinct"] * len(is_apart)
+    return np.where(is_stable, np.where(is_apart, "distinct", "overlapping"), "unstable").tolist()
+
+
 def _verdict_sentence(result: xr.Dataset) -> str:
     if result.attrs["verdict"] == "unrepeatable":
         return "The groups do not repeat: other stretches of the record give other groups, so do not rely on these."
     if result.attrs["verdict"] == "distinct":
         return "The groups are distinct: they come back on other stretches of the record, with few series between them."
-    is_apart = (result["cluster_overlap"] < OVERLAPPING_FROM) & (
-        result["cluster_stability"] >= DISSOLVED_BELOW
-    )
-    apart = [str(number) for number in result["cluster"].values[is_apart.values]]
+    apart = result["cluster"].values[np.array(cluster_verdicts(result)) == "distinct"].tolist()
     slices = "slices of a continuum: the differences between series are real, but where the borders lie is a choice."
     if not apart:
         return f"The groups are {slices}"
-    named = (
-        f"Cluster {apart[0]} is"
-        if len(apart) == 1
-        else f"Clusters {', '.join(apart[:-1])} and {apart[-1]} are"
-    )
+    named = f"Cluster {apart[0]} is" if len(apart) == 1 else f"Clusters {listed(apart)} are"
+    if len(apart) > _MOST_LISTED:
+        named = f"{len(apart)} of the {result.sizes['cluster']} clusters are"
     return f"{named} distinct, and the rest are {slices}"

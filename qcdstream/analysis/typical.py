@@ -8,7 +8,6 @@ import xarray as xr
 
 from qcdstream.analysis.findings.calendar import timing
 from qcdstream.analysis.findings.comparison import median
-from qcdstream.analysis.findings.examples import Examples
 from qcdstream.analysis.naming import subjects
 from qcdstream.analysis.traits import CALENDAR_SIZES, TRAITS, VALUE_LEVELS, calendar_cells, measure
 from qcdstream.analysis.wording import listed, percent, telling_apart
@@ -37,11 +36,12 @@ def cycles_shown(result: xr.Dataset) -> list[str]:
 def typical_cycle(result: xr.Dataset, cycle: str, variable: int) -> np.ndarray:
     """(cluster, quartile, cell): among the examples' means in each cell, or else among the medoid's readings."""
     if has_examples(result):
-        examples = Examples(result)
-        curves, means = examples.arrays[cycle][:, :, variable], examples.trait("mean", variable)[..., None]
+        curves = result[f"example_{cycle}"].values[:, :, variable]
+        means = result["example_trait"].values[:, :, variable, [TRAITS.index("mean")]]
+        lowest = result["example_quantile"].values[:, :, variable, :1]
         # Members differ in level, often by more than their cycles are high, so each is brought to the median level.
         usual = median(means, 1)[:, None]
-        can_scale = (means > 0) & (examples.quantile(0.01, variable)[..., None] >= -0.05 * means)
+        can_scale = (means > 0) & (lowest >= -0.05 * means)
         curves = np.where(can_scale, curves * usual / np.where(can_scale, means, 1), curves - means + usual)
         return _quartiles(curves)
     prepared, cells = _medoids(result)

@@ -91,11 +91,14 @@ def summary_text(summary: dict[str, Any], cutoff: float) -> str:
 
 
 def _of_discover(summary: dict[str, Any]) -> list[str]:
+    from qcdstream.analysis.naming import shortened  # late, so that help is quick
+
     paragraphs, shares = [], summary["variable_share"]
     if len(shares) > 1:
         ranked = sorted(shares, key=shares.get, reverse=True)[:_MOST_VARIABLES]
+        short = dict(zip(shares, shortened([str(name) for name in shares]), strict=True))
         paragraphs.append(
-            "By variable: " + ", ".join(f"{printable(name)} {shares[name]:.0%}" for name in ranked)
+            "By variable: " + ", ".join(f"{printable(short[name])} {shares[name]:.0%}" for name in ranked)
         )
     if known := summary["known"]:
         lines = [f"Known series: {known['n_known']:,}. "]

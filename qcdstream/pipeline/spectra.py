@@ -1,6 +1,8 @@
 """The paper's smoothed periodogram, coherency, their bands and distances, labelled and lazy."""
 
+import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, Literal, TypedDict, Unpack
 
@@ -9,7 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial.distance import cdist
 
-from qcdstream.errors import InputError, warn
+from qcdstream.errors import InputError, QcdstreamError, warn
 from qcdstream.features.bands import BandedPaper, coherencies
 from qcdstream.features.paper import Paper
 from qcdstream.features.preparation import Status, transformed_length
@@ -21,6 +23,9 @@ from qcdstream.settings.job import BandSettings, SpectrumSettings
 from qcdstream.settings.keywords import SpectrumKeywords, takes
 from qcdstream.sources.open import read_series
 from qcdstream.sources.series.rechunk import whole_series
+from qcdstream.store.folder import Folder
+from qcdstream.store.output import Output
+from qcdstream.store.results import open_result
 
 _CHUNK_BYTES = 2**25
 _BAND_CHUNK_BYTES = 2**22  # bands are slow, so a look at one series should compute few others
@@ -215,8 +220,8 @@ def distances(source: Any, **options: Unpack[SpectrumKeywords]) -> xr.DataArray:
     Parameters
     ----------
     source : path, URL, frame, array or result
-        Anything that `open_series` takes. Given a result, the distances are those between its scores, which the
-        clustering used, and no option applies.
+        Anything that `open_series` takes. Given a result or its output location, the distances are those between
+        its scores, which the clustering used, and no option applies.
     **options
         `transform`, `levels`, `kernel`, `bandwidth`, and the options of `open_series`.
 
@@ -230,6 +235,9 @@ def distances(source: Any, **options: Unpack[SpectrumKeywords]) -> xr.DataArray:
     >>> qs.distances(qs.simulate("toy", length=100)).shape
     (15, 15)
     """
+    if _is_output(source, storage_options := options.get("storage_options")):
+        source = open_result(source, storage_options=storage_options)
+        options.pop("storage_options", None)
     if isinstance(source, xr.Dataset) and "score" in source and "membership" in source:
         if options:
             raise InputError(
@@ -251,6 +259,17 @@ def distances(source: Any, **options: Unpack[SpectrumKeywords]) -> xr.DataArray:
     coordinates: dict[Any, Any] = series_coordinates(labels, ["series2"])
     coordinates["series2"] = coordinates["series"].values
     return xr.DataArray(matrix, coordinates, ("series", "series2"), "distance")
+
+
+def _is_output(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
+    """Whether a job has committed a result there. Any other path is a source of series."""
+    if not isinstance(source, str | os.PathLike):
+        return False
+    with suppress(QcdstreamError):
+        folder = Folder.at(source, storage_options)
+        folder.check_takes_output()
+        return bool(Output(folder).sequences())
+    return False
 
 
 def _tile(left: np.ndarray, right: np.ndarray, method: Paper) -> np.ndarray:

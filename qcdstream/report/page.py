@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,27 +10,33 @@ import jinja2
 import xarray as xr
 
 from qcdstream.analysis.checks import require
-from qcdstream.analysis.exemplars import with_profile
-from qcdstream.analysis.explain import explain
-from qcdstream.analysis.findings.ranking import has_structure
+from qcdstream.analysis.coordinates import associations
+from qcdstream.analysis.exemplars import described
+from qcdstream.analysis.findings.finding import Finding
+from qcdstream.analysis.findings.ranking import has_structure, rank_findings
+from qcdstream.analysis.findings.titles import N_FOR_TITLES
+from qcdstream.analysis.naming import color, given_names, variable_names, view_label
 from qcdstream.analysis.queries import AMBIGUOUS_UP_TO
 from qcdstream.analysis.summary import summarise
-from qcdstream.analysis.typical import cycles_shown, has_examples
-from qcdstream.analysis.wording import duration, percent
-from qcdstream.errors import InputError, import_extra
+from qcdstream.analysis.typical import has_examples
+from qcdstream.analysis.wording import counted, duration, listed, percent
+from qcdstream.errors import InputError
 from qcdstream.redaction import hiding_secrets, redact
 from qcdstream.report import tables
-from qcdstream.schema import CONFIDENT_FROM, OVERLAPPING_FROM, stored_settings, zone_of
+from qcdstream.report.cards import MOST_OPEN, Card, cards, variables_told
+from qcdstream.report.galleries import OUTLYING_FROM, Galleries, known_series
+from qcdstream.report.overview import overview
+from qcdstream.report.pictures import pictures
+from qcdstream.report.readings import Readings
+from qcdstream.schema import CONFIDENT_FROM, stored_settings, zone_of
 from qcdstream.settings.discover import DiscoverSettings
 from qcdstream.settings.job import Settings
 from qcdstream.store.folder import Folder
 from qcdstream.store.results import open_result
 from qcdstream.timestep import spell
 
-_N_SENTENCES = 4
 _MOST_ASSOCIATIONS = 6
 _TESTED_METHODS = ("adaptive", "paper")
-_OMISSIONS = ("Left out ", "Placed ")  # how the warnings about them begin
 
 
 def write_report(
@@ -38,7 +45,7 @@ def write_report(
     *,
     storage_options: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write one self-contained HTML page about a result. It needs the `plot` extra.
+    """Write one self-contained HTML page about a result.
 
     Parameters
     ----------
@@ -55,7 +62,6 @@ def write_report(
     >>> result = qs.cluster(series, n_clusters=3)
     >>> qs.write_report(result, "report.html")
     """
-    import_extra("matplotlib", "plot", "The report")
     with hiding_secrets(result if isinstance(result, str) else None, str(path), storage_options):
         target = Folder.at(path, storage_options)
         name = target.path.rpartition("/")[2]
@@ -63,55 +69,79 @@ def write_report(
             raise InputError(f"The report is an HTML file, so {target} must end in .html.")
         if isinstance(result, str | os.PathLike):
             result = open_result(result, storage_options=storage_options)
-        result = with_profile(result)
-        require(result, "write_report", "membership", "label", "status", "score", "medoid", "profile")
+        require(result, "write_report", "membership", "label", "status", "score", "medoid", "medoid_series")
         if (result["label"] >= 0).sum() != result.attrs.get("n_used"):
             raise InputError("write_report needs a whole result, and this is a selection from one.")
         target.parent.write(name, _render(result).encode(errors="replace"))
 
 
-def _render(result: xr.Dataset) -> str:
-    from qcdstream.plot import color  # late, so that a missing extra is named
-    from qcdstream.report.cards import cards
-    from qcdstream.report.pictures import pictures
-
+def _render(whole: xr.Dataset) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("qcdstream.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        optimized=False,  # each template runs once, and optimising takes longer than that
     )
     environment.filters |= {"color": color, "count": "{:,}".format, "percent": percent, "redact": redact}
-    times = result["time"].values
-    notable, summary = tables.notable(result), summarise(result)
-    rows, explanation = tables.rows_shown(result, notable), explain(result, n=_N_SENTENCES)
-    linked = explanation[["coordinate_sentence", "coordinate_strength"]].to_pandas().head(_MOST_ASSOCIATIONS)
+    environment.filters |= {"counted": counted, "listed": listed, "view_label": view_label}
+    environment.filters["number_cell"] = tables.number_cell
+    environment.globals["given_names"] = given_names(whole)
+    # Findings and pictures are of the described variables, and tables are of all.
+    result, times, settings = described(whole), whole["time"].values, stored_settings(whole)
+    findings, readings = rank_findings(result, N_FOR_TITLES), Readings(result)
+    clusters, notable = cards(readings, findings), tables.notable(whole)
+    rows = tables.rows_shown(whole, notable)
     return environment.get_template("page.html").render(
-        attrs=result.attrs,
-        summary=summary,
-        warnings=[message for message in summary["warnings"] if not message.startswith(_OMISSIONS)],
-        omissions=[message for message in summary["warnings"] if message.startswith(_OMISSIONS)],
-        has_structure=has_structure(result),
-        is_tested=result.attrs["method"] in _TESTED_METHODS,
+        attrs=whole.attrs,
+        summary=summarise(whole, {card.number: card.name for card in clusters}),
+        has_structure=has_structure(whole),
+        is_tested=whole.attrs["method"] in _TESTED_METHODS,
         has_examples=has_examples(result),
-        has_hours="day" in cycles_shown(result),
-        timezone=zone_of(result),
-        variables=result["variable"].values.tolist(),
+        has_cycles=bool(readings.cycles),
+        has_hours="day" in readings.cycles,
+        timezone=zone_of(whole),
+        variables=dict(zip(whole["variable"].values.tolist(), variable_names(whole), strict=True)),
+        n_described=result.sizes["variable"],
         span=(spell(times[0]), spell(times[-1]), len(times)),
-        step=duration(1, result.attrs.get("time_step")),
-        settings=_chosen_settings(result),
+        step=duration(1, whole.attrs.get("time_step")),
+        settings=_chosen_settings(whole),
+        uses_coordinates=bool(settings.get("facts") or "known_name" in whole),
+        variance_kept=float(whole["explained_variance_ratio"].sum()),
         cutoff=AMBIGUOUS_UP_TO,
         confident_from=CONFIDENT_FROM,
-        overlapping_from=OVERLAPPING_FROM,
-        cards=cards(result, explanation),
-        associations=linked.to_numpy().tolist(),
-        unusable=tables.unusable(result),
-        moves=tables.moves(result) if "change" in result else None,
+        overview=overview(readings, findings),
+        cards=clusters,
+        are_folded=len(clusters) > MOST_OPEN,
+        galleries=_galleries(readings, clusters, findings) if readings.exemplars else None,
+        associations=associations(whole)[:_MOST_ASSOCIATIONS],
+        unusable=tables.unusable(whole),
+        moves=tables.moves(whole) if "change" in whole else None,
         notable=notable,
-        everything=tables.series_list(result, rows),
+        everything=tables.series_list(whole, rows),
         pictures=pictures(result, rows),
     )
+
+
+def _galleries(readings: Readings, clusters: list[Card], findings: list[list[Finding]]) -> dict[str, Any]:
+    galleries, known = Galleries(readings, clusters), known_series(readings.result)
+    # The variables that most clusters are told by come first.
+    firsts = [finding for own in findings for finding in own[:2]]
+    mentions = Counter(finding.variables[0] for finding in firsts)
+    firsts.sort(key=lambda finding: -mentions[finding.variables[0]])
+    variables = variables_told(firsts, len(readings.labels), len(readings.labels))
+    rare, largest = galleries.rare_kinds(), max(range(len(clusters)), key=lambda at: clusters[at].size)
+    return {
+        "rare": rare,
+        "common": (clusters[largest], galleries.members(largest, rare[0][0].variables)) if rare else None,
+        "outliers": galleries.outliers(),
+        "outlying_from": OUTLYING_FROM,
+        "to_name": galleries.to_name(variables),
+        "known": known,
+        "misnamed": galleries.marked("looks_misnamed", variables) if known else None,
+        "unfamiliar": galleries.marked("is_unfamiliar", variables) if known else None,
+    }
 
 
 def _chosen_settings(result: xr.Dataset) -> dict[str, str]:

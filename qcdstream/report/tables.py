@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from markupsafe import Markup
 
+from qcdstream.analysis.naming import variable_names
 from qcdstream.analysis.queries import Queries
 from qcdstream.schema import CONFIDENT_FROM, NO_CLUSTER
 
 _MOST_ROWS = 2000
 _MOST_NOTABLE = 10
+_FEWEST_OF_A_CLUSTER = 10
 _MOST_COORDINATES = 8
 _MOST_CATEGORIES = 30
 _NAMED_CATEGORIES = 3
@@ -25,6 +28,8 @@ _FACTS = (
     "membership_shift",
     "confidence",
     "change_is_real",
+    "known_name",
+    "left_out_name",
 )
 
 
@@ -62,16 +67,20 @@ def notable(result: xr.Dataset) -> dict[str, SeriesList]:
 
 
 def rows_shown(result: xr.Dataset, notable: dict[str, SeriesList]) -> np.ndarray:
-    """Positions of all series or, of too many, the medoids and the notable ones among an even sample."""
+    """Positions of all series or, of too many, the notable ones, a few of each cluster and an even sample."""
     named = [*result["medoid"].values, *(row["id"] for table in notable.values() for row in table.rows)]
     is_named = result.indexes["series"].isin(named)
+    labels = result["label"].values
+    for number in result["cluster"].values:  # an even sample would miss a rare kind
+        is_named[np.flatnonzero(labels == number)[:_FEWEST_OF_A_CLUSTER]] = True
     rest = np.flatnonzero(~is_named)
-    n_sampled = min(len(rest), _MOST_ROWS - is_named.sum())
+    n_sampled = np.clip(_MOST_ROWS - is_named.sum(), 0, len(rest))
     sample = rest[np.linspace(0, len(rest) - 1, n_sampled).round().astype(int)]
     return np.union1d(np.flatnonzero(is_named), sample)
 
 
 def series_list(result: xr.Dataset, rows: slice | np.ndarray) -> SeriesList:
+    """The facts about some series, as the templates read them."""
     facts = [name for name in ("label", *_FACTS) if name in result]
     others = [name for name in ("membership_low", "membership_high", "variable_used") if name in result]
     part = result[["membership", *facts, *others]].isel(series=rows).compute()
@@ -92,6 +101,13 @@ def series_list(result: xr.Dataset, rows: slice | np.ndarray) -> SeriesList:
     return SeriesList(shown, result.sizes["series"])
 
 
+def number_cell(value: float) -> Markup:
+    """Shown to two decimals, and sorted by more. It is no macro, as a table has many thousands."""
+    if value != value:
+        return Markup('<td class="number"></td>')
+    return Markup(f'<td class="number" data-value="{value:.6g}">{value:.2f}</td>')
+
+
 def _intervals(part: xr.Dataset) -> list[tuple[float, float] | None]:
     """For each series, that of its membership of its own cluster."""
     if "membership_low" not in part:
@@ -105,17 +121,17 @@ def _lacking(part: xr.Dataset) -> list[list[str]]:
     """The variables without which each series was placed."""
     if "variable_used" not in part:
         return [[]] * part.sizes["series"]
-    variables = part["variable"].values
+    variables = np.array(variable_names(part), object)
     return [variables[~used].tolist() if used.any() else [] for used in part["variable_used"].values]
 
 
 def unusable(result: xr.Dataset) -> list[tuple[str, int, int]]:
-    """For each variable at fault: the series left out, and those placed without it. Only `use_rest` records it."""
+    """For each variable at fault: the series left out, and those placed without it."""
     if "variable_used" not in result:
         return []
     is_unused, is_placed = ~result["variable_used"].values, result["label"].values != NO_CLUSTER
     counts = (is_unused[which].sum(axis=0).tolist() for which in (~is_placed, is_placed))
-    return [row for row in zip(result["variable"].values.tolist(), *counts, strict=True) if any(row[1:])]
+    return [row for row in zip(variable_names(result), *counts, strict=True) if any(row[1:])]
 
 
 def _coordinates(result: xr.Dataset) -> list[str]:

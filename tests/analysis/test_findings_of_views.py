@@ -43,6 +43,7 @@ def figure(pattern, text):
 
 
 @pytest.mark.parametrize("view", PLANTED)
+@may_warn("stays at exactly 0")
 def test_the_planted_difference_comes_first(cluster, view):
     series = qs.simulate("sensors", planted=view, n_per_cluster=15, seed=1)
     result = cluster(series, n_clusters=3, views="all")

@@ -230,10 +230,9 @@ def test_misuse_is_explained(result, draw, message):
         draw(result)
 
 
-def test_a_missing_extra_is_named(monkeypatch, result, tmp_path):
+def test_a_missing_extra_is_named(monkeypatch, result):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     bare = importlib.util.module_from_spec(plot.__spec__)
     plot.__spec__.loader.exec_module(bare)
-    for use in (lambda: bare.scaling(result), lambda: qs.write_report(result, tmp_path / "a.html")):
-        with pytest.raises(qs.QcdstreamError, match=r"pip install .*\[plot\]"):
-            use()
+    with pytest.raises(qs.QcdstreamError, match=r"pip install .*\[plot\]"):
+        bare.scaling(result)

@@ -1,12 +1,6 @@
-import base64
-import re
-import shutil
-from xml.etree import ElementTree
-
 import fsspec
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
 
 import qcdstream as qs
 from qcdstream.analysis.summary import summarise
@@ -17,34 +11,6 @@ HOSTILE = [
     "{{ 7 * 7 }} &amp; $\\frac$",
     "_测站\x07",
 ]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("chromium is not on PATH")
-    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=quiet)
-
-
-@pytest.fixture
-def visit(browser):
-    """Opens a report, and fails the test if it asks for anything else or logs an error."""
-    page, requests, errors = browser.new_page(offline=True), [], []
-    page.on("request", lambda request: requests.append(request.url))
-    page.on("pageerror", lambda error: errors.append(error))
-    page.on("console", lambda message: errors.append(message.text))
-
-    def open_report(path):
-        page.goto(path.as_uri())
-        assert page.evaluate("[...document.images].every((image) => image.naturalWidth > 0)")
-        return page
-
-    yield open_report
-    page.close()
-    assert len([url for url in requests if not url.startswith("data:")]) == 1
-    assert not errors
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +38,7 @@ def test_the_page_tells_the_whole_story(visit, second_run):
     result, path = second_run
     page = visit(path)
     assert page.inner_text("h1") == f"{result.n_used} series in 3 clusters"
-    assert page.inner_text("#left-out .warning").startswith("Left out 2 of 39 series")
+    assert page.inner_text("#warnings .warning").startswith("Left out 2 of 39 series")
     assert page.locator("article li:first-child").all_inner_texts() == list(
         qs.explain(result).sentence[:, 0].values
     )
@@ -82,17 +48,9 @@ def test_the_page_tells_the_whole_story(visit, second_run):
     assert shortlist(page, "Left out") == list(result.series.values[result.label < 0])
     firsts = [shortlist(page, title)[0] for title in ("Gone", "Moved", "Now left out", "Arrived")]
     assert firsts == ["s00", "s01", "s02", "s39"]
-    assert page.locator("figure img").evaluate_all("(images) => images.map((image) => image.alt)") == [
-        *(
-            "Behaviour",
-            "Location",
-            "Memberships",
-            "Confidence",
-            "Components",
-            "Search",
-            "Quantile cross-spectra",
-        )
-    ]
+    labels = page.locator("figure svg").evaluate_all("(all) => all.map((svg) => svg.ariaLabel)")
+    assert labels == ["Behaviour", "Location", "Search"]
+    assert page.locator("#spectra svg").count() == 9
     assert page.locator("article .name").all_inner_texts() == list(qs.explain(result)["name"].values)
 
 
@@ -115,16 +73,20 @@ def test_a_selected_series_is_ringed_where_it_is_drawn(visit, second_run):
     result, path = second_run
     page, row = visit(path), 5
     page.locator("#series tbody tr").nth(row).click()
-    drawn = np.count_nonzero(result.label[:row] >= 0)
     for picture in page.locator(".marked").all():
-        image, ring = picture.locator("img"), picture.locator(".ring").bounding_box()
-        svg = ElementTree.fromstring(base64.b64decode(image.get_attribute("src").partition(",")[2]))
-        outline = svg.find(".//*[@id='PathCollection_1']").findall("{*}path")[drawn].get("d")
-        corners = np.array(re.findall(r"[\d.]+", outline), float).reshape(-1, 2)
-        box = image.bounding_box()
-        scale = box["width"] / float(svg.get("viewBox").split()[2])
-        middle = [ring["x"] + ring["width"] / 2 - box["x"], ring["y"] + ring["height"] / 2 - box["y"]]
-        assert middle == pytest.approx(scale * (corners.min(axis=0) + corners.max(axis=0)) / 2, abs=2)
+        point, ring = (picture.locator(each).bounding_box() for each in (f"[data-row='{row}']", ".ring"))
+        for start, size in (("x", "width"), ("y", "height")):
+            assert ring[start] + ring[size] / 2 == pytest.approx(point[start] + point[size] / 2, abs=2)
+    places = (
+        page.locator(".marked")
+        .last.locator("circle")
+        .evaluate_all(
+            "(all) => all.map((dot) => [+dot.dataset.row, dot.cx.baseVal.value, dot.cy.baseVal.value])"
+        )
+    )
+    rows, x, y = np.array(places).T
+    assert np.corrcoef(x, result.lon.values[rows.astype(int)])[0, 1] > 0.999
+    assert np.corrcoef(y, result.lat.values[rows.astype(int)])[0, 1] < -0.999
     page.locator("#series tbody tr").nth(1).press("Enter")  # left out, so it is on the map alone
     assert [ring.is_visible() for ring in page.locator(".ring").all()] == [False, True]
 
@@ -137,8 +99,8 @@ def test_views_bring_their_shares_and_the_variables_at_fault(visit, cluster, sen
     qs.write_report(result, tmp_path / "report.html")
     page = visit(tmp_path / "report.html")
     assert "stability=True" in page.inner_text("#verdict")
-    assert page.locator("img[alt=Views]").count() == 1
-    assert page.locator("article img").count() == 4
+    assert page.locator("#by-view tr").count() == result.sizes["view"]
+    assert page.locator("article svg[aria-label^='Typical day']").count() == 2 * 3
     assert page.locator("#left-out tr:has-text('O3') td").all_inner_texts() == ["O3", "1", "3"]
     assert column(page, "Status")[0] == "ok, without O3"
     assert "kind goes strongly" in page.inner_text("#separation")
@@ -183,7 +145,7 @@ def test_a_large_table_is_capped_and_says_so(visit, large, tmp_path):
     whole = large.isel(level=[1], level2=[1]).assign_attrs(n_used=int((large.label >= 0).sum()))
     qs.write_report(whole, tmp_path / "report.html")
     page = visit(tmp_path / "report.html")
-    assert "capped at 2,000 of the 30,000 series" in page.inner_text("#series .warning")
+    assert "capped at 2,000 of the 30,000 series" in page.inner_text("#series .capped")
     ids = page.locator("#series tbody .id").all_text_contents()
     assert len(set(ids)) == 2000
     assert set(shortlist(page, "Most outlying")) < set(ids)

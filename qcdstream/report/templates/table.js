@@ -37,9 +37,13 @@ function select(row) {
   rows.forEach((other) => (other.ariaSelected = null));
   row.ariaSelected = isChosen ? "true" : null;
   for (const ring of section.querySelectorAll(".ring")) {
-    const [x, y] = row.dataset[ring.dataset.picture].split(" ").map(Number);
-    ring.hidden = !isChosen || Number.isNaN(x + y);
-    Object.assign(ring.style, { left: `${100 * x}%`, top: `${100 * y}%` });
+    const picture = ring.previousElementSibling;
+    const point = picture.querySelector(`[data-row="${rows.indexOf(row)}"]`);
+    ring.hidden = !isChosen || !point;
+    if (!point) continue;
+    const { width, height } = picture.viewBox.baseVal;
+    ring.style.left = `${(100 * point.cx.baseVal.value) / width}%`;
+    ring.style.top = `${(100 * point.cy.baseVal.value) / height}%`;
     ring.dataset.name = row.cells[0].textContent;
   }
 }

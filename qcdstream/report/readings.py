@@ -1,0 +1,164 @@
+"""Pictures of the readings that a result keeps: stretches of single series, and the clusters' typical cycles."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from markupsafe import Markup
+
+from qcdstream.analysis.findings.calendar import MONTH_NAMES
+from qcdstream.analysis.naming import axis_labels, color, variable_names
+from qcdstream.analysis.typical import cycles_shown, typical_cycle, typical_values
+from qcdstream.features.views.timeline import Timeline
+from qcdstream.report.svg import Chart, Range, extent, round_ticks, tick_label
+from qcdstream.schema import stored_settings, zone_of
+
+GREY = "#b6bec7"
+CYCLE_TICKS = {
+    "day": [(hour, f"{hour:02}:00") for hour in (6, 12, 18)],
+    "week": [(12 + 24 * day, name) for day, name in enumerate(("Mo", "Tu", "We", "Th", "Fr", "Sa", "Su"))],
+    "year": [(month, MONTH_NAMES[month][:3]) for month in range(0, 12, 3)],
+}
+CYCLE_RANGES = {"day": (0, 23), "week": (0, 168), "year": (0, 11)}
+MARGINS = (46, 18, 6, 16)
+_STRETCH_STEPS = 14 * 24
+_WIDE_RATIO = 20  # between the clusters' high values, beyond which a linear axis would hide the smallest
+
+
+class Readings:
+    """Of a `described` result. Clusters and variables are given by their positions."""
+
+    def __init__(self, result: xr.Dataset) -> None:
+        self.result, self.cycles = result, cycles_shown(result)
+        self.colors = [color(number) for number in result["cluster"].values]
+        self.labels = axis_labels(result)
+        # Stretches are of the readings themselves, where cycles and spreads are of what was clustered.
+        is_transformed = stored_settings(result)["transform"] != "none"
+        self.raw_labels = variable_names(result) if is_transformed else self.labels
+        ids = result["exemplar_series"].values.tolist() if "exemplar_series" in result else []
+        self.exemplars = {series: at for at, series in enumerate(ids)}
+        self.cycle = cache(lambda cycle, variable: typical_cycle(result, cycle, variable))
+        self.values = cache(lambda variable: typical_values(result, variable))
+        self.of_medoid = cache(self._of_medoid)
+        self._timeline = Timeline(result["time"].values, zone_of(result))
+        self._excerpts = result["exemplar_excerpt"].values if ids else np.empty(0)
+
+    def of_series(self, series: Any) -> tuple[int, np.ndarray]:
+        """An exemplar's stretch: its first step, and (variable, step)."""
+        at = self.exemplars[series]
+        return int(self.result["exemplar_start"].values[at]), self._excerpts[at]
+
+    def _of_medoid(self, cluster: int) -> tuple[int, np.ndarray]:
+        if (medoid := self.result["medoid"].values[cluster]) in self.exemplars:
+            return self.of_series(medoid)
+        values = self.result["medoid_series"][cluster].values.astype(float)
+        start = _usual_stretch(values)
+        return start, values[start : start + _STRETCH_STEPS].T
+
+    def stretch_chart(
+        self, stretch: tuple[int, np.ndarray], variable: int, ink: str, width: int = 350
+    ) -> Markup:
+        start, values = stretch[0], stretch[1][variable]
+        steps, has_title = np.arange(len(values)), len(self.labels) > 1
+        margins = (MARGINS[0], 18 if has_title else 5, *MARGINS[2:])
+        chart = Chart((width, 74 + margins[1]), (0, max(1, len(values) - 1)), extent(values), margins)
+        if has_title:
+            chart.title(self.raw_labels[variable])
+        if np.isfinite(values).any():
+            chart.y_axis(round_ticks(extent(values), 3))
+        else:
+            chart.text(width / 2, 50, "No readings in this stretch")
+        chart.line(steps, values, ink, 1)
+        ticks = np.unique(np.linspace(0, len(values) - 1, 2 + (width > 300)).astype(int))
+        chart.x_axis(zip(ticks.tolist(), self._times(start + ticks), strict=True))
+        return chart.markup(f"Readings of {self.raw_labels[variable]}")
+
+    def series_charts(self, series: Any, variable: int, ink: str) -> list[Markup]:
+        """An exemplar's stretch and, as that may miss its habit, its mean day over the whole record."""
+        if "day" not in self.cycles:
+            return [self.stretch_chart(self.of_series(series), variable, ink)]
+        day = self.result["exemplar_day"].values[self.exemplars[series], variable]
+        top = 18 if len(self.labels) > 1 else 5
+        chart = Chart((100, 74 + top), CYCLE_RANGES["day"], extent(day), (34, top, 2, MARGINS[3]))
+        chart.y_axis(round_ticks(extent(day), 2))
+        self.draw_cycle(chart, "day", day, ink, 1.5)
+        chart.x_axis([(11.5, "mean day")])
+        stretch = self.stretch_chart(self.of_series(series), variable, ink, 250)
+        return [stretch, chart.markup(f"Mean day of {self.labels[variable]}")]
+
+    def _times(self, steps: np.ndarray) -> list[str]:
+        if not self._timeline.has_dates:
+            return [tick_label(float(time)) for time in self._timeline.times[steps]]
+        times = self._timeline.local[steps]
+        days = (times[-1] - times[0]).total_seconds() / 86400
+        pattern = "%d %b %Y" if days > 4 else "%d %b %H:%M" if days > 0.01 else "%H:%M:%S"
+        return [time.strftime(pattern).lstrip("0" * (days > 0.01)) for time in times]
+
+    def draw_cycle(self, chart: Chart, cycle: str, curve: np.ndarray, ink: str, width: float) -> None:
+        """Steps longer than an hour leave cells empty, so the line joins those that are not."""
+        cells = np.flatnonzero(np.isfinite(curve))
+        chart.line(self._places(cycle, cells), curve[cells], ink, width)
+
+    def _places(self, cycle: str, cells: np.ndarray) -> np.ndarray:
+        return cells + 12 * (cycle == "week" and "day" not in self.cycles)
+
+    def cycle_charts(self, cluster: int, variable: int) -> list[Markup]:
+        """They share their heights. On a scale of its own, a flat day would look as marked as a strong season."""
+        curves = {cycle: self.cycle(cycle, variable)[cluster] for cycle in self.cycles}
+        heights, charts = extent(np.hstack([np.empty((3, 0)), *curves.values()])), []
+        for cycle, (low, middle, high) in curves.items():
+            chart = Chart((260, 110), CYCLE_RANGES[cycle], heights, MARGINS)
+            chart.title(f"Typical {cycle}")
+            if cycle == "week":
+                chart.shade(5 * 24, 7 * 24)
+            chart.y_axis()
+            chart.band(self._places(cycle, np.arange(len(low))), low, high, self.colors[cluster])
+            self.draw_cycle(chart, cycle, middle, self.colors[cluster], 1.5)
+            chart.x_axis(CYCLE_TICKS[cycle])
+            charts.append(chart.markup(f"Typical {cycle} of {self.labels[variable]}"))
+        return charts
+
+    def value_axis(self, variable: int) -> tuple[np.ndarray, Range, list[tuple[float, str]]]:
+        """Every cluster's quantiles as places on one axis, with its range and ticks. It is logarithmic if need be."""
+        values = self.values(variable)
+        tops = values[:, -1][values[:, -1] > 0]
+        if (
+            not len(tops)
+            or tops.max() <= _WIDE_RATIO * tops.min()
+            or np.nanmin(values[:, 1]) < -0.05 * tops.min()
+        ):
+            return values, extent(values), round_ticks(extent(values))
+        powers = 10 ** np.arange(np.floor(np.log10(tops.min())), np.log10(tops.max()))
+        places, ticks = np.arcsinh(3 * values / powers[0]), [0, *powers[:: -(-len(powers) // 3)]]
+        limits = extent(np.append(places, 0))
+        return places, limits, [(np.arcsinh(3 * tick / powers[0]), tick_label(tick)) for tick in ticks]
+
+    def spread_chart(self, cluster: int, variable: int) -> Markup:
+        """Its box among those of the other clusters."""
+        places, limits, ticks = self.value_axis(variable)
+        chart = Chart((260, 110), (-0.6, len(places) - 0.4), limits, MARGINS)
+        chart.title("Spread of values, by cluster")
+        chart.y_axis(ticks)
+        width = min(12, 130 / len(places))
+        for at, own in enumerate(places):
+            ink = self.colors[at] if at == cluster else GREY
+            for end, share in ((0, 0.1), (1, 0.3), (2, 1)) if at == cluster or width > 6 else ((1, 0.5),):
+                chart.line(np.full(2, at), own[[end, -1 - end]], ink, round(share * width, 1), "box")
+            chart.line(at + np.array([-0.25, 0.25]), own[[3, 3]], "#1f2328", 1, "box")
+        numbers = list(enumerate(map(str, self.result["cluster"].values)))
+        chart.x_axis(numbers if len(numbers) <= 12 else [numbers[cluster]])
+        return chart.markup(f"Spread of {self.labels[variable]}")
+
+
+def _usual_stretch(values: np.ndarray) -> int:
+    """Of the stretches with few gaps, the start of the one nearest the usual level. A whole year would be a smear."""
+    length, is_seen = min(_STRETCH_STEPS, len(values)), np.isfinite(values)
+    running = np.pad(
+        np.array([is_seen, np.where(is_seen, values, 0)]).cumsum(axis=1), ((0, 0), (1, 0), (0, 0))
+    )
+    counts, totals = running[:, length:] - running[:, :-length]
+    offsets = np.abs(totals / np.maximum(counts, 1) - running[1, -1] / np.maximum(running[0, -1], 1))
+    distances = (offsets / np.maximum(offsets.mean(axis=0), 1e-300)).sum(axis=1)
+    observed = counts.sum(axis=1)
+    return int(np.where(observed >= 0.98 * observed.max(), distances, np.inf).argmin())
