@@ -1,6 +1,8 @@
 """Sensors as they report: on change, in amounts and words, by wandering clocks, and with dead stretches."""
 
 import itertools
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -313,3 +315,13 @@ def test_long_runs_become_gaps_before_the_mean_is_taken(form):
 def test_the_means_of_a_stuck_sensor_are_equal():
     rows = pd.DataFrame({"id": "a", "time": at(np.arange(40) ** 2 * 10), "x": 21.7})
     assert np.unique(qs.open_series(rows, resample="1h")).tolist() == [21.7]
+
+
+def test_frozen_stores_with_held_readings_and_a_clock_take_appends(tmp_path):
+    """Never write the archive again: it stands for the stores that users have."""
+    shutil.unpack_archive(Path(__file__).with_name("sensor-stores.zip"), tmp_path)
+    later = pd.DataFrame({"id": "a", "time": at([6300, 7200]), "x": [0.0, 5]})  # a has read 100 since 4,500 s
+    held = qs.ingest(later, tmp_path / "held.zarr", append=True)
+    np.testing.assert_allclose(held[..., 0], [[0, 50, 5], [7, 7, 7]])
+    later = pd.DataFrame({"id": ["s00", "s01", "s02"], "time": at([8998, 9103, 9272]), "x": 30.0})
+    assert_on_steps(qs.ingest(later, tmp_path / "clock.zarr", append=True), length=31)

@@ -184,3 +184,18 @@ def test_what_passes_through_the_client_does_not_grow_with_the_readings(
             xr.testing.assert_equal(stored, qs.open_series(files[:count], **options))
     assert sizes[0] > 48_000  # the ids or the times, once
     assert (sizes[1] - sizes[0]) / 9 < 20_000  # for each further file, whose ids or times alone take 48 kB
+
+
+def test_held_values_and_wandering_clocks_on_the_workers(client, tmp_path):
+    seconds = np.arange(48) * 300 + np.random.default_rng(0).integers(-3, 4, (2, 48))
+    times = pd.Timestamp("2024-01-01") + pd.to_timedelta(seconds.ravel(), "s")
+    rows = pd.DataFrame({"id": np.repeat(["a", "b"], 48), "time": times, "heading": np.arange(96.0)})
+    files, is_early = [tmp_path / f"{n}.parquet" for n in range(2)], rows.time < "2024-01-01 02:32"
+    for file, part in zip(files, (rows[is_early], rows[~is_early]), strict=True):
+        part.to_parquet(file)
+    for name, options in {"clock": {}, "held": {"hold": True, "resample": "1h"}}.items():
+        for file in files:
+            stored = qs.ingest(
+                file, tmp_path / f"{name}.zarr", append=True, scheduler=client.scheduler.address, **options
+            )
+        xr.testing.assert_allclose(stored, qs.open_series(rows, **options))
