@@ -32,7 +32,7 @@ docs: .venv/installed-docs
 	$(BIN)/python -m docs.tools.site
 
 benchmark: .venv/installed-benchmark
-	for name in startup kernels whole_job ingest regroup tables append; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in startup kernels discover whole_job ingest regroup tables append; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 .PRECIOUS: .venv/installed-%
 .venv/installed-%: pyproject.toml | $(BIN)/pip

@@ -13,9 +13,13 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import xarray as xr
+from scipy.signal import lfilter
 
 import qcdstream as qs
 
+READ_AND_SUM = (
+    "import sys, xarray; xarray.open_zarr(sys.argv[1], consolidated=False).value.sum(skipna=False).compute()"
+)
 COMMAND = str(Path(sys.executable).with_name("qcdstream"))
 GIB = 2**30
 
@@ -56,9 +60,13 @@ def process(*arguments: object) -> Cost:
 
 
 def cluster_process(store: Path, *flags: object) -> Cost:
+    return job_process("cluster", store, *flags)
+
+
+def job_process(job: str, store: Path, *flags: object) -> Cost:
     """The whole command, into a new output, so that nothing is reused."""
     with tempfile.TemporaryDirectory() as folder:
-        return process(COMMAND, "cluster", store, "-o", Path(folder, "out"), *flags)
+        return process(COMMAND, job, store, "-o", Path(folder, "out"), *flags)
 
 
 def in_turns(rivals: dict[str, Callable[[], Cost]], repeats: int) -> dict[str, Cost]:
@@ -113,6 +121,39 @@ def short_store(path: Path, n_series: int, length: int, chunk: int = 50_000) -> 
 
     sizes = ((chunk,) * (n_series // chunk), (length,), (1,))
     return _stored(path, da.map_blocks(draw, chunks=sizes, meta=np.empty((0, 0, 0), np.float32)))
+
+
+def network_store(path: Path, shape: tuple[int, int, int], chunk: int, gaps: float = 0.2) -> Path:
+    """Hourly stations of four kinds, of 70%, 20%, 8% and 2%, with daily and yearly cycles and shared weather.
+
+    Variables come in threes that are near copies. Outages take the share `gaps`, and one station in ten starts late.
+    """
+    if path.exists():
+        return path
+    n_series, length, n_variables = shape
+    hours, n_own = np.arange(length), -(-n_variables // 3)
+    plan = np.random.default_rng(0)
+    peaks, strengths = plan.uniform(0, 24, (4, n_own, 1)), plan.uniform(0.5, 2, (4, n_own, 1))
+    habits = strengths * np.cos((hours - peaks) * (np.pi / 12)) + np.cos(hours * (2 * np.pi / 8760) + peaks)
+    habits = (habits + lfilter([0.2], [1, -0.97], plan.standard_normal(habits.shape))).astype(np.float32)
+
+    def draw(block_id: tuple[int, ...]) -> np.ndarray:
+        random = np.random.default_rng([1, block_id[0]])
+        own = lfilter([0.4], [1, -0.8], random.standard_normal((chunk, n_own, length), np.float32))
+        own += habits[random.choice(4, chunk, p=[0.7, 0.2, 0.08, 0.02])]
+        own = own * random.lognormal(0, 0.2, (chunk, n_own, 1)) + random.normal(10, 1, (chunk, n_own, 1))
+        values = own.astype(np.float32)[:, np.arange(n_variables) % n_own]
+        values = np.round(values + 0.1 * random.standard_normal(values.shape, np.float32), 2)
+        is_out = (
+            random.random((chunk, length // 72 + 1)) < gaps * random.uniform(0, 1.6, (chunk, 1))
+        ).repeat(72, 1)
+        starts = (random.random(chunk) < 0.1 * bool(gaps)) * random.uniform(0, 0.8, chunk) * length
+        is_out = is_out[:, :length] | (hours < starts[:, None])
+        return np.where(is_out[:, None], np.float32("nan"), values).transpose(0, 2, 1)
+
+    sizes = ((chunk,) * -(-n_series // chunk), (length,), (n_variables,))
+    values = da.map_blocks(draw, chunks=sizes, meta=np.empty((0, 0, 0), np.float32))[:n_series]
+    return _stored(path, values, np.datetime64("2023-01-01", "ns") + hours * np.timedelta64(1, "h"))
 
 
 def _stored(path: Path, values: da.Array, times: np.ndarray | None = None) -> Path:

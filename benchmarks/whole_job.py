@@ -12,11 +12,8 @@ from pathlib import Path
 from unittest.mock import patch
 
 from distributed import LocalCluster
-from harness import cluster_process, compare, in_turns, process, short_store, simulated_store
+from harness import READ_AND_SUM, cluster_process, compare, in_turns, process, short_store, simulated_store
 
-READ_AND_SUM = (
-    "import sys, xarray; xarray.open_zarr(sys.argv[1], consolidated=False).value.sum(skipna=False).compute()"
-)
 THREE = ("--n-clusters", 3)
 
 

@@ -4,14 +4,14 @@ import numpy as np
 import xarray as xr
 
 from qcdstream import ids
-from qcdstream.clustering.graph import group_means, kmeans, squared_distances
+from qcdstream.clustering.graph import WardTree, group_means, squared_distances
 from qcdstream.errors import InputError
 
 _DOUBTFUL_SHARE, _CANDIDATES_FOR_EACH = 0.4, 4
 
 
 def rows_to_label(result: xr.Dataset, count: int) -> np.ndarray:
-    """Rows of the result. Each is the most typical of one of `count` groups of like series, the largest group first.
+    """Rows of the result. Each is the most typical of one of `count` groups of like series by Ward's method.
 
     At first the groups cover the whole sample, with at least one in each cluster. Once some series are known, they
     cover the kinds that nobody has named, and then the series whose memberships are the most doubtful.
@@ -44,26 +44,26 @@ def rows_to_label(result: xr.Dataset, count: int) -> np.ndarray:
         return rows
     # Those that the result keeps a picture of come first, unless another is much more typical.
     handicap = np.where(np.isin(rows, exemplars), 1, 4)
-    chosen, turns = [], []
-    for members, share in _allotted(strata, count):
-        groups = kmeans(points[members], share, seed=0)
-        squares = squared_distances(group_means(points[members], groups, groups.max() + 1), points[members])
-        squares = np.where(
-            groups == np.arange(len(squares))[:, None], (squares + 1e-12) * handicap[members], np.inf
-        )
-        order = np.argsort(-np.bincount(groups), kind="stable")
-        chosen += members[squares.argmin(axis=1)[order]].tolist()
-        turns += [turn / share for turn in range(len(order))]
-    picks = np.array(chosen)[np.argsort(turns, kind="stable")]
-    spare = np.setdiff1d(np.arange(len(rows)), picks)  # series that coincide give fewer groups
-    return rows[np.concatenate([picks, spare])[:count]]
+    groups = WardTree.of(points).cut(count)
+    squares = squared_distances(group_means(points, groups, groups.max() + 1), points)
+    squares = np.where(groups == np.arange(len(squares))[:, None], (squares + 1e-12) * handicap, np.inf)
+    picks = squares.argmin(axis=1)[np.argsort(-np.bincount(groups), kind="stable")]
+    # One of each cluster comes first, even of a cluster that is too small to be one of the groups.
+    firsts = [
+        picks[strata[picks] == stratum][0]
+        if stratum in strata[picks]
+        else _most_typical(points, strata == stratum)
+        for stratum in _largest_first(strata)
+    ]
+    order = dict.fromkeys([*firsts, *picks, *range(len(rows))])  # series that coincide give fewer groups
+    return rows[list(order)[:count]]
 
 
-def _allotted(strata: np.ndarray, count: int) -> list[tuple[np.ndarray, int]]:
-    """Each stratum's members and its number of picks: one each, and the rest by the root of their sizes."""
+def _largest_first(strata: np.ndarray) -> np.ndarray:
     values, sizes = np.unique(strata, return_counts=True)
-    shares = np.zeros(len(sizes), np.int64)
-    for _ in range(count):
-        shares[np.where(shares < sizes, np.sqrt(sizes) / (shares + 1e-6), 0).argmax()] += 1
-    order = np.argsort(-sizes, kind="stable")
-    return [(np.flatnonzero(strata == values[at]), int(shares[at])) for at in order if shares[at]]
+    return values[np.argsort(-sizes, kind="stable")]
+
+
+def _most_typical(points: np.ndarray, is_member: np.ndarray) -> int:
+    distances = np.linalg.norm(points - points[is_member].mean(axis=0), axis=1)
+    return int(np.where(is_member, distances, np.inf).argmin())

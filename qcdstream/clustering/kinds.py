@@ -53,7 +53,7 @@ class Kinds:
 
     @cached_property
     def tree(self) -> MergeTree:
-        return MergeTree.grown(self.points)
+        return MergeTree.grown(self.points, self._ward)
 
     @cached_property
     def _graph(self) -> Graph:
@@ -64,16 +64,23 @@ class Kinds:
         return WardTree.of(self.points)
 
     def prepared(self, runner: Runner) -> Handle:
-        """The same, with its three costly structures built side by side."""
-        shared, names = runner.share(self), ("tree", "_graph", "_ward")
-        return runner.task(
-            Kinds._holding, shared, names, [runner.task(getattr, shared, name) for name in names]
-        )
+        """The same, with its costly structures built side by side."""
+        shared = runner.share(self)
+        built = [runner.task(Kinds._built, shared, names) for names in (("_ward", "tree"), ("_graph",))]
+        return runner.task(Kinds._holding, shared, built)
 
-    def _holding(self, names: Sequence[str], values: Sequence[object]) -> Self:
+    def _built(self, names: Sequence[str]) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names}
+
+    def _holding(self, built: Sequence[dict[str, Any]]) -> Self:
         filled = replace(self)
-        vars(filled).update(zip(names, values, strict=True))
+        for each in built:
+            vars(filled).update(each)
         return filled
+
+    def has_gaps_at(self, count: int) -> bool:
+        """Whether so many clusters would all be clear kinds, or unions of them."""
+        return bool(self.is_natural and count <= self.clear_kinds.max() + 1)
 
     @property
     def is_far_apart(self) -> bool:
@@ -141,7 +148,7 @@ class Kinds:
         return Counts(tried, scores, is_good | (tried == best), int(best))
 
     def _quick_partition(self, count: int) -> np.ndarray:
-        if self.is_natural and count <= self.clear_kinds.max() + 1:
+        if self.has_gaps_at(count):
             return self.tree.cut(count)
         return fit_in_memory(self.points, self._ward.cut(count), most_steps=3).labels(self.points)
 
@@ -161,7 +168,12 @@ class Kinds:
                 groups if groups.max() + 1 == count else WardTree.of(np.hstack([points, apart])).cut(count)
             )
             return labels
-        affinity = self._graph.affinity(count)
+        return self.best_cut(count, is_stray)
+
+    def best_cut(self, count: int, is_stray: np.ndarray) -> np.ndarray:
+        """The likeliest of the three ways of cutting, with a bonus for cutting the graph well."""
+        kept, labels = np.flatnonzero(~is_stray), np.full(len(is_stray), STRAY)
+        points, affinity = self.points[kept], self._graph.affinity(count)
         starts = [
             graph.kmeans(graph.embedding(affinity, count)[kept], count, self.seed),
             WardTree.of(graph.smoothed(self.points, affinity, _SMOOTHING_STEPS)[kept]).cut(count),

@@ -1,26 +1,29 @@
 """Fit the mixture to series whose kinds the user has named, and say how far to trust the outcome.
 
-The known series fix the centres, and the others together count three times as much, which mostly teaches the
-covariance. Accuracy is estimated by leaving known series out.
+The names first spread over the sample: a discriminant and the neighbour graph take turns to label it. The mixture is
+then fitted to those labels, so that placing a series needs no graph. Accuracy is estimated by leaving known series out.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from qcdstream.clustering.graph import group_means, squared_distances
+from qcdstream.clustering.graph import Graph, group_means
 from qcdstream.clustering.mixture import Mixture, Sums
 from qcdstream.clustering.partition import Points
 from qcdstream.execution.blocks import add
 from qcdstream.slices import spans
 
 UNKNOWN = -1
-_SHRINKAGE = 0.5
-_WEIGHT_OF_OTHERS = 3.0
-_N_ROUNDS = 3
-_MOST_FOLDS, _FOLD_BUDGET = 20, 50_000  # known series × folds
+MOST_IN_GRAPH = 1000  # of the known series
+_SHRINKAGE, _FINAL_SHRINKAGE = 0.25, 0.2
+_WEIGHT_OF_OTHERS, _FINAL_WEIGHT = 3.0, 0.2  # of all the others, in known series; and at last of each
+_N_ROUNDS, _N_SPREADS = 4, 4
+_SMOOTHING, _SPREADING = 0.7, 0.5  # how much of its neighbours a point takes on, and a point's label
+_MOST_FOLDS, _FOLD_BUDGET = 20, 5000  # known series × folds
 _TEMPERATURES = 2.0 ** np.arange(0, 12, 0.25)
 _ASSUMED_ERRORS = 0.5  # as a few known series that are all placed rightly prove little
 _MISNAMED_BELOW = 0.15  # of the probability of its own name
@@ -79,49 +82,87 @@ class _Problem:
     known: np.ndarray  # (known, dimension)
     names: np.ndarray  # (known,): numbered from 0
     others: np.ndarray  # a sample of the rest
-    extra_centers: np.ndarray  # where the clusters that have no name start
-    typical_distance: float
+    unnamed: (
+        np.ndarray
+    )  # (other,): the cluster without a name in which each starts, numbered from 0, or UNKNOWN
+    affinity: Any  # of the `nodes`
 
     @property
     def n_names(self) -> int:
         return int(self.names.max()) + 1
 
+    @property
+    def count(self) -> int:
+        return self.n_names + int(self.unnamed.max(initial=UNKNOWN)) + 1
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        return np.vstack([self.known[:MOST_IN_GRAPH], self.others])
+
+    @cached_property
+    def _smooth(self) -> np.ndarray:
+        return self._spread(self.nodes, _SMOOTHING, np.empty(0, np.int64))
+
+    @cached_property
+    def _local_covariance(self) -> np.ndarray:
+        """How neighbours differ. It tells which directions are noise long before the known series can."""
+        offsets = self.nodes - self.affinity @ self.nodes / self.affinity.sum(axis=1)[:, None]
+        return offsets.T @ offsets / max(np.vecdot(offsets, offsets).sum(), 1e-100)
+
+    def _spread(self, values: np.ndarray, share: float, fixed: np.ndarray) -> np.ndarray:
+        spread, degrees = values, self.affinity.sum(axis=1)[:, None]
+        for _ in range(_N_SPREADS):
+            spread = (1 - share) * values + share * (self.affinity @ spread) / degrees
+            spread[fixed] = values[fixed]
+        return spread
+
     def fit(self, is_used: np.ndarray) -> Mixture:
         """From the known series that are used, of which each name must have one."""
-        known, names, count = self.known[is_used], self.names[is_used], self.n_names + len(self.extra_centers)
-        parts = (Sums.of(known[at], np.eye(count)[names[at]], names[at]) for at in spans(len(known), 2**13))
-        fixed, width = Sums(*add(*map(tuple, parts))), known.shape[1]
-        centers = np.vstack([group_means(known, names, self.n_names), self.extra_centers])
-        # Until the others have taught the covariance, their own stands in for as many series as it has dimensions.
-        offsets = known - centers[names]
-        covariance = offsets.T @ offsets / len(known)
-        covariance += (
-            (1 + width / len(known))
-            * (np.trace(covariance) or self.typical_distance**2)
-            / width
-            * np.eye(width)
+        fixed, scale = np.flatnonzero(is_used[:MOST_IN_GRAPH]), np.sqrt(self.nodes.var(axis=0).sum()) or 1.0
+        start = np.concatenate(
+            [self.names[:MOST_IN_GRAPH], np.where(self.unnamed < 0, UNKNOWN, self.n_names + self.unnamed)]
         )
-        model = Mixture(centers, np.full(count, 1 / count), covariance, self.typical_distance)
-        share = min(1.0, _WEIGHT_OF_OTHERS * len(known) / max(1, len(self.others)))
-        for step in range(1, _N_ROUNDS + 1):
-            loose = model.sums(self.others) if len(self.others) else Sums(*(0 * each for each in fixed))
-            sums = Sums(*(own + share * theirs for own, theirs in zip(fixed, loose, strict=True)))
-            following = Mixture.of_sums(sums, self.typical_distance, _SHRINKAGE)
-            centers = np.where(sums.mass[:, None] > 1e-6, following.centers, model.centers)
-            model = replace(
-                model, centers=centers, covariance=following.covariance, iterations=step, converged=True
+        start[np.flatnonzero(~is_used[:MOST_IN_GRAPH])] = UNKNOWN
+        shares = first = (start[:, None] == np.arange(self.count)).astype(float)
+        weights = np.full(
+            (len(shares), 1), min(1.0, _WEIGHT_OF_OTHERS * len(fixed) / max(1, len(shares) - len(fixed)))
+        )
+        weights[fixed] = 1
+        even = np.full(self.count, 1 / self.count)
+        for _ in range(_N_ROUNDS):
+            # A trace of the start keeps a cluster that has no name from emptying.
+            model = Mixture.of_sums(
+                Sums.of(self._smooth, (shares + 1e-6 * first) * weights, start.clip(0)), scale, _SHRINKAGE
             )
-        return model
+            local = (1 - _SHRINKAGE) * self._local_covariance + _SHRINKAGE * np.eye(
+                self.nodes.shape[1]
+            ) / self.nodes.shape[1]
+            covariance = (model.covariance + np.trace(model.covariance) * local) / 2
+            shares = _softmax(replace(model, weights=even, covariance=covariance).logits(self._smooth))
+            shares[fixed] = first[fixed]
+            shares = self._spread(shares, _SPREADING, fixed)
+        # Where the sample was divided, its neighbours' doubt should not draw the centres together.
+        shares = np.where(shares < 0.05, 1e-6 * first, shares) * np.where(weights == 1, 1, _FINAL_WEIGHT)
+        further = MOST_IN_GRAPH + np.flatnonzero(is_used[MOST_IN_GRAPH:])
+        batches = (further[span] for span in spans(len(further), 2**13))
+        parts = [
+            Sums.of(self.known[rows], np.eye(self.count)[self.names[rows]], self.names[rows])
+            for rows in batches
+        ]
+        sums = Sums(*add(*map(tuple, [Sums.of(self.nodes, shares, start.clip(0)), *parts])))
+        return replace(Mixture.of_sums(sums, scale, _FINAL_SHRINKAGE), weights=even, iterations=_N_ROUNDS)
 
-    def left_out_logits(self, is_used: np.ndarray) -> np.ndarray:
+    def left_out_logits(self) -> np.ndarray:
         """(known, cluster), from fits without each series. NaN for one whose name would then have no series."""
         n_folds = int(np.clip(_FOLD_BUDGET // len(self.names), 3, _MOST_FOLDS))
         folds = np.argsort(np.argsort(self.names, kind="stable")) % n_folds
-        logits = np.full((len(self.names), self.n_names + len(self.extra_centers)), np.nan)
+        logits = np.full((len(self.names), self.count), np.nan)
         for fold in np.unique(folds):
-            remaining = np.bincount(self.names[is_used & (folds != fold)], minlength=self.n_names)
+            remaining = np.bincount(
+                self.names[:MOST_IN_GRAPH][folds[:MOST_IN_GRAPH] != fold], minlength=self.n_names
+            )
             if (is_out := (folds == fold) & (remaining[self.names] > 0)).any():
-                logits[is_out] = self.fit(is_used & ~is_out).logits(self.known[is_out])
+                logits[is_out] = self.fit(~is_out).logits(self.known[is_out])
         return logits
 
 
@@ -129,24 +170,23 @@ def fit_known(
     known: np.ndarray,
     names: np.ndarray,
     others: np.ndarray,
-    extra_centers: np.ndarray,
+    unnamed: np.ndarray,
     unfamiliar: np.ndarray,
+    to_views: np.ndarray,
+    view_width: int,
 ) -> tuple[NamedMixture, Check]:
-    """`unfamiliar` gives each of the `others` the number of a clear kind that nobody has named, or UNKNOWN."""
-    is_familiar, everything = (
-        unfamiliar == UNKNOWN,
-        np.vstack([known[: len(others) + 1000], others[unfamiliar == UNKNOWN]]),
-    )
-    centers = np.vstack([group_means(known, names, names.max() + 1), extra_centers])
-    typical = Mixture.of_labels(
-        everything, squared_distances(everything, centers).argmin(axis=1)
-    ).typical_distance
-    problem, is_used = (
-        _Problem(known, names, others[is_familiar], extra_centers, typical),
-        np.ones(len(names), bool),
-    )
+    """The first `MOST_IN_GRAPH` known series must hold every name.
 
-    logits = problem.left_out_logits(is_used)
+    For each of the `others`, `unnamed` gives the further cluster in which it starts, and `unfamiliar` its clear kind
+    if that gets no cluster; both are otherwise UNKNOWN. `to_views` turns a point into the views' scores side by side.
+    """
+    is_familiar = unfamiliar == UNKNOWN
+    everything = np.vstack([known[:MOST_IN_GRAPH], others[is_familiar]])
+    affinity = Graph.of(everything @ to_views, view_width).affinity(
+        names.max() + unnamed.max(initial=UNKNOWN) + 2
+    )
+    problem = _Problem(known, names, others[is_familiar], unnamed[is_familiar], affinity)
+    logits = problem.left_out_logits()
     is_tried = ~np.isnan(logits[:, 0])
     tried, truth = logits[is_tried], names[is_tried]
     temperature = _temperature(tried, truth) if is_tried.any() else None
@@ -165,7 +205,7 @@ def fit_known(
         temperature = max(1.0, float(np.median(margins)) / 2)
 
     distances = model.distances(Points.of(everything))
-    typical = float(np.median(distances)) or typical
+    typical = float(max(np.median(distances), 1e-3 * model.typical_distance))
     named = NamedMixture(
         model.centers,
         model.weights,

@@ -23,7 +23,7 @@ FUZZINESS = 2.0
 _FENCE = 4.0  # typical distances from its centre, at which a point counts half
 _CORE = 0.3  # of the way to another centre, at which it counts half too
 _MOST_STEPS, _MOST_PASSES = 20, 4
-_SETTLED = 1e-3  # of the typical distance
+_SETTLED = 3e-3  # of the typical distance
 _ROWS_AT_ONCE = 4096
 
 
@@ -51,6 +51,7 @@ class Mixture(FuzzyModel):
     temperature: float = 1.0  # above 1 where known series have shown the probabilities to be too sure
     iterations: int = 0
     converged: bool = False
+    has_gaps: bool = False  # while it is fitted: whether its clusters are clear kinds
 
     @classmethod
     def of_labels(cls, coordinates: np.ndarray, labels: np.ndarray) -> Self:
@@ -142,18 +143,21 @@ class Mixture(FuzzyModel):
     def shares(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(point, cluster): the probabilities, and the likeliest cluster of each.
 
-        They are scaled down for an outlier, and for a point half-way to another centre. A few of those would bend the
-        covariance until they seemed clear members.
+        They are scaled down for an outlier and, where the clusters have gaps between them, for a point in a gap. A few
+        of those would bend the covariance until they seemed clear members.
         """
         logits = self.logits(coordinates)
         labels = logits.argmax(axis=1)
         shares = np.exp(np.maximum(logits - logits.max(axis=1, keepdims=True), -100))
         squares = squared_distances(coordinates, self.centers)
         own = np.take_along_axis(squares, labels[:, None], axis=1)
-        lengths = squared_distances(self.centers, self.centers)[labels]
-        way = np.where(lengths > 1e-9 * own, 0.5 - (squares - own) / (2 * lengths + 1e-100), 0).max(axis=1)
-        excess = own[:, 0] / (_FENCE * self.typical_distance) ** 2
-        weights = 1 / ((1 + excess**2) * (1 + (np.clip(way, 0, 0.5) / _CORE) ** 6))
+        weights = 1 / (1 + (own[:, 0] / (_FENCE * self.typical_distance) ** 2) ** 2)
+        if self.has_gaps:
+            lengths = squared_distances(self.centers, self.centers)[labels]
+            way = np.where(lengths > 1e-9 * own, 0.5 - (squares - own) / (2 * lengths + 1e-100), 0).max(
+                axis=1
+            )
+            weights /= 1 + (np.clip(way, 0, 0.5) / _CORE) ** 6
         return shares * (weights / shares.sum(axis=1))[:, None], labels
 
     def sums(self, coordinates: np.ndarray) -> Sums:
@@ -178,7 +182,7 @@ def _settle(start: Mixture, sums_of: Any, most_steps: int) -> tuple[Mixture, np.
     for step in range(1, most_steps + 1):
         if not sums.sizes.all():
             break
-        following = Mixture.of_sums(sums, start.typical_distance)
+        following = replace(Mixture.of_sums(sums, start.typical_distance), has_gaps=start.has_gaps)
         if np.abs(following.centers - model.centers).max() < _SETTLED * start.typical_distance and step > 1:
             return replace(model, converged=True), sums.sizes
         if not (next_sums := sums_of(following)).sizes.all():
@@ -187,9 +191,11 @@ def _settle(start: Mixture, sums_of: Any, most_steps: int) -> tuple[Mixture, np.
     return model, sums.sizes
 
 
-def fit_in_memory(coordinates: np.ndarray, labels: np.ndarray, most_steps: int = _MOST_STEPS) -> Mixture:
+def fit_in_memory(
+    coordinates: np.ndarray, labels: np.ndarray, most_steps: int = _MOST_STEPS, *, has_gaps: bool = False
+) -> Mixture:
     """Starting from these labels. Where their weights or covariance would empty a cluster, it does without."""
-    start = Mixture.of_labels(coordinates, labels)
+    start = replace(Mixture.of_labels(coordinates, labels), has_gaps=has_gaps)
     even = replace(start, weights=np.full(len(start.centers), 1 / len(start.centers)))
     round_ = replace(even, covariance=np.eye(len(start.covariance)) * np.diag(start.covariance).mean())
     for each in (start, even, round_):

@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtri
 
-from qcdstream.clustering.kinds import STRAY, Kinds
-from qcdstream.clustering.mixture import Mixture, fit_in_memory
+from qcdstream.clustering.kinds import Kinds
+from qcdstream.clustering.mixture import Mixture
 from qcdstream.slices import spans
 
 N_REFITS = 4
@@ -23,7 +23,10 @@ _VALUES_AT_ONCE = 2**19
 
 
 def refit_overlaps(kinds: Kinds, labels: np.ndarray, count: int, index: int) -> np.ndarray:
-    """For each cluster, its Jaccard index with the most similar cluster of a fit to some series, on one half."""
+    """For each cluster, its Jaccard index with the most similar cluster of a fit to some series, on one half.
+
+    Series whose label is `STRAY` take no part.
+    """
     random = np.random.default_rng([kinds.seed, index // 2])
     share = min(_REFIT_SHARE, _MOST_REFITTED / len(labels))
     members = (random.permutation(np.flatnonzero(labels == cluster)) for cluster in range(count))
@@ -32,8 +35,9 @@ def refit_overlaps(kinds: Kinds, labels: np.ndarray, count: int, index: int) -> 
     )
     noise = kinds.noise[chosen]
     points = kinds.points[chosen] + (-1) ** index * noise
-    start = Kinds(points, noise, kinds.view_width, kinds.seed).partition(min(count, len(points)))
-    after = fit_in_memory(points[start != STRAY], start[start != STRAY]).labels(points)
+    after = Kinds(points, noise, kinds.view_width, kinds.seed).best_cut(
+        min(count, len(points)), np.zeros(len(points), bool)
+    )
     return jaccard(labels[chosen], after, count)
 
 

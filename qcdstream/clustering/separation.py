@@ -4,6 +4,7 @@ The sample is cut into many small groups, and neighbours are merged, those with 
 A gap is judged along the line between two groups' means, as in Magland and Barnett's ISO-SPLIT (2015).
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import Self
 
@@ -29,35 +30,26 @@ def overlap(one: np.ndarray, other: np.ndarray, usual: float) -> float:
     spread give about 1, and a gap gives less the wider it is and the more series there are to show it. `usual` is
     the deviation that the other groups have along that line.
     """
-    groups = np.sort(one), np.sort(other)
-    middles = [_median(group) for group in groups]
-    if middles[1] <= middles[0]:
+    first, second = np.sort(one), np.sort(other)
+    low = (first[len(first) // 2] + first[(len(first) - 1) // 2]) / 2
+    high = (second[len(second) // 2] + second[(len(second) - 1) // 2]) / 2
+    if high <= low:
         return np.inf
-    spreads = [
-        _MAD_TO_DEVIATION * _median(np.sort(np.abs(group - middle)))
-        for group, middle in zip(groups, middles, strict=True)
-    ]
-    # A few points that were grouped for being alike say little of their own spread.
-    spreads = [
-        np.sqrt((len(group) * own**2 + _PRIOR_MEMBERS * usual**2) / (len(group) + _PRIOR_MEMBERS))
-        for group, own in zip(groups, spreads, strict=True)
-    ]
-    peak = min(
-        len(g) ** 3 / (len(g) + _FEW) ** 2 / (_PEAK_WIDTH * max(own, 1e-12))
-        for g, own in zip(groups, spreads, strict=True)
-    )
-    both = np.concatenate(groups)
-    between = np.sort(np.concatenate([middles, both[(both > middles[0]) & (both < middles[1])]]))
+    peak = np.inf
+    for group, middle in ((first, low), (second, high)):
+        size, offsets = len(group), np.sort(np.abs(group - middle))
+        own = _MAD_TO_DEVIATION * (offsets[size // 2] + offsets[(size - 1) // 2]) / 2
+        # A few points that were grouped for being alike say little of their own spread.
+        spread = np.sqrt((size * own**2 + _PRIOR_MEMBERS * usual**2) / (size + _PRIOR_MEMBERS))
+        peak = min(peak, size**3 / (size + _FEW) ** 2 / (_PEAK_WIDTH * max(spread, 1e-12)))
+    both = np.concatenate((first, second))
+    between = np.sort(np.concatenate((np.array([low, high]), both[(both > low) & (both < high)])))
     chance, least, count = np.log(len(between)), np.inf, 0
     while count < len(between) - 1:
         width = (between[count + 1 :] - between[: -count - 1]).max()
         least = min(least, (count + np.sqrt(2 * count * chance) + chance) / (peak * width))
         count = 2 * count + 1
     return float(least)
-
-
-def _median(ordered: np.ndarray) -> float:
-    return (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
 
 
 def whitened(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -74,10 +66,11 @@ def whitened(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
 class _Groups:
     """Groups that can be merged, with the overlap of each with its nearest."""
 
-    def __init__(self, points: np.ndarray, labels: np.ndarray) -> None:
-        count = labels.max() + 1
+    def __init__(self, points: np.ndarray, labels: np.ndarray, n_nearest: int) -> None:
+        count, self.n_nearest = labels.max() + 1, n_nearest
         self.points, self.means = points, group_means(points, labels, count)
         self.members = {group: np.flatnonzero(labels == group) for group in range(count)}
+        self.squares = squared_distances(self.means, points)
         offsets = points - self.means[labels]
         self.scatter, self.n_free = offsets.T @ offsets, max(1, len(points) - count)
         self.overlaps: dict[tuple[int, int], float] = {}
@@ -86,47 +79,58 @@ class _Groups:
 
     def _compare(self, group: int) -> None:
         others = np.array([each for each in self.members if each != group], np.int64)
-        distances = np.linalg.norm(self.means[others] - self.means[group], axis=1)
-        for other in others[np.argsort(distances, kind="stable")[:_N_NEAREST]].tolist():
+        lines = self.means[others] - self.means[group]
+        nearest = np.argsort(np.vecdot(lines, lines), kind="stable")[: self.n_nearest]
+        usual = 2 * np.sqrt(np.abs(np.vecdot(lines[nearest] @ self.scatter, lines[nearest])) / self.n_free)
+        for other, deviation in zip(others[nearest].tolist(), usual.tolist(), strict=True):
             if (pair := (min(group, other), max(group, other))) not in self.overlaps:
-                line = self.means[group] - self.means[other]
-                usual = 2 * np.sqrt(line @ self.scatter @ line / self.n_free)
-                self.overlaps[pair] = overlap(-self._towards(*pair), self._towards(*pair[::-1]), usual)
+                self.overlaps[pair] = overlap(-self._towards(*pair), self._towards(*pair[::-1]), deviation)
 
     def _towards(self, own: int, other: int) -> np.ndarray:
         """How much nearer each member is to its own mean than to the other's.
 
         It is left out of its own, or else in many dimensions any two small groups would seem apart.
         """
-        size = len(self.members[own])
-        to_own, to_other = squared_distances(self.points[self.members[own]], self.means[[own, other]]).T
-        return to_other - to_own * (size / (size - 1)) ** 2 if size > 1 else np.zeros(1)
+        if (size := len(members := self.members[own])) == 1:
+            return np.zeros(1)
+        return self.squares[other].take(members) - self.squares[own].take(members) * (size / (size - 1)) ** 2
 
     def merge_cost(self, pair: tuple[int, int]) -> float:
         """Ward's, but with the logarithm of the distance, so that a few far series cost less than a real kind."""
-        sizes, line = [len(self.members[each]) for each in pair], self.means[pair[0]] - self.means[pair[1]]
+        (one, other), line = (
+            (len(self.members[each]) for each in pair),
+            self.means[pair[0]] - self.means[pair[1]],
+        )
         spread = np.trace(self.scatter) / self.n_free + 1e-12 * (line @ line) + 1e-100
-        return float(np.prod(sizes) / sum(sizes) * np.log1p(line @ line / spread))
+        return float(one * other / (one + other) * np.log1p(line @ line / spread))
 
     def merge(self, kept: int, gone: int) -> None:
-        sizes, line = [len(self.members[each]) for each in (kept, gone)], self.means[kept] - self.means[gone]
-        if self.overlaps[kept, gone] > 1.5 * APART_UP_TO:
-            self.scatter, self.n_free = (
-                self.scatter + np.prod(sizes) / sum(sizes) * np.outer(line, line),
-                self.n_free + 1,
-            )
+        (one, other), line = (
+            (len(self.members[each]) for each in (kept, gone)),
+            self.means[gone] - self.means[kept],
+        )
+        if self.overlaps[kept, gone] > 1.5 * APART_UP_TO:  # they were slices of one group
+            self.scatter += one * other / (one + other) * np.outer(line, line)
+            self.n_free += 1
         self.members[kept] = np.concatenate([self.members[kept], self.members.pop(gone)])
-        self.means[kept] = self.points[self.members[kept]].mean(axis=0)
-        self.overlaps = {pair: value for pair, value in self.overlaps.items() if not {kept, gone} & set(pair)}
+        share = other / (one + other)
+        self.means[kept] += share * line
+        self.squares[kept] += share * (self.squares[gone] - self.squares[kept]) - share * (1 - share) * (
+            line @ line
+        )
+        bereft = set()
+        for pair in [pair for pair in self.overlaps if kept in pair or gone in pair]:
+            del self.overlaps[pair]
+            bereft.update(pair)
         self._compare(kept)
-        for group in self.members.keys() - {each for pair in self.overlaps for each in pair}:
+        for group in sorted(bereft - {gone} - set(itertools.chain(*self.overlaps))):
             self._compare(group)
 
 
 def pair_overlaps(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """(group, group), for groups that all have members. 0 for those that are no neighbours."""
     overlaps = np.zeros((labels.max() + 1,) * 2)
-    for pair, value in _Groups(whitened(points, labels), labels).overlaps.items():
+    for pair, value in _Groups(whitened(points, labels), labels, _N_NEAREST).overlaps.items():
         overlaps[pair] = overlaps[pair[::-1]] = value
     return overlaps
 
@@ -138,9 +142,9 @@ class MergeTree:
     overlaps: np.ndarray  # (merge,): the largest between any two groups, before the merge
 
     @classmethod
-    def of(cls, points: np.ndarray, labels: np.ndarray) -> Self:
+    def of(cls, points: np.ndarray, labels: np.ndarray, n_nearest: int = _N_NEAREST) -> Self:
         """Groups that overlap merge first. Once all are apart, the small and near ones do."""
-        groups, pairs, overlaps = _Groups(whitened(points, labels), labels), [], []
+        groups, pairs, overlaps = _Groups(whitened(points, labels), labels, n_nearest), [], []
         while len(groups.members) > 1:
             pair = max(groups.overlaps, key=groups.overlaps.__getitem__)
             overlaps.append(groups.overlaps[pair])
@@ -149,12 +153,12 @@ class MergeTree:
         return cls(labels, np.array(pairs, np.int64).reshape(-1, 2), np.array(overlaps))
 
     @classmethod
-    def grown(cls, points: np.ndarray) -> Self:
+    def grown(cls, points: np.ndarray, ward: WardTree) -> Self:
         """From small groups by Ward's method. Each round learns from the last one's groups how to whiten the points."""
-        count, space = max(2, min(len(points) // 4, int(_GROUPS_PER_ROOT * np.sqrt(len(points))))), points
-        for _ in range(2):
-            tree = cls.of(points, _reassigned(space, WardTree.of(space).cut(count)))
-            space = whitened(points, tree.cut(max(2, tree.count_below(_PERHAPS_APART))))
+        count = max(2, min(len(points) // 4, int(_GROUPS_PER_ROOT * np.sqrt(len(points)))))
+        rough = cls.of(points, _reassigned(points, ward.cut(count)), _N_NEAREST // 2)
+        space = whitened(points, rough.cut(max(2, rough.count_below(_PERHAPS_APART))))
+        tree = cls.of(points, _reassigned(space, WardTree.of(space).cut(count)), _N_NEAREST - 1)
         for _ in range(2):
             labels = tree.cut(max(2, tree.count_below(1)))
             tree = cls.of(points, _reassigned(whitened(points, labels), labels))

@@ -80,6 +80,7 @@ class Method(ABC):
     completes_itself: ClassVar[bool] = False  # whether its features already allow for missing variables
     learns_from_whole_series: ClassVar[bool] = True  # only from those that have every variable
     searches_first: ClassVar[bool] = False  # whether its components depend on the number of clusters
+    encoded_at_once: ClassVar[int] = 1  # series are encoded in multiples of this
     # The most series, and bytes, whose readings are kept from the one pass, for checks and examples.
     probe_limits: ClassVar[tuple[int, int]] = 300, 2**26
 
@@ -212,9 +213,8 @@ class Method(ABC):
     def encode(self, block: np.ndarray) -> tuple[Encoded, Census]:
         """Prepare and encode a (series, time, variable) block."""
         expect_values(block.size)
-        pieces = [
-            self._encode(block[span]) for span in spans(len(block), max(1, _CACHE_BYTES // block[0].nbytes))
-        ]
+        size = -(-max(1, _CACHE_BYTES // block[0].nbytes) // self.encoded_at_once) * self.encoded_at_once
+        pieces = [self._encode(block[span]) for span in spans(len(block), size)]
         encoded, census = zip(*pieces, strict=True)
         return Encoded.join(*encoded), Census.join(*census)
 

@@ -12,6 +12,7 @@ import xarray as xr
 import xxhash
 
 from qcdstream.analysis.traits import trait_coordinates
+from qcdstream.clustering.known import MOST_IN_GRAPH
 from qcdstream.errors import InputError, warn
 from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner
@@ -37,7 +38,6 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.names import listing
 from qcdstream.sources.series.labelled import storable
 
-_MOST_KNOWN_SAMPLED = 1000
 _USUAL_CLUSTERS = 10  # for an estimate of the size, under auto
 
 
@@ -122,7 +122,7 @@ class DiscoverPlan(Plan):
         notes: list[str],
     ) -> xr.Dataset:
         settings, known = self.settings, self.known and self.known.among(collection.usable)
-        rows = known.positions[known.first_of_each(collection.hashes, _MOST_KNOWN_SAMPLED)] if known else []
+        rows = known.positions[known.first_of_each(collection.hashes, MOST_IN_GRAPH)] if known else []
         required = np.searchsorted(np.flatnonzero(collection.usable), rows)
         sample, n_random = scoring.draw_sample(runner, collection, self.method, required)
         method = scoring.learn_features(runner, collection, sample, n_random, self.method)

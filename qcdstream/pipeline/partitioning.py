@@ -52,11 +52,8 @@ def find_clusters(
 ) -> Clusters:
     n_usable = int(scored.usable.sum())
     with stage("Finding the kinds"):
-        is_varied = np.ptp(scored.sample_features.reshape(len(scored.sample_rows), -1, N_AXES), axis=0).any(
-            axis=1
-        )
         features, noise = (
-            each[:, is_varied.repeat(N_AXES)].astype(float)
+            each[:, _is_varied(scored)].astype(float)
             for each in (scored.sample_features, scored.sample_noise)
         )
         kinds = runner.compute(
@@ -83,7 +80,7 @@ def find_clusters(
         if known:
             model, check = _fit_known(runner, scored, kinds, points, start, known, hashes)
         else:
-            model, check = _fit_alone(runner, scored, points, start), None
+            model, check = _fit_alone(runner, scored, points, start, kinds.has_gaps_at(count)), None
         labels, outlier_scores = _label_all(runner, scored, model)
         overruled = np.empty(0, np.int64)
         if known:
@@ -99,8 +96,9 @@ def find_clusters(
             errors = scored.sample_noise @ scored.components.loadings[:, :-1].T
             refits = [jaccard(sampled, model.labels(points + sign * errors), count) for sign in (1, -1)]
         else:
+            shaping = np.where(start == STRAY, STRAY, sampled)
             refits = runner.gather(
-                [runner.task(refit_overlaps, shared, sampled, count, at) for at in range(N_REFITS)]
+                [runner.task(refit_overlaps, shared, shaping, count, at) for at in range(N_REFITS)]
             )
         arrays = _separation(kinds.points, sampled, count) | {
             "cluster_size": sizes[order],
@@ -118,8 +116,16 @@ def find_clusters(
     return replace(found, names=names, known=known, check=check, overruled=overruled)
 
 
-def _fit_alone(runner: Runner, scored: Scored, points: np.ndarray, start: np.ndarray) -> Mixture:
-    model = fit_in_memory(points[start != STRAY], start[start != STRAY])
+def _is_varied(scored: Scored) -> np.ndarray:
+    """Which features belong to a part that has a weight."""
+    by_part = scored.sample_features.reshape(len(scored.sample_rows), -1, N_AXES)
+    return np.ptp(by_part, axis=0).any(axis=1).repeat(N_AXES)
+
+
+def _fit_alone(
+    runner: Runner, scored: Scored, points: np.ndarray, start: np.ndarray, has_gaps: bool
+) -> Mixture:
+    model = fit_in_memory(points[start != STRAY], start[start != STRAY], has_gaps=has_gaps)
     if len(points) == scored.usable.sum():
         return model
     return fit_on_blocks(
@@ -139,27 +145,33 @@ def _fit_known(
     taken = known.first_of_each(hashes, _MOST_KNOWN_FITTED)
     coordinates, codes = scored.coordinates(runner, known.positions[taken]), known.codes[taken]
     is_other = ~np.isin(scored.sample_rows, known.positions)
-    extra_centers, unfamiliar = np.empty((0, points.shape[1])), np.full(len(points), UNKNOWN)
+    unnamed, unfamiliar = np.full((2, len(points)), UNKNOWN)
     if start is not None:
-        extra_centers = _unclaimed(points, start, coordinates, codes)
+        is_unclaimed = np.isin(start, _unclaimed(points, start, coordinates, codes))
+        unnamed[is_unclaimed] = renumbered(start[is_unclaimed])
+        # An unclaimed cluster may hold only known series. They then stand for it too.
+        is_other |= is_unclaimed & ~np.isin(unnamed, unnamed[is_other])
     elif kinds.is_natural:
         groups = kinds.clear_kinds
         nearest = Mixture.of_labels(points[groups != STRAY], groups[groups != STRAY]).labels(coordinates)
         is_unnamed = (groups != STRAY) & ~np.isin(groups, nearest) & kinds.is_far_apart
-        unfamiliar[is_unnamed] = renumbered(groups[is_unnamed])
-    model, check = fit_known(coordinates, codes, points[is_other], extra_centers, unfamiliar[is_other])
+        unfamiliar[is_unnamed & is_other] = renumbered(groups[is_unnamed & is_other])
+    to_views = scored.components.loadings[:, :-1][:, _is_varied(scored)]
+    model, check = fit_known(
+        coordinates, codes, points[is_other], unnamed[is_other], unfamiliar[is_other], to_views, N_AXES
+    )
     guesses, looks_misnamed = np.full(len(known.codes), UNKNOWN), np.zeros(len(known.codes), bool)
     guesses[taken], looks_misnamed[taken] = check.guesses, check.looks_misnamed
     return model, replace(check, guesses=guesses, looks_misnamed=looks_misnamed)
 
 
 def _unclaimed(points: np.ndarray, start: np.ndarray, known: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """The centres of the clusters that are left when each name has taken the one that holds most of its series."""
+    """The clusters that are left when each name has taken the one that holds most of its series."""
     from scipy.optimize import linear_sum_assignment
 
     model = Mixture.of_labels(points[start != STRAY], start[start != STRAY])
     claims = group_means(model.memberships(Points.of(known)), codes, codes.max() + 1)
-    return np.delete(model.centers, linear_sum_assignment(claims, maximize=True)[1], axis=0)
+    return np.delete(np.arange(len(model.centers)), linear_sum_assignment(claims, maximize=True)[1])
 
 
 def _labels_and_outliers(points: Points, model: Mixture) -> tuple[np.ndarray, np.ndarray]:

@@ -136,14 +136,14 @@ def _mean_distances(standard: np.ndarray, observed: np.ndarray, lags: np.ndarray
         for variable in range(n_variables):
             least = max(1.0, LEAST_EVIDENCE * observed[series, variable] ** 2 / length)
             for index, lag in enumerate(lags):
-                total, count = _sum_distances(standard[series, variable], standard[series, variable, lag:])
+                total, count = sum_distances(standard[series, variable], standard[series, variable, lag:])
                 if count >= least:
                     distances[series, variable, index] = total / count
     return distances
 
 
 @kernel
-def _sum_distances(earlier: np.ndarray, later: np.ndarray) -> tuple[np.float32, int]:
+def sum_distances(earlier: np.ndarray, later: np.ndarray) -> tuple[np.float32, int]:
     total, count = np.float32(0), np.int32(0)
     for step in range(len(later)):
         change = later[step] - earlier[step]

@@ -4,7 +4,7 @@ import numpy as np
 
 from qcdstream.features.multiview.batch import Batch
 from qcdstream.features.multiview.view import Part, signal_by_feature, variances
-from qcdstream.features.views.summaries import QUANTILES
+from qcdstream.features.views.summaries import QUANTILES, sum_distances
 from qcdstream.jit import entry, kernel
 
 # In deviations. Below these sizes the scale turns from logarithmic to linear.
@@ -126,23 +126,10 @@ def _distance_sums(standard: np.ndarray, edges: np.ndarray, lags: np.ndarray) ->
                         (0, inner, min(stop, end - lag)),
                     ):
                         if first < last:
-                            total, count = _sum_distances(
-                                row, np.uint64(first), np.uint64(last), np.uint64(lag)
-                            )
+                            total, count = sum_distances(row[first:], row[first + lag : last + lag])
                             sums[0, series, group, variable, index] += total
                             sums[1, series, group, variable, index] += count
     return sums
-
-
-@kernel
-def _sum_distances(row: np.ndarray, first: int, last: int, lag: int) -> tuple[np.float32, np.float32]:
-    total = count = np.float32(0)
-    for step in range(first, last):
-        change = row[step + lag] - row[step]
-        is_seen = change == change
-        total += abs(change) if is_seen else np.float32(0)
-        count += np.float32(1) if is_seen else np.float32(0)
-    return total, count
 
 
 def _plain_detail_sums(standard: np.ndarray, edges: np.ndarray, is_halved: np.ndarray) -> np.ndarray:
