@@ -207,6 +207,9 @@ _OF_DISCOVER = {
     "sample_noise": Spec(
         ("sampled", "view_score"), "f4", "Half the difference between the features of their halves"
     ),
+    "sample_coverage": Spec(
+        ("sampled", "coverage"), "f4", "Their shares of readings by period, and their variables"
+    ),
     "exemplar_series": Spec(("exemplar",), None, "Ids of the series from which clusters are described"),
     "exemplar_membership": Spec(("exemplar", "cluster"), "f8", "Their memberships"),
     "exemplar_largest": Spec(("exemplar",), "f8", "The largest of those"),

@@ -9,6 +9,7 @@ import xarray as xr
 
 import qcdstream as qs
 from qcdstream.cli.main import main
+from tests.networks import meters
 
 ROOT = Path(__file__).parent.parent
 
@@ -51,6 +52,21 @@ def sensors():
 def result(cluster, sensors):
     """Forty sensors in three clusters. One is left out."""
     return cluster(sensors, n_clusters=3)
+
+
+@pytest.fixture(scope="session")
+def discovered(sensors):
+    return qs.discover(sensors)
+
+
+@pytest.fixture(scope="session")
+def unequal_meters():
+    return meters([120, 20, 8], days=14)
+
+
+@pytest.fixture(scope="session")
+def unequal(unequal_meters):
+    return qs.discover(unequal_meters, stability=True)
 
 
 @pytest.fixture(scope="session")

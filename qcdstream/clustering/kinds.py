@@ -29,6 +29,7 @@ _NEARLY_AS_GOOD = 0.97
 _EVEN_DENSITY = (
     0.75  # the range of the logarithm of a squared distance to neighbours, from the 10th to the 90th centile
 )
+_UNLIKE_COVERAGE, _WITHIN_NOISE = 0.7, 1.2
 _DOMINANT_SHARE = 0.6
 _SMOOTH_DIRECTIONS, _VARIED_FROM = 4, 0.2
 _MOST_OFF_LINE = 0.4  # of the distance between two kinds
@@ -50,10 +51,16 @@ class Kinds:
     noise: np.ndarray  # half the difference between the scores of the two halves of each record
     view_width: int
     seed: int
+    coverage: np.ndarray | None = None  # (series, …): shares of readings, by period and by variable
 
     @cached_property
     def tree(self) -> MergeTree:
-        return MergeTree.grown(self.points, self._ward)
+        tree = MergeTree.grown(self.points, self._ward)
+        if self.coverage is None:
+            return tree
+        labels = tree.cut(tree.count_below(APART_UP_TO))
+        joined = _joined_across_coverage(self.points, labels, self.coverage)
+        return tree if joined.max() == labels.max() else MergeTree.of(self.points, joined)
 
     @cached_property
     def _graph(self) -> Graph:
@@ -206,6 +213,24 @@ class Kinds:
             if is_stray.mean() <= _MOST_STRAY and (~is_stray).sum() > count
             else np.zeros(len(kinds), bool)
         )
+
+
+def _joined_across_coverage(points: np.ndarray, labels: np.ndarray, coverage: np.ndarray) -> np.ndarray:
+    """Join groups that differ in what was recorded, and otherwise by less than their members do.
+
+    Short records are noisier, and that alone can open a gap between them and the full records of the same kind.
+    """
+    while (count := labels.max() + 1) > 1:
+        means, recorded = (group_means(each, labels, count) for each in (points, coverage))
+        offsets = points - means[labels]
+        spreads = np.bincount(labels, np.vecdot(offsets, offsets)) / np.bincount(labels)
+        ratios = graph.squared_distances(means, means) / (np.maximum.outer(spreads, spreads) + 1e-100)
+        ratios[graph.squared_distances(recorded, recorded) < _UNLIKE_COVERAGE**2] = np.inf
+        if ratios.min() > _WITHIN_NOISE:
+            break
+        one, other = np.unravel_index(ratios.argmin(), ratios.shape)
+        labels = renumbered(np.where(labels == other, one, labels))
+    return labels
 
 
 def _lies_between(point: np.ndarray, others: np.ndarray) -> bool:

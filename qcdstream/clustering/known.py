@@ -26,7 +26,8 @@ _SMOOTHING, _SPREADING = 0.7, 0.5  # how much of its neighbours a point takes on
 _MOST_FOLDS, _FOLD_BUDGET = 20, 5000  # known series × folds
 _TEMPERATURES = 2.0 ** np.arange(0, 12, 0.25)
 _ASSUMED_ERRORS = 0.5  # as a few known series that are all placed rightly prove little
-_MISNAMED_BELOW = 0.15  # of the probability of its own name
+_MISNAMED_FROM = 0.7  # of the way from the centre of its own name to that of another
+_TRUSTED_FROM = 0.7  # the share of the other known series that must be placed rightly
 _CONFUSED_UP_TO, _FEWEST_COMPARED = 0.7, 4
 _UNFAMILIAR_MARGIN, _LEAST_UNFAMILIAR = 1.25, 2.0
 _Z = 1.645  # of a 90% interval
@@ -174,11 +175,13 @@ def fit_known(
     unfamiliar: np.ndarray,
     to_views: np.ndarray,
     view_width: int,
+    has_gaps: bool,
 ) -> tuple[NamedMixture, Check]:
     """The first `MOST_IN_GRAPH` known series must hold every name.
 
     For each of the `others`, `unnamed` gives the further cluster in which it starts, and `unfamiliar` its clear kind
     if that gets no cluster; both are otherwise UNKNOWN. `to_views` turns a point into the views' scores side by side.
+    `has_gaps` says that the sample falls into clear kinds.
     """
     is_familiar = unfamiliar == UNKNOWN
     everything = np.vstack([known[:MOST_IN_GRAPH], others[is_familiar]])
@@ -189,20 +192,17 @@ def fit_known(
     logits = problem.left_out_logits()
     is_tried = ~np.isnan(logits[:, 0])
     tried, truth = logits[is_tried], names[is_tried]
-    temperature = _temperature(tried, truth) if is_tried.any() else None
     looks_misnamed = np.zeros(len(names), bool)
-    if temperature:
-        probabilities = _softmax(tried / temperature)
-        looks_misnamed[is_tried] = probabilities[
-            np.arange(len(truth)), truth
-        ] < _MISNAMED_BELOW * probabilities.max(axis=1)
-        # Where half of a name's series are placed elsewhere, it is the readings that fail.
-        doubted = np.bincount(names, looks_misnamed) / np.bincount(names)
-        looks_misnamed &= doubted[names] < 0.5
+    if is_tried.any():
+        looks_misnamed[is_tried] = _look_misnamed(tried, truth, problem.fit(~looks_misnamed))
     model = problem.fit(~looks_misnamed)
-    if temperature is None:  # then only the distance between the kinds speaks
+    if is_tried.any():
+        # Between clear kinds, a series that lands in another is misnamed. Elsewhere it may be an honest error.
+        is_fair = ~(looks_misnamed[is_tried] & has_gaps)
+        temperature = _temperature(tried[is_fair], truth[is_fair])
+    else:  # then only the distance between the kinds speaks
         margins = np.diff(np.sort(model.logits(everything), axis=1)[:, -2:], axis=1)
-        temperature = max(1.0, float(np.median(margins)) / 2)
+        temperature = max(1.0, float(np.median(margins)) / (6 if has_gaps else 2))
 
     distances = model.distances(Points.of(everything))
     typical = float(max(np.median(distances), 1e-3 * model.typical_distance))
@@ -224,6 +224,20 @@ def fit_known(
     guesses = np.where(is_tried, np.nan_to_num(logits).argmax(axis=1), UNKNOWN)
     accuracy = _wilson(int((guesses == names).sum()), len(truth))
     return named, Check(guesses, looks_misnamed, accuracy, _confused(tried, truth))
+
+
+def _look_misnamed(logits: np.ndarray, truth: np.ndarray, model: Mixture) -> np.ndarray:
+    """Series that lie well inside another cluster, where the others of both names are mostly placed rightly."""
+    guesses, count = logits.argmax(axis=1), logits.shape[1]
+    way = (
+        0.5 + (logits.max(axis=1) - logits[np.arange(len(truth)), truth]) / model.separations[guesses, truth]
+    )
+    n_tried, n_right = (
+        np.bincount(truth, minlength=count),
+        np.bincount(truth[guesses == truth], minlength=count),
+    )
+    share = (n_right[truth] + n_right[guesses]) / np.maximum(n_tried[truth] + n_tried[guesses] - 1, 1)
+    return (guesses != truth) & (way >= _MISNAMED_FROM) & (share >= _TRUSTED_FROM) & (n_right[truth] > 0)
 
 
 def _softmax(logits: np.ndarray) -> np.ndarray:

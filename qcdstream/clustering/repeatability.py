@@ -18,7 +18,7 @@ N_REFITS = 4
 _REFIT_SHARE, _MOST_REFITTED, _REFITTED_OF_EACH = 0.8, 300, 12
 _N_DRAWS = 20
 # A new record is as far from the truth as this one, and one draw says little of the tails.
-_INFLATION = 1.4
+_INFLATION = 2.0
 _VALUES_AT_ONCE = 2**19
 
 

@@ -118,7 +118,7 @@ class _Groups:
         self.squares[kept] += share * (self.squares[gone] - self.squares[kept]) - share * (1 - share) * (
             line @ line
         )
-        bereft = set()
+        bereft: set[int] = set()
         for pair in [pair for pair in self.overlaps if kept in pair or gone in pair]:
             del self.overlaps[pair]
             bereft.update(pair)

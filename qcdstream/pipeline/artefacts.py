@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from qcdstream.clustering.graph import group_means
 from qcdstream.clustering.kinds import STRAY, Kinds
 from qcdstream.features.completion import N_AXES
 from qcdstream.features.indicators import unpack
 from qcdstream.features.method import Encoded, Method
+from qcdstream.features.multiview.periods import coverage, period_starts
 from qcdstream.pipeline.model import Model
 from qcdstream.schema import NO_CLUSTER
 
@@ -15,6 +17,11 @@ _MOST_TRIED, _FEWEST_TRIED_EACH = 200, 30
 _FEWEST_AFFORDED = 10  # fewer could not be beyond chance
 _LEAST_GAIN = 0.2  # of the series tried
 _BEYOND_CHANCE = 2.8  # McNemar's z
+_FEWEST_MEMBERS, _LEAST_COMMON = 5, 0.2  # the second is a share of the shorter record
+FOLLOW_THE_PERIOD = (
+    "Some clusters were recorded at nearly separate times, so they may follow the season and not the kind. "
+    "Choose a period that the series share with start and end, or use discover, which discounts the period recorded."
+)
 _MOST_SEARCHED = 600  # series
 _SMALL_SHARE = 1 / 3
 
@@ -56,6 +63,16 @@ def clusters_drawn_by_gaps(
         if n_in - n_out >= max(_LEAST_GAIN * count, _BEYOND_CHANCE * np.sqrt(n_in + n_out)):
             drawn.append(int(model.numbers[own]))
     return drawn
+
+
+def follow_the_period(method: Method, sample: Encoded, clusters: np.ndarray) -> bool:
+    """Whether some two clusters were recorded at nearly separate times."""
+    starts = period_starts(method.timeline.times)
+    shares = coverage(sample.observed(method.n_variables), method.timeline, starts, method.length)
+    means = group_means(shares, clusters, clusters.max() + 1)[np.bincount(clusters) >= _FEWEST_MEMBERS]
+    totals = means.sum(axis=1)
+    common = np.minimum(means[:, None], means).sum(axis=2)
+    return bool((common < _LEAST_COMMON * np.minimum.outer(totals, totals)).any())
 
 
 def warning_of_gaps(clusters: list[int], *, has_options: bool = True) -> str:

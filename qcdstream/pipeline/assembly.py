@@ -79,10 +79,9 @@ def assemble(
         }
         notes += clusters.known.notes + _warnings_about_known(clusters, index, confused)
     added = xr.Dataset(labelled(**arrays), coords)
-    first = [name for name in VARIABLES if name in added.data_vars]
-    result = xr.Dataset(
-        {**{name: added.variables[name] for name in first}, **base.data_vars.variables}, base.coords
-    )
+    variables = {**base.data_vars.variables, **added.data_vars.variables}
+    order = dict.fromkeys([*(name for name in VARIABLES if name in variables), *variables])
+    result = xr.Dataset({name: variables[name] for name in order}, base.coords)
     return result.assign_coords(added.coords).assign_attrs(
         base.attrs | attributes | {"warnings": json.dumps(notes)}
     )

@@ -220,7 +220,7 @@ def _scored(runner: Runner, result: xr.Dataset, model: Model) -> Scored:
         runner.task(Points, *pair) for pair in zip(chunks_of("score"), chunks_of("residual"), strict=True)
     ]
     noise = chunks_of("score_noise") if "score_noise" in result else None
-    sample = (result[name].values for name in ("sample_feature", "sample_noise"))
+    sample = (result[name].values for name in ("sample_feature", "sample_noise", "sample_coverage"))
     return Scored(status, chunks, noise, sample_rows, *sample, model.components)  # type: ignore[call-arg, arg-type]
 
 

@@ -158,6 +158,7 @@ class DiscoverPlan(Plan):
             "sample_series": ids[scored.sample_rows].values,
             "sample_feature": scored.sample_features,
             "sample_noise": scored.sample_noise,
+            "sample_coverage": scored.sample_coverage,
             "exemplar_series": ids[rows].values,
         }
         coords: dict[Any, Any] = {

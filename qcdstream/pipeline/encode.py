@@ -112,7 +112,7 @@ def encode_collection(
         [receipt.key for receipt in receipts],
         sum(receipt.reused for receipt in receipts),
         hashes,
-        runner.task(rows_in_order, parts, np.sort(probed).searchsorted(probed[is_kept])),
+        runner.keep_one(runner.task(rows_in_order, parts, np.sort(probed).searchsorted(probed[is_kept]))),
         probed[is_kept],
     )
 
@@ -131,7 +131,8 @@ def rows_within(pieces: list[slice], positions: np.ndarray) -> list[np.ndarray]:
 
 
 def rows_in_order(parts: list[np.ndarray], rows: np.ndarray) -> np.ndarray | None:
-    return np.concatenate(parts)[rows] if parts else None
+    series = [each for part in parts for each in part]
+    return (np.array([series[row] for row in rows]) if len(rows) else parts[0][:0]) if parts else None
 
 
 def _encode(values: np.ndarray, probed: np.ndarray, method: Method, store: BlockStore | None) -> _Receipt:

@@ -37,7 +37,7 @@ def examples(
     usable, used = np.flatnonzero(collection.usable), collection.census.variables_used
     sampled = usable[fitted.sample.positions]
     labels = runner.run(_labels, fitted.scores.sample, fitted.fit.partition)
-    readings = runner.keep_one(collection.readings)
+    readings = collection.readings
     at_hand = np.flatnonzero(used[sampled].all(axis=1))[: runner.run(len, readings)]
     rows, reread, reread_labels = _choose(sampled, labels, at_hand, usable[fitted.fit.medoids])
 

@@ -21,8 +21,10 @@ from qcdstream.pca.exact import centred_gram
 from qcdstream.pca.fit import fit_components
 from qcdstream.pca.matrix import BlockMatrix, Components
 from qcdstream.pipeline.artefacts import (
+    FOLLOW_THE_PERIOD,
     clear_kinds,
     clusters_drawn_by_gaps,
+    follow_the_period,
     natural_count,
     passed_over_kind,
     warning_of_gaps,
@@ -68,6 +70,7 @@ class Fitted:
     has_structure: bool
     drawn_by_gaps: list[int]
     missed_share: float | None  # that of a small clear kind which has no cluster
+    follows_the_period: bool
 
     @property
     def warnings(self) -> list[str]:
@@ -83,6 +86,8 @@ class Fitted:
                 f"A small kind of series, about {self.missed_share:.0%} of them, stands clearly apart and has no "
                 "cluster of its own: c-means prefers clusters of like size. Use discover, which finds kinds of any size."
             )
+        if self.follows_the_period:
+            warnings.append(FOLLOW_THE_PERIOD)
         if self.drawn_by_gaps:
             warnings.append(warning_of_gaps(self.drawn_by_gaps))
         if not self.scores.converged:
@@ -144,8 +149,9 @@ def fit_collection(runner: Runner, plan: "ClusterPlan", collection: Collection, 
         labels = runner.task(_labels, scores.sample, fit.partition)
         evidence = sample.whole, labels, collection.readings
         drawn = runner.run(clusters_drawn_by_gaps, model, *evidence, plan.blocking.block_bytes)
+        is_seasonal = runner.run(follow_the_period, runner.share(method), sample.whole, labels)
         missed = runner.run(passed_over_kind, kinds, labels) if method.names else None
-    return Fitted(method, sample, scores, fit, model, found, ratio, repeats, drawn, missed)
+    return Fitted(method, sample, scores, fit, model, found, ratio, repeats, drawn, missed, is_seasonal)
 
 
 def _labels(points: Points, partition: Partition) -> np.ndarray:

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from qcdstream import ids
-from qcdstream.errors import InputError
+from qcdstream.errors import InputError, QcdstreamError, StorageError
 from qcdstream.settings.fit import MAX_CLUSTERS
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.names import listing
@@ -139,7 +139,9 @@ def _read(
     options = InputOptions.parse({"storage_options": dict(storage_options)})
     try:
         files = find_files(path, options.storage_options)
-    except InputError as error:
+    except StorageError:
+        raise
+    except QcdstreamError as error:
         others = listing([str(name) for name in coordinates if name != "series"] or ["none"], most=8)
         raise InputError(
             f"known={path!r} is neither a coordinate (those are: {others}) nor a file. {error}"

@@ -23,6 +23,7 @@ from qcdstream.settings.discover import KindOptions
 from qcdstream.settings.fit import MAX_CLUSTERS
 
 _MOST_KNOWN_FITTED = 100_000
+_BIAS_OF_A_CUT = 3
 
 
 @dataclass(frozen=True)
@@ -50,37 +51,38 @@ def find_clusters(
     hashes: np.ndarray,
     has_structure: bool,
 ) -> Clusters:
-    n_usable = int(scored.usable.sum())
     with stage("Finding the kinds"):
         features, noise = (
             each[:, _is_varied(scored)].astype(float)
             for each in (scored.sample_features, scored.sample_noise)
         )
         kinds = runner.compute(
-            Kinds(features - features.mean(axis=0), noise, N_AXES, options.seed).prepared(runner)
+            Kinds(
+                features - features.mean(axis=0), noise, N_AXES, options.seed, scored.sample_coverage
+            ).prepared(runner)
         )
         asked = options.n_clusters if isinstance(options.n_clusters, int) else None
         asked = asked or (len(known.names) if known and len(known.names) > 1 else None)
         shared = runner.share(kinds)
-        counting = runner.task(Kinds.counts, shared, min(MAX_CLUSTERS, n_usable), asked)
+        most = min(MAX_CLUSTERS, _n_distinct(kinds.points))
+        if asked and asked > most:
+            raise InputError(
+                f"{asked} clusters need as many series that differ, and there are only {most}. Lower n_clusters."
+            )
+        counting = runner.task(Kinds.counts, shared, most, asked)
         is_all_named = bool(known and asked == len(known.names))
         if asked and not is_all_named:
             counts, start = runner.gather([counting, runner.task(Kinds.partition, shared, asked)])
         else:
             counts = runner.compute(counting)
             start = None if is_all_named else runner.run(Kinds.partition, shared, counts.best)
-        count = asked or (counts.best if start is None else start.max() + 1)
-        if start is not None and start.max() + 1 < max(count, 2):
-            raise InputError(
-                f"{max(count, 2)} clusters need as many series that differ, and there are only {start.max() + 1}. "
-                "Lower n_clusters."
-            )
     with stage("Clustering"):
         points = scored.components.project(np.pad(scored.sample_features, ((0, 0), (0, 1))))[0]
         if known:
             model, check = _fit_known(runner, scored, kinds, points, start, known, hashes)
         else:
-            model, check = _fit_alone(runner, scored, points, start, kinds.has_gaps_at(count)), None
+            model, check = _fit_alone(runner, scored, points, start, kinds.has_gaps_at(start.max() + 1)), None
+        count = len(model.centers)
         labels, outlier_scores = _label_all(runner, scored, model)
         overruled = np.empty(0, np.int64)
         if known:
@@ -100,7 +102,7 @@ def find_clusters(
             refits = runner.gather(
                 [runner.task(refit_overlaps, shared, shaping, count, at) for at in range(N_REFITS)]
             )
-        arrays = _separation(kinds.points, sampled, count) | {
+        arrays = _separation(kinds, sampled, count) | {
             "cluster_size": sizes[order],
             "cluster_stability": np.mean(refits, axis=0),
             "candidate_clusters": counts.tried,
@@ -114,6 +116,12 @@ def find_clusters(
     confused = [(int(places[one]), int(places[other])) for one, other in check.confused]
     check = replace(check, guesses=places[check.guesses], confused=confused)
     return replace(found, names=names, known=known, check=check, overruled=overruled)
+
+
+def _n_distinct(points: np.ndarray) -> int:
+    """Of series that differ by more than rounding."""
+    along = np.sort(points @ np.random.default_rng(0).standard_normal(points.shape[1]))
+    return 1 + int(np.count_nonzero(np.diff(along) > 1e-6 * np.ptp(along)))
 
 
 def _is_varied(scored: Scored) -> np.ndarray:
@@ -158,7 +166,14 @@ def _fit_known(
         unfamiliar[is_unnamed & is_other] = renumbered(groups[is_unnamed & is_other])
     to_views = scored.components.loadings[:, :-1][:, _is_varied(scored)]
     model, check = fit_known(
-        coordinates, codes, points[is_other], unnamed[is_other], unfamiliar[is_other], to_views, N_AXES
+        coordinates,
+        codes,
+        points[is_other],
+        unnamed[is_other],
+        unfamiliar[is_other],
+        to_views,
+        N_AXES,
+        kinds.has_gaps_at(len(known.names)),
     )
     guesses, looks_misnamed = np.full(len(known.codes), UNKNOWN), np.zeros(len(known.codes), bool)
     guesses[taken], looks_misnamed[taken] = check.guesses, check.looks_misnamed
@@ -190,11 +205,16 @@ def _label_all(runner: Runner, scored: Scored, model: Mixture) -> tuple[np.ndarr
     return labels, scores
 
 
-def _separation(points: np.ndarray, labels: np.ndarray, count: int) -> dict[str, Any]:
+def _separation(kinds: Kinds, labels: np.ndarray, count: int) -> dict[str, Any]:
     """How much each cluster overlaps another, and in which order they would merge."""
-    filled, labels = np.unique(labels, return_inverse=True)
+    points, (filled, labels) = kinds.points, np.unique(labels, return_inverse=True)
+    # A cut through one group was put where the series happened to be fewest, so its gap looks wider than it is.
+    homes = np.array(
+        [np.bincount(kinds.groups[labels == cluster]).argmax() for cluster in range(len(filled))]
+    )
+    bias = np.where(homes[:, None] == homes, _BIAS_OF_A_CUT, 1)
     overlap, tree = np.full(count, np.nan), MergeTree.of(points, labels)
-    overlap[filled] = np.minimum(pair_overlaps(points, labels).max(axis=1), 1)
+    overlap[filled] = np.minimum((bias * pair_overlaps(points, labels)).max(axis=1), 1)
     counts = np.arange(count, 0, -1)
     merged = np.zeros((count, count), np.int32)  # a cluster with no sampled member goes with the largest
     merged[:, filled] = [replace(tree, labels=np.arange(len(filled))).cut(each) for each in counts.tolist()]

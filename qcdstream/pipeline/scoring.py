@@ -37,6 +37,7 @@ class Scored:
     sample_rows: np.ndarray  # among all the series
     sample_features: np.ndarray
     sample_noise: np.ndarray
+    sample_coverage: np.ndarray
     components: Components
 
     @property
@@ -148,6 +149,7 @@ def score(
         np.flatnonzero(usable)[sample.positions],
         features,
         noise,
+        runner.run(MultiView.recorded, shared, sample.whole).astype(np.float32),
         components,
     )
 

@@ -63,6 +63,13 @@ class Batch:
         moments = moments_of(halves.values, halves.observed, halves.observed > 1)
         return with_halves(np.broadcast_to([0.0, 1.0], self.moments.shape), moments)
 
+    @property
+    def unevenness(self) -> np.ndarray:
+        """(series,): 0 where the halves vary alike, and 1 where one is constant, as a mean over the variables."""
+        first, second = np.nan_to_num(self.half_moments[:, 1:, :, 1]).swapaxes(0, 1)
+        each = np.abs(first - second) / np.maximum(first + second, 1e-9)
+        return each.sum(axis=1) / np.maximum(np.count_nonzero(self.prepared.observed, axis=1), 1)
+
     @cached_property
     def quantiles(self) -> np.ndarray:
         """(series, 3, variable, quantile) of `standard`."""

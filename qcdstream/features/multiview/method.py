@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from qcdstream.execution.runner import Handle, Runner
+from qcdstream.features.bitcounts import N_LANES
 from qcdstream.features.completion import N_AXES, PrincipalAxes, completed_scores, score_covariance
 from qcdstream.features.indicators import unpack
 from qcdstream.features.lagged import spaced_lags
@@ -27,13 +28,12 @@ from qcdstream.slices import spans
 
 _ENOUGH_READINGS, _ENOUGH_SHARE = 96, 0.05  # either shows a habit
 _BATCH_BYTES = 2**22
-_FLATTENING = (
-    0.4  # axes are scaled to this power of their deviation, so that the first does not drown the rest
-)
+# Axes are scaled to this power of their deviation, so that the first does not drown the rest.
+_FLATTENING = 0.5
 _LINEAR_UP_TO = 2.0  # median radii; beyond, distances grow as their logarithm
 _LEAST_OUTLIER_WEIGHT = 0.3  # a part that tells no kinds apart can still show a broken sensor
-_FEWEST_DONORS, _MOST_TRANSPLANTS = 5, 120
-_TRANSPLANT_BYTES = 2**25
+_FEWEST_DONORS, _MOST_TRANSPLANTS = 5, 96
+_TRANSPLANT_BYTES = 2**24
 _STATE = (
     *("measure_unit", "measure_scale", "measure_mean", "measure_loading"),
     *("part_variance", "part_covariance", "part_median", "part_radius", "part_weight", "part_repeatability"),
@@ -47,6 +47,7 @@ class MultiView(Method):
     is_quantile_based = True
     completes_itself = True
     learns_from_whole_series = False
+    encoded_at_once = N_LANES
     probe_limits = 2000, 3 * 2**25
 
     def __init__(self, options: FeatureOptions, length: int, choices: Choices, timeline: Timeline) -> None:
@@ -59,10 +60,13 @@ class MultiView(Method):
 
     @cached_property
     def layout(self) -> Layout:
+        """Beyond 64 there is one lag to an octave."""
         moments = (
             self.state["moment_time"] if self.state else shared_moments(self.timeline.times, self.n_variables)
         )
-        lags = np.array([0, *spaced_lags(self.length // 4)])
+        lags = np.array(
+            [0, *(lag for lag in spaced_lags(self.length // 4) if lag <= 64 or lag.bit_count() > 1)]
+        )
         return Layout(
             self.n_variables, len(self.options.levels), self.length, lags, moments, self.choices.facts
         )
@@ -86,7 +90,8 @@ class MultiView(Method):
 
     @cached_property
     def _record(self) -> np.dtype:
-        return np.dtype([(part.name, part.stored_as, part.stored_shape) for part in self.parts], align=True)
+        fields = [(part.name, part.stored_as, part.stored_shape) for part in self.parts]
+        return np.dtype([*fields, ("unevenness", np.float32, ())], align=True)
 
     @property
     def encoded_bytes(self) -> int:
@@ -149,6 +154,7 @@ class MultiView(Method):
             return Encoded(
                 np.empty((0, self.n_variables, -(-prepared.values.shape[2] // 64)), np.uint64), records
             )
+        records["unevenness"] = batch.unevenness
         for part in self.parts:
             records[part.name] = part.measure(batch).reshape(len(batch), *part.stored_shape)
         return Encoded(batch.rows[:, -self.n_variables :].copy(), records)
@@ -249,6 +255,12 @@ class MultiView(Method):
     def _coverage(self, block: Encoded) -> np.ndarray:
         return periods.coverage(block.rows, self.timeline, self.state["period_start"], self.length)
 
+    def recorded(self, block: Encoded) -> np.ndarray:
+        """(series, period + variable): the share of readings in each period, and which variables there are."""
+        return np.hstack(
+            [self._coverage(block), block.has_variables(self.n_variables) & ~self.ignored_variables]
+        )
+
     def _period_effect(
         self, sample: Encoded, scores: np.ndarray, readings: np.ndarray
     ) -> tuple[PeriodEffect, np.ndarray]:
@@ -348,6 +360,8 @@ class MultiView(Method):
             noise *= (~self.ignored_variables).sum() / batch.has_variables(self.n_variables).sum(axis=1)[
                 :, None, None
             ]
+            # Where all happens in one half, as in a day of a washing machine, another record could show anything.
+            noise += batch.extra["unevenness"][:, None, None] * (scores - self.state["part_median"]) * 1.5
             change = (self._damped(scores + noise) - self._damped(scores - noise)) / 2
             features.append(self._features(scores, residuals))
             moves.append((change * self.state["part_weight"][:, None]).reshape(len(batch), -1))

@@ -26,7 +26,7 @@ class Curve(Part):
     """The standardised values."""
 
     view, name = "comovement", "curve"
-    importance = 1.4  # the other views have more near relatives
+    importance = 1.25  # the other views have more near relatives
     stored_as = np.int8
 
     @property

@@ -5,6 +5,7 @@ variables there are, the fewer lags and levels the links get.
 """
 
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from qcdstream.features import lagged
 from qcdstream.features.multiview.batch import FIRST_HALF, WHOLE, Batch
 from qcdstream.features.multiview.view import Part, variances
 
-_MOST_LINK_LAGS = 12
 _LINKS_PER_VARIABLE = 300
 _RESOLUTION = 2**13  # correlations are stored as multiples of its inverse
 _UNDEFINED = np.iinfo(np.int16).min
@@ -22,6 +22,7 @@ _LEAST_SIGNAL = 1e-3
 class Dynamics(Part):
     view = name = "dynamics"
     stored_as = np.int16
+    most_link_lags: ClassVar[int] = 10
 
     def rows(self, batch: Batch) -> np.ndarray:
         return batch.rows
@@ -44,7 +45,7 @@ class Dynamics(Part):
         layout = self.layout
         affordable = _LINKS_PER_VARIABLE // max(1, (layout.n_variables - 1) * layout.n_levels**2)
         levels = np.arange(layout.n_levels) if affordable else np.array([layout.n_levels // 2])
-        return layout.lags[: np.clip(affordable, 1, _MOST_LINK_LAGS)], levels
+        return layout.lags[: np.clip(affordable * self.most_link_lags // 10, 1, self.most_link_lags)], levels
 
     @cached_property
     def _links(self) -> tuple[np.ndarray, ...]:
@@ -108,6 +109,7 @@ class Changes(Dynamics):
     """The same, of the first differences."""
 
     view = name = "changes"
+    most_link_lags = 5
 
     def rows(self, batch: Batch) -> np.ndarray:
         return batch.change_rows
