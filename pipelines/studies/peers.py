@@ -41,12 +41,15 @@ def catch22(rows: np.ndarray) -> np.ndarray:
     return np.nan_to_num(StandardScaler().fit_transform(features))
 
 
-def minirocket(rows: np.ndarray, seed: int) -> np.ndarray:
+def minirocket_features(rows: np.ndarray, seed: int) -> np.ndarray:
     from sktime.transformations.panel.rocket import MiniRocket, MiniRocketMultivariate
 
     transformer = MiniRocket if rows.shape[1] == 1 else MiniRocketMultivariate
-    features = transformer(num_kernels=504, random_state=seed).fit_transform(rows.astype(np.float32))
-    return components(StandardScaler().fit_transform(np.asarray(features)), 20)
+    return np.asarray(transformer(num_kernels=504, random_state=seed).fit_transform(rows.astype(np.float32)))
+
+
+def minirocket(rows: np.ndarray, seed: int) -> np.ndarray:
+    return components(StandardScaler().fit_transform(minirocket_features(rows, seed)), 20)
 
 
 def trials_of(values: np.ndarray, truth: np.ndarray, trials: int) -> Iterator[Row]:

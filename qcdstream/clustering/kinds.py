@@ -30,7 +30,7 @@ _EVEN_DENSITY = (
     0.75  # the range of the logarithm of a squared distance to neighbours, from the 10th to the 90th centile
 )
 _UNLIKE_COVERAGE, _WITHIN_NOISE = 0.7, 1.2
-_DOMINANT_SHARE = 0.6
+_DOMINANT_SHARE, _FEWEST_JUDGED = 0.6, 200
 _SMOOTH_DIRECTIONS, _VARIED_FROM = 4, 0.2
 _MOST_OFF_LINE = 0.4  # of the distance between two kinds
 
@@ -128,12 +128,13 @@ class Kinds:
         largest = np.flatnonzero(self.clear_kinds == 0)
         squares = Neighbours.of(self.points[largest[:600]]).squares
         low, high = np.quantile(squares[:, :_FEWEST_MEMBERS][:, -1], [0.1, 0.9])
-        if high <= np.exp(_EVEN_DENSITY) * low:
-            return True
-        is_dominant = len(largest) > _DOMINANT_SHARE * len(self.points)
-        if is_dominant and _varied_share(self.points[largest], self.noise[largest]) > _VARIED_FROM:
-            return False
-        return self.is_far_apart
+        is_even = high <= np.exp(_EVEN_DENSITY) * low
+        # A group that holds most of the series, and varies in many ways, is worth cutting further.
+        if len(largest) > max(_DOMINANT_SHARE * len(self.points), _FEWEST_JUDGED * is_even):
+            varied = _varied_share(self.points[largest], self.noise[largest])
+            if varied > _VARIED_FROM * (1.5 if is_even else 1):
+                return False
+        return bool(is_even) or self.is_far_apart
 
     def counts(self, most: int, chosen: int | None = None) -> Counts:
         n_clear, limit = min(most, self.clear_kinds.max() + 1), min(most, max(2, len(self.points) // 4))

@@ -84,7 +84,7 @@ class Fitted:
         if self.missed_share:
             warnings.append(
                 f"A small kind of series, about {self.missed_share:.0%} of them, stands clearly apart and has no "
-                "cluster of its own: c-means prefers clusters of like size. Use discover, which finds kinds of any size."
+                "cluster of its own: c-means prefers clusters of like size. Use discover, which finds any size."
             )
         if self.follows_the_period:
             warnings.append(FOLLOW_THE_PERIOD)

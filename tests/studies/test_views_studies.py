@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 
 import qcdstream as qs
-from pipelines.studies import common, peers, trust, views_labelled, views_scenarios
+from pipelines.studies import (
+    common,
+    discovery,
+    known,
+    networks,
+    peers,
+    trust,
+    views_labelled,
+    views_scenarios,
+)
 from tests.incidental import may_find_no_structure
 
 
@@ -31,6 +40,20 @@ def test_confident_labels_hold_on_unseen_stretches(folder):
     assert row["confident"] > 20
     assert row["confident_and_kept"] >= 0.9 * row["confident"]
     assert row["marked_as_real"] == 0
+
+
+def test_the_studies_of_discover(folder):
+    row = discovery.study(folder, thinnings=0).iloc[0]
+    assert (row.series, row.classes) == (30, 3)
+    assert row.discover > 0.8
+    series = next(common.labelled_collections(folder, whole=True))[1]
+    assert sorted(np.bincount(discovery.thinned(series, 0).truth)) == [3, 3, 10]
+    told = known.drawn(series.truth.values, 2, 0)
+    assert (
+        known.ours(qs.discover(series), series.truth.values, told, series.truth.values[told])["discover"]
+        > 0.8
+    )
+    assert networks.study(1, ("Scenario 2: 5 each",)).auto.item() == 1
 
 
 def test_a_folder_without_collections_is_refused(tmp_path):
