@@ -41,7 +41,7 @@ _FORMAT_1 = {
         _SERIES, "f8", "Distance to the nearest centre, with what the components miss; 1 is the median"
     ),
     "noise_membership": Spec(_SERIES, "f8", "Membership of the noise cluster, under robust noise"),
-    "trimmed": Spec(_SERIES, bool, "Whether the series had no say in the centres, under robust trimmed"),
+    "trimmed": Spec(_SERIES, bool, "Whether the series had no weight in the centres, under robust trimmed"),
     "center": Spec(("cluster", "component"), "f8", "The centre of the cluster among the scores"),
     "cluster_size": Spec(("cluster",), "i8", "How many series have this label"),
     "medoid": Spec(("cluster",), None, "Id of the most typical series"),

@@ -22,6 +22,7 @@ STRAY = -1
 _FEWEST_MEMBERS = 5  # of a kind, in a sample of 40 or more
 _MOST_STRAY = 0.15  # of the sample
 _MANY_KINDS = 24
+_SHALLOW_UP_TO = 0.9  # of the overlap
 _SMOOTHING_STEPS = 8
 _WORTH_OF_MODULARITY = 4  # in log-likelihood per series
 _COUNTS_TRIED = (*range(2, 9), 10, 12, 14, 17, 20, 25, 32)
@@ -88,6 +89,10 @@ class Kinds:
     def has_gaps_at(self, count: int) -> bool:
         """Whether so many clusters would all be clear kinds, or unions of them."""
         return bool(self.is_natural and count <= self.clear_kinds.max() + 1)
+
+    def has_wide_gaps_at(self, count: int) -> bool:
+        """Whether a series half-way between two of those clusters would be a member of neither."""
+        return self.has_gaps_at(count) and (self.is_far_apart or count < _MANY_KINDS // 2)
 
     @property
     def is_far_apart(self) -> bool:
@@ -170,6 +175,10 @@ class Kinds:
             np.full(len(is_stray), STRAY),
         )
         if self.is_natural and groups.max() < count:
+            # Further clusters go first to groups that have a shallow gap between them.
+            n_finer = min(self.groups.max() + count - groups.max(), self.tree.count_below(_SHALLOW_UP_TO))
+            finer = renumbered(self.tree.cut(max(n_finer, self.groups.max() + 1))[kept])
+            groups = finer if finer.max() < count else groups
             # Far apart on axes of their own, the groups can be cut but not joined.
             apart = np.eye(groups.max() + 1)[groups] * np.sqrt(len(points) * points.var(axis=0).sum())
             labels[kept] = (

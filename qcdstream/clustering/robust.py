@@ -17,11 +17,11 @@ def rule_for(sample: Points, fuzziness: float, options: PartitionOptions) -> Rul
         return Rule(fuzziness)
     squares = np.sum((sample.coordinates - np.median(sample.coordinates, axis=0)) ** 2, axis=1)
     squared_radius = np.sort(squares)[: _n_kept(len(sample), options.trim)].mean() or squares.mean() or 1.0
-    reach = float(options.outlier_distance**2 * squared_radius)
+    outlier_square = float(options.outlier_distance**2 * squared_radius)
     return Rule(
         fuzziness,
-        beta=1 / reach if options.robust == "metric" else 0.0,
-        noise=reach if options.robust == "noise" else np.inf,
+        beta=1 / outlier_square if options.robust == "metric" else 0.0,
+        noise=outlier_square if options.robust == "noise" else np.inf,
         allowance=_fence(np.sqrt(sample.missed), options.trim) ** 2,
     )
 

@@ -87,13 +87,13 @@ class BandedPaper(Paper):
         prepared = prepare(values[None], self.options.transform, self.options.period)
         levels = np.array(self.options.levels)
         # Wider than the sampling error of a level, which falls as the square root, and yet vanishing.
-        reach = np.sqrt(levels * (1 - levels)) / np.cbrt(prepared.observed.min())
-        reach = np.minimum(reach, np.minimum(levels, 1 - levels) / 2)
+        level_step = np.sqrt(levels * (1 - levels)) / np.cbrt(prepared.observed.min())
+        level_step = np.minimum(level_step, np.minimum(levels, 1 - levels) / 2)
         below, at, above = (
             unpack(indicator_rows(prepared, list(levels + shift))[0, : self.n_rows], self.length)
             .reshape(self.n_variables, len(levels), self.length)
             .astype(np.float64)
-            for shift in (-reach, 0, reach)
+            for shift in (-level_step, 0, level_step)
         )
         masks = ~np.isnan(prepared.values[0])
         stretches = _stretches(masks)

@@ -95,7 +95,7 @@ def _plain_thresholds(
     values: np.ndarray, nearest: np.ndarray, observed: np.ndarray, tolerances: np.ndarray, levels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     rows, count, tolerance = values[:, :, None, :], observed[..., None], tolerances[..., None]
-    lower, upper, beyond = ((nearest + reach * tolerance).astype(values.dtype) for reach in (-1, 1, -2.5))
+    lower, upper, beyond = ((nearest + times * tolerance).astype(values.dtype) for times in (-1, 1, -2.5))
     first, stop = (rows < lower[..., None]).sum(axis=3), (rows <= upper[..., None]).sum(axis=3)
     is_in = (count == 0) | ((first + 1 + stop) / 2 / count <= levels)
     reaches_on = (rows < beyond[..., None]).sum(axis=3) < first

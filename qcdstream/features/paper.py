@@ -126,39 +126,39 @@ def cross_products(transforms: np.ndarray, halves: np.ndarray) -> None:
 
 
 def _plain_window_sums(
-    halves: np.ndarray, length: int, reach: int, scale: np.ndarray, out: np.ndarray
+    halves: np.ndarray, length: int, half_width: int, scale: np.ndarray, out: np.ndarray
 ) -> None:
     n_rows, _, n_frequencies = halves.shape
-    s = np.arange(-reach, n_frequencies + reach) % length
+    s = np.arange(-half_width, n_frequencies + half_width) % length
     is_imaginary, is_mirrored = np.tri(n_rows, k=-1, dtype=bool)[..., None], s >= n_frequencies
     curves = halves[..., np.minimum(s, length - s)] * np.where(is_imaginary & is_mirrored, -1, s != 0)
     prefix = np.insert(curves.cumsum(axis=2), 0, 0, axis=2)
-    out[:] = (prefix[..., 2 * reach + 1 :] - prefix[..., :n_frequencies]) * scale
+    out[:] = (prefix[..., 2 * half_width + 1 :] - prefix[..., :n_frequencies]) * scale
 
 
 @entry("float64[3], int, int, float64[1], out real[3]", plain=_plain_window_sums)
-def window_sums(halves: np.ndarray, length: int, reach: int, scale: np.ndarray, out: np.ndarray) -> None:
-    """Sum each curve over frequencies s ≠ 0 within `reach` < length / 2 of k, and multiply by `scale[k]`.
+def window_sums(halves: np.ndarray, length: int, half_width: int, scale: np.ndarray, out: np.ndarray) -> None:
+    """Sum each curve over frequencies s ≠ 0 within `half_width` < length / 2 of k, and multiply by `scale[k]`.
 
     Real parts mirror about 0 and length / 2, and imaginary parts mirror with a change of sign.
     """
     n_rows, _, n_frequencies = halves.shape
-    prefix = np.zeros(n_frequencies + 2 * reach + 1)
+    prefix = np.zeros(n_frequencies + 2 * half_width + 1)
     for a in range(n_rows):
         for b in range(n_rows):
             curve, sign = halves[a, b], 1.0 if a <= b else -1.0
             total = 0.0
-            for s in range(reach):
-                total += sign * curve[reach - s]
+            for s in range(half_width):
+                total += sign * curve[half_width - s]
                 prefix[s + 1] = total
-            prefix[reach + 1] = total
-            inside, beyond = prefix[reach + 1 :], prefix[reach + n_frequencies + 1 :]
+            prefix[half_width + 1] = total
+            inside, beyond = prefix[half_width + 1 :], prefix[half_width + n_frequencies + 1 :]
             for s in range(1, n_frequencies):
                 total += curve[s]
                 inside[s] = total
-            for s in range(reach):
+            for s in range(half_width):
                 total += sign * curve[length - n_frequencies - s]
                 beyond[s] = total
-            upper, target = prefix[2 * reach + 1 :], out[a, b]
+            upper, target = prefix[2 * half_width + 1 :], out[a, b]
             for k in range(n_frequencies):
                 target[k] = (upper[k] - prefix[k]) * scale[k]

@@ -87,7 +87,11 @@ class DiscoverPlan(Plan):
         sampled = min(len(self.series), Sample.size_for(self.method))
         return {
             "n_features": n_features,
-            "n_components": (width := min(scoring.MOST_COMPONENTS, len(self.series) - 1)),
+            "n_components": (
+                width := min(
+                    scoring.most_components(len(self.series)), self.method.n_features, len(self.series) - 1
+                )
+            ),
             "per_series": 8 * (clusters + 4) + 4 * width * (1 + self.settings.stability),
             "in_memory": 32,
             "model": 52 * n_features + 2**24,

@@ -46,6 +46,8 @@ def choose_exemplars(clusters: Clusters, collection: Collection, n_values: int) 
     rows.append(collection.probed[: min(_MOST_SPARE, _SPARE_VALUES // n_values)])
     outlying = np.flatnonzero(clusters.outlier_scores >= _OUTLYING_FROM)
     rows.append(outlying[np.argsort(-clusters.outlier_scores[outlying], kind="stable")[:_MOST_OUTLIERS]])
+    if clusters.known and clusters.check:
+        rows.append(clusters.known.positions[clusters.check.looks_misnamed][:_MOST_OUTLIERS])
     chosen = np.unique(np.concatenate(rows))
     return chosen[np.argsort(hashes[chosen], kind="stable")]
 
@@ -124,9 +126,9 @@ def _measured(
 
 
 def _excerpt_starts(readings: np.ndarray) -> np.ndarray:
-    """Of the stretches that are nearly the fullest, the one nearest the middle of the record."""
+    """Of the stretches with nearly the most readings that change, the one nearest the middle of the record."""
     length = min(_EXCERPT_STEPS, readings.shape[1])
-    running = np.pad(np.isfinite(readings).sum(axis=2).cumsum(axis=1), ((0, 0), (1, 0)))
-    counts = running[:, length:] - running[:, :-length]
+    changes = np.pad((np.abs(np.diff(readings, axis=1)) > 0).sum(axis=2), ((0, 0), (2, 0))).cumsum(axis=1)
+    counts = changes[:, length:] - changes[:, :-length]
     from_middle = np.abs(np.arange(counts.shape[1]) - counts.shape[1] // 2)
-    return np.where(counts >= 0.95 * counts.max(axis=1, keepdims=True), from_middle, np.inf).argmin(axis=1)
+    return np.where(counts >= 0.9 * counts.max(axis=1, keepdims=True), from_middle, np.inf).argmin(axis=1)

@@ -81,7 +81,10 @@ def find_clusters(
         if known:
             model, check = _fit_known(runner, scored, kinds, points, start, known, hashes)
         else:
-            model, check = _fit_alone(runner, scored, points, start, kinds.has_gaps_at(start.max() + 1)), None
+            model, check = (
+                _fit_alone(runner, scored, points, start, kinds.has_wide_gaps_at(start.max() + 1)),
+                None,
+            )
         count = len(model.centers)
         labels, outlier_scores = _label_all(runner, scored, model)
         overruled = np.empty(0, np.int64)

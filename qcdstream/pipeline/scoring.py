@@ -23,7 +23,6 @@ from qcdstream.slices import spans
 from qcdstream.store.blocks import BlockStore
 
 SERIES_PER_CHUNK = 2**15
-MOST_COMPONENTS = 64
 _FEWEST_ADDED = 100
 
 
@@ -54,6 +53,11 @@ class Scored:
         return runner.compute(
             pick(runner, self.chunks, self.sizes, positions, Points.join)
         ).coordinates.astype(float)
+
+
+def most_components(n_series: int) -> int:
+    """Dozens of kinds need all that the views have. Among millions of series, the scores are most of the result."""
+    return 100 if n_series <= 10**6 else 64
 
 
 def chunk_sizes(usable: np.ndarray) -> list[int]:
@@ -122,7 +126,7 @@ def score(
             runner.share(np.pad(features[span], ((0, 0), (0, 1)))) for span in spans(len(features), sizes[0])
         ]
         matrix = BlockMatrix(rows, sizes, RowReader(np.asarray, method.n_features, blocking.block_bytes))
-        components = runner.compute(fit_components(runner, matrix, MOST_COMPONENTS))
+        components = runner.compute(fit_components(runner, matrix, most_components(len(usable))))
         components = replace(
             components, variances=components.variances / components.total_variance, total_variance=1
         )

@@ -16,9 +16,10 @@ from distributed import Client, LocalCluster, get_task_stream, wait
 
 import qcdstream as qs
 from qcdstream.execution.schedulers import connect
-from qcdstream.pipeline import fitting
+from qcdstream.pipeline import encode, fitting
 from qcdstream.settings.job import ExecutionOptions
-from tests.tolerances import REFIT, assert_close
+from tests.networks import meters
+from tests.tolerances import OTHER_ROUTE, REFIT, assert_close
 
 
 @pytest.fixture(scope="module")
@@ -60,6 +61,23 @@ def counting_tasks(client, caplog):
     at_start = executed()
     with caplog.at_level("INFO", "qcdstream"), caplog.filtering(count):
         yield counts
+
+
+def test_discover_and_refine_give_on_workers_what_they_give_on_threads(address, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        encode, "_MOST_SAMPLED", 300
+    )  # so that rare kinds are sought, and the fit passes over blocks
+    series = meters([300, 60, 12], days=7)
+    options = {"block_size": 100, "stability": True, "views": ["calendar", "shape"]}
+    expected = qs.discover(series, **options)
+    result = qs.discover(series, scheduler=address, output=tmp_path, **options)
+    assert result.cluster_size.values.tolist() == [300, 60, 12]
+    for name in ("membership", "confidence"):
+        assert_close(result[name], expected[name], OTHER_ROUTE)
+    named = qs.refine(
+        result.chunk(series=100), known={"m0": "a", "m300": "b", "m371": "c"}, scheduler=address
+    )
+    assert (named.label == result.label).all()
 
 
 def test_every_stage_runs_on_the_workers(address, store, tmp_path, caplog):

@@ -122,7 +122,7 @@ class Views(Method):
             "view_variance": np.array([each.axes.variances for each in learned]),
             "view_covariance": score_covariance(np.hstack([each.scores[:n_common] for each in fits])),
             "view_median": np.array([each.median for each in fits]),
-            "view_reach": np.array([each.reach for each in fits], np.float64),
+            "view_reach": np.array([each.radius for each in fits], np.float64),
             "view_weight": weights(fits, repeats, n_checked),
             "view_repeatability": np.array(repeats),
         }
@@ -161,7 +161,7 @@ class Views(Method):
 
     def _joined(self, block: Encoded) -> np.ndarray:
         used, learned = list(self.learned_views), list(self.learned_views.values())
-        median, reach, weight = (self.state[f"view_{name}"][used] for name in ("median", "reach", "weight"))
+        median, radius, weight = (self.state[f"view_{name}"][used] for name in ("median", "reach", "weight"))
         projections = [each.axes.project(each.view.features(block, each.scales)) for each in learned]
         own = (N_AXES * np.array(used)[:, None] + np.arange(N_AXES)).ravel()
         covariance = self.state["view_covariance"][np.ix_(own, own)]
@@ -172,9 +172,9 @@ class Views(Method):
 
         # A few odd series would otherwise take a cluster for themselves.
         radii = np.linalg.norm(offsets, axis=2)
-        kept = pull(radii, reach[:, 0]) if self.pulls_in else np.ones_like(radii)
+        kept = pull(radii, radius[:, 0]) if self.pulls_in else np.ones_like(radii)
         residuals = np.column_stack([seen.residual for seen in projections])
-        beyond = np.hypot(radii * (1 - kept), np.maximum(residuals - reach[:, 1], 0) * stretch[:, 0])
+        beyond = np.hypot(radii * (1 - kept), np.maximum(residuals - radius[:, 1], 0) * stretch[:, 0])
         features = np.zeros((len(block), self.n_features))
         features[:, own] = (offsets * (kept * weight)[..., None]).reshape(len(block), -1)
         features[:, -1] = np.linalg.norm(beyond * weight, axis=1)

@@ -52,8 +52,8 @@ class ViewFit:
     learned: LearnedView
     scores: np.ndarray
     median: np.ndarray
-    reach: tuple[float, float]  # the median distance from that, and from the space of the axes
-    deviation: float  # once the series beyond reach are pulled in
+    radius: tuple[float, float]  # the median distance from that, and from the space of the axes
+    deviation: float  # once the series beyond that radius are pulled in
     grouping: float
 
     @classmethod
@@ -65,12 +65,12 @@ class ViewFit:
         offsets = (scores - median) * learned.stretch
         radii = np.linalg.norm(offsets, axis=1)
         # Where most series are the same, the others still need room.
-        reach = np.median(radii) if np.median(radii) > 1e-3 * radii.mean() else radii.mean()
-        pulled = offsets * pull(radii, reach)[:, None]
+        radius = np.median(radii) if np.median(radii) > 1e-3 * radii.mean() else radii.mean()
+        pulled = offsets * pull(radii, radius)[:, None]
         travelling = replace(learned, view=replace(learned.view))  # without what it has cached
         deviation = float(np.sqrt(pulled.var(axis=0).sum()))
         return cls(
-            travelling, scores, median, (reach, np.median(seen.residual)), deviation, _grouping(pulled)
+            travelling, scores, median, (radius, np.median(seen.residual)), deviation, _grouping(pulled)
         )
 
 
@@ -127,8 +127,8 @@ def weights(fits: Sequence[ViewFit], repeats: Sequence[float], n_checked: int) -
     return np.divide(deserved, deviations, out=np.zeros(len(deserved)), where=deviations > 0)
 
 
-def pull(radii: np.ndarray, reach: np.ndarray | float) -> np.ndarray:
-    return np.divide(reach, radii, out=np.ones_like(radii), where=radii > reach)
+def pull(radii: np.ndarray, radius: np.ndarray | float) -> np.ndarray:
+    return np.divide(radius, radii, out=np.ones_like(radii), where=radii > radius)
 
 
 def batches(block: Encoded, width: int) -> list[Encoded]:

@@ -135,7 +135,7 @@ def _distance_sums(standard: np.ndarray, edges: np.ndarray, lags: np.ndarray) ->
 def _plain_detail_sums(standard: np.ndarray, edges: np.ndarray, is_halved: np.ndarray) -> np.ndarray:
     sums, smooth, lag, stride = [], standard, 1, 1
     for halves in is_halved:
-        n_terms, n_means = (max(smooth.shape[2] - reach * lag, 0) for reach in (2, 1))
+        n_terms, n_means = (max(smooth.shape[2] - n_lags * lag, 0) for n_lags in (2, 1))
         first, second, third = (smooth[..., at * lag :][..., :n_terms] for at in range(3))
         change = (third - second) - (second - first)
         detail = np.where(change == change, second - first, np.nan)
