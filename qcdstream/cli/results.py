@@ -77,7 +77,7 @@ def show(
     result = qs.open_result(out, run=run, **storage)
     above = {} if cutoff is None else {"cutoff": cutoff}
     if cluster is not None:
-        _print_series(result.qcd.members(cluster, **above), limit, as_json)
+        _print_series(result.qcd.members(_cluster_meant(result, cluster), **above), limit, as_json)
     elif ambiguous:
         _print_series(result.qcd.ambiguous(**above), limit, as_json)
     elif similar is not None:
@@ -97,6 +97,20 @@ def show(
         print_summary(result, out, as_json, {})
         for message in [] if as_json else json.loads(result.attrs["warnings"]):
             print(f"Warning: {message}", file=sys.stderr)
+
+
+def _cluster_meant(result: Any, given: str) -> int | str:
+    """A shell cannot tell the number 2 from the name "2". The number wins, so that every cluster can be asked for."""
+    from qcdstream.analysis.naming import given_names
+
+    if not given.isdecimal() or int(given) not in result["cluster"].values:
+        return given
+    for number, name in given_names(result).items():
+        if name == given and number != int(given):
+            print(
+                f"This is cluster {given}. The cluster named {given!r} is cluster {number}.", file=sys.stderr
+            )
+    return int(given)
 
 
 def _print_explanation(explanation: Any, as_json: bool) -> None:

@@ -87,7 +87,7 @@ class Galleries:
     def _tiles(self, rows: Iterable[int], variables: list[int]) -> list[Tile]:
         tiles = []
         for row in tables.series_list(self._result, np.array(list(rows), int)).rows:
-            shown = variables[:_MOST_VARIABLES] if row["id"] in self._readings.exemplars else []
+            shown = self._readings.variables_of(row["id"], variables)[:_MOST_VARIABLES]
             pictures = [self._readings.series_charts(row["id"], at, color(row["label"])) for at in shown]
             tiles.append(Tile(row, pictures))
         return tiles

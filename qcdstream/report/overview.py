@@ -23,6 +23,7 @@ _PANELS = {"daily": "day", "weekend": "week", "yearly": "year"} | dict.fromkeys(
 
 @dataclass(frozen=True)
 class Column:
+    kind: str  # "day", "week", "year", "values" or "stretch"
     heading: str
     variable: str
     axis: Markup
@@ -125,16 +126,16 @@ def _column(readings: Readings, kind: str, variable: int) -> Column:
         axis = Chart(_AXIS, CYCLE_RANGES[kind], (0, 1), (2, 0, 2, _AXIS[1]))
         axis.x_axis(CYCLE_TICKS[kind])
         for shape, ink in zip(shapes, readings.colors, strict=True):
-            cells.append(cell := Chart(_CELL, CYCLE_RANGES[kind], extent(np.append(shapes, [-0.2, 0.2]))))
+            cells.append(cell := Chart(_CELL, CYCLE_RANGES[kind], extent(np.append(shapes, [-0.15, 0.15]))))
             if kind == "week":
                 cell.shade(5 * 24, 7 * 24)
             readings.draw_cycle(cell, kind, shape, ink, 1.6 if kind != "week" else 1.1)
     pictures = [cell.markup(f"{heading} of {label}", stretches=True) for cell in cells]
-    return Column(heading, label, axis.markup(""), pictures)
+    return Column(kind, heading, label, axis.markup(""), pictures)
 
 
 def _shapes(curves: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
     """Each cycle as a share of its cluster's spread, so that levels do not matter and a faint cycle looks flat."""
     highest, lowest = (extreme.reduce(curves, axis=1) for extreme in (np.fmax, np.fmin))
-    spread = np.fmax(quantiles[:, -2] - quantiles[:, 1], highest - lowest)
+    spread = np.fmax(quantiles[:, -1] - quantiles[:, 0], highest - lowest)
     return (curves - (highest + lowest)[:, None] / 2) / np.where(spread > 0, spread, 1)[:, None]

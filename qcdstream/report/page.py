@@ -99,7 +99,6 @@ def _render(whole: xr.Dataset) -> str:
         has_structure=has_structure(whole),
         is_tested=whole.attrs["method"] in _TESTED_METHODS,
         has_examples=has_examples(result),
-        has_cycles=bool(readings.cycles),
         has_hours="day" in readings.cycles,
         timezone=zone_of(whole),
         variables=dict(zip(whole["variable"].values.tolist(), variable_names(whole), strict=True)),

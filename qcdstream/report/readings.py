@@ -49,6 +49,12 @@ class Readings:
         at = self.exemplars[series]
         return int(self.result["exemplar_start"].values[at]), self._excerpts[at]
 
+    def variables_of(self, series: Any, variables: list[int]) -> list[int]:
+        """Those in which the result keeps readings of the series."""
+        if series not in self.exemplars:
+            return []
+        return [at for at in variables if np.isfinite(self.of_series(series)[1][at]).any()]
+
     def _of_medoid(self, cluster: int) -> tuple[int, np.ndarray]:
         if (medoid := self.result["medoid"].values[cluster]) in self.exemplars:
             return self.of_series(medoid)
@@ -145,7 +151,13 @@ class Readings:
             ink = self.colors[at] if at == cluster else GREY
             for end, share in ((0, 0.1), (1, 0.3), (2, 1)) if at == cluster or width > 6 else ((1, 0.5),):
                 chart.line(np.full(2, at), own[[end, -1 - end]], ink, round(share * width, 1), "box")
-            chart.line(at + np.array([-0.25, 0.25]), own[[3, 3]], "#1f2328", 1, "box")
+            chart.line(
+                at + np.array([-1, 1]) * 0.7 * width * len(places) / (chart.right - chart.left),
+                own[[3, 3]],
+                "#1f2328",
+                1,
+                "box",
+            )
         numbers = list(enumerate(map(str, self.result["cluster"].values)))
         chart.x_axis(numbers if len(numbers) <= 12 else [numbers[cluster]])
         return chart.markup(f"Spread of {self.labels[variable]}")

@@ -26,6 +26,8 @@ def round_ticks(limits: Range, most: int = 4) -> list[tuple[float, str]]:
     power = 10 ** np.floor(np.log10(rough))
     step = next(power * each for each in (1, 2, 5, 10) if power * each >= rough)
     values = step * np.arange(np.ceil(limits[0] / step), np.floor(limits[1] / step) + 1)
+    if len(values) < 2 and most < 8:  # one tick gives no scale
+        return round_ticks(limits, most + 1)
     return [(value, tick_label(value)) for value in values.tolist()]
 
 

@@ -13,7 +13,9 @@ from matplotlib.figure import Figure
 import qcdstream as qs
 from qcdstream.analysis.exemplars import described
 from qcdstream.analysis.summary import cluster_verdicts
+from qcdstream.report.galleries import Galleries
 from qcdstream.report.overview import merges
+from qcdstream.report.readings import Readings
 from tests.incidental import may_warn
 
 SIZES, PEAKS = [150, 50, 8], [7, 19, 13]
@@ -129,6 +131,24 @@ def test_a_name_finds_its_cluster_in_queries_plots_and_the_command(named, out, c
     assert (code, named.series.values[-1] in printed, named.series.values[0] in printed) == (0, True, False)
     legend = qs.plot.typical_day(out.parent / "named", ax=Figure().add_subplot()).get_legend()
     assert [text.get_text() for text in legend.get_texts()] == named.cluster_name.values.tolist()
+
+
+def test_a_name_that_is_a_number_is_not_mistaken_in_silence(named, out, command, monkeypatch):
+    numbered = named.assign_coords(cluster_name=("cluster", ["2", "1", "0"]))
+    assert numbered.qcd.members("2").sizes["series"] == numbered.cluster_size[0]
+    assert numbered.qcd.members(2).sizes["series"] == numbered.cluster_size[2]
+    monkeypatch.setattr(qs, "open_result", lambda *_, **__: numbered, raising=False)
+    _, printed, note = command("show", out, "--cluster", "2")
+    assert named.series.values[-1] in printed
+    assert "named '2' is cluster 0" in note
+
+
+def test_a_series_with_no_readings_kept_gives_way_to_one_with_some(found):
+    fewer = described(found.isel(exemplar=slice(40)))
+    readings = Readings(fewer)
+    tiles = Galleries(readings, []).to_name([0])
+    assert not set(fewer.qcd.to_label().series.values) <= readings.exemplars.keys()
+    assert len({tile.row["id"] for tile in tiles if tile.pictures}) == 20
 
 
 def test_a_path_stands_for_its_result(found, out):
