@@ -1,6 +1,6 @@
 """Which groups of a sample have a real gap between them, whatever their sizes.
 
-The sample is cut into many small groups, and neighbours are merged, those with the least gap between them first.
+The sample is cut into many small groups, and neighbours are merged, the nearest of those with no gap between them first.
 A gap is judged along the line between two groups' means, as in Magland and Barnett's ISO-SPLIT (2015).
 """
 
@@ -95,6 +95,13 @@ class _Groups:
             return np.zeros(1)
         return self.squares[other].take(members) - self.squares[own].take(members) * (size / (size - 1)) ** 2
 
+    def next_pair(self) -> tuple[int, int]:
+        """Of the groups that overlap, the nearest. A mixed group overlaps all others, and must not gather them."""
+        pairs = [pair for pair, value in self.overlaps.items() if value > APART_UP_TO]
+        lines = np.subtract(*self.means[np.array(pairs).T])
+        overlaps = np.minimum([self.overlaps[pair] for pair in pairs], 1)
+        return pairs[int((np.vecdot(lines, lines) / overlaps**2).argmin())]
+
     def merge_cost(self, pair: tuple[int, int]) -> float:
         """Ward's, but with the logarithm of the distance, so that a few far series cost less than a real kind."""
         (one, other), line = (
@@ -146,9 +153,12 @@ class MergeTree:
         """Groups that overlap merge first. Once all are apart, the small and near ones do."""
         groups, pairs, overlaps = _Groups(whitened(points, labels), labels, n_nearest), [], []
         while len(groups.members) > 1:
-            pair = max(groups.overlaps, key=groups.overlaps.__getitem__)
-            overlaps.append(groups.overlaps[pair])
-            pairs.append(pair if overlaps[-1] > APART_UP_TO else min(groups.overlaps, key=groups.merge_cost))
+            overlaps.append(max(groups.overlaps.values()))
+            pairs.append(
+                groups.next_pair()
+                if overlaps[-1] > APART_UP_TO
+                else min(groups.overlaps, key=groups.merge_cost)
+            )
             groups.merge(*pairs[-1])
         return cls(labels, np.array(pairs, np.int64).reshape(-1, 2), np.array(overlaps))
 

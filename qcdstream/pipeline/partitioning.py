@@ -176,11 +176,17 @@ def _fit_known(
         unfamiliar[is_other],
         to_views,
         N_AXES,
-        kinds.has_gaps_at(len(known.names)),
+        _names_are_kinds(kinds, known),
     )
     guesses, looks_misnamed = np.full(len(known.codes), UNKNOWN), np.zeros(len(known.codes), bool)
     guesses[taken], looks_misnamed[taken] = check.guesses, check.looks_misnamed
     return model, replace(check, guesses=guesses, looks_misnamed=looks_misnamed)
+
+
+def _names_are_kinds(kinds: Kinds, known: Known) -> bool:
+    return kinds.has_gaps_at(len(known.names)) and (
+        kinds.is_far_apart or kinds.clear_kinds.max() < len(known.names)
+    )
 
 
 def _unclaimed(points: np.ndarray, start: np.ndarray, known: np.ndarray, codes: np.ndarray) -> np.ndarray:
