@@ -121,7 +121,7 @@ _OF_USE_REST = {
     ),
 }
 _OF_STABILITY = {
-    "confidence": Spec(_SERIES, "f8", "Share of random halves of the record on which the label holds"),
+    "confidence": Spec(_SERIES, "f8", "How often the label holds under the noise in the record, from 0 to 1"),
     "membership_low": Spec(("series", "cluster"), "f8", "Lower end of a 90% interval for the membership"),
     "membership_high": Spec(("series", "cluster"), "f8", "Upper end of that interval"),
     "cluster_stability": Spec(

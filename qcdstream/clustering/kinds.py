@@ -91,8 +91,9 @@ class Kinds:
         return bool(self.is_natural and count <= self.clear_kinds.max() + 1)
 
     def has_wide_gaps_at(self, count: int) -> bool:
-        """Whether a series half-way between two of those clusters would be a member of neither."""
-        return self.has_gaps_at(count) and (self.is_far_apart or count < _MANY_KINDS // 2)
+        """Whether each of so many clusters is one clear kind, and a series half-way between two is of neither."""
+        is_one_each = self.is_natural and len(np.unique(self.groups[~self._strays(count)])) == count
+        return is_one_each and (self.is_far_apart or count < _MANY_KINDS // 2)
 
     @property
     def is_far_apart(self) -> bool:

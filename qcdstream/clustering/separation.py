@@ -1,6 +1,6 @@
 """Which groups of a sample have a real gap between them, whatever their sizes.
 
-The sample is cut into many small groups, and neighbours are merged, the nearest of those with no gap between them first.
+The sample is cut into many small groups, and neighbours with no gap between them are merged, the nearest first.
 A gap is judged along the line between two groups' means, as in Magland and Barnett's ISO-SPLIT (2015).
 """
 

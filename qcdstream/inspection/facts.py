@@ -233,7 +233,7 @@ def further_doubts(found: Survey) -> Iterator[Doubt]:
         (
             shares < least,
             f"under {least:.0%} of",
-            "Give variables, start and end, resample, or a lower min_coverage",
+            "discover uses what they have. For cluster, give variables, start and end, or a lower min_coverage",
         ),
         (
             ~values.varies & (shares >= least),

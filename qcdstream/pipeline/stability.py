@@ -28,7 +28,7 @@ from qcdstream.sources.files.file import reading_lazily
 def stability(
     result: xr.Dataset | str | os.PathLike[str], source: Any, **options: Unpack[AssignKeywords]
 ) -> xr.Dataset:
-    """Say how far to trust a result, by resampling stretches of the record and fitting again.
+    """Say how far to trust a result, by comparing stretches of each record.
 
     `stability=True` does the same in `discover` and `cluster`, and stores it in the result.
 
