@@ -37,7 +37,7 @@ _MOST_OFF_LINE = 0.4  # of the distance between two kinds
 
 
 @dataclass(frozen=True)
-class Counts:
+class CountSearch:
     """The numbers of clusters that were compared."""
 
     tried: np.ndarray
@@ -142,7 +142,7 @@ class Kinds:
                 return False
         return bool(is_even) or self.is_far_apart
 
-    def counts(self, most: int, chosen: int | None = None) -> Counts:
+    def counts(self, most: int, chosen: int | None = None) -> CountSearch:
         n_clear, limit = min(most, self.clear_kinds.max() + 1), min(most, max(2, len(self.points) // 4))
         tried = np.unique(
             [*(count for count in _COUNTS_TRIED if count <= limit), max(2, n_clear), chosen or 2]
@@ -159,7 +159,7 @@ class Kinds:
         else:
             eligible = np.where(tried <= limit, scores, -np.inf)
             best, is_good = tried[eligible.argmax()], scores >= _NEARLY_AS_GOOD * eligible.max()
-        return Counts(tried, scores, is_good | (tried == best), int(best))
+        return CountSearch(tried, scores, is_good | (tried == best), int(best))
 
     def _quick_partition(self, count: int) -> np.ndarray:
         if self.has_gaps_at(count):

@@ -21,7 +21,7 @@ from qcdstream.sources.description.model import Description, Observed
 from qcdstream.sources.description.source import TableSource
 from qcdstream.sources.destination import LOCALLY
 from qcdstream.sources.detection.detect import detect
-from qcdstream.sources.detection.sample import Sample
+from qcdstream.sources.detection.sample import SourceSample
 from qcdstream.sources.files.file import reading_lazily
 from qcdstream.sources.formats.base import Table
 from qcdstream.sources.open import Source, completed, open_cube, read_arrays
@@ -69,7 +69,7 @@ class Survey:
     is_whole: bool = True  # every row was read
     is_cut: bool = False  # only a part of some table was
     table: Table | None = None  # the first, as it is written
-    sample: Sample | None = None
+    sample: SourceSample | None = None
     description: Description | None = None
     observed: Observed | None = None
     axes: str = ""  # of arrays, in words

@@ -13,7 +13,7 @@ from qcdstream.execution.runner import Handle, Runner
 from qcdstream.execution.schedulers import ClusterRunner
 from qcdstream.features.method import Encoded, Training
 from qcdstream.features.multiview.method import MultiView
-from qcdstream.features.multiview.novelty import MOST_ADDED, Novelty, Shortlist
+from qcdstream.features.multiview.novelty import MOST_ADDED, IsolatedSeries, Novelty
 from qcdstream.pca.fit import fit_components
 from qcdstream.pca.matrix import BlockMatrix, Components, RowReader
 from qcdstream.pipeline.encode import Collection, Sample
@@ -80,7 +80,7 @@ def draw_sample(
             runner.task(Novelty.shortlist, novelty, block, start, sample.positions)
             for block, start in zip(collection.blocks, starts, strict=False)
         ]
-        shortlist = runner.compute(runner.reduce(Shortlist.merge, lists))
+        shortlist = runner.compute(runner.reduce(IsolatedSeries.merge, lists))
         count = int(np.clip(n_random // 4, _FEWEST_ADDED, MOST_ADDED))
         added = shortlist.spread(count, hashes[shortlist.positions])
     # The furthest come last, where the check of what repeats looks for them.

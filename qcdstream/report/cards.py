@@ -13,7 +13,7 @@ from qcdstream.analysis.naming import given_names
 from qcdstream.analysis.summary import cluster_verdicts
 from qcdstream.analysis.typical import has_examples, medoids_in_words
 from qcdstream.report import tables
-from qcdstream.report.readings import Readings
+from qcdstream.report.readings import KeptReadings
 from qcdstream.schema import CONFIDENT_FROM
 
 MOST_OPEN = 12  # of more clusters, the cards are folded and show fewer variables
@@ -37,7 +37,7 @@ class Card:
     stretches: list[Markup]
 
 
-def cards(readings: Readings, findings: list[list[Finding]]) -> list[Card]:
+def cards(readings: KeptReadings, findings: list[list[Finding]]) -> list[Card]:
     result, found = readings.result, []
     makeup, sizes, named = tables.makeup(result), result["cluster_size"].values, given_names(result)
     names, trust, numbers = titles(result, findings), _trust(result), result["cluster"].values.tolist()

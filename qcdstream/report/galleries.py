@@ -15,7 +15,7 @@ from qcdstream.analysis.labelling import rows_to_label
 from qcdstream.analysis.naming import color
 from qcdstream.report import tables
 from qcdstream.report.cards import Card
-from qcdstream.report.readings import Readings
+from qcdstream.report.readings import KeptReadings
 
 N_TO_NAME = 20
 OUTLYING_FROM = 2.5  # of `outlier_score`
@@ -25,7 +25,7 @@ _MOST_VARIABLES = 2
 
 
 @dataclass(frozen=True)
-class Tile:
+class Thumbnail:
     row: dict[str, Any]  # as in `tables.series_list`
     pictures: list[list[Markup]]  # by variable; none if the result keeps no readings of the series
 
@@ -33,25 +33,25 @@ class Tile:
 class Galleries:
     """Only a result of `discover` keeps the readings that these need."""
 
-    def __init__(self, readings: Readings, cards: list[Card]) -> None:
+    def __init__(self, readings: KeptReadings, cards: list[Card]) -> None:
         self._readings, self._result, self._cards = readings, readings.result, cards
         # The row of each exemplar among the series.
         self._rows = ids.positions(self._result.indexes["series"], self._result["exemplar_series"].to_index())
         self._members = exemplars_by_cluster(self._result)
 
-    def rare_kinds(self) -> list[tuple[Card, list[Tile]]]:
+    def rare_kinds(self) -> list[tuple[Card, list[Thumbnail]]]:
         """The smallest clusters with a few members each, if they are far smaller than an even share."""
         most = self._result.attrs["n_used"] * min(_RARE_SHARE, _RARE_OF_EVEN_SHARE / len(self._cards))
         rare = sorted((card.size, at) for at, card in enumerate(self._cards) if 0 < card.size <= most)
         return [(self._cards[at], self.members(at, self._cards[at].variables)) for _, at in rare[:_MOST_RARE]]
 
-    def members(self, cluster: int, variables: list[int]) -> list[Tile]:
+    def members(self, cluster: int, variables: list[int]) -> list[Thumbnail]:
         """A few that are no outliers."""
         rows = self._rows[self._members[cluster]]
         scores = self._result["outlier_score"].variable[rows].values
         return self._tiles(rows[np.argsort(scores, kind="stable")[:_N_OF_A_KIND]], variables)
 
-    def outliers(self) -> tuple[list[Tile], int]:
+    def outliers(self) -> tuple[list[Thumbnail], int]:
         """The worst, each in the variables in which it is oddest, and how many there are in all."""
         scores = self._result["outlier_score"].values
         rows = np.flatnonzero(scores >= OUTLYING_FROM)
@@ -65,7 +65,7 @@ class Galleries:
         oddness = np.nan_to_num(distances[self._rows == row] / np.where(usual > 0, usual, np.nan))
         return np.argsort(-np.log1p(oddness).sum(axis=(0, 2)), kind="stable").tolist()
 
-    def to_name(self, variables: list[int]) -> list[Tile]:
+    def to_name(self, variables: list[int]) -> list[Thumbnail]:
         """Those of `to_label`. One whose readings were not kept gives way to the nearest series whose were."""
         rows, scores = rows_to_label(self._result, N_TO_NAME), self._result["score"].variable
         spare = np.setdiff1d(self._rows, rows)
@@ -78,18 +78,18 @@ class Galleries:
                 rows[at], points[nearest] = spare[nearest], np.inf
         return self._tiles(rows, variables)
 
-    def marked(self, flag: str, variables: list[int]) -> tuple[list[Tile], int]:
+    def marked(self, flag: str, variables: list[int]) -> tuple[list[Thumbnail], int]:
         """Some series for which a result variable is true, those with readings first, and how many there are."""
         rows = np.flatnonzero(self._result[flag].values)
         first = np.argsort(~np.isin(rows, self._rows), kind="stable")[: 2 * _MOST_IN_GALLERY]
         return self._tiles(rows[first], variables), len(rows)
 
-    def _tiles(self, rows: Iterable[int], variables: list[int]) -> list[Tile]:
+    def _tiles(self, rows: Iterable[int], variables: list[int]) -> list[Thumbnail]:
         tiles = []
         for row in tables.series_list(self._result, np.array(list(rows), int)).rows:
             shown = self._readings.variables_of(row["id"], variables)[:_MOST_VARIABLES]
             pictures = [self._readings.series_charts(row["id"], at, color(row["label"])) for at in shown]
-            tiles.append(Tile(row, pictures))
+            tiles.append(Thumbnail(row, pictures))
         return tiles
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 from markupsafe import Markup
 
 from qcdstream.analysis.findings.finding import Finding
-from qcdstream.report.readings import CYCLE_RANGES, CYCLE_TICKS, Readings
+from qcdstream.report.readings import CYCLE_RANGES, CYCLE_TICKS, KeptReadings
 from qcdstream.report.svg import Chart, extent
 from qcdstream.schema import OVERLAPPING_FROM
 
@@ -45,7 +45,7 @@ class Overview:
     tree: Markup | None
 
 
-def overview(readings: Readings, findings: list[list[Finding]]) -> Overview:
+def overview(readings: KeptReadings, findings: list[list[Finding]]) -> Overview:
     joins = merges(readings.result)
     order = [*joins[-1].parts[0], *joins[-1].parts[1]] if joins else list(range(len(findings)))
     columns = [_column(readings, *panel) for panel in _panels(readings, findings)]
@@ -90,7 +90,7 @@ def _tree(joins: list[Merge], order: list[int]) -> Markup:
     return chart.markup("How the clusters would merge", stretches=True)
 
 
-def _panels(readings: Readings, findings: list[list[Finding]]) -> list[tuple[str, int]]:
+def _panels(readings: KeptReadings, findings: list[list[Finding]]) -> list[tuple[str, int]]:
     """The kinds of panel and the variables that show most of the clusters' first findings."""
     kinds, votes = [*readings.cycles, "values", "stretch"], Counter[tuple[str, int]]()
     for own in findings:
@@ -102,7 +102,7 @@ def _panels(readings: Readings, findings: list[list[Finding]]) -> list[tuple[str
     return sorted(chosen, key=lambda panel: (panel[1], kinds.index(panel[0])))
 
 
-def _column(readings: Readings, kind: str, variable: int) -> Column:
+def _column(readings: KeptReadings, kind: str, variable: int) -> Column:
     heading, label = _HEADINGS.get(kind, f"Typical {kind}"), readings.labels[variable]
     axis, cells = Chart(_AXIS, (0, 1), (0, 1)), []
     if kind == "values":

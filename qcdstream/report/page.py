@@ -27,7 +27,7 @@ from qcdstream.report.cards import MOST_OPEN, Card, cards, variables_told
 from qcdstream.report.galleries import OUTLYING_FROM, Galleries, known_series
 from qcdstream.report.overview import overview
 from qcdstream.report.pictures import pictures
-from qcdstream.report.readings import Readings
+from qcdstream.report.readings import KeptReadings
 from qcdstream.schema import CONFIDENT_FROM, stored_settings, zone_of
 from qcdstream.settings.discover import DiscoverSettings
 from qcdstream.settings.job import Settings
@@ -90,7 +90,7 @@ def _render(whole: xr.Dataset) -> str:
     environment.globals["given_names"] = given_names(whole)
     # Findings and pictures are of the described variables, and tables are of all.
     result, times, settings = described(whole), whole["time"].values, stored_settings(whole)
-    findings, readings = rank_findings(result, N_FOR_TITLES), Readings(result)
+    findings, readings = rank_findings(result, N_FOR_TITLES), KeptReadings(result)
     clusters, notable = cards(readings, findings), tables.notable(whole)
     rows = tables.rows_shown(whole, notable)
     return environment.get_template("page.html").render(
@@ -123,7 +123,7 @@ def _render(whole: xr.Dataset) -> str:
     )
 
 
-def _galleries(readings: Readings, clusters: list[Card], findings: list[list[Finding]]) -> dict[str, Any]:
+def _galleries(readings: KeptReadings, clusters: list[Card], findings: list[list[Finding]]) -> dict[str, Any]:
     galleries, known = Galleries(readings, clusters), known_series(readings.result)
     # The variables that most clusters are told by come first.
     firsts = [finding for own in findings for finding in own[:2]]

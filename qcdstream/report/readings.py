@@ -26,7 +26,7 @@ _STRETCH_STEPS = 14 * 24
 _WIDE_RATIO = 20  # between the clusters' high values, beyond which a linear axis would hide the smallest
 
 
-class Readings:
+class KeptReadings:
     """Of a `described` result. Clusters and variables are given by their positions."""
 
     def __init__(self, result: xr.Dataset) -> None:

@@ -18,7 +18,7 @@ from qcdstream.redaction import hiding_secrets
 from qcdstream.settings.input import InputKeywords, InputOptions
 from qcdstream.settings.keywords import takes
 from qcdstream.sources.arrays.backends import from_array, from_arrays, open_store, warn_if_time_comes_first
-from qcdstream.sources.arrays.combine import Part, combine
+from qcdstream.sources.arrays.combine import ArrayPart, combine
 from qcdstream.sources.arrays.cube import Cube, as_dataset, gap_for, to_cube, to_series
 from qcdstream.sources.columns.names import match
 from qcdstream.sources.columns.sentinels import blank_by_variable
@@ -126,7 +126,7 @@ def read_tables(
 
 def open_cube(source: Source, options: InputOptions) -> Cube:
     if source.kind == "arrays":
-        parts = [Part(from_arrays(source.items), source.name, "", {})]
+        parts = [ArrayPart(from_arrays(source.items), source.name, "", {})]
     else:
         parts = [_open_part(key, item, source, options) for key, item in source.items]
     if len(parts) == 1 and not parts[0].fields:
@@ -148,14 +148,14 @@ def read_arrays(source: Source, options: InputOptions, cube: Cube | None = None)
     return completed(array, options)
 
 
-def _open_part(key: str | None, item: Any, source: Source, options: InputOptions) -> Part:
+def _open_part(key: str | None, item: Any, source: Source, options: InputOptions) -> ArrayPart:
     keyed = {} if key is None else {"series": key}
     if isinstance(item, File):
-        return Part(
+        return ArrayPart(
             open_store(item, options), item.name, item.stem, fields_of(item, options.file_pattern) | keyed
         )
     data = from_array(item, source.name, options.axes) if source.kind == "array" else as_dataset(item)
-    return Part(data, source.name, "", keyed)
+    return ArrayPart(data, source.name, "", keyed)
 
 
 def completed(array: xr.DataArray, options: InputOptions) -> xr.DataArray:

@@ -128,10 +128,14 @@ def _name_to_add(table: Any, run: str | None, content: str, place: Folder) -> st
 
 def _has_rows(table: Any, name: str) -> bool:
     """A transaction id outlives a RESTORE or a DELETE, so the rows themselves are looked for."""
+    import pyarrow as pa
+
     if table.transaction_version(_mark(name)) is None:
         return False
     quoted = name.replace("'", "''")
-    return any(batch.num_rows for batch in table.scan(columns=["run"], predicate=f"run = '{quoted}'"))
+    # Through pyarrow, which lets other threads run while it waits for the storage.
+    found = pa.RecordBatchReader.from_stream(table.scan(columns=["run"], predicate=f"run = '{quoted}'"))
+    return any(batch.num_rows for batch in found)
 
 
 def _rows(frames: Frames, run: str, table: Any, place: Folder) -> "pa.RecordBatchReader":

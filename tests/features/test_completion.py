@@ -82,8 +82,11 @@ def test_leaving_out_names_the_variables_and_the_option(broken):
 
 
 def test_a_variable_that_no_series_has_is_named(whole):
-    with pytest.raises(qs.QcdstreamError, match=r"Only 0 of 75 .*'x3' in 75.*with variables"):
-        qs.cluster(whole.where(whole["variable"] != "x3"), n_clusters=3, views="all")
+    with pytest.warns(qs.QcdstreamWarning, match="Passed over .*'x3' in 75"):
+        qs.cluster(whole.where(whole["variable"] != "x3"), n_clusters=3, views="all", n_init=4)
+    lacking = np.arange(len(whole))[:, None, None] % 3 == np.arange(3)
+    with pytest.raises(qs.QcdstreamError, match=r"Only 0 of 75 .*'x1' in 25.*with variables"):
+        qs.cluster(whole.where(~lacking), n_clusters=3, views="all")
     with pytest.raises(qs.QcdstreamError, match="cannot take gaps"):
         qs.cluster(whole, method="wavelet", **USE_REST)
 

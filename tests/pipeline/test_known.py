@@ -8,6 +8,7 @@ import pytest
 
 import qcdstream as qs
 from qcdstream.pipeline.known import Known
+from tests.incidental import may_warn
 from tests.networks import meters
 from tests.tolerances import OTHER_ROUTE, assert_close
 
@@ -38,6 +39,7 @@ def test_one_known_series_a_name_is_enough(unequal_meters, unequal, tmp_path):
     assert "cluster_name" not in qs.refine(result, known={}).coords
 
 
+@may_warn("look misnamed")  # those next to the median
 def test_names_decide_where_behaviour_alone_would_not():
     series = meters([60], days=14)
     means = series.mean(["time", "variable"]).values

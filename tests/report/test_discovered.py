@@ -15,7 +15,7 @@ from qcdstream.analysis.exemplars import described
 from qcdstream.analysis.summary import cluster_verdicts
 from qcdstream.report.galleries import Galleries
 from qcdstream.report.overview import merges
-from qcdstream.report.readings import Readings
+from qcdstream.report.readings import KeptReadings
 from tests.incidental import may_warn
 
 SIZES, PEAKS = [150, 50, 8], [7, 19, 13]
@@ -145,7 +145,7 @@ def test_a_name_that_is_a_number_is_not_mistaken_in_silence(named, out, command,
 
 def test_a_series_with_no_readings_kept_gives_way_to_one_with_some(found):
     fewer = described(found.isel(exemplar=slice(40)))
-    readings = Readings(fewer)
+    readings = KeptReadings(fewer)
     tiles = Galleries(readings, []).to_name([0])
     assert not set(fewer.qcd.to_label().series.values) <= readings.exemplars.keys()
     assert len({tile.row["id"] for tile in tiles if tile.pictures}) == 20

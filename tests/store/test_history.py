@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 import qcdstream as qs
-from qcdstream.pipeline import cluster
+from qcdstream.pipeline import cluster_plan
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +48,7 @@ def test_prune_keeps_the_newest_runs_and_their_blocks(out):
 
 
 def test_prune_leaves_a_run_in_progress_alone(three_kinds, out, monkeypatch):
-    fit_collection, seen = cluster.fit_collection, []
+    fit_collection, seen = cluster_plan.fit_collection, []
 
     def prune_meanwhile(*args):
         blocks = set((out / "features").iterdir())
@@ -56,7 +56,7 @@ def test_prune_leaves_a_run_in_progress_alone(three_kinds, out, monkeypatch):
         assert set((out / "features").iterdir()) == blocks
         return fit_collection(*args)
 
-    monkeypatch.setattr(cluster, "fit_collection", prune_meanwhile)
+    monkeypatch.setattr(cluster_plan, "fit_collection", prune_meanwhile)
     qs.cluster(three_kinds[5:], n_clusters=3, output=out, block_size=20)
     assert seen == [(2, 2)]
     assert qs.runs(out).index.tolist() == [3, 4]

@@ -11,10 +11,12 @@ import xarray as xr
 import zarr
 
 import qcdstream as qs
-from qcdstream.pipeline import cluster
+from qcdstream.pipeline import cluster_plan, job
 from qcdstream.sources.series import labelled
 from qcdstream.sources.tables import sort
 from tests.tolerances import REFIT, assert_close
+
+HOMES = {"encode_collection": job, "fit_collection": cluster_plan, "build_result": cluster_plan}
 
 
 @pytest.fixture
@@ -76,7 +78,7 @@ def test_a_chunk_behind_a_broken_link_is_no_gap(three_kinds, tmp_path):
 @pytest.mark.parametrize("is_older", [False, True])
 @pytest.mark.parametrize("stage", ["encode_collection", "build_result"])
 def test_ingest_during_a_job_stops_it(store, three_kinds, tmp_path, monkeypatch, stage, is_older):
-    original = getattr(cluster, stage)
+    original = getattr(HOMES[stage], stage)
 
     def overtaken(*args):
         qs.ingest(three_kinds[::-1], store)
@@ -84,7 +86,7 @@ def test_ingest_during_a_job_stops_it(store, three_kinds, tmp_path, monkeypatch,
 
     if is_older:
         as_first_released(store)
-    monkeypatch.setattr(cluster, stage, overtaken)
+    monkeypatch.setattr(HOMES[stage], stage, overtaken)
     with pytest.raises(qs.StorageError, match="changed or removed"):
         qs.cluster(store, n_clusters=3, block_size=10, output=tmp_path / "out")
     assert not (tmp_path / "out/commits").exists()
@@ -122,16 +124,16 @@ def test_a_file_server_whose_clock_is_ahead_raises_no_alarm(store, three_kinds):
 
 @pytest.mark.parametrize("stage", ["encode_collection", "fit_collection", "build_result"])
 def test_a_staged_table_that_is_deleted_is_read_again(three_kinds, fitted, tmp_path, monkeypatch, stage):
-    original, deleted = getattr(cluster, stage), []
+    original, deleted = getattr(HOMES[stage], stage), []
 
     def after_deleting(*args):
-        monkeypatch.setattr(cluster, stage, original)
+        monkeypatch.setattr(HOMES[stage], stage, original)
         deleted.extend(tmp_path.glob("features/*/table/series.zarr"))
         shutil.rmtree(tmp_path / "features")
         return original(*args)
 
     monkeypatch.setattr(sort, "MEMORY_BYTES", 1000)
-    monkeypatch.setattr(cluster, stage, after_deleting)
+    monkeypatch.setattr(HOMES[stage], stage, after_deleting)
     table = three_kinds.reset_coords(drop=True).to_dataset("variable").to_dataframe().reset_index()
     result = qs.cluster(table, n_clusters=3, block_size=13, output=tmp_path)
     assert deleted

@@ -23,7 +23,7 @@ _RESIDUAL_UNIT = 3.0  # of the residuals' own deviation
 
 
 @dataclass(frozen=True)
-class Shortlist:
+class IsolatedSeries:
     positions: np.ndarray
     points: np.ndarray
     nearest: (
@@ -122,7 +122,7 @@ class Novelty:
             float(min(np.quantile(isolation, _USUAL_SHARE), 1.5 * np.median(isolation))),
         )
 
-    def shortlist(self, block: Encoded, start: int, sampled: np.ndarray) -> Shortlist:
+    def shortlist(self, block: Encoded, start: int, sampled: np.ndarray) -> IsolatedSeries:
         """The block's series that have too few of the sample within the usual distance."""
         points = _in_batches(self.method, self.scales, block)
         rows, counts = (
@@ -135,7 +135,7 @@ class Novelty:
             )
             rows = rows[counts[rows] < _N_NEIGHBOURS]
         nearest = np.partition(squared_distances(points[rows], self.references), _N_NEIGHBOURS - 1, axis=1)
-        return Shortlist.merge(Shortlist(start + rows, points[rows], nearest[:, :_N_NEIGHBOURS]))
+        return IsolatedSeries.merge(IsolatedSeries(start + rows, points[rows], nearest[:, :_N_NEIGHBOURS]))
 
 
 def _in_batches(method: MultiView, scales: Sequence[_Scale], block: Encoded) -> np.ndarray:

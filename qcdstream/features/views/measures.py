@@ -64,7 +64,7 @@ class BaseView(ABC):
         return features * scales[columns].astype(np.float32)
 
 
-class Dynamics(BaseView):
+class DynamicsView(BaseView):
     """The lagged correlations of the indicator rows, each weighted by its share of signal."""
 
     @property
@@ -93,7 +93,7 @@ class Dynamics(BaseView):
         return lag_window(*evidence.variances, self.lags, len(rows)).ravel()
 
 
-class Changes(Dynamics):
+class ChangesView(DynamicsView):
     """The same, of the first differences."""
 
     def rows(self, block: Encoded) -> np.ndarray:
@@ -132,7 +132,7 @@ class ValueShape(BaseView):
         return np.arcsinh(block.extra["quantiles"])
 
 
-class Level(ValueShape):
+class LevelView(ValueShape):
     """The quantiles in the data's own units, on a scale that is logarithmic for all but small values."""
 
     keeps = ("level_unit",)
@@ -148,7 +148,7 @@ class Level(ValueShape):
         return np.arcsinh(quantiles / self.reference["level_unit"][:, None]).astype(np.float32)
 
 
-class Calendar(BaseView):
+class CalendarView(BaseView):
     """The mean of the standardised series by hour, by weekday and by month."""
 
     @property
@@ -273,11 +273,11 @@ def _standardised(bands: np.ndarray) -> np.ndarray:
 
 
 VIEWS: dict[str, type[BaseView]] = {
-    "dynamics": Dynamics,
-    "changes": Changes,
+    "dynamics": DynamicsView,
+    "changes": ChangesView,
     "roughness": Roughness,
     "shape": ValueShape,
-    "level": Level,
-    "calendar": Calendar,
+    "level": LevelView,
+    "calendar": CalendarView,
     "comovement": Comovement,
 }

@@ -26,14 +26,14 @@ from qcdstream.sources.series.labelled import float_type, in_blocks
 
 
 @dataclass(frozen=True)
-class Part:
+class ArrayPart:
     data: xr.Dataset
     name: str
     stem: str  # its id, if it is a single series
     fields: Mapping[str, str]  # from its key or its file's name
 
 
-def combine(parts: Sequence[Part], options: InputOptions, where: str) -> Cube:
+def combine(parts: Sequence[ArrayPart], options: InputOptions, where: str) -> Cube:
     cubes = [_labelled(part, _cube_of(part, options)) for part in parts]
     if options.order_by:
         order = np.argsort(
@@ -81,7 +81,7 @@ def combine(parts: Sequence[Part], options: InputOptions, where: str) -> Cube:
     return Cube(readings, variables, _coordinates(cubes, ids), cubes[0].reading, units)
 
 
-def _rank(cube: Cube, part: Part, options: InputOptions) -> complex:
+def _rank(cube: Cube, part: ArrayPart, options: InputOptions) -> complex:
     ranks = np.unique([] if cube.readings.ranks is None else cube.readings.ranks)
     if len(ranks) != 1:
         raise InputError(
@@ -113,7 +113,7 @@ def _on_one_clock(
     return snapped, clock.record(lambda: units)
 
 
-def _cube_of(part: Part, options: InputOptions) -> Cube:
+def _cube_of(part: ArrayPart, options: InputOptions) -> Cube:
     # Where the file's name is part of its variables' names, they are chosen afterwards.
     own = options.model_copy(update={"variables": None}) if "variable" in part.fields else options
     cube = to_cube(part.data, own, part.name, is_part=True)
@@ -125,7 +125,7 @@ def _cube_of(part: Part, options: InputOptions) -> Cube:
     return replace(cube, readings=on_shared_times(readings, options, part.name))
 
 
-def _agreed_units(cubes: Sequence[Cube], parts: Sequence[Part], variables: list[str]) -> list[str]:
+def _agreed_units(cubes: Sequence[Cube], parts: Sequence[ArrayPart], variables: list[str]) -> list[str]:
     units = DeclaredUnits()
     for cube, part in zip(cubes, parts, strict=True):
         for name, unit in zip(cube.variables, cube.units, strict=True):
@@ -139,7 +139,7 @@ def _with_ids(cube: Cube, ids: pd.Index) -> Cube:
     return replace(cube, readings=replace(cube.readings, ids=ids))
 
 
-def _shared_calendar(times: Sequence[xr.Variable | None], parts: Sequence[Part]) -> str | None:
+def _shared_calendar(times: Sequence[xr.Variable | None], parts: Sequence[ArrayPart]) -> str | None:
     attrs = [{} if time is None else time.attrs for time in times]
     # Units are left only on times that are no dates, which cannot be moved to one origin.
     kinds = [
@@ -155,7 +155,7 @@ def _shared_calendar(times: Sequence[xr.Variable | None], parts: Sequence[Part])
     return attrs[0].get(CALENDAR)
 
 
-def _labelled(part: Part, cube: Cube) -> Cube:
+def _labelled(part: ArrayPart, cube: Cube) -> Cube:
     """Apply what the part's name says of it."""
     if not cube.ids.is_unique:
         raise InputError(f"The id {cube.ids[cube.ids.duplicated()][0]!r} is repeated in {part.name}.")
@@ -186,7 +186,7 @@ def _differ_only_in_series(cubes: Sequence[Cube]) -> bool:
 
 
 def _periods(
-    cubes: Sequence[Cube], stamps: Sequence[np.ndarray], parts: Sequence[Part]
+    cubes: Sequence[Cube], stamps: Sequence[np.ndarray], parts: Sequence[ArrayPart]
 ) -> list[tuple[np.ndarray, list[tuple[Cube, np.ndarray]]]]:
     """Groups of parts that share a time axis. Parts with the same series and variable are in different ones."""
     groups: list[list[tuple[Cube, np.ndarray]]] = []

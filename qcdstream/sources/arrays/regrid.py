@@ -19,7 +19,7 @@ from qcdstream.sources.arrays.ragged import spread
 from qcdstream.sources.arrays.sensors import clock_of
 from qcdstream.sources.columns.gaps import is_declared_gap
 from qcdstream.sources.columns.names import place_among
-from qcdstream.sources.series.binning import BEFORE_THE_GRID, Binning, Rule, rules_for
+from qcdstream.sources.series.binning import BEFORE_THE_GRID, Binning, BinningRule, rules_for
 from qcdstream.sources.series.clocks import may_wander, unit_name
 from qcdstream.sources.series.grid import Grid, build_grid, merge_runs, positions, run_starts, usual_step
 from qcdstream.sources.series.hold import advise_hold
@@ -158,7 +158,7 @@ def on_shared_times(readings: ArrayReadings, options: InputOptions, where: str) 
     order = _in_order(readings, stamps, where)
     distinct = np.unique(stamps[order])
     grid = Grid(distinct, None, distinct.searchsorted)
-    as_they_are = Binning([Rule()] * readings.values.shape[2], None, False, None)
+    as_they_are = Binning([BinningRule()] * readings.values.shape[2], None, False, None)
     values = _place(
         readings,
         _sorted_times(readings, order, stamps, stamps, grid, None),

@@ -30,14 +30,14 @@ from qcdstream.sources.timestamps.conventions import TimeColumns
 
 
 @dataclass(frozen=True)
-class Batch:
+class RowBatch:
     table: Table
     roles: Roles
     rows: pa.Table
     is_wide: bool
     missing_values: tuple[str, ...]
 
-    def filter(self, keep: np.ndarray) -> "Batch":
+    def filter(self, keep: np.ndarray) -> "RowBatch":
         return replace(self, rows=self.rows.filter(keep))
 
     def time_columns(self) -> TimeColumns:
@@ -142,7 +142,7 @@ class TableSource:
 
     def batches(
         self, description: Description, columns: Callable[[Roles], list[str]], window: TimeRange
-    ) -> Generator[Batch, None, None]:
+    ) -> Generator[RowBatch, None, None]:
         units = self.declared = DeclaredUnits()
         for section in self.sections(description.dialect):
             table = description.shape.apply(
@@ -157,14 +157,16 @@ class TableSource:
             for rows in table.batches([*wanted, *stated.columns] if has_values else wanted, within):
                 for declared in stated.in_rows(rows) if has_values else ():
                     units.see(declared)
-                yield Batch(table, roles, rows, description.layout.wide, description.numbers.missing_values)
+                yield RowBatch(
+                    table, roles, rows, description.layout.wide, description.numbers.missing_values
+                )
             for declared in stated.in_headers() if has_values else ():
                 units.see(declared)
             _check_titles(table, roles)
 
     def time_columns(self, description: Description) -> Iterator[TimeColumns]:
         batches = self.batches(description, lambda roles: [*roles.time, *roles.zone], TimeRange())
-        return map(Batch.time_columns, batches)
+        return map(RowBatch.time_columns, batches)
 
 
 def _check_titles(table: Table, roles: Roles) -> None:

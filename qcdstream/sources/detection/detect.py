@@ -22,7 +22,7 @@ from qcdstream.sources.description.roles import TableLayout, find_roles
 from qcdstream.sources.description.shapes import TAG_COLUMN, TimePairs
 from qcdstream.sources.description.source import TableSource
 from qcdstream.sources.detection.layout import find_layout
-from qcdstream.sources.detection.sample import Sample
+from qcdstream.sources.detection.sample import SourceSample
 from qcdstream.sources.detection.shape import find_shape, packed_columns
 from qcdstream.sources.formats.base import Dialect, Table
 from qcdstream.sources.timestamps.detect import detect_times
@@ -30,7 +30,7 @@ from qcdstream.sources.timestamps.detect import detect_times
 _MOST_ASKED = 8  # text files, of which two should agree on the header
 
 
-def detect(tables: TableSource) -> tuple[Description, Sample]:
+def detect(tables: TableSource) -> tuple[Description, SourceSample]:
     """The description, and the first rows as it shows them. What a store has settled is not guessed again."""
     options, numbers = tables.options, NumberConventions.of(tables.options)
     known = tables.prior.description if tables.prior else None
@@ -38,7 +38,7 @@ def detect(tables: TableSource) -> tuple[Description, Sample]:
     sample = _first_rows(tables.sections(dialect), numbers, tables.name)
     if _has_only_switches(sample, options):
         numbers = replace(numbers, switches_are_readings=True)
-        sample = Sample(sample.table, sample.rows, numbers)
+        sample = SourceSample(sample.table, sample.rows, numbers)
     columns, fields = tuple(sample.table.stored), sample.table.origin.fields
     declared = {name: role for name, role in sample.table.roles.items() if getattr(options, name) is None}
     options = options.model_copy(
@@ -83,7 +83,7 @@ def fits(tables: TableSource, known: Description) -> bool:
     return is_named_alike and (is_alike or table is not first or bool(known.layout.series))
 
 
-def _has_only_switches(sample: Sample, options: InputOptions) -> bool:
+def _has_only_switches(sample: SourceSample, options: InputOptions) -> bool:
     """Whether columns of on and off must be the readings, as no other can be."""
     keys = match(
         [*(options.series or ()), *(options.time or ()), options.order_by or ""], sample.table.stored
@@ -114,7 +114,7 @@ def _shared_dialect(tables: TableSource) -> Dialect | None:
     return seen[0] if seen else None
 
 
-def _decimal_marks(sample: Sample, layout: TableLayout, tables: TableSource) -> dict[str, str]:
+def _decimal_marks(sample: SourceSample, layout: TableLayout, tables: TableSource) -> dict[str, str]:
     table, evidence = sample.table, NumberEvidence()
     evidence.shown = dict.fromkeys(tables.prior.observed.marks_shown if tables.prior else (), "")
     reader = NumberReader(NumberConventions.of(tables.options), table.delimiter, table.name, evidence)
@@ -125,8 +125,8 @@ def _decimal_marks(sample: Sample, layout: TableLayout, tables: TableSource) -> 
     return evidence.marks()
 
 
-def _first_rows(tables: Iterable[Table], numbers: NumberConventions, source: str) -> Sample:
+def _first_rows(tables: Iterable[Table], numbers: NumberConventions, source: str) -> SourceSample:
     for table in tables:
         for batch in table.batches(table.columns):
-            return Sample(table, batch, numbers)
+            return SourceSample(table, batch, numbers)
     raise InputError(f"{source} has no rows of data.")

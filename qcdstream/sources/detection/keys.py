@@ -19,7 +19,7 @@ from qcdstream.sources.columns.names import (
     words_of,
 )
 from qcdstream.sources.columns.notices import warn
-from qcdstream.sources.detection.sample import Sample
+from qcdstream.sources.detection.sample import SourceSample
 from qcdstream.sources.formats.base import INDEX, UNNAMED, Table
 from qcdstream.sources.timestamps.numeric import find_scale, may_be_serial_dates
 
@@ -29,7 +29,7 @@ _METER = r"contador|medidor|compteur|contatore|za(e)?hler(nummer)?|nmi|mpan|cups
 _ALSO_MEASURED = ("t", "ts", "dt", "data", "period", "step")  # T is a temperature as often as a time
 
 
-def guess_time(sample: Sample, taken: Collection[str]) -> list[str]:
+def guess_time(sample: SourceSample, taken: Collection[str]) -> list[str]:
     free = [name for name in sample.table.columns if name not in taken]
     stored = [name for name in free if name not in sample.table.constants]
     found = time_among(sample, stored)
@@ -43,7 +43,7 @@ def guess_time(sample: Sample, taken: Collection[str]) -> list[str]:
     return found
 
 
-def time_among(sample: Sample, names: list[str]) -> list[str]:
+def time_among(sample: SourceSample, names: list[str]) -> list[str]:
     def of_kind(*kinds: str) -> list[str]:
         return [name for name in names if sample.kind(name) in kinds]
 
@@ -77,7 +77,7 @@ def time_among(sample: Sample, names: list[str]) -> list[str]:
     return []
 
 
-def _time_in_index(sample: Sample, free: list[str]) -> list[str]:
+def _time_in_index(sample: SourceSample, free: list[str]) -> list[str]:
     """Of several levels that tell all rows apart, the innermost that counts."""
     index = sample.table.index
     counted = [
@@ -86,7 +86,7 @@ def _time_in_index(sample: Sample, free: list[str]) -> list[str]:
     return counted[-1:] if len(index) > 1 and sample.count_distinct(*index) == len(sample.rows) else []
 
 
-def _unnamed_calendar(sample: Sample, names: list[str]) -> list[str]:
+def _unnamed_calendar(sample: SourceSample, names: list[str]) -> list[str]:
     """In a table without a header, neighbouring columns that count years, months, days and hours."""
     if sample.table.has_header:
         return []
@@ -114,7 +114,7 @@ def _unnamed_calendar(sample: Sample, names: list[str]) -> list[str]:
     return _only_one(found, sample)
 
 
-def _only_one(orders: list[list[str]], sample: Sample) -> list[str]:
+def _only_one(orders: list[list[str]], sample: SourceSample) -> list[str]:
     if len(orders) > 1:
         raise Ambiguity(
             f"The columns {listing(sorted(orders[0]))} of {sample.table.name} look like a date. Give them as time, "
@@ -124,7 +124,7 @@ def _only_one(orders: list[list[str]], sample: Sample) -> list[str]:
     return orders[0] if orders else []
 
 
-def _serial_dates(sample: Sample, names: list[str]) -> list[str]:
+def _serial_dates(sample: SourceSample, names: list[str]) -> list[str]:
     """A column of any name whose numbers rise as a spreadsheet's dates and times of day do."""
     for name in names:
         numbers = sample.numbers(name) if sample.kind(name) == "number" else np.zeros(0)
@@ -137,7 +137,7 @@ def _serial_dates(sample: Sample, names: list[str]) -> list[str]:
     return []
 
 
-def _only(sample: Sample, names: list[str]) -> str:
+def _only(sample: SourceSample, names: list[str]) -> str:
     if len(names) > 1:
         raise Ambiguity(
             f"Cannot tell which of the columns {listing(names)} of {sample.table.name} is the time. "
@@ -147,7 +147,7 @@ def _only(sample: Sample, names: list[str]) -> str:
     return names[0]
 
 
-def _part(sample: Sample, name: str) -> str | None:
+def _part(sample: SourceSample, name: str) -> str | None:
     """The part of a date that the column holds, by its name and values: 'hr' may be a heart rate."""
     part = time_part(name)
     if part is None or len(name.strip()) > 3:
@@ -158,7 +158,7 @@ def _part(sample: Sample, name: str) -> str | None:
     return part if sample.is_whole(name) and (numbers >= 0).all() else None
 
 
-def _behaves_as_time(sample: Sample, name: str) -> bool:
+def _behaves_as_time(sample: SourceSample, name: str) -> bool:
     if plain(name) not in _ALSO_MEASURED or sample.kind(name) in ("date", "instant", "clock"):
         return True
     if sample.kind(name) != "number":
@@ -168,7 +168,7 @@ def _behaves_as_time(sample: Sample, name: str) -> bool:
     return is_ordered or (name != "T" and sample.is_whole(name))
 
 
-def _warn_of_counter(sample: Sample, names: list[str]) -> None:
+def _warn_of_counter(sample: SourceSample, names: list[str]) -> None:
     for name in names:
         rises = np.diff(sample.numbers(name))
         if len(rises) < 16 or (usual := np.median(rises)) <= 0:
@@ -183,7 +183,7 @@ def _warn_of_counter(sample: Sample, names: list[str]) -> None:
             return
 
 
-def guess_id(sample: Sample, time: list[str], taken: Collection[str], *, alone: bool) -> list[str]:
+def guess_id(sample: SourceSample, time: list[str], taken: Collection[str], *, alone: bool) -> list[str]:
     """The column of ids, or none. `alone` says that the source has no other table."""
     table = sample.table
     free = [name for name in table.columns if name not in taken and not names_calendar(name)]
@@ -222,7 +222,7 @@ def guess_id(sample: Sample, time: list[str], taken: Collection[str], *, alone: 
     return candidates
 
 
-def is_surely_id(sample: Sample, name: str) -> bool:
+def is_surely_id(sample: SourceSample, name: str) -> bool:
     """'status_id' is named as an id, and is none."""
     is_named = names_id(name) and (sample.kind(name) == "text" or plain(name).endswith("id"))
     return is_named and not re.search(rf"{_STATUS}|\bstate\b", words_of(name))
@@ -237,7 +237,7 @@ def doubtful_id(name: str, where: str) -> Ambiguity:
     )
 
 
-def _comes_and_goes(sample: Sample, name: str) -> bool:
+def _comes_and_goes(sample: SourceSample, name: str) -> bool:
     """Without times, ids come in blocks or take turns. A flag returns now and then, and some are rare."""
     codes = cells.factorize(sample.rows[name])[0]
     counts = np.unique(codes, return_counts=True)[1]
@@ -247,14 +247,14 @@ def _comes_and_goes(sample: Sample, name: str) -> bool:
     )
 
 
-def _holds_one_code(sample: Sample, name: str) -> bool:
+def _holds_one_code(sample: SourceSample, name: str) -> bool:
     """No reading is a long run of digits that begins with 0, and never changes."""
     return sample.count_distinct(name) == 1 and bool(
         matches(as_text(sample.rows[name][:1]), r"^0\d{4,}$").all()
     )
 
 
-def _named_as_ids(sample: Sample, names: list[str], n_times: int | None) -> list[str]:
+def _named_as_ids(sample: SourceSample, names: list[str], n_times: int | None) -> list[str]:
     named = [name for name in names if names_id(name) and sample.is_whole(name)]
     numeric = [name for name in named if sample.kind(name) == "number"]
     if len(numeric) == len(named) > 2:
@@ -265,7 +265,7 @@ def _named_as_ids(sample: Sample, names: list[str], n_times: int | None) -> list
     return [name for name in named if name not in row_numbers]
 
 
-def _holds_words(sample: Sample, name: str) -> bool:
+def _holds_words(sample: SourceSample, name: str) -> bool:
     """A column that is mostly blank, or only says true or false, is a remark."""
     return (
         sample.kind(name) == "text"
@@ -273,7 +273,7 @@ def _holds_words(sample: Sample, name: str) -> bool:
     )
 
 
-def _holds_heights(sample: Sample, name: str) -> bool:
+def _holds_heights(sample: SourceSample, name: str) -> bool:
     """A few quantities that come again and again, such as 10 m and 50 m, are labels."""
     return sample.kind(name) == "quantity" and 1 < sample.count_distinct(name) <= len(sample.rows) / 8
 
@@ -288,6 +288,6 @@ def _never_changes(table: Table, name: str) -> bool:
     return not table.is_continued()
 
 
-def _is_partition_by_id(sample: Sample, name: str) -> bool:
+def _is_partition_by_id(sample: SourceSample, name: str) -> bool:
     is_time = names_time(name) or time_part(name) or sample.kind(name) in ("date", "instant")
     return name in sample.table.origin.partitions and not is_time

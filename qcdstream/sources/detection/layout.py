@@ -19,13 +19,13 @@ from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.units import are_one_unit, measure
 from qcdstream.sources.description.roles import TableLayout, find_time, units_of, variable_columns
 from qcdstream.sources.detection.keys import guess_id, guess_time, is_surely_id
-from qcdstream.sources.detection.sample import Sample
+from qcdstream.sources.detection.sample import SourceSample
 from qcdstream.sources.detection.zone_column import find_zone_column, holds_zones
 
 _MOST_FLAGS = 12  # distinct numbers in a column of flags
 
 
-def find_layout(sample: Sample, options: InputOptions, n_tables: int) -> TableLayout:
+def find_layout(sample: SourceSample, options: InputOptions, n_tables: int) -> TableLayout:
     unflagged = _readings_named_as_flags(sample)
     layout = _find_keys(sample, options, n_tables, list(find_flags(sample.table.columns, unflagged)))
     keys = {*layout.series, *layout.time, *layout.variable}
@@ -40,7 +40,7 @@ def find_layout(sample: Sample, options: InputOptions, n_tables: int) -> TableLa
     return replace(layout, zone=find_zone_column(sample, layout.time, options), unflagged=unflagged)
 
 
-def _check_has_one_time(sample: Sample, time: list[str], columns: list[str]) -> None:
+def _check_has_one_time(sample: SourceSample, time: list[str], columns: list[str]) -> None:
     """Other times between the series' columns may be their own, in a way that no shape has paired."""
     values = [name for name in columns if sample.kind(name) in ("number", "quantity")]
     between = columns[columns.index(values[0]) : columns.index(values[-1])] if values else []
@@ -58,7 +58,7 @@ def _check_has_one_time(sample: Sample, time: list[str], columns: list[str]) -> 
         warn(f"{fact} All were read at the times in {listing(time)}. {remedy}")
 
 
-def _readings_named_as_flags(sample: Sample) -> list[str]:
+def _readings_named_as_flags(sample: SourceSample) -> list[str]:
     return [
         name
         for name in find_flags(sample.table.columns)
@@ -68,7 +68,7 @@ def _readings_named_as_flags(sample: Sample) -> list[str]:
     ]
 
 
-def _find_keys(sample: Sample, options: InputOptions, n_tables: int, flags: list[str]) -> TableLayout:
+def _find_keys(sample: SourceSample, options: InputOptions, n_tables: int, flags: list[str]) -> TableLayout:
     table = sample.table
     series, time = table.find(options.series, "series"), find_time(table, options.time or [])
     variable = table.find(options.variable_column, "variable_column")
@@ -131,7 +131,7 @@ def _find_keys(sample: Sample, options: InputOptions, n_tables: int, flags: list
     return TableLayout(not _units_show_variables(sample, {*time, *flags}, n_tables), time)
 
 
-def _likeliest_meaning(sample: Sample, taken: set[str]) -> dict[str, str]:
+def _likeliest_meaning(sample: SourceSample, taken: set[str]) -> dict[str, str]:
     names = [name for name in sample.table.stored if name not in taken]
     are_variables = (
         sample.table.facts or len(names) < 3 or 4 * sum(map(names_measurement, names)) >= len(names)
@@ -139,7 +139,7 @@ def _likeliest_meaning(sample: Sample, taken: set[str]) -> dict[str, str]:
     return {"file_pattern": "{series}"} if are_variables else {"layout": "wide"}
 
 
-def _units_show_variables(sample: Sample, taken: set[str], n_tables: int) -> bool:
+def _units_show_variables(sample: SourceSample, taken: set[str], n_tables: int) -> bool:
     """Whether a table that would pass for wide is one logger's, with a column for each quantity."""
     table = sample.table
     units = {
@@ -162,7 +162,7 @@ def _units_show_variables(sample: Sample, taken: set[str], n_tables: int) -> boo
 
 
 def _variable_and_value(
-    sample: Sample, variable: list[str], value: list[str], free: list[str]
+    sample: SourceSample, variable: list[str], value: list[str], free: list[str]
 ) -> tuple[list[str], list[str]]:
     """The two columns of a table with one value a row. For any other table, those that were given."""
     values = value or list(filter(names_value, free))

@@ -19,7 +19,7 @@ _ROWS = 50_000
 _GLANCE = 200
 
 
-class Sample:
+class SourceSample:
     def __init__(self, table: Table, batch: pa.Table, numbers: NumberConventions) -> None:
         self.table, self.rows = table, batch.slice(0, _ROWS)
         self._reader = NumberReader(numbers, table.delimiter, table.name)

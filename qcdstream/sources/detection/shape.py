@@ -50,7 +50,7 @@ from qcdstream.sources.description.shapes import (
     YearRows,
 )
 from qcdstream.sources.detection.keys import time_among
-from qcdstream.sources.detection.sample import Sample
+from qcdstream.sources.detection.sample import SourceSample
 from qcdstream.sources.formats.base import UNNAMED, Table
 from qcdstream.sources.formats.multiindex import Levels
 from qcdstream.sources.timestamps.numeric import find_scale
@@ -58,7 +58,7 @@ from qcdstream.sources.timestamps.numeric import find_scale
 _LEAST_STEPS = 20  # of a row that is taken as a series without being told
 
 
-def find_shape(sample: Sample, options: ColumnOptions, *, n_tables: int, has_zone: bool) -> AnyShape:
+def find_shape(sample: SourceSample, options: ColumnOptions, *, n_tables: int, has_zone: bool) -> AnyShape:
     table = sample.table
     if table.levels and table.levels.labels:
         level = _level_of_ids(table.levels, options, table.name)
@@ -80,7 +80,7 @@ def find_shape(sample: Sample, options: ColumnOptions, *, n_tables: int, has_zon
     return shape or _series_rows(sample, runs, options, n_tables) or Plain()
 
 
-def _time_pairs(sample: Sample, options: ColumnOptions) -> TimePairs | None:
+def _time_pairs(sample: SourceSample, options: ColumnOptions) -> TimePairs | None:
     """Each tag is a series, or a variable where something else names the series."""
     table = sample.table
     unnamed = () if tags_with_times(table.stored) or options.series else _alike_time_columns(sample)
@@ -114,7 +114,7 @@ def _time_pairs(sample: Sample, options: ColumnOptions) -> TimePairs | None:
     return TimePairs(() if is_variable else (TAG_COLUMN,), (TAG_TIME,), unnamed)
 
 
-def _alike_time_columns(sample: Sample) -> tuple[str, ...]:
+def _alike_time_columns(sample: SourceSample) -> tuple[str, ...]:
     """Those of a table that begins with one, if they are named alike: t1 and t2, X_a and X_b, or not at all."""
     names = sample.table.stored
     if len(names) < 4 or sample.kind(names[0]) not in ("instant", "date"):
@@ -152,7 +152,7 @@ def _level_of_ids(levels: Levels, options: ColumnOptions, where: str) -> int:
 
 
 def _period_rows(
-    sample: Sample, runs: list[ColumnRun], options: ColumnOptions, has_zone: bool
+    sample: SourceSample, runs: list[ColumnRun], options: ColumnOptions, has_zone: bool
 ) -> DayRows | MonthRows | YearRows | None:
     """A row for each day, month or year."""
     table, months = sample.table, month_columns(sample.table.stored)
@@ -205,7 +205,7 @@ def _period_rows(
     return DayRows(time=(*time, ELAPSED if is_elapsed else HOUR_COLUMN), step=step, has_zone=has_zone)
 
 
-def _holds_days(sample: Sample, name: str) -> bool:
+def _holds_days(sample: SourceSample, name: str) -> bool:
     if sample.kind(name) == "number":
         return sample.is_whole(name) and find_scale(sample.numbers(name), name, None).startswith(
             ("excel", "epoch")
@@ -214,7 +214,7 @@ def _holds_days(sample: Sample, name: str) -> bool:
 
 
 def _series_rows(
-    sample: Sample, runs: list[ColumnRun], options: ColumnOptions, n_tables: int
+    sample: SourceSample, runs: list[ColumnRun], options: ColumnOptions, n_tables: int
 ) -> SeriesRows | None:
     table, is_asked = sample.table, options.layout == "rows"
     if options.time and not is_asked:
@@ -269,7 +269,7 @@ def _series_rows(
     return SeriesRows(tuple(ids), (TIME_COLUMN,), named_by, tuple(others), class_column, n_tables == 1)
 
 
-def _are_steps(sample: Sample, run: ColumnRun, series: list[str]) -> bool:
+def _are_steps(sample: SourceSample, run: ColumnRun, series: list[str]) -> bool:
     """Whether numbered columns beside an id that no two rows share are its times, as years or d_1 to d_1913 are."""
     are_years = run.counts_up and run.words in ("", "x", "y", "yr") and 1700 < min(run.numbers) < 2100
     if not (run.is_clock or are_years or (run.counts_up and len(run.columns) >= _LEAST_STEPS)):
@@ -282,7 +282,7 @@ def _are_steps(sample: Sample, run: ColumnRun, series: list[str]) -> bool:
     return any(sample.count_distinct(*key) == len(sample.rows) > 1 for key in keys)
 
 
-def _are_codes(sample: Sample, name: str, readings: list[str]) -> bool:
+def _are_codes(sample: SourceSample, name: str, readings: list[str]) -> bool:
     """Whole numbers beside readings that are not, or that are far more varied."""
     if not sample.is_whole(name) or len(sample.rows) < 2:
         return False
@@ -291,7 +291,7 @@ def _are_codes(sample: Sample, name: str, readings: list[str]) -> bool:
     return is_few or not any(map(sample.is_whole, readings))
 
 
-def _ids_of_rows(sample: Sample, others: list[str], options: ColumnOptions) -> list[str]:
+def _ids_of_rows(sample: SourceSample, others: list[str], options: ColumnOptions) -> list[str]:
     """None where the usual inference should choose."""
     table = sample.table
     if "series" in table.origin.fields:

@@ -9,7 +9,7 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import as_text, factorize, is_gap, is_temporal, value_type
 from qcdstream.sources.columns.names import plain, time_part
 from qcdstream.sources.columns.notices import warn
-from qcdstream.sources.detection.sample import Sample
+from qcdstream.sources.detection.sample import SourceSample
 from qcdstream.sources.timestamps.conventions import scale_of
 from qcdstream.sources.timestamps.text import take_apart
 from qcdstream.sources.timestamps.zones import ABBREVIATIONS, hours_in_cell, hours_in_name, is_place
@@ -22,11 +22,11 @@ def _names_zone(name: str) -> bool:
     return bool(re.fullmatch(f"{_ZONE}|{_OFFSET}", plain(name)))
 
 
-def holds_zones(sample: Sample, name: str) -> bool:
+def holds_zones(sample: SourceSample, name: str) -> bool:
     return _names_zone(name) and all(_is_zone(cell, name) for cell in _cells(sample, name))
 
 
-def find_zone_column(sample: Sample, time: list[str], options: InputOptions) -> list[str]:
+def find_zone_column(sample: SourceSample, time: list[str], options: InputOptions) -> list[str]:
     """One or none. A column that should give the zone, but cannot be read, gets a warning."""
     table = sample.table
     named = [name for name in table.columns if _names_zone(name) or plain(name) in ("zone", "offset")]
@@ -52,7 +52,7 @@ def find_zone_column(sample: Sample, time: list[str], options: InputOptions) -> 
     return []
 
 
-def _cells(sample: Sample, name: str) -> list[str]:
+def _cells(sample: SourceSample, name: str) -> list[str]:
     text = as_text(factorize(sample.rows[name])[1])
     return list(text.filter(~is_gap(text)).to_pylist())
 
@@ -69,7 +69,7 @@ def _is_zone(cell: str, column: str) -> bool:
     return cell.lower() in ABBREVIATIONS or (hours_in_cell(cell) is not None and not is_doubtful)
 
 
-def _are_local(sample: Sample, time: list[str], time_format: str | None) -> bool:
+def _are_local(sample: SourceSample, time: list[str], time_format: str | None) -> bool:
     """Whether the times have a time of day, and no zone of their own."""
     if re.search("%[zZ]", time_format or ""):
         return False

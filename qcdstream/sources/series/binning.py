@@ -19,7 +19,7 @@ BEFORE_THE_GRID = -1  # the slot of a reading that matters only because it is he
 
 
 @dataclass(frozen=True)
-class Rule:
+class BinningRule:
     """What the options say of one variable."""
 
     is_summed: bool = False
@@ -35,13 +35,13 @@ class Rule:
 
 def rules_for(
     names: Sequence[str], options: InputOptions, dates: bool, find: Callable[[str, str], int]
-) -> list[Rule]:
+) -> list[BinningRule]:
     """`find` gives the place of a variable that an option names."""
-    rules = [Rule()] * len(names)
+    rules = [BinningRule()] * len(names)
     if options.sum_variables and not options.resample:
         raise InputError("sum_variables says how resample joins readings. Give resample too, such as '1h'.")
     for name in options.sum_variables:
-        rules[find(name, "sum_variables")] = Rule(is_summed=True)
+        rules[find(name, "sum_variables")] = BinningRule(is_summed=True)
     for text in sorted(options.stuck_after, key=lambda text: "=" in text):
         name, _, length = text.rpartition("=")
         counts = bool(re.fullmatch(r"\s*\d+\s*", length))
@@ -55,13 +55,13 @@ def rules_for(
 
 @dataclass(frozen=True)
 class Binning:
-    rules: Sequence[Rule]
+    rules: Sequence[BinningRule]
     hold: float | None  # the longest, in ticks
     is_resampled: bool
     edges: tuple[np.ndarray, np.ndarray] | None  # the start and end of each step, where values are held
 
     @classmethod
-    def of(cls, rules: Sequence[Rule], grid: Grid, options: InputOptions) -> Self:
+    def of(cls, rules: Sequence[BinningRule], grid: Grid, options: InputOptions) -> Self:
         hold = longest_hold(options, is_dates(grid.labels))
         return cls(rules, hold, options.resample is not None, _edges(grid) if hold else None)
 

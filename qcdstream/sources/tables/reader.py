@@ -20,7 +20,7 @@ from qcdstream.sources.columns.ranks import sort_keys
 from qcdstream.sources.columns.units import are_quantities
 from qcdstream.sources.description.model import Description
 from qcdstream.sources.description.roles import Roles
-from qcdstream.sources.description.source import Batch
+from qcdstream.sources.description.source import RowBatch
 from qcdstream.sources.formats.base import UNNAMED, Table
 from qcdstream.sources.series.time_range import TimeRange
 from qcdstream.sources.tables.findings import Findings
@@ -61,7 +61,7 @@ class BatchReader:
         self._cell_spellings: dict[str, str] = {}
         self._table_series: set[int] = set()  # the lowest and highest of each batch
 
-    def read(self, batch: Batch) -> Iterator[Readings]:
+    def read(self, batch: RowBatch) -> Iterator[Readings]:
         batch, stamps = self._in_time(batch)
         if not len(batch.rows):
             return
@@ -90,7 +90,7 @@ class BatchReader:
                 )
         self._table_series = set()
 
-    def _begin(self, batch: Batch) -> None:
+    def _begin(self, batch: RowBatch) -> None:
         self.end_table()
         table, roles = batch.table, batch.roles
         if self._table is None:
@@ -113,7 +113,7 @@ class BatchReader:
                 table, [name for name in table.columns if name not in keys], roles.chosen
             )
 
-    def _in_time(self, batch: Batch) -> tuple[Batch, np.ndarray]:
+    def _in_time(self, batch: RowBatch) -> tuple[RowBatch, np.ndarray]:
         """The rows that have a time within the window, and those times."""
         if self.parser is None:
             if batch.table.is_text and batch.roles.values:
@@ -127,7 +127,7 @@ class BatchReader:
         keep = ~timeless & self._window.holds(stamps)
         return (batch, stamps) if keep.all() else (batch.filter(keep), stamps[keep])
 
-    def _without_bad(self, batch: Batch) -> Batch:
+    def _without_bad(self, batch: RowBatch) -> RowBatch:
         if not (flagged := batch.roles.flagged):
             return batch
         self.found.applied_flags = True
@@ -140,7 +140,7 @@ class BatchReader:
             )
         return replace(batch, rows=pa.table(columns))
 
-    def _wide(self, batch: Batch, stamps: np.ndarray) -> Iterator[Readings]:
+    def _wide(self, batch: RowBatch, stamps: np.ndarray) -> Iterator[Readings]:
         columns = list(batch.roles.chosen)
         for name in batch.roles.optional:
             numeric = self.variables.is_numeric(name, batch.rows[name], self._numbers)
@@ -156,7 +156,7 @@ class BatchReader:
             order = {key: np.tile(keys, len(columns)) for key, keys in _order(batch).items()}
             yield Readings(series, np.tile(stamps, len(columns)), {variable: values} | order)
 
-    def _long(self, batch: Batch, stamps: np.ndarray) -> Iterator[Readings]:
+    def _long(self, batch: RowBatch, stamps: np.ndarray) -> Iterator[Readings]:
         roles, origin = batch.roles, batch.table.origin
         if roles.series:
             series = self.ids.of_columns([batch.rows[name] for name in roles.series])
@@ -177,7 +177,7 @@ class BatchReader:
         elif values := self._numbers.read_each(batch.rows, self._variables(batch)):
             yield Readings(series, stamps, values | _order(batch))
 
-    def _variables(self, batch: Batch) -> dict[str, str]:
+    def _variables(self, batch: RowBatch) -> dict[str, str]:
         """The columns to read, and the key of the variable that each holds."""
         keys, table = dict(batch.roles.chosen), batch.table
         for column in batch.roles.optional:
@@ -193,7 +193,7 @@ class BatchReader:
         variable = self.variables.of_cell(table.origin.fields["variable"])
         return dict.fromkeys(keys, variable) if variable else {}
 
-    def _by_variable(self, batch: Batch, rows: Readings) -> Iterator[Readings]:
+    def _by_variable(self, batch: RowBatch, rows: Readings) -> Iterator[Readings]:
         codes, distinct = factorize(batch.rows[batch.roles.variable[0]])
         same, names = factorize(as_labels(distinct))
         codes, (column,) = same[codes], batch.roles.chosen
@@ -216,12 +216,12 @@ class BatchReader:
             )
 
 
-def _order(batch: Batch) -> dict[str, np.ndarray]:
+def _order(batch: RowBatch) -> dict[str, np.ndarray]:
     name = next(iter(batch.roles.order), None)
     return {ORDER: sort_keys(batch.rows[name], name, batch.table.name)} if name else {}
 
 
-def _only_id(batch: Batch) -> str:
+def _only_id(batch: RowBatch) -> str:
     """The id of a table that holds one series, as far as its first rows show."""
     if not batch.roles.series:
         return batch.table.origin.fields.get("series", batch.table.origin.stem)
@@ -241,7 +241,7 @@ def have_numbers(batch: pa.Table, columns: Sequence[str]) -> np.ndarray:
     return found
 
 
-def check_timeless(batch: Batch, rows: np.ndarray) -> None:
+def check_timeless(batch: RowBatch, rows: np.ndarray) -> None:
     """The `rows` whose time cannot be read are left out. Object if that loses readings."""
     odd, time, where = batch.rows.filter(rows), batch.roles.time, batch.table.name
     odd = odd.filter(have_numbers(odd, batch.roles.values))
@@ -269,7 +269,7 @@ def check_timeless(batch: Batch, rows: np.ndarray) -> None:
     warn(f"Left out {count:,} of the rows of {where}, for having numbers but no time in the column {column}.")
 
 
-def check_nameless(batch: Batch, rows: np.ndarray, keys: list[str]) -> None:
+def check_nameless(batch: RowBatch, rows: np.ndarray, keys: list[str]) -> None:
     if count := int(have_numbers(batch.rows.filter(rows), batch.roles.values).sum()):
         raise InputError(
             f"The column {' + '.join(map(repr, keys))} of {batch.table.name} is blank in {count:,} of the rows with "
@@ -277,7 +277,7 @@ def check_nameless(batch: Batch, rows: np.ndarray, keys: list[str]) -> None:
         )
 
 
-def untimed_notes(batch: Batch) -> np.ndarray:
+def untimed_notes(batch: RowBatch) -> np.ndarray:
     """Without a time column every row is a step, so only notes and trailing blank rows go."""
     values = batch.roles.values
     empty = ~have_numbers(batch.rows, values)

@@ -130,6 +130,7 @@ def test_a_window_is_placed_at_its_own_times(network, joined):
     assert (tracked.label == joined.label[:6]).all()
 
 
+@may_warn("repeats one value")
 @pytest.mark.parametrize("robust", ["none", "noise", "trimmed"])
 def test_faulty_sensors_stand_out_and_take_no_cluster(robust):
     series = qs.simulate(2, n_per_cluster=25, length=600, faulty=0.04)

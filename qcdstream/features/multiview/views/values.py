@@ -10,7 +10,7 @@ _SMALL_LEVEL = 0.1  # of the collection's median deviation
 _FLAT = 1e-3  # of the whole record's deviation
 
 
-class Shape(Part):
+class Distribution(Part):
     """The quantiles of the standardised series."""
 
     view = name = "shape"
