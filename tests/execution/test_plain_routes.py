@@ -43,15 +43,15 @@ def messy_series(seed, dtype, length):
     return series.copy(data=values.astype(dtype))
 
 
-def assert_same(plain, compiled):
+def assert_same(plain, compiled, single=SINGLE_PRECISION):
     if isinstance(compiled, tuple | list):
         for pair in zip(plain, compiled, strict=True):
-            assert_same(*pair)
+            assert_same(*pair, single)
         return
     plain, compiled = np.asarray(plain), np.asarray(compiled)
     assert (plain.dtype, plain.shape) == (compiled.dtype, compiled.shape)
     if compiled.dtype.kind == "f":
-        assert_close(plain, compiled, SINGLE_PRECISION if compiled.dtype == np.float32 else MANY_ROUNDINGS)
+        assert_close(plain, compiled, single if compiled.dtype == np.float32 else MANY_ROUNDINGS)
     else:
         np.testing.assert_array_equal(plain, compiled)
 
@@ -59,7 +59,9 @@ def assert_same(plain, compiled):
 def both_ways(kernel, *arguments):
     copies = copy.deepcopy(arguments)
     plain, compiled = run_plain(kernel, *copies), kernel(*arguments)
-    assert_same([plain, copies], [compiled, arguments])  # some write to their arguments
+    # Signed terms in single precision cancel, so the error of their sum is not relative to it.
+    single = 1e-3 if kernel.py_func.__name__ in ("_detail_sums", "_cell_sums") else SINGLE_PRECISION
+    assert_same([plain, copies], [compiled, arguments], single)  # some write to their arguments
     return compiled
 
 
