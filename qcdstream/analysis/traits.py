@@ -1,12 +1,13 @@
 """What a person would see in a plot of one series, as numbers. What a series cannot show is NaN."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qcdstream.features.views.timeline import HOURS, WEEKDAYS, Timeline
 from qcdstream.schema import VARIABLES
+from qcdstream.slices import spans
 
 if TYPE_CHECKING:
     from qcdstream.features.preparation import Prepared
@@ -34,6 +35,7 @@ _FURTHEST = 4.0  # deviations: a spike counts for no more in a correlation or a 
 _MOST_MOMENTS = 4096
 _FEWEST_PAIRS = 8
 _FEWEST_REPEATS = 6
+_VALUES_AT_ONCE = 2**17
 _ALMOST_A_YEAR = np.timedelta64(330, "D")
 
 
@@ -80,105 +82,141 @@ def measure(
         name: np.full((n_series, n_variables, width), np.nan, np.float32 if name == "irregular" else float)
         for name, width in widths.items()
     }
-    for series in range(n_series):
-        standard = np.full((n_variables, length), np.nan, np.float32)
-        for variable in np.flatnonzero(prepared.observed[series]):
-            at = (series, variable)
-            values = prepared.values[at].astype(np.float64)
-            ordered = prepared.ordered[at][: prepared.observed[at]].astype(np.float64)
-            quantiles = np.interp(VALUE_LEVELS * (len(ordered) - 1), np.arange(len(ordered)), ordered)
-            traits = _distribution(ordered, quantiles, prepared.tolerance[at])
-            seen = np.flatnonzero(values == values)
-            values, own_cells = values[seen], {name: each[seen] for name, each in cells.items()}
-            for name, each in own_cells.items():
-                found[name][at] = _cell_means(values, each, CALENDAR_SIZES[name])
-            if traits["deviation"]:
-                standard[variable, seen] = (values - traits["mean"]) / traits["deviation"]
-                traits["step"] = _mean_step(standard[variable]) / np.abs(standard[variable, seen]).mean()
-                np.clip(standard[variable], -_FURTHEST, _FURTHEST, out=standard[variable])
-                in_time, irregular = _rhythms(standard[variable], seen, own_cells)
-                traits |= in_time
-                found["irregular"][at] = irregular[moments]
-            found["quantile"][at] = quantiles
-            found["trait"][at] = [traits.get(name, np.nan) for name in TRAITS]
+    calendars = {name: _Calendar(each, CALENDAR_SIZES[name]) for name, each in cells.items()}
+    for span in spans(n_series, max(1, _VALUES_AT_ONCE // (n_variables * length))):
+        series, variables = np.nonzero(prepared.observed[span])
+        at = (span.start + series, variables)
+        values = prepared.values[at]
+        traits, found["quantile"][at] = _distribution(values, prepared.observed[at], prepared.tolerance[at])
+        for name, calendar in calendars.items():
+            found[name][at] = calendar.means(values)[0]
+        varies = traits["deviation"] > 0
+        standard = np.full((span.stop - span.start, n_variables, length), np.nan, np.float32)
+        if varies.any():
+            rows = (
+                (values[varies] - traits["mean"][varies, None]) / traits["deviation"][varies, None]
+            ).astype("f4")
+            step = _mean(np.abs(np.diff(rows)), _FEWEST_PAIRS) / _mean(np.abs(rows))
+            standard[series[varies], variables[varies]] = np.clip(rows, -_FURTHEST, _FURTHEST, out=rows)
+            in_time, irregular = _rhythms(rows, calendars)
+            found["irregular"][at[0][varies], at[1][varies]] = irregular[:, moments]
+            for name, each in (in_time | {"step": step}).items():
+                traits[name] = np.full(len(values), np.nan)
+                traits[name][varies] = each
+        for name, each in traits.items():
+            found["trait"][(*at, TRAITS.index(name))] = each
         if n_variables > 1:
-            found["link"][series] = correlations(standard)
-            found["change_link"][series] = correlations(np.diff(standard))
+            found["link"][span] = [correlations(each) for each in standard]
+            found["change_link"][span] = [correlations(each) for each in np.diff(standard)]
     return found
 
 
-def _distribution(ordered: np.ndarray, quantiles: np.ndarray, tolerance: float) -> dict[str, float]:
-    def share(low: float, high: float) -> float:
-        return (ordered.searchsorted(high, "right") - ordered.searchsorted(low)) / len(ordered)
+class _Calendar:
+    """The cell of each step, such as its hour of the day."""
 
-    bottom, top = quantiles[[0, -1]]
-    margin = NEAR * (top - bottom)
-    return {
-        "mean": ordered.mean(),
-        "deviation": ordered.std() if ordered[-1] > ordered[0] + tolerance else 0.0,
-        "zero": share(-tolerance, tolerance),
-        "floor": share(-np.inf, bottom + margin) if margin else np.nan,
-        "ceiling": share(top - margin, np.inf) if margin else np.nan,
-    }
+    def __init__(self, cells: np.ndarray, size: int) -> None:
+        self.cells, self.size, self._order = cells, size, np.argsort(cells, kind="stable")
+        self._filled, self._starts = np.unique(cells[self._order], return_index=True)
 
-
-def _mean_step(standard: np.ndarray) -> float:
-    steps = np.abs(np.diff(standard))
-    steps = steps[steps == steps]
-    return steps.mean() if len(steps) >= _FEWEST_PAIRS else np.nan
+    def means(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(row, cell): the mean, or NaN, and the number of readings."""
+        by_cell = rows.take(self._order, axis=1)
+        is_gap, (totals, counts) = np.isnan(by_cell), np.zeros((2, len(rows), self.size))
+        counts[:, self._filled] = np.diff(self._starts, append=len(self.cells))
+        if is_gap.any():
+            by_cell[is_gap] = 0
+            counts[:, self._filled] -= np.add.reduceat(is_gap, self._starts, axis=1, dtype=np.int32)
+        totals[:, self._filled] = np.add.reduceat(by_cell.astype(np.float64), self._starts, axis=1)
+        return totals / np.where(counts, counts, np.nan), counts
 
 
-def _cell_means(values: np.ndarray, cells: np.ndarray, size: int) -> np.ndarray:
-    counts = np.bincount(cells, minlength=size)
-    return np.bincount(cells, values, size) / np.where(counts, counts, np.nan)
+def _mean(sizes: np.ndarray, fewest: int = 1) -> np.ndarray:
+    """Of each row's values, none of which is negative, without its gaps."""
+    counts = np.count_nonzero(sizes == sizes, axis=1)
+    return np.fmax(sizes, 0).sum(axis=1) / np.where(counts >= fewest, counts, np.nan)
+
+
+def _distribution(
+    rows: np.ndarray, counts: np.ndarray, tolerances: np.ndarray
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The traits that do not depend on the order of the values, and the quantiles (row, level)."""
+    traits = {name: np.full(len(rows), np.nan) for name in ("mean", "deviation", "zero", "floor", "ceiling")}
+    quantiles = np.empty((len(rows), len(VALUE_LEVELS)))
+    for at, (row, count, tolerance) in enumerate(zip(np.sort(rows), counts, tolerances, strict=True)):
+        ordered = row[:count].astype(np.float64)
+        below, fractions = np.divmod(VALUE_LEVELS * (count - 1), 1)
+        lower, upper = (ordered.take(below.astype(np.intp) + step, mode="clip") for step in (0, 1))
+        quantiles[at] = lower + fractions * (upper - lower)
+        bottom, top = quantiles[at, [0, -1]]
+        traits["mean"][at] = mean = ordered.mean()
+        offsets, is_varied = ordered - mean, ordered[-1] > ordered[0] + tolerance
+        traits["deviation"][at] = np.sqrt(offsets @ offsets / count) if is_varied else 0
+        traits["zero"][at] = (
+            ordered.searchsorted(tolerance, "right") - ordered.searchsorted(-tolerance)
+        ) / count
+        if margin := NEAR * (top - bottom):
+            traits["floor"][at] = ordered.searchsorted(bottom + margin, "right") / count
+            traits["ceiling"][at] = 1 - ordered.searchsorted(top - margin) / count
+    return traits, quantiles
 
 
 def _rhythms(
-    standard: np.ndarray, seen: np.ndarray, cells: dict[str, np.ndarray]
-) -> tuple[dict[str, float], np.ndarray]:
-    """The traits that depend on the order of the values, and the series without its calendar."""
-    values = standard[seen].astype(np.float64)
-    values -= values.mean()
-    total, traits, rest = values @ values, {}, values
-    fitted = {name: _cell_means(values, each, CALENDAR_SIZES[name])[each] for name, each in cells.items()}
+    standard: np.ndarray, calendars: dict[str, _Calendar]
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The traits that depend on the order of the values, and the rows without their calendar."""
+    is_seen = standard == standard
+    n_seen = np.count_nonzero(is_seen, axis=1)
+    rest = standard - (np.where(is_seen, standard, 0).sum(axis=1) / n_seen).astype(np.float32)[:, None]
+    total, cells = _mean(rest**2) * n_seen, {name: each.means(rest) for name, each in calendars.items()}
+    traits = {name: np.full(len(rest), np.nan) for name in ("memory", "period", "periodic")}
     for name, trait in (("day", "daily"), ("year", "yearly")):
         if name in cells:
-            by_chance = (np.count_nonzero(np.bincount(cells[name])) - 1) / len(values)
-            traits[trait] = max(
-                0.0, (fitted[name] @ fitted[name] / total - by_chance) / (1 - by_chance + 1e-9)
-            )
+            means, counts = cells[name]
+            by_chance = (np.count_nonzero(counts, axis=1) - 1) / n_seen
+            explained = np.nansum(counts * means**2, axis=1) / total
+            traits[trait] = np.maximum((explained - by_chance) / (1 - by_chance + 1e-9), 0)
     if "week" in cells:
-        weekdays, weekends = _cell_means(values, cells["week"] // (5 * 24), 2)
+        means, counts = cells["week"]
+        weekdays, weekends = (
+            np.nansum((means * counts)[:, days], axis=1)
+            / np.where(n := counts[:, days].sum(axis=1), n, np.nan)
+            for days in (slice(5 * 24), slice(5 * 24, None))
+        )
         traits["weekend"] = weekends - weekdays
-    for name in ("week", "day"):
+    is_left = np.ones(len(rest), bool)
+    for name in [name for name in ("week", "day") if name in cells]:
+        means, counts = cells[name]
         # Means of a few values each would take the noise with them.
-        if name in cells and len(values) >= _FEWEST_REPEATS * np.count_nonzero(np.bincount(cells[name])):
-            rest = values - fitted[name]
-            break
-    irregular = np.full(len(standard), np.nan, np.float32)
-    if rest @ rest > 1e-6 * total:
-        irregular[seen] = rest
-        lags, correlations = _autocorrelation(irregular)
-        traits["memory"] = _half_life(lags, correlations)
-        repeats = lags <= len(standard) / _FEWEST_REPEATS
-        traits["period"], height = _strongest_cycle(lags[repeats], correlations[repeats])
-        traits["periodic"] = height * (rest @ rest) / total
-        if "year" in cells:
-            irregular[seen] -= fitted["year"]
-    return traits, irregular
+        is_taken = is_left & (n_seen >= _FEWEST_REPEATS * np.count_nonzero(counts, axis=1))
+        rest[is_taken] -= means[is_taken].astype(np.float32).take(calendars[name].cells, axis=1)
+        is_left &= ~is_taken
+    share = _mean(rest**2) * n_seen / total
+    rest[share <= 1e-6] = np.nan
+    varied = np.flatnonzero(share > 1e-6)
+    for at, (lags, correlations) in zip(varied, _autocorrelations(rest[varied]), strict=True):
+        traits["memory"][at] = _half_life(lags, correlations)
+        n_repeating = lags.searchsorted(rest.shape[1] / _FEWEST_REPEATS, "right")
+        traits["period"][at], height = _strongest_cycle(lags[:n_repeating], correlations[:n_repeating])
+        traits["periodic"][at] = height * share[at]
+    if "year" in cells:
+        rest -= cells["year"][0].astype(np.float32).take(calendars["year"].cells, axis=1)
+    return traits, rest
 
 
-def _autocorrelation(centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """At the lags up to a third of the record that have enough observed pairs."""
+def _autocorrelations(centred: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each row, the lags up to a third of the record that have enough observed pairs, and its values there."""
     from scipy import fft
 
-    n_lags, is_seen = len(centred) // 3 + 1, centred == centred
-    size = fft.next_fast_len(len(centred) + n_lags, real=True)
-    spectra = fft.rfft(np.array([np.where(is_seen, centred, 0), is_seen], np.float32), size)
-    products, pairs = fft.irfft(spectra.real**2 + spectra.imag**2, size)[:, :n_lags]
-    lags = np.flatnonzero(pairs >= max(0.5, 0.1 * pairs[0]))
-    covariances = products[lags] / pairs[lags]
-    return lags, covariances / covariances[0]
+    n_lags, is_seen = centred.shape[1] // 3 + 1, centred == centred
+    # Neighbouring rows, the variables of one series, mostly have the same gaps.
+    is_new = np.append(True, (is_seen[1:] != is_seen[:-1]).any(axis=1))[: len(centred)]
+    size = fft.next_fast_len(centred.shape[1] + n_lags, real=True)
+    spectra = fft.rfft(np.vstack([np.where(is_seen, centred, 0), is_seen[is_new]], dtype=np.float32), size)
+    sums = fft.irfft(spectra.real**2 + spectra.imag**2, size)[:, :n_lags]
+    for products, mask in zip(sums, len(centred) + np.cumsum(is_new) - 1, strict=False):
+        lags = np.flatnonzero(sums[mask] >= max(0.5, 0.1 * sums[mask, 0]))
+        covariances = products[lags] / sums[mask, lags]
+        yield lags, covariances / covariances[0]
 
 
 def _half_life(lags: np.ndarray, correlations: np.ndarray) -> float:

@@ -34,6 +34,11 @@ def indicator_rows(
     return _packed_rows(values, thresholds)
 
 
+def observed_rows(values: np.ndarray) -> np.ndarray:
+    """(series, variable, word): the masks alone."""
+    return _packed_rows(values, np.empty((*values.shape[:2], 0), values.dtype))
+
+
 def pack(flags: np.ndarray) -> np.ndarray:
     packed = np.packbits(flags, axis=-1, bitorder="little")
     padded = np.zeros((*flags.shape[:-1], -(-flags.shape[-1] // 64) * 8), dtype=np.uint8)

@@ -6,20 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from qcdstream.features.bitcounts import N_LANES, alternate_stretches, lagged_covariances
+from qcdstream.features.bitcounts import N_LANES, lagged_covariances, stretch_edges
 from qcdstream.slices import spans
 
-# Regular outages can leave one lag a handful of pairs, whose noise would pass for signal. So a lag needs this share
-# of the pairs that as many gaps at random would leave it.
-LEAST_EVIDENCE = 0.2
-_LEAST_BALANCE = 0.4
 _N_STRETCHES = 16
 _BATCH_BYTES = 2**21
 
 
 def covariances(rows: np.ndarray, n_variables: int, lags: np.ndarray) -> np.ndarray:
     """(series, lag, a, b): row a now with row b `lag` steps later. NaN where too few such pairs are observed."""
-    return lagged_covariances(rows, n_variables, lags, ~np.zeros_like(rows[:, 0]), LEAST_EVIDENCE)[0]
+    return lagged_covariances(rows, n_variables, lags, np.zeros((len(rows), 2), np.int64))[0]
 
 
 def with_noise(rows: np.ndarray, n_variables: int, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -29,16 +25,9 @@ def with_noise(rows: np.ndarray, n_variables: int, lags: np.ndarray) -> tuple[np
     the covariance makes it cancel even where gaps leave more pairs under one sign than under the other. It is NaN
     where all are under one.
     """
-    whole, n_pairs = lagged_covariances(rows, n_variables, lags, ~np.zeros_like(rows[:, 0]), LEAST_EVIDENCE)
-    window = alternate_stretches(rows, n_variables, _N_STRETCHES)
-    positive, n_positive = lagged_covariances(rows, n_variables, lags, window, 0.0)
-    n_levels = whole.shape[2] // n_variables
-    share = n_positive / np.maximum(n_pairs, 1)
-    # Outages in step with the stretches can put nearly all pairs under one sign, which hides the noise.
-    balance = 4 * share * (1 - share)
-    shortfall = np.sqrt(_LEAST_BALANCE / np.clip(balance, 1e-9, _LEAST_BALANCE))
-    factor = np.where(balance > 0, 2 * share * shortfall, np.nan).astype(np.float32)
-    return whole, factor.repeat(n_levels, axis=2).repeat(n_levels, axis=3) * (positive - whole)
+    edges = stretch_edges(rows[:, -n_variables:], _N_STRETCHES)
+    whole, contrast = lagged_covariances(rows, n_variables, lags, edges)
+    return whole, contrast
 
 
 def noise(rows: np.ndarray, n_variables: int, lags: np.ndarray) -> np.ndarray:

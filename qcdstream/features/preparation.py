@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from qcdstream.errors import InputError
-from qcdstream.features.ranks import count_up_to, values_at_ranks
+from qcdstream.features.ranks import count_up_to, select, values_at_ranks
 from qcdstream.jit import entry, kernel
 
 MIN_OBSERVATIONS = 16
@@ -43,13 +43,8 @@ class Prepared:
 
     def at_ranks(self, ranks: np.ndarray) -> np.ndarray:
         """(series, variable, rank): the values that a sort would put there; NaN where nothing is observed."""
-        flat = np.minimum(ranks, self.observed[..., None] - 1).reshape(-1, ranks.shape[2])
-        order = np.argsort(flat, axis=1, kind="stable") if (np.diff(flat) < 0).any() else None
-        rows = self.values.reshape(-1, self.values.shape[2])
-        if order is None:
-            return values_at_ranks(rows, flat).reshape(ranks.shape)
-        found = values_at_ranks(rows, np.take_along_axis(flat, order, axis=1))
-        return np.take_along_axis(found, order.argsort(axis=1), axis=1).reshape(ranks.shape)
+        flat = np.minimum(ranks, self.observed[..., None] - 1).reshape(-1, 1, ranks.shape[2])
+        return values_at_ranks(self.values.reshape(-1, self.values.shape[2]), flat).reshape(ranks.shape)
 
     @cached_property
     def ordered(self) -> np.ndarray:
@@ -251,7 +246,7 @@ def _inexact_sizes(readings: np.ndarray) -> np.ndarray:
                         probes[count] = abs(row[step])
                         count += 1
                         break
-            sizes[series, variable] = np.sort(probes[:count])[(count - 1) * 9 // 10]
+            sizes[series, variable] = select(probes[:count], (count - 1) * 9 // 10)
     return sizes
 
 

@@ -1,7 +1,7 @@
 """The values at a few ranks of each row, found without sorting it.
 
-One pass counts the values into buckets, and a second gathers those of the buckets that hold a wanted rank. That is
-several times quicker than a vectorised sort, and as quick on every processor.
+One pass counts the values into buckets, and a second gathers those of the buckets that hold a wanted rank. On a long
+row that is quicker than a vectorised sort, and as quick on every processor. The two halves of a row share both passes.
 """
 
 import numpy as np
@@ -9,60 +9,129 @@ import numpy as np
 from qcdstream.jit import entry, kernel
 
 _N_PROBES = 32
-_MOST_BUCKETS = 2048
+_MOST_BUCKETS = 1024
 _FEW = 24  # values that are quicker to sort than to count into buckets
+_SORTED_UP_TO = 600  # steps
 
 
-def _plain_values_at_ranks(values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    return np.take_along_axis(np.sort(values), ranks, axis=1)
+def values_at_ranks(values: np.ndarray, ranks: np.ndarray, edges: np.ndarray | None = None) -> np.ndarray:
+    """The values that a sort of each row would put at its `ranks` (row, span, rank); NaN for a rank of -1.
+
+    There is one span, the whole row. With `edges` (row, stretch + 1), the even and the odd stretches are two more.
+    NaN sorts last, and must not be asked for.
+    """
+    edges = np.tile([0, values.shape[1]], (len(values), 1)) if edges is None else edges
+    return (_by_sorting if values.shape[1] <= _SORTED_UP_TO else _by_buckets)(values, ranks, edges)
 
 
-@entry("real[2], int64[2]", plain=_plain_values_at_ranks)
-def values_at_ranks(values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    """For each row, the values that a sort would put at its `ranks`, which ascend. NaN is last, and is never wanted."""
+def _by_sorting(values: np.ndarray, ranks: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    spans = values[:, None].copy() if ranks.shape[1] == 1 else _with_halves(values, edges)
+    spans.sort()
+    starts = np.arange(0, spans.size, values.shape[1]).reshape(*spans.shape[:2], 1)
+    return np.where(ranks < 0, np.nan, spans.take(starts + ranks))
+
+
+def is_odd_stretch(edges: np.ndarray, length: int) -> np.ndarray:
+    """(row, step), from the `edges` (row, stretch + 1)."""
+    return (np.arange(length)[:, None] >= edges[:, None, 1:-1]).sum(axis=2) % 2 == 1
+
+
+def _plain_with_halves(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    is_odd = is_odd_stretch(edges, values.shape[1])
+    return np.stack([values, np.where(is_odd, np.nan, values), np.where(is_odd, values, np.nan)], axis=1)
+
+
+@entry("real[2], int64[2]", plain=_plain_with_halves)
+def _with_halves(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """(row, 3, step): each row, and copies with NaN in the odd and in the even stretches."""
     n_rows, length = values.shape
-    found = np.empty(ranks.shape, values.dtype)
-    buckets, gathered = np.empty(length, np.uint16), np.empty(length + 1, values.dtype)
-    counts, slots = np.empty(_MOST_BUCKETS + 1, np.uint32), np.zeros(_MOST_BUCKETS + 1, np.uint32)
-    is_wanted = np.zeros(_MOST_BUCKETS + 1, np.uint8)
-    homes, places = np.empty(ranks.shape[1], np.int64), np.empty(ranks.shape[1], np.int64)
-    grouped, grouped_buckets = np.empty(length, values.dtype), np.empty(length + 1, np.uint16)
-    n_buckets = min(_MOST_BUCKETS, max(8, length // 4))
+    spans = np.empty((n_rows, 3, length), values.dtype)
+    for row in range(n_rows):
+        for span in range(3):
+            for step in range(length):
+                spans[row, span, step] = values[row, step]
+        for stretch in range(edges.shape[1] - 1):
+            for step in range(edges[row, stretch], min(edges[row, stretch + 1], length)):
+                spans[row, 2 - stretch % 2, step] = np.nan
+    return spans
+
+
+def _plain_by_buckets(values: np.ndarray, ranks: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    return _by_sorting(values, ranks, edges)
+
+
+@entry(
+    "real[2], int64[3], int64[2]",
+    plain=_plain_by_buckets,
+    work=lambda values, ranks, _: values.size * ranks.shape[1],
+)
+def _by_buckets(values: np.ndarray, ranks: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """A cell is the part of a bucket that lies in one half: 2 × bucket + half."""
+    n_rows, length = values.shape
+    n_spans, n_wanted = ranks.shape[1:]
+    n_buckets = min(_MOST_BUCKETS, length // 4)
+    found, cells = np.full(ranks.shape, np.nan, values.dtype), np.empty(length, np.uint16)
+    counts, slots = np.empty(2 * n_buckets + 2, np.uint32), np.empty(2 * n_buckets + 2, np.uint32)
+    below, is_wanted = np.zeros((3, n_buckets + 1), np.int64), np.zeros(2 * n_buckets + 2, np.uint8)
+    homes = np.empty((n_spans, n_wanted), np.int64)
+    steps, grouped = np.empty(length + 1, np.uint32), np.empty(length, values.dtype)
     for index in range(n_rows):
-        row = values[index]
-        if ranks[index, 0] < 0:
-            found[index] = np.nan
+        if ranks[index, 0, 0] < 0:
             continue
-        _find_buckets(row, n_buckets, buckets)
-        counts[: n_buckets + 1] = 0
+        row = values[index]
+        _find_cells(row, n_buckets, edges[index], cells)
+        counts[:] = 0
         for step in range(length):
-            counts[buckets[step]] += 1
+            counts[cells[step]] += 1
+        n_even = n_odd = 0
+        for bucket in range(n_buckets):
+            n_even, n_odd = n_even + counts[2 * bucket], n_odd + counts[2 * bucket + 1]
+            below[0, bucket + 1], below[1, bucket + 1], below[2, bucket + 1] = n_even + n_odd, n_even, n_odd
 
-        bucket = below = n_gathered = 0
-        for wanted, rank in enumerate(ranks[index]):
-            while below + counts[bucket] <= rank:
-                below += counts[bucket]
-                bucket += 1
-            if not is_wanted[bucket]:
-                is_wanted[bucket], slots[bucket] = 1, n_gathered
-                n_gathered += counts[bucket]
-            homes[wanted], places[wanted] = bucket, rank - below
-
+        n_gathered = 0
+        for span in range(n_spans):
+            for wanted in range(n_wanted):
+                homes[span, wanted] = bucket = _last_up_to(below[span], ranks[index, span, wanted])
+                if not is_wanted[2 * bucket]:
+                    for cell in (2 * bucket, 2 * bucket + 1):
+                        is_wanted[cell], slots[cell] = 1, n_gathered
+                        n_gathered += counts[cell]
         at = np.uint64(0)
         for step in range(length):  # without a branch, which the processor could not foresee
-            gathered[at], grouped_buckets[at] = row[step], buckets[step]
-            at += is_wanted[buckets[step]]
-        for item in range(n_gathered):
-            grouped[slots[grouped_buckets[item]]] = gathered[item]
-            slots[grouped_buckets[item]] += 1
-        for wanted, home in enumerate(homes):
-            is_wanted[home] = 0
-            found[index, wanted] = _select(grouped[slots[home] - counts[home] : slots[home]], places[wanted])
+            steps[at] = step
+            at += is_wanted[cells[step]]
+        for taken in steps[:n_gathered]:
+            grouped[slots[cells[taken]]] = row[taken]
+            slots[cells[taken]] += 1
+
+        for span in range(n_spans - 1, -1, -1):  # the whole last, as selecting in it mixes the halves
+            for wanted in range(n_wanted):
+                bucket, rank = homes[span, wanted], ranks[index, span, wanted]
+                is_wanted[2 * bucket] = is_wanted[2 * bucket + 1] = 0
+                if rank >= 0:
+                    stop, size = (
+                        slots[2 * bucket + (span != 1)],
+                        below[span, bucket + 1] - below[span, bucket],
+                    )
+                    found[index, span, wanted] = select(
+                        grouped[stop - size : stop], rank - below[span, bucket]
+                    )
     return found
 
 
 @kernel
-def _find_buckets(row: np.ndarray, n_buckets: int, buckets: np.ndarray) -> None:
+def _last_up_to(ascending: np.ndarray, bound: int) -> int:
+    """A binary search without a branch."""
+    first, size = 0, len(ascending)
+    while size > 1:
+        half = size // 2
+        first += half * (ascending[first + half] <= bound)
+        size -= half
+    return first
+
+
+@kernel
+def _find_cells(row: np.ndarray, n_buckets: int, edges: np.ndarray, cells: np.ndarray) -> None:
     """Even buckets over the bulk of the values. The rest fall in the two at the ends, and NaN in one beyond."""
     lowest = low = np.inf
     highest = high = -np.inf
@@ -81,11 +150,15 @@ def _find_buckets(row: np.ndarray, n_buckets: int, buckets: np.ndarray) -> None:
     for step in range(len(row)):
         place = (row[step] - origin) * scale
         inside = first if place < first else last if place > last else place
-        buckets[step] = np.int32(inside if place == place else beyond)
+        cells[step] = 2 * np.int32(inside if place == place else beyond)
+    for stretch in range(1, len(edges) - 1, 2):
+        odd = cells[edges[stretch] : edges[stretch + 1]]
+        for step in range(len(odd)):
+            odd[step] += 1
 
 
 @kernel
-def _select(values: np.ndarray, rank: int) -> float:
+def select(values: np.ndarray, rank: int) -> float:
     """Hoare's selection, in place. Equal values, of which a bucket may hold thousands, end it at once."""
     first, last = 0, len(values) - 1
     if last > _FEW and count_up_to(values, values[0]) == len(values) and count_below(values, values[0]) == 0:

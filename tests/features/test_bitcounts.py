@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import rankdata
 
 from qcdstream.features import lagged
+from qcdstream.features.bitcounts import LEAST_EVIDENCE
 from qcdstream.features.indicators import indicator_rows, unpack
 from qcdstream.features.preparation import prepare
 
@@ -70,7 +71,7 @@ def test_covariances_and_their_noise_follow_the_definition(case):
             np.isfinite(values).sum(axis=0).repeat(len(levels)),
         )
         by_chance = np.outer(observed, observed) / (-(-len(values) // 64) * 64)
-        expected = np.where(n_pairs >= lagged.LEAST_EVIDENCE * by_chance, observed_mean(products), np.nan)
+        expected = np.where(n_pairs >= LEAST_EVIDENCE * by_chance, observed_mean(products), np.nan)
         np.testing.assert_allclose(signal[0, index], expected, atol=1e-7)
         signed = (products - expected[..., None]) * signs[: products.shape[-1]]
         balance = 1 - observed_mean(0 * products + signs[: products.shape[-1]]) ** 2

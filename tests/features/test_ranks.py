@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from qcdstream.features.indicators import indicator_rows, unpack
 from qcdstream.features.preparation import Prepared
+from qcdstream.features.ranks import values_at_ranks
 
 SHAPES = {
     "normal": lambda x: x,
@@ -22,7 +23,7 @@ SHAPES = {
 @settings(derandomize=True, deadline=None, max_examples=300, database=None)
 @given(
     shape=st.sampled_from(list(SHAPES)),
-    length=st.sampled_from([1, 5, 33, 256, 9000]),
+    length=st.sampled_from([1, 5, 33, 601, 9000]),
     gaps=st.sampled_from([0, 0.3, 0.98, 1]),
     dtype=st.sampled_from([np.float32, np.float64]),
     seed=st.integers(0, 1000),
@@ -37,6 +38,18 @@ def test_the_values_at_ranks_are_those_of_a_sort(shape, length, gaps, dtype, see
     )
     np.testing.assert_array_equal(
         prepared.at_ranks(ranks), np.take_along_axis(np.sort(values), ranks, axis=2)
+    )
+
+    rows, edges = values.reshape(4, length), np.sort(random.integers(0, length + 2, (4, 7)))
+    is_odd = np.array([np.searchsorted(each[1:-1], np.arange(length), "right") % 2 == 1 for each in edges])
+    edges[:, 0], edges[:, -1] = 0, length + 1
+    spans = np.sort(np.stack([rows, np.where(is_odd, np.nan, rows), np.where(is_odd, rows, np.nan)], axis=1))
+    ranks = (
+        np.ceil(np.array([1, *random.random(5)]) * (spans == spans).sum(axis=2, keepdims=True)).astype(int)
+        - 1
+    )
+    np.testing.assert_array_equal(
+        values_at_ranks(rows, ranks, edges), np.take_along_axis(spans, ranks, axis=2)
     )
 
 

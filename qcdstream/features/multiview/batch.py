@@ -10,9 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from qcdstream.features.indicators import indicator_rows
+from qcdstream.features.bitcounts import stretch_edges
+from qcdstream.features.indicators import indicator_rows, level_ranks, observed_rows
 from qcdstream.features.preparation import Prepared
-from qcdstream.features.views.summaries import moments_of, standard_quantiles, standardised
+from qcdstream.features.ranks import count_up_to, is_odd_stretch, values_at_ranks
+from qcdstream.features.views.summaries import QUANTILES, moments_of, standardised
 from qcdstream.jit import entry
 
 WHOLE, FIRST_HALF, SECOND_HALF = range(3)
@@ -43,8 +45,7 @@ class Batch:
     @cached_property
     def edges(self) -> np.ndarray:
         """(series, stretch + 1): the step at which each stretch begins."""
-        observed = self.rows[:, -self.prepared.values.shape[1] :]
-        return _edges(np.bitwise_or.reduce(observed, axis=1), self.n_stretches)
+        return stretch_edges(observed_rows(self.prepared.values), self.n_stretches)
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -59,9 +60,7 @@ class Batch:
     @cached_property
     def half_moments(self) -> np.ndarray:
         """(series, 3, variable, 2): the mean and the deviation of `standard`, on the whole record and on each half."""
-        halves = self._halves
-        moments = moments_of(halves.values, halves.observed, halves.observed > 1)
-        return with_halves(np.broadcast_to([0.0, 1.0], self.moments.shape), moments)
+        return _half_moments(self.standard, self.edges)
 
     @property
     def unevenness(self) -> np.ndarray:
@@ -70,20 +69,15 @@ class Batch:
         each = np.abs(first - second) / np.maximum(first + second, 1e-9)
         return each.sum(axis=1) / np.maximum(np.count_nonzero(self.prepared.observed, axis=1), 1)
 
-    @cached_property
+    @property
     def quantiles(self) -> np.ndarray:
         """(series, 3, variable, quantile) of `standard`."""
-        return with_halves(self._quantiles[0], _quantiles_of(self._halves))
+        return self._quantiles[0]
 
-    @cached_property
+    @property
     def change_quantiles(self) -> np.ndarray:
         """(series, 3, variable, quantile) of the first differences of `standard`."""
-        halves = _quantiles_of(_split(self.standard, self.edges, differenced=True))
-        return with_halves(self._change_quantiles[0], halves)
-
-    @cached_property
-    def _halves(self) -> Prepared:
-        return _split(self.standard, self.edges, differenced=False)
+        return self._change_quantiles[0]
 
     @cached_property
     def _changes(self) -> Prepared:
@@ -91,11 +85,23 @@ class Batch:
 
     @cached_property
     def _quantiles(self) -> tuple[np.ndarray, np.ndarray]:
-        return standard_quantiles(self.prepared, self.moments, self.levels)
+        return self._search(self.prepared, self.moments)
 
     @cached_property
     def _change_quantiles(self) -> tuple[np.ndarray, np.ndarray]:
-        return standard_quantiles(self._changes, self.moments * [0, 1], self.levels)
+        return self._search(self._changes, self.moments * [0, 1])
+
+    def _search(self, prepared: Prepared, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The standardised `QUANTILES`, and the values at the ranks of the `levels`, which the same search finds."""
+        n_series, n_variables, length = prepared.values.shape
+        rows, edges = prepared.values.reshape(-1, length), self.edges.repeat(n_variables, axis=0)
+        of_levels = level_ranks(prepared, self.levels).reshape(len(rows), -1)
+        ranks, fractions = _quantile_ranks(rows, edges, of_levels)
+        found = values_at_ranks(rows, ranks, edges).reshape(n_series, n_variables, 3, -1)
+        lower, upper, nearest = np.split(found, [len(QUANTILES), 2 * len(QUANTILES)], axis=3)
+        mean, deviation = np.split(moments[:, :, None], 2, axis=3)
+        offsets = lower + fractions.reshape(lower.shape) * (upper.astype(np.float64) - lower) - mean
+        return (offsets / np.where(deviation == 0, np.inf, deviation)).swapaxes(1, 2), nearest[:, :, WHOLE]
 
 
 def stretch_count(length: int) -> int:
@@ -103,85 +109,69 @@ def stretch_count(length: int) -> int:
     return 2 * int(np.clip(length // 128, 2, 8))
 
 
-def with_halves(whole: np.ndarray, halves: np.ndarray) -> np.ndarray:
-    """(series, 3, variable, …) from (series, variable, …) and (series, half × variable, …)."""
-    return np.concatenate([whole[:, None], halves.reshape(len(whole), 2, *whole.shape[1:])], axis=1)
+def _plain_quantile_ranks(
+    rows: np.ndarray, edges: np.ndarray, of_levels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    is_seen, is_odd = rows == rows, is_odd_stretch(edges, rows.shape[1])
+    last = np.stack([is_seen, is_seen & ~is_odd, is_seen & is_odd], axis=1).sum(axis=2, keepdims=True) - 1
+    below, fractions = np.divmod(QUANTILES * np.maximum(last, 0), 1)
+    of_levels = np.where(np.arange(3)[:, None] == WHOLE, of_levels[:, None], -1)
+    return np.minimum(np.concatenate([below, below + 1, of_levels], axis=2), last).astype(np.int64), fractions
 
 
-def _split(standard: np.ndarray, edges: np.ndarray, *, differenced: bool) -> Prepared:
-    """Each half of each variable as a variable of its own."""
-    values = _gather_halves(standard, edges, differenced)
-    return Prepared.of(values, np.zeros(values.shape[:2], bool), np.zeros(values.shape[:2]))
+@entry("real[2], int64[2], int64[2]", plain=_plain_quantile_ranks)
+def _quantile_ranks(
+    rows: np.ndarray, edges: np.ndarray, of_levels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(row, 3, rank): those below each quantile, those above, and the levels'. Then where each lies between its two."""
+    count, counts = len(QUANTILES), np.empty(3, np.int64)
+    ranks = np.full((len(rows), 3, 2 * count + of_levels.shape[1]), -1, np.int64)
+    fractions = np.empty((len(rows), 3, count))
+    for row in range(len(rows)):
+        counts[:] = 0
+        for stretch in range(edges.shape[1] - 1):
+            piece = rows[row, edges[row, stretch] : edges[row, stretch + 1]]
+            counts[1 + stretch % 2] += count_up_to(piece, rows.dtype.type(np.inf))
+        counts[WHOLE] = counts[FIRST_HALF] + counts[SECOND_HALF]
+        for span in range(3):
+            last = counts[span] - 1
+            for at in range(count):
+                place = QUANTILES[at] * max(last, 0)
+                ranks[row, span, at], ranks[row, span, count + at] = (
+                    min(int(place), last),
+                    min(int(place) + 1, last),
+                )
+                fractions[row, span, at] = place - int(place)
+        for at in range(of_levels.shape[1]):
+            ranks[row, WHOLE, 2 * count + at] = min(of_levels[row, at], counts[WHOLE] - 1)
+    return ranks, fractions
 
 
-def _quantiles_of(halves: Prepared) -> np.ndarray:
-    return standard_quantiles(halves, np.broadcast_to([0.0, 1.0], (*halves.observed.shape, 2)), [])[0]
+def _plain_half_moments(standard: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    is_odd = is_odd_stretch(edges, standard.shape[2])
+    is_taken = np.stack([~is_odd, is_odd], axis=1)[:, :, None] & (standard == standard)[:, None]
+    values, count = np.where(is_taken, standard[:, None], 0).astype(np.float64), is_taken.sum(axis=3)
+    mean = values.sum(axis=3) / count
+    halves = np.stack([mean, np.sqrt(np.maximum(np.vecdot(values, values) / count - mean**2, 0))], axis=3)
+    return np.concatenate([np.broadcast_to([0.0, 1.0], halves[:, :1].shape), halves], axis=1)
 
 
-def _plain_edges(observed: np.ndarray, n_stretches: int) -> np.ndarray:
-    seen = np.unpackbits(observed.view(np.uint8), axis=1, bitorder="little").cumsum(axis=1, dtype=np.int64)
-    wanted = np.arange(n_stretches + 1) * seen[:, -1:] // n_stretches
-    edges = (seen[:, None] <= wanted[..., None]).sum(axis=2)
-    edges[:, -1] = (seen < seen[:, -1:]).sum(axis=1) + 1
-    return edges
-
-
-@entry("uint64[2], int", plain=_plain_edges, work=lambda observed, count: 4 * observed.size * count)
-def _edges(observed: np.ndarray, n_stretches: int) -> np.ndarray:
-    edges, steps = (
-        np.empty((len(observed), n_stretches + 1), np.int64),
-        np.empty(64 * observed.shape[1] + 1, np.int64),
-    )
-    for series in range(len(observed)):
-        total = 0
-        for word in range(observed.shape[1]):
-            for bit in range(64):
-                steps[total] = 64 * word + bit
-                total += observed[series, word] >> np.uint64(bit) & np.uint64(1) != 0
-        for stretch in range(n_stretches):
-            edges[series, stretch] = steps[stretch * total // n_stretches]
-        edges[series, n_stretches] = steps[total - 1] + 1
-    return edges
-
-
-def _plain_gather_halves(standard: np.ndarray, edges: np.ndarray, differenced: bool) -> np.ndarray:
-    n_series, n_variables, _ = standard.shape
-    sizes = np.diff(edges)
-    longest = max(sizes[:, 0::2].sum(axis=1).max(), sizes[:, 1::2].sum(axis=1).max())
-    halves = np.full((n_series, 2, n_variables, longest), np.nan, np.float32)
-    for series, half in np.ndindex(n_series, 2):
-        pieces = np.split(standard[series], edges[series], axis=1)[1 + half : -1 : 2]
-        joined = np.hstack([np.diff(piece) if differenced else piece for piece in pieces])
-        halves[series, half, :, : joined.shape[1]] = joined
-    return halves.reshape(n_series, 2 * n_variables, longest)
-
-
-@entry("float32[3], int64[2], bool", plain=_plain_gather_halves)
-def _gather_halves(standard: np.ndarray, edges: np.ndarray, differenced: bool) -> np.ndarray:
-    """(series, half × variable, step): the stretches of each half end to end, and then gaps."""
-    n_series, n_variables, _ = standard.shape
-    n_stretches, longest = edges.shape[1] - 1, 0
-    for series in range(n_series):
-        for half in range(2):
-            size = 0
-            for stretch in range(half, n_stretches, 2):
-                size += edges[series, stretch + 1] - edges[series, stretch]
-            longest = max(longest, size)
-    halves = np.empty((n_series, 2 * n_variables, longest), np.float32)
-    for series in range(n_series):
-        for variable in range(n_variables):
+@entry("float32[3], int64[2]", plain=_plain_half_moments)
+def _half_moments(standard: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    moments = np.zeros((len(standard), 3, standard.shape[1], 2))
+    moments[:, WHOLE, :, 1] = 1
+    for series in range(len(standard)):
+        for variable in range(standard.shape[1]):
             for half in range(2):
-                out = halves[series, half * n_variables + variable]
-                for stretch in range(half, n_stretches, 2):
+                total, squares, count = 0.0, 0.0, 0
+                for stretch in range(half, edges.shape[1] - 1, 2):
                     piece = standard[series, variable, edges[series, stretch] : edges[series, stretch + 1]]
-                    size = len(piece) - differenced
-                    if differenced:
-                        later = piece[1:]
-                        for step in range(size):
-                            out[step] = later[step] - piece[step]
-                    else:
-                        for step in range(size):
-                            out[step] = piece[step]
-                    out = out[size:]
-                out[:] = np.nan
-    return halves
+                    count += count_up_to(piece, np.float32(np.inf))
+                    for step in range(len(piece)):
+                        value = np.float64(piece[step] if piece[step] == piece[step] else np.float32(0))
+                        total += value
+                        squares += value * value
+                mean = total / count
+                moments[series, 1 + half, variable, 0] = mean
+                moments[series, 1 + half, variable, 1] = np.sqrt(np.maximum(squares / count - mean**2, 0))
+    return moments

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from qcdstream.clustering.graph import squared_distances
+from qcdstream.clustering.graph import pairwise_squares
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.completion import N_AXES
 from qcdstream.features.method import Encoded
@@ -112,7 +112,7 @@ class Novelty:
     @classmethod
     def _of(cls, method: MultiView, scales: Sequence[_Scale], columns: Sequence[np.ndarray]) -> Self:
         references = np.hstack(columns)
-        squares = squared_distances(references[-2 * _REFERENCES_AT_ONCE :], references)
+        squares = pairwise_squares(references[-2 * _REFERENCES_AT_ONCE :], references)
         isolation = np.partition(squares, _N_NEIGHBOURS, axis=1)[:, _N_NEIGHBOURS]
         # Where many kinds are small, their members' isolation is no measure of what is usual.
         return cls(
@@ -131,10 +131,10 @@ class Novelty:
         )
         for span in spans(len(self.references), _REFERENCES_AT_ONCE):  # most are cleared by the first few
             counts[rows] += np.count_nonzero(
-                squared_distances(points[rows], self.references[span]) <= self.usual, axis=1
+                pairwise_squares(points[rows], self.references[span]) <= self.usual, axis=1
             )
             rows = rows[counts[rows] < _N_NEIGHBOURS]
-        nearest = np.partition(squared_distances(points[rows], self.references), _N_NEIGHBOURS - 1, axis=1)
+        nearest = np.partition(pairwise_squares(points[rows], self.references), _N_NEIGHBOURS - 1, axis=1)
         return IsolatedSeries.merge(IsolatedSeries(start + rows, points[rows], nearest[:, :_N_NEIGHBOURS]))
 
 

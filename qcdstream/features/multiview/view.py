@@ -94,6 +94,14 @@ class Part(ABC):
         return (self.features(stored, FIRST_HALF, units) - self.features(stored, SECOND_HALF, units)) / 2
 
 
+def decoded(stored: np.ndarray, unit: float) -> np.ndarray:
+    """Floats from whole numbers of `unit`, of which the lowest stands for NaN."""
+    rows, undefined = stored * np.float32(unit), np.iinfo(stored.dtype).min
+    if stored.min(initial=0) == undefined:
+        np.putmask(rows, stored == undefined, np.nan)
+    return rows
+
+
 def variances(rows: np.ndarray) -> np.ndarray:
     """Of each column, without its NaN. 0 where it varies only by rounding."""
     is_known = rows == rows

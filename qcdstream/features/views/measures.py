@@ -10,7 +10,7 @@ import numpy as np
 
 from qcdstream.features import lagged
 from qcdstream.features.adaptive import lag_window
-from qcdstream.features.bitcounts import common_bits
+from qcdstream.features.bitcounts import LEAST_EVIDENCE, common_bits
 from qcdstream.features.indicators import pack, unpack
 from qcdstream.features.method import Encoded
 from qcdstream.features.views.summaries import QUANTILES
@@ -229,7 +229,7 @@ class Comovement(BaseView):
             by_chance = np.outer(
                 *(np.bitwise_count(each).sum(axis=1) for each in (seen, anchors_seen))
             ) / len(steps)
-            least = np.maximum(_FEWEST_COMMON_STEPS, lagged.LEAST_EVIDENCE * by_chance)
+            least = np.maximum(_FEWEST_COMMON_STEPS, LEAST_EVIDENCE * by_chance)
             np.divide(values @ anchors.T, pairs, out=correlations[:, variable], where=pairs >= least)
         return correlations
 

@@ -4,8 +4,8 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from qcdstream.features.bitcounts import LEAST_EVIDENCE
 from qcdstream.features.indicators import indicator_rows, level_ranks
-from qcdstream.features.lagged import LEAST_EVIDENCE
 from qcdstream.features.method import Encoded
 from qcdstream.features.preparation import Prepared
 from qcdstream.features.views.timeline import N_CELLS
@@ -146,9 +146,9 @@ def _mean_distances(standard: np.ndarray, observed: np.ndarray, lags: np.ndarray
 def sum_distances(earlier: np.ndarray, later: np.ndarray) -> tuple[np.float32, int]:
     total, count = np.float32(0), np.int32(0)
     for step in range(len(later)):
-        change = later[step] - earlier[step]
-        total += np.fmax(abs(change), np.float32(0))  # skips NaN without a branch, and so vectorises
-        count = np.int32(count + (change == change))
+        size = abs(later[step] - earlier[step])
+        total += size if size > 0 else np.float32(0)  # skips NaN in one instruction, and vectorises
+        count = np.int32(count + (size == size))
     return total, int(count)
 
 

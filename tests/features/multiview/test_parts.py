@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from qcdstream.features.bitcounts import stretch_edges
 from qcdstream.features.multiview import batch as batches
 from qcdstream.features.multiview.batch import WHOLE, Batch
 from qcdstream.features.multiview.view import Layout, all_parts
@@ -32,12 +33,19 @@ def features(name, batch, half=WHOLE):
     return part.features(stored, half, np.ones(part.width))
 
 
-def test_the_halves_share_no_step_and_together_hold_them_all(batch):
-    halves = batches._gather_halves(batch.standard, batch.edges, False).reshape(3, 2, 2, -1)
+def test_each_half_has_its_own_quantiles_and_moments(batch):
     for series in range(3):
-        both, own = halves[series, :, 1].ravel(), batch.standard[series, 1]
-        assert np.array_equal(np.sort(both[both == both]), np.sort(own[own == own]))
-        assert abs(np.subtract(*np.isfinite(halves[series, :, 1]).sum(axis=1))) <= batch.n_stretches
+        row = batch.standard[series, 0]
+        is_odd = np.searchsorted(batch.edges[series, 1:-1], np.arange(LENGTH), "right") % 2 == 1
+        is_seen = np.isfinite(batch.standard[series]).any(axis=0)
+        assert abs((is_seen & is_odd).sum() - (is_seen & ~is_odd).sum()) <= batch.n_stretches
+        for half, is_in in ((1, ~is_odd), (2, is_odd)):
+            own, changes = row[is_in], np.diff(row)[is_in[:-1]]
+            assert_close(batch.quantiles[series, half, 0], np.nanquantile(own, QUANTILES), OTHER_ROUTE)
+            assert_close(
+                batch.change_quantiles[series, half, 0], np.nanquantile(changes, QUANTILES), OTHER_ROUTE
+            )
+            assert_close(batch.half_moments[series, half, 0], [np.nanmean(own), np.nanstd(own)], OTHER_ROUTE)
 
 
 def test_features_are_what_their_names_say(batch):
@@ -67,10 +75,10 @@ def test_wavelets_tell_a_quick_rise_from_a_quick_fall():
 
 
 def test_the_plain_routes_give_what_the_kernels_do(batch):
-    standard, edges, masks = batch.standard, batch.edges, np.ascontiguousarray(batch.rows[:, -1])
+    standard, edges, masks = batch.standard, batch.edges, np.ascontiguousarray(batch.rows[:, -2:])
     calls = [
-        (batches._edges, (masks, 16)),
-        (batches._gather_halves, (standard, edges, True)),
+        (stretch_edges, (masks, 16)),
+        (batches._half_moments, (standard, edges)),
         (roughness._distance_sums, (standard, edges, LAGS[1:])),
         (roughness._detail_sums, (standard, edges, np.array([False, True, True, False, False, False]))),
         (calendar._cell_sums, (standard, edges, TIMELINE.cells)),

@@ -11,7 +11,8 @@ import numpy as np
 
 from qcdstream.features import lagged
 from qcdstream.features.multiview.batch import FIRST_HALF, WHOLE, Batch
-from qcdstream.features.multiview.view import Part, variances
+from qcdstream.features.multiview.view import Part, decoded, variances
+from qcdstream.jit import entry
 
 _LINKS_PER_VARIABLE = 300
 _RESOLUTION = 2**13  # correlations are stored as multiples of its inverse
@@ -22,7 +23,7 @@ _LEAST_SIGNAL = 1e-3
 class Dynamics(Part):
     view = name = "dynamics"
     stored_as = np.int16
-    most_link_lags: ClassVar[int] = 10
+    most_link_lags: ClassVar[int] = 6
 
     def rows(self, batch: Batch) -> np.ndarray:
         return batch.rows
@@ -45,7 +46,8 @@ class Dynamics(Part):
         layout = self.layout
         affordable = _LINKS_PER_VARIABLE // max(1, (layout.n_variables - 1) * layout.n_levels**2)
         levels = np.arange(layout.n_levels) if affordable else np.array([layout.n_levels // 2])
-        return layout.lags[: np.clip(affordable * self.most_link_lags // 10, 1, self.most_link_lags)], levels
+        n_lags = affordable * self.most_link_lags // Dynamics.most_link_lags
+        return layout.lags[: np.clip(n_lags, 1, self.most_link_lags)], levels
 
     @cached_property
     def _links(self) -> tuple[np.ndarray, ...]:
@@ -68,31 +70,25 @@ class Dynamics(Part):
         alone = np.concatenate([indicators, masks[:, :, None]], axis=2).reshape(
             -1, n_levels + 1, rows.shape[2]
         )
-        own = _correlations(alone, 1, self.layout.lags[1:])
-        measured = [[each.reshape(len(rows), -1)] for each in own]
-        if n_variables > 1:
-            lags, levels = self._link_plan
-            linked = np.concatenate(
-                [indicators[:, :, levels].reshape(len(rows), -1, rows.shape[2]), masks], axis=1
-            )
-            for columns, each in zip(measured, _correlations(linked, n_variables, lags), strict=True):
-                positions = np.ravel_multi_index(self._links, each.shape[1:])
-                columns.append(each.reshape(len(rows), -1).take(positions, axis=1))
-        scaled = np.stack([np.hstack(columns) for columns in measured], axis=1)
-        scaled *= _RESOLUTION
-        # fmax turns NaN into the bound.
-        return np.fmax(
-            np.rint(np.clip(scaled, _UNDEFINED + 1, -_UNDEFINED - 1, out=scaled), out=scaled), _UNDEFINED
+        own = _stored_correlations(alone, 1, self.layout.lags[1:], np.arange(self.per_variable))
+        own = own.reshape(len(rows), n_variables, 2, -1).swapaxes(1, 2).reshape(len(rows), 2, -1)
+        if n_variables == 1:
+            return own
+        lags, levels = self._link_plan
+        linked = np.concatenate(
+            [indicators[:, :, levels].reshape(len(rows), -1, rows.shape[2]), masks], axis=1
         )
+        positions = np.ravel_multi_index(self._links, (len(lags), *[n_variables * len(levels)] * 2))
+        return np.concatenate([own, _stored_correlations(linked, n_variables, lags, positions)], axis=2)
 
     def features(self, stored: np.ndarray, half: int, units: np.ndarray) -> np.ndarray:
-        rows = _decoded(stored[:, 0])
+        rows = decoded(stored[:, 0], 1 / _RESOLUTION)
         if half != WHOLE:
-            rows += _decoded(stored[:, 1]) * (1 if half == FIRST_HALF else -1)
+            rows += decoded(stored[:, 1], 1 / _RESOLUTION) * (1 if half == FIRST_HALF else -1)
         return rows
 
     def contrast(self, stored: np.ndarray, units: np.ndarray, mean: np.ndarray | None = None) -> np.ndarray:
-        return _decoded(stored[:, 1])
+        return decoded(stored[:, 1], 1 / _RESOLUTION)
 
     def scales(self, rows: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """A lag window learned from the data: each feature counts for its own share of signal, and for its lag's."""
@@ -109,22 +105,43 @@ class Changes(Dynamics):
     """The same, of the first differences."""
 
     view = name = "changes"
-    most_link_lags = 5
+    most_link_lags = 3
 
     def rows(self, batch: Batch) -> np.ndarray:
         return batch.change_rows
 
 
-def _correlations(rows: np.ndarray, n_variables: int, lags: np.ndarray) -> list[np.ndarray]:
-    factors = lagged.per_deviation(rows, n_variables)
-    return [np.multiply(each, factors, out=each) for each in lagged.with_noise(rows, n_variables, lags)]
+def _stored_correlations(
+    rows: np.ndarray, n_variables: int, lags: np.ndarray, positions: np.ndarray
+) -> np.ndarray:
+    """(series, 2, feature), for these positions among all (lag, a, b)."""
+    covariances, noise = (each.reshape(len(rows), -1) for each in lagged.with_noise(rows, n_variables, lags))
+    factors = lagged.per_deviation(rows, n_variables).reshape(len(rows), -1)
+    return _rounded(covariances, noise, factors, positions)
 
 
-def _decoded(stored: np.ndarray) -> np.ndarray:
-    rows = stored * np.float32(1 / _RESOLUTION)
-    if stored.min(initial=0) == _UNDEFINED:
-        rows[stored == _UNDEFINED] = np.nan
-    return rows
+def _plain_rounded(
+    covariances: np.ndarray, noise: np.ndarray, factors: np.ndarray, positions: np.ndarray
+) -> np.ndarray:
+    both = np.stack([covariances, noise], axis=1).take(positions, axis=2)
+    scaled = both * factors.take(positions % factors.shape[1], axis=1)[:, None] * np.float32(_RESOLUTION)
+    # fmax turns NaN into the bound.
+    return np.fmax(np.rint(np.clip(scaled, _UNDEFINED + 1, -_UNDEFINED - 1)), _UNDEFINED).astype(np.int16)
+
+
+@entry("float32[2], float32[2], float32[2], int64[1]", plain=_plain_rounded)
+def _rounded(
+    covariances: np.ndarray, noise: np.ndarray, factors: np.ndarray, positions: np.ndarray
+) -> np.ndarray:
+    stored, pairs = np.empty((len(noise), 2, len(positions)), np.int16), positions % factors.shape[1]
+    bound = np.float32(-_UNDEFINED - 1)
+    for series in range(len(noise)):
+        for which, values in enumerate((covariances[series], noise[series])):
+            for at in range(len(positions)):
+                value = values[positions[at]] * factors[series, pairs[at]] * np.float32(_RESOLUTION)
+                level = np.rint(min(max(value, -bound), bound))
+                stored[series, which, at] = np.int32(level if value == value else np.float32(_UNDEFINED))
+    return stored
 
 
 def _signal_share(total: np.ndarray, chance: np.ndarray) -> np.ndarray:
