@@ -19,7 +19,7 @@ _DENSE_UP_TO = 300
 _ROWS_AT_ONCE = 256
 
 
-def squared_distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+def pairwise_squares(points: np.ndarray, others: np.ndarray) -> np.ndarray:
     """(point, other). Quick in many dimensions, and exact enough for centred points."""
     squares = points @ (-2 * others.T)
     squares += np.vecdot(others, others)
@@ -40,7 +40,7 @@ class Neighbours:
         )
         positions = np.empty((len(points), count), np.int64)
         for span in spans(len(points), _ROWS_AT_ONCE):
-            squares = squared_distances(centred[span], centred)
+            squares = pairwise_squares(centred[span], centred)
             np.fill_diagonal(squares[:, span], np.inf)
             # With the position in the low half, one partition of integers finds both, and breaks ties alike everywhere.
             keys = squares.view(np.int32).astype(np.int64) << 32 | np.arange(len(points))
@@ -71,11 +71,7 @@ class Graph:
 
     @classmethod
     def of(cls, points: np.ndarray, view_width: int) -> Self:
-        views = [
-            view
-            for view in np.split(points, points.shape[1] // view_width, axis=1)
-            if np.ptp(view, axis=0).any()
-        ]
+        views = varied_views(points, view_width)
         variances = np.array([view.var(axis=0).sum() for view in views])
         return cls(
             [Neighbours.of(each) for each in (points, *views)], np.append(1, variances / variances.sum())
@@ -95,6 +91,12 @@ class Graph:
         matrix = csr_array((weights.ravel(), columns.ravel(), starts), (n_points, n_points))
         matrix.sum_duplicates()
         return matrix + matrix.T
+
+
+def varied_views(points: np.ndarray, view_width: int) -> list[np.ndarray]:
+    """The columns of each view in which the points differ."""
+    views = np.split(points, points.shape[1] // view_width, axis=1)
+    return [view for view in views if np.ptp(view, axis=0).any()]
 
 
 def embedding(affinity: Any, n_clusters: int) -> np.ndarray:
@@ -148,7 +150,7 @@ class WardTree:
         from scipy.spatial.distance import squareform
 
         centred = points - points.mean(axis=0)
-        return cls(linkage(np.sqrt(squareform(squared_distances(centred, centred), checks=False)), "ward"))
+        return cls(linkage(np.sqrt(squareform(pairwise_squares(centred, centred), checks=False)), "ward"))
 
     def cut(self, count: int) -> np.ndarray:
         """Points that coincide can leave fewer groups."""
@@ -172,17 +174,17 @@ def kmeans(points: np.ndarray, count: int, seed: int, n_starts: int = 4) -> np.n
     random, best, least = np.random.default_rng(seed), np.zeros(len(points), np.int64), np.inf
     for _ in range(n_starts):
         chosen = [random.integers(len(points))]
-        nearest = squared_distances(points[chosen], points)[0] + 1e-30
+        nearest = pairwise_squares(points[chosen], points)[0] + 1e-30
         for _ in range(count - 1):
             totals = np.cumsum(nearest, dtype=np.float64)
             tried = np.searchsorted(totals, totals[-1] * random.random(2 + int(np.log(count))))
-            after = np.minimum(squared_distances(points[tried], points) + 1e-30, nearest)
+            after = np.minimum(pairwise_squares(points[tried], points) + 1e-30, nearest)
             chosen.append(tried[at := after.sum(axis=1).argmin()])
             nearest = after[at]
-        labels = squared_distances(points, points[chosen]).argmin(axis=1)
+        labels = pairwise_squares(points, points[chosen]).argmin(axis=1)
         for _ in range(30):
             labels = renumbered(labels)
-            squares = squared_distances(points, group_means(points, labels, labels.max() + 1))
+            squares = pairwise_squares(points, group_means(points, labels, labels.max() + 1))
             before, labels = labels, squares.argmin(axis=1)
             if (labels == before).all():
                 break

@@ -33,6 +33,7 @@ _EVEN_DENSITY = (
 _UNLIKE_COVERAGE, _WITHIN_NOISE = 0.7, 1.2
 _DOMINANT_SHARE, _FEWEST_JUDGED = 0.6, 200
 _SMOOTH_DIRECTIONS, _VARIED_FROM = 4, 0.2
+_STRAIGHTENED, _LUMPY_UP_TO = 2, 0.95  # directions left out, and the ratio in `_is_lumpy`
 _MOST_OFF_LINE = 0.4  # of the distance between two kinds
 
 
@@ -142,6 +143,14 @@ class Kinds:
                 return False
         return bool(is_even) or self.is_far_apart
 
+    @property
+    def _hides_kinds(self) -> bool:
+        """Whether one clear kind holds most of the series, and falls into groups with no gap between them."""
+        largest = self.points[self.clear_kinds == 0]
+        return len(largest) > max(_DOMINANT_SHARE * len(self.points), _FEWEST_JUDGED) and _is_lumpy(
+            largest[:600]
+        )
+
     def counts(self, most: int, chosen: int | None = None) -> CountSearch:
         n_clear, limit = min(most, self.clear_kinds.max() + 1), min(most, max(2, len(self.points) // 4))
         tried = np.unique(
@@ -151,14 +160,18 @@ class Kinds:
         scores = np.array(
             [np.mean(graph.modularity(affinity, self._quick_partition(count))) for count in tried]
         )
-        if self.is_natural:
-            best = n_clear
-            is_good = np.array(
-                [count < best and self.tree.overlap_at(count) <= APART_UP_TO for count in tried]
-            )
+        is_apart = np.array(
+            [count <= n_clear and self.tree.overlap_at(count) <= APART_UP_TO for count in tried]
+        )
+        if self.is_natural and not self._hides_kinds:
+            best, is_good = n_clear, is_apart
         else:
-            eligible = np.where(tried <= limit, scores, -np.inf)
-            best, is_good = tried[eligible.argmax()], scores >= _NEARLY_AS_GOOD * eligible.max()
+            is_eligible = (
+                (tried <= max(limit, n_clear)) & (tried >= n_clear) if self.is_natural else tried <= limit
+            )
+            eligible = np.where(is_eligible, scores, -np.inf)
+            best = tried[eligible.argmax()]
+            is_good = (scores >= _NEARLY_AS_GOOD * eligible.max()) | (is_apart & self.is_natural)
         return CountSearch(tried, scores, is_good | (tried == best), int(best))
 
     def _quick_partition(self, count: int) -> np.ndarray:
@@ -235,8 +248,8 @@ def _joined_across_coverage(points: np.ndarray, labels: np.ndarray, coverage: np
         means, recorded = (group_means(each, labels, count) for each in (points, coverage))
         offsets = points - means[labels]
         spreads = np.bincount(labels, np.vecdot(offsets, offsets)) / np.bincount(labels)
-        ratios = graph.squared_distances(means, means) / (np.maximum.outer(spreads, spreads) + 1e-100)
-        ratios[graph.squared_distances(recorded, recorded) < _UNLIKE_COVERAGE**2] = np.inf
+        ratios = graph.pairwise_squares(means, means) / (np.maximum.outer(spreads, spreads) + 1e-100)
+        ratios[graph.pairwise_squares(recorded, recorded) < _UNLIKE_COVERAGE**2] = np.inf
         if ratios.min() > _WITHIN_NOISE:
             break
         one, other = np.unravel_index(ratios.argmin(), ratios.shape)
@@ -262,3 +275,23 @@ def _varied_share(points: np.ndarray, noise: np.ndarray) -> float:
     # Among few series, the directions were chosen partly for their noise.
     chance = ((noise @ directions) ** 2).mean(axis=0) * (1 + np.sqrt(points.shape[1] / len(points)))
     return float(np.maximum(variances - chance, 0)[:-_SMOOTH_DIRECTIONS].sum() / max(variances.sum(), 1e-100))
+
+
+def _is_lumpy(points: np.ndarray) -> bool:
+    """Whether points have nearer neighbours than they would if each principal score were shuffled by itself.
+
+    The main directions are left out, since one kind may bend along those. Only a point's direction from the centre
+    counts, since one kind may have quiet members and noisy ones.
+    """
+    centred = points - points.mean(axis=0)
+    scores = centred @ np.linalg.eigh(centred.T @ centred)[1][:, :-_STRAIGHTENED]
+
+    def on_sphere(rows: np.ndarray) -> np.ndarray:
+        return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-100)
+
+    shuffled = on_sphere(np.random.default_rng(0).permuted(on_sphere(scores), axis=0))
+    own, by_chance = (
+        np.median(Neighbours.of(each).squares[:, _FEWEST_MEMBERS - 1])
+        for each in (on_sphere(scores), shuffled)
+    )
+    return bool(own < _LUMPY_UP_TO * by_chance)

@@ -1,7 +1,8 @@
 """Fit the mixture to series whose kinds the user has named, and say how far to trust the outcome.
 
-The names first spread over the sample: a discriminant and the neighbour graph take turns to label it. The mixture is
-then fitted to those labels, so that placing a series needs no graph. Accuracy is estimated by leaving known series out.
+The names first spread over the sample: a discriminant, helped by `Likeness`, and the neighbour graph take turns to
+label it. The mixture is then fitted to those labels, so that placing a series needs no graph. Accuracy is estimated by
+leaving known series out.
 """
 
 from collections.abc import Mapping
@@ -12,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from qcdstream.clustering.graph import Graph, group_means
+from qcdstream.clustering.likeness import Likeness
 from qcdstream.clustering.mixture import Mixture, Sums
 from qcdstream.clustering.partition import Points
 from qcdstream.execution.blocks import add
@@ -19,8 +21,8 @@ from qcdstream.slices import spans
 
 UNKNOWN = -1
 MOST_IN_GRAPH = 1000  # of the known series
-_SHRINKAGE, _FINAL_SHRINKAGE = 0.25, 0.2
-_WEIGHT_OF_OTHERS, _FINAL_WEIGHT = 3.0, 0.2  # of all the others, in known series; and at last of each
+_SHRINKAGE, _FINAL_SHRINKAGE = 0.25, 0.12
+_WEIGHT_OF_OTHERS, _FINAL_WEIGHT = 1.5, 0.08  # of all the others, in known series; and at last of each
 _N_ROUNDS, _N_SPREADS = 4, 4
 _SMOOTHING, _SPREADING = 0.7, 0.5  # how much of its neighbours a point takes on, and a point's label
 _MOST_FOLDS, _FOLD_BUDGET = 20, 5000  # known series × folds
@@ -87,6 +89,7 @@ class _Problem:
         np.ndarray
     )  # (other,): the cluster without a name in which each starts, numbered from 0, or UNKNOWN
     affinity: Any  # of the `nodes`
+    likeness: Likeness  # likewise
 
     @property
     def n_names(self) -> int:
@@ -117,6 +120,12 @@ class _Problem:
             spread[fixed] = values[fixed]
         return spread
 
+    def _doubts(self, is_used: np.ndarray) -> np.ndarray:
+        """(node, cluster): how far each name is behind the one that the node is most like. 0 where there is no name."""
+        scores = self._spread(self.likeness.scores(is_used, self.n_names), _SMOOTHING, np.empty(0, np.int64))
+        behind = (scores.max(axis=1, keepdims=True) - scores) / (_spread_of(scores) or 1.0)
+        return np.pad(behind, ((0, 0), (0, self.count - self.n_names)))
+
     def fit(self, is_used: np.ndarray) -> Mixture:
         """From the known series that are used, of which each name must have one."""
         fixed, scale = np.flatnonzero(is_used[:MOST_IN_GRAPH]), np.sqrt(self.nodes.var(axis=0).sum()) or 1.0
@@ -130,6 +139,7 @@ class _Problem:
         )
         weights[fixed] = 1
         even = np.full(self.count, 1 / self.count)
+        doubts = self._doubts(is_used)
         for _ in range(_N_ROUNDS):
             # A trace of the start keeps a cluster that has no name from emptying.
             model = Mixture.of_sums(
@@ -139,7 +149,8 @@ class _Problem:
                 self.nodes.shape[1]
             ) / self.nodes.shape[1]
             covariance = (model.covariance + np.trace(model.covariance) * local) / 2
-            shares = _softmax(replace(model, weights=even, covariance=covariance).logits(self._smooth))
+            logits = replace(model, weights=even, covariance=covariance).logits(self._smooth)
+            shares = _softmax(logits - _spread_of(logits) * doubts)
             shares[fixed] = first[fixed]
             shares = self._spread(shares, _SPREADING, fixed)
         # Where the sample was divided, its neighbours' doubt should not draw the centres together.
@@ -185,10 +196,10 @@ def fit_known(
     """
     is_familiar = unfamiliar == UNKNOWN
     everything = np.vstack([known[:MOST_IN_GRAPH], others[is_familiar]])
-    affinity = Graph.of(everything @ to_views, view_width).affinity(
-        names.max() + unnamed.max(initial=UNKNOWN) + 2
-    )
-    problem = _Problem(known, names, others[is_familiar], unnamed[is_familiar], affinity)
+    by_view = everything @ to_views
+    likeness = Likeness.of(by_view, view_width, names)
+    affinity = Graph.of(by_view, view_width).affinity(names.max() + unnamed.max(initial=UNKNOWN) + 2)
+    problem = _Problem(known, names, others[is_familiar], unnamed[is_familiar], affinity, likeness)
     logits = problem.left_out_logits()
     is_tried = ~np.isnan(logits[:, 0])
     tried, truth = logits[is_tried], names[is_tried]
@@ -238,6 +249,11 @@ def _look_misnamed(logits: np.ndarray, truth: np.ndarray, model: Mixture) -> np.
     )
     share = (n_right[truth] + n_right[guesses]) / np.maximum(n_tried[truth] + n_tried[guesses] - 1, 1)
     return (guesses != truth) & (way >= _MISNAMED_FROM) & (share >= _TRUSTED_FROM) & (n_right[truth] > 0)
+
+
+def _spread_of(scores: np.ndarray) -> float:
+    """The usual deviation of a point's scores from one cluster to another."""
+    return float(np.sqrt(scores.var(axis=1).mean()))
 
 
 def _softmax(logits: np.ndarray) -> np.ndarray:

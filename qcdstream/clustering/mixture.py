@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from qcdstream.clustering.graph import group_means, squared_distances
+from qcdstream.clustering.graph import group_means, pairwise_squares
 from qcdstream.clustering.partition import FuzzyModel, Points
 from qcdstream.execution.blocks import add
 from qcdstream.execution.runner import Handle, Runner
@@ -132,7 +132,7 @@ class Mixture(FuzzyModel):
 
     def distances(self, points: Points) -> np.ndarray:
         """From each point to its nearest centre, counting what the coordinates miss."""
-        return np.sqrt(squared_distances(points.coordinates, self.centers).min(axis=1) + points.missed)
+        return np.sqrt(pairwise_squares(points.coordinates, self.centers).min(axis=1) + points.missed)
 
     def describe(self, points: Points) -> dict[str, np.ndarray]:
         return {
@@ -149,11 +149,11 @@ class Mixture(FuzzyModel):
         logits = self.logits(coordinates)
         labels = logits.argmax(axis=1)
         shares = np.exp(np.maximum(logits - logits.max(axis=1, keepdims=True), -100))
-        squares = squared_distances(coordinates, self.centers)
+        squares = pairwise_squares(coordinates, self.centers)
         own = np.take_along_axis(squares, labels[:, None], axis=1)
         weights = 1 / (1 + (own[:, 0] / (_FENCE * self.typical_distance) ** 2) ** 2)
         if self.has_gaps:
-            lengths = squared_distances(self.centers, self.centers)[labels]
+            lengths = pairwise_squares(self.centers, self.centers)[labels]
             way = np.where(lengths > 1e-9 * own, 0.5 - (squares - own) / (2 * lengths + 1e-100), 0).max(
                 axis=1
             )

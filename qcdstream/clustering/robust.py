@@ -8,7 +8,7 @@ from qcdstream.clustering import kernels
 from qcdstream.clustering.partition import Points, Rule
 from qcdstream.settings.fit import PartitionOptions
 
-_MAD_TO_DEVIATION = 1.4826
+MAD_TO_DEVIATION = 1.4826
 _FENCE_DEVIATIONS = 3
 
 
@@ -49,7 +49,7 @@ def inliers(gram: np.ndarray, trim: float) -> np.ndarray:
 def _fence(values: np.ndarray, trim: float) -> float:
     """Where outlying values begin. At most a share `trim` lies beyond."""
     median = np.median(values)
-    by_spread = median + _FENCE_DEVIATIONS * _MAD_TO_DEVIATION * np.median(np.abs(values - median))
+    by_spread = median + _FENCE_DEVIATIONS * MAD_TO_DEVIATION * np.median(np.abs(values - median))
     return float(max(by_spread, np.sort(values)[_n_kept(len(values), trim) - 1]))
 
 

@@ -10,7 +10,8 @@ from typing import Self
 
 import numpy as np
 
-from qcdstream.clustering.graph import WardTree, group_means, renumbered, squared_distances
+from qcdstream.clustering.graph import WardTree, group_means, pairwise_squares, renumbered
+from qcdstream.clustering.robust import MAD_TO_DEVIATION
 
 APART_UP_TO, CLEAR_UP_TO = 0.35, 0.15  # of the overlap
 _PERHAPS_APART = 0.8
@@ -19,7 +20,6 @@ _N_NEAREST = 6
 _SHRINKAGE = 0.5
 _PRIOR_MEMBERS = 20
 _FEW = 3  # members. The peak of so small a group is mostly chance.
-_MAD_TO_DEVIATION = 1.4826
 _PEAK_WIDTH = 2.5  # deviations: a normal density's peak is its count over this width
 
 
@@ -38,7 +38,7 @@ def overlap(one: np.ndarray, other: np.ndarray, usual: float) -> float:
     peak = np.inf
     for group, middle in ((first, low), (second, high)):
         size, offsets = len(group), np.sort(np.abs(group - middle))
-        own = _MAD_TO_DEVIATION * (offsets[size // 2] + offsets[(size - 1) // 2]) / 2
+        own = MAD_TO_DEVIATION * (offsets[size // 2] + offsets[(size - 1) // 2]) / 2
         # A few points that were grouped for being alike say little of their own spread.
         spread = np.sqrt((size * own**2 + _PRIOR_MEMBERS * usual**2) / (size + _PRIOR_MEMBERS))
         peak = min(peak, size**3 / (size + _FEW) ** 2 / (_PEAK_WIDTH * max(spread, 1e-12)))
@@ -70,7 +70,7 @@ class _Groups:
         count, self.n_nearest = labels.max() + 1, n_nearest
         self.points, self.means = points, group_means(points, labels, count)
         self.members = {group: np.flatnonzero(labels == group) for group in range(count)}
-        self.squares = squared_distances(self.means, points)
+        self.squares = pairwise_squares(self.means, points)
         offsets = points - self.means[labels]
         self.scatter, self.n_free = offsets.T @ offsets, max(1, len(points) - count)
         self.overlaps: dict[tuple[int, int], float] = {}
@@ -193,6 +193,6 @@ class MergeTree:
 def _reassigned(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
     for _ in range(3):
         labels = renumbered(
-            squared_distances(points, group_means(points, labels, labels.max() + 1)).argmin(axis=1)
+            pairwise_squares(points, group_means(points, labels, labels.max() + 1)).argmin(axis=1)
         )
     return labels

@@ -1,12 +1,12 @@
 """The third stage of `discover`, and all of `refine`: from scores to memberships, and how far to trust them."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from qcdstream.clustering.graph import group_means, renumbered
-from qcdstream.clustering.kinds import STRAY, Kinds
+from qcdstream.clustering.kinds import STRAY, CountSearch, Kinds
 from qcdstream.clustering.known import UNKNOWN, Check, fit_known
 from qcdstream.clustering.mixture import Mixture, fit_in_memory, fit_on_blocks
 from qcdstream.clustering.partition import Points
@@ -51,74 +51,110 @@ def find_clusters(
     hashes: np.ndarray,
     has_structure: bool,
 ) -> Clusters:
-    with stage("Finding the kinds"):
-        features, noise = (
-            each[:, _is_varied(scored)].astype(float)
-            for each in (scored.sample_features, scored.sample_noise)
-        )
-        kinds = runner.compute(
-            Kinds(
-                features - features.mean(axis=0), noise, N_AXES, options.seed, scored.sample_coverage
-            ).prepared(runner)
-        )
-        asked = options.n_clusters if isinstance(options.n_clusters, int) else None
-        asked = asked or (len(known.names) if known and len(known.names) > 1 else None)
-        shared = runner.share(kinds)
-        most = min(MAX_CLUSTERS, _n_distinct(kinds.points))
-        if asked and asked > most:
-            raise InputError(
-                f"{asked} clusters need as many series that differ, and there are only {most}. Lower n_clusters."
+    """`hashes` are those of all the ids."""
+    asked = options.n_clusters if isinstance(options.n_clusters, int) else None
+    if known:
+        search = _Search.of(runner, scored, options.seed, asked, len(known.names))
+        return _by_names(runner, scored, search, known, hashes, has_structure)
+    return _by_behaviour(runner, scored, _Search.of(runner, scored, options.seed, asked), has_structure)
+
+
+@dataclass(frozen=True)
+class _Search:
+    """What the sample shows."""
+
+    kinds: Kinds
+    counts: CountSearch
+    start: np.ndarray | None  # a first partition, unless names decide every cluster
+    points: np.ndarray  # the sample's scores
+
+    @classmethod
+    def of(cls, runner: Runner, scored: Scored, seed: int, asked: int | None, n_names: int = 0) -> Self:
+        with stage("Finding the kinds"):
+            features, noise = (
+                each[:, _is_varied(scored)].astype(float)
+                for each in (scored.sample_features, scored.sample_noise)
             )
-        counting = runner.task(Kinds.counts, shared, most, asked)
-        is_all_named = bool(known and asked == len(known.names))
-        if asked and not is_all_named:
-            counts, start = runner.gather([counting, runner.task(Kinds.partition, shared, asked)])
-        else:
-            counts = runner.compute(counting)
-            start = None if is_all_named else runner.run(Kinds.partition, shared, counts.best)
-    with stage("Clustering"):
+            kinds = Kinds(features - features.mean(axis=0), noise, N_AXES, seed, scored.sample_coverage)
+            asked, most = (
+                asked or (n_names if n_names > 1 else None),
+                min(MAX_CLUSTERS, _n_distinct(kinds.points)),
+            )
+            if asked and asked > most:
+                raise InputError(
+                    f"{asked} clusters need as many series that differ, and there are only {most}. Lower n_clusters."
+                )
+            kinds = runner.compute(kinds.prepared(runner))
+            shared = runner.share(kinds)
+            counting, start = runner.task(Kinds.counts, shared, most, asked), None
+            if asked and asked != n_names:
+                counts, start = runner.gather([counting, runner.task(Kinds.partition, shared, asked)])
+            else:
+                counts = runner.compute(counting)
+                start = None if asked else runner.run(Kinds.partition, shared, counts.best)
         points = scored.components.project(np.pad(scored.sample_features, ((0, 0), (0, 1))))[0]
-        if known:
-            model, check = _fit_known(runner, scored, kinds, points, start, known, hashes)
-        else:
-            model, check = (
-                _fit_alone(runner, scored, points, start, kinds.has_wide_gaps_at(start.max() + 1)),
-                None,
-            )
-        count = len(model.centers)
-        labels, outlier_scores = _label_all(runner, scored, model)
-        overruled = np.empty(0, np.int64)
-        if known:
-            overruled = known.positions[labels[known.positions] != known.codes]
-            labels[known.positions] = known.codes
-        sizes = np.bincount(labels[labels != NO_CLUSTER], minlength=count)
-        order = np.lexsort((model.centers[:, 0], -sizes))
-        places = np.append(np.argsort(order), NO_CLUSTER).astype(labels.dtype)
-        model, labels = model.reordered(order), places[labels]
-    with stage("Checking the clusters"):
-        sampled = labels[scored.sample_rows].astype(np.int64)
-        if known:
-            errors = scored.sample_noise @ scored.components.loadings[:, :-1].T
-            refits = [jaccard(sampled, model.labels(points + sign * errors), count) for sign in (1, -1)]
-        else:
-            shaping = np.where(start == STRAY, STRAY, sampled)
-            refits = runner.gather(
-                [runner.task(refit_overlaps, shared, shaping, count, at) for at in range(N_REFITS)]
-            )
-        arrays = _separation(kinds, sampled, count) | {
-            "cluster_size": sizes[order],
+        return cls(kinds, counts, start, points)
+
+    def arrays(self, labels: np.ndarray, rows: np.ndarray, refits: list[np.ndarray]) -> dict[str, np.ndarray]:
+        """The result's variables on the clusters, from all the `labels`, and the `rows` of the sample among them."""
+        count = len(refits[0])
+        return _separation(self.kinds, labels[rows].astype(np.int64), count) | {
+            "cluster_size": np.bincount(labels[labels != NO_CLUSTER], minlength=count),
             "cluster_stability": np.mean(refits, axis=0),
-            "candidate_clusters": counts.tried,
-            "candidate_score": counts.scores,
-            "candidate_is_good": counts.is_good,
+            "candidate_clusters": self.counts.tried,
+            "candidate_score": self.counts.scores,
+            "candidate_is_good": self.counts.is_good,
         }
-    found = Clusters(model, labels, outlier_scores, arrays, _verdict(arrays, has_structure))
-    if not known or not check:
-        return found
-    names = [known.names[at] if at < len(known.names) else "" for at in order]
+
+
+def _by_behaviour(runner: Runner, scored: Scored, search: _Search, has_structure: bool) -> Clusters:
+    assert search.start is not None
+    is_shaping = search.start != STRAY
+    with stage("Clustering"):
+        has_gaps = search.kinds.has_wide_gaps_at(search.start.max() + 1)
+        model = fit_in_memory(search.points[is_shaping], search.start[is_shaping], has_gaps=has_gaps)
+        if len(search.points) < scored.usable.sum():
+            filled = [chunk for chunk, size in zip(scored.chunks, scored.sizes, strict=True) if size]
+            model = fit_on_blocks(runner, filled, model)[0]
+        labels, outlier_scores = _label_all(runner, scored, model)
+        model, labels, _ = _largest_first(model, labels)
+    with stage("Checking the clusters"):
+        shaping = np.where(is_shaping, labels[scored.sample_rows].astype(np.int64), STRAY)
+        shared, count = runner.share(search.kinds), len(model.centers)
+        refits = runner.gather(
+            [runner.task(refit_overlaps, shared, shaping, count, at) for at in range(N_REFITS)]
+        )
+        arrays = search.arrays(labels, scored.sample_rows, refits)
+    return Clusters(model, labels, outlier_scores, arrays, _verdict(arrays, has_structure))
+
+
+def _by_names(
+    runner: Runner, scored: Scored, search: _Search, known: Known, hashes: np.ndarray, has_structure: bool
+) -> Clusters:
+    with stage("Clustering"):
+        model, check = _fit_known(runner, scored, search, known, hashes)
+        labels, outlier_scores = _label_all(runner, scored, model)
+        overruled = known.positions[labels[known.positions] != known.codes]
+        labels[known.positions] = known.codes
+        model, labels, places = _largest_first(model, labels)
+    with stage("Checking the clusters"):
+        sampled, count = labels[scored.sample_rows].astype(np.int64), len(model.centers)
+        errors = scored.sample_noise @ scored.components.loadings[:, :-1].T
+        refits = [jaccard(sampled, model.labels(search.points + sign * errors), count) for sign in (1, -1)]
+        arrays = search.arrays(labels, scored.sample_rows, refits)
+    names = [known.names[at] if at < len(known.names) else "" for at in np.argsort(places[:-1])]
     confused = [(int(places[one]), int(places[other])) for one, other in check.confused]
     check = replace(check, guesses=places[check.guesses], confused=confused)
-    return replace(found, names=names, known=known, check=check, overruled=overruled)
+    verdict = _verdict(arrays, has_structure)
+    return Clusters(model, labels, outlier_scores, arrays, verdict, names, known, check, overruled)
+
+
+def _largest_first(model: Mixture, labels: np.ndarray) -> tuple[Mixture, np.ndarray, np.ndarray]:
+    """With each cluster's new number, and last `NO_CLUSTER`, which stays as it is."""
+    sizes = np.bincount(labels[labels != NO_CLUSTER], minlength=len(model.centers))
+    order = np.lexsort((model.centers[:, 0], -sizes))
+    places = np.append(np.argsort(order), NO_CLUSTER).astype(labels.dtype)
+    return model.reordered(order), places[labels], places
 
 
 def _n_distinct(points: np.ndarray) -> int:
@@ -133,26 +169,10 @@ def _is_varied(scored: Scored) -> np.ndarray:
     return np.ptp(by_part, axis=0).any(axis=1).repeat(N_AXES)
 
 
-def _fit_alone(
-    runner: Runner, scored: Scored, points: np.ndarray, start: np.ndarray, has_gaps: bool
-) -> Mixture:
-    model = fit_in_memory(points[start != STRAY], start[start != STRAY], has_gaps=has_gaps)
-    if len(points) == scored.usable.sum():
-        return model
-    return fit_on_blocks(
-        runner, [chunk for chunk, size in zip(scored.chunks, scored.sizes, strict=True) if size], model
-    )[0]
-
-
 def _fit_known(
-    runner: Runner,
-    scored: Scored,
-    kinds: Kinds,
-    points: np.ndarray,
-    start: np.ndarray | None,
-    known: Known,
-    hashes: np.ndarray,
+    runner: Runner, scored: Scored, search: _Search, known: Known, hashes: np.ndarray
 ) -> tuple[Mixture, Check]:
+    kinds, points, start = search.kinds, search.points, search.start
     taken = known.first_of_each(hashes, _MOST_KNOWN_FITTED)
     coordinates, codes = scored.coordinates(runner, known.positions[taken]), known.codes[taken]
     is_other = ~np.isin(scored.sample_rows, known.positions)
