@@ -101,6 +101,6 @@ def study(data: Path, trials: int, with_peers: bool = True) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, trials=2, data=True)
+    arguments = command_line(__doc__, trials=5, data=True)
     save(table := study(arguments.data, arguments.trials), arguments.output, f"known_{arguments.data.name}")
     print(table.groupby("told", sort=False).mean(numeric_only=True).round(3).to_string())

@@ -1,6 +1,7 @@
 """Whether confidence is earned: fit on alternate stretches of real collections, and check on the others."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,20 +11,18 @@ import xarray as xr
 import qcdstream as qs
 from pipelines.studies.common import Row, command_line, labelled_collections, save
 
+_cluster = partial(qs.cluster, min_coverage=0.2, n_init=20)
+JOBS = {"discover": qs.discover, "default": _cluster, "views": partial(_cluster, views="all")}
 
-def trial(series: xr.DataArray, views: str | None) -> Row:
+
+def trial(series: xr.DataArray, job: str) -> Row:
     n_steps = series.sizes["time"]
     is_seen = xr.DataArray(np.arange(n_steps) * 16 // n_steps % 2 == 0, dims="time")
     seen, unseen = series.where(is_seen), series.where(~is_seen)
-    options = {
-        "n_clusters": len(np.unique(series["truth"])),
-        "views": views,
-        "min_coverage": 0.2,
-        "n_init": 20,
-    }
+    count = len(np.unique(series["truth"]))
     with tempfile.TemporaryDirectory() as output:
         first, second = (
-            qs.cluster(part, stability=True, output=output, **options) for part in (seen, unseen)
+            JOBS[job](part, n_clusters=count, stability=True, output=output) for part in (seen, unseen)
         )
     is_confident, holds = first.confidence >= 0.95, qs.assign(first, unseen).label == first.label
     return {
@@ -39,13 +38,13 @@ def trial(series: xr.DataArray, views: str | None) -> Row:
 
 def study(data: Path) -> pd.DataFrame:
     return pd.DataFrame(
-        {"collection": name, "views": views or "none"} | trial(series, views)
+        {"collection": name, "job": job} | trial(series, job)
         for name, series in labelled_collections(data)
-        for views in (None, "all")
+        for job in JOBS
     )
 
 
 if __name__ == "__main__":
     arguments = command_line(__doc__, trials=1, data=True)
     save(table := study(arguments.data), arguments.output, "trust")
-    print(table.groupby("views").sum(numeric_only=True).to_string())
+    print(table.groupby("job").sum(numeric_only=True).to_string())

@@ -27,7 +27,8 @@ _N_ROUNDS, _N_SPREADS = 4, 4
 _SMOOTHING, _SPREADING = 0.7, 0.5  # how much of its neighbours a point takes on, and a point's label
 _MOST_FOLDS, _FOLD_BUDGET = 20, 5000  # known series × folds
 _TEMPERATURES = 2.0 ** np.arange(0, 12, 0.25)
-_ASSUMED_ERRORS = 0.5  # as a few known series that are all placed rightly prove little
+# A few known series that are all placed rightly prove little, and less where the kinds shade into each other.
+_ASSUMED_ERRORS, _ASSUMED_WITH_GAPS = 1.25, 0.5
 _MISNAMED_FROM = 0.7  # of the way from the centre of its own name to that of another
 _TRUSTED_FROM = 0.7  # the share of the other known series that must be placed rightly
 _CONFUSED_UP_TO, _FEWEST_COMPARED = 0.7, 4
@@ -210,7 +211,8 @@ def fit_known(
     if is_tried.any():
         # Between clear kinds, a series that lands in another is misnamed. Elsewhere it may be an honest error.
         is_fair = ~(looks_misnamed[is_tried] & has_gaps)
-        temperature = _temperature(tried[is_fair], truth[is_fair])
+        assumed = _ASSUMED_WITH_GAPS if has_gaps else _ASSUMED_ERRORS
+        temperature = _temperature(tried[is_fair], truth[is_fair], assumed)
     else:  # then only the distance between the kinds speaks
         margins = np.diff(np.sort(model.logits(everything), axis=1)[:, -2:], axis=1)
         temperature = max(1.0, float(np.median(margins)) / (6 if has_gaps else 1))
@@ -261,14 +263,14 @@ def _softmax(logits: np.ndarray) -> np.ndarray:
     return odds / odds.sum(axis=1, keepdims=True)
 
 
-def _temperature(logits: np.ndarray, truth: np.ndarray) -> float:
+def _temperature(logits: np.ndarray, truth: np.ndarray, assumed_errors: float) -> float:
     """The one under which the names of the series that were left out are likeliest."""
     logits, truth = logits[:2000], truth[:2000]
     rows, runners_up = np.arange(len(truth)), np.argsort(logits, axis=1)[:, -2]
 
     def cost(temperature: float) -> float:
         surprise = -np.log(_softmax(logits / temperature))
-        return surprise[rows, truth].sum() + _ASSUMED_ERRORS * surprise[rows, runners_up].mean()
+        return surprise[rows, truth].sum() + assumed_errors * surprise[rows, runners_up].mean()
 
     return float(min(_TEMPERATURES, key=cost))
 

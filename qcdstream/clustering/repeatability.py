@@ -19,6 +19,9 @@ _REFIT_SHARE, _MOST_REFITTED, _REFITTED_OF_EACH = 0.8, 300, 12
 _N_DRAWS = 20
 # A new record is as far from the truth as this one, and one draw says little of the tails.
 _INFLATION = 2.0
+_OWN_SHARE = (
+    0.25  # of the variance, which lies along the series' own draw. The rest is of the sample's shape.
+)
 _VALUES_AT_ONCE = 2**19
 
 
@@ -55,14 +58,9 @@ class NoiseModel:
     @classmethod
     def of(cls, noise: np.ndarray, seed: int) -> Self:
         """From the sample's noise (series, dimension)."""
-        sizes = np.linalg.norm(noise, axis=1)
-        directions = noise / np.maximum(sizes, 1e-100)[:, None]
-        draws = (
-            np.random.default_rng(seed).standard_normal((_N_DRAWS // 2, len(noise)))
-            @ directions
-            / np.sqrt(len(noise))
-        )
-        return cls(np.vstack([draws, -draws]), float(np.sqrt(np.mean(sizes**2))))
+        draws = np.random.default_rng(seed).standard_normal((_N_DRAWS // 2, len(noise))) @ noise
+        draws /= np.sqrt(len(noise))
+        return cls(np.vstack([draws, -draws]), float(np.sqrt(np.vecdot(noise, noise).mean())))
 
     def trust(self, model: Mixture, coordinates: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
         """`confidence`, and the ends of the intervals, from memberships under errors like each series' own."""
@@ -74,11 +72,14 @@ class NoiseModel:
 
     def _trust(self, model: Mixture, coordinates: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
         logits = model.logits(coordinates)
-        # Half of the variance lies along the series' own draw, and half is of the usual shape.
         steps = ndtri((np.arange(_N_DRAWS) + 0.5) / _N_DRAWS)[:, None, None]
-        sizes = np.sqrt(0.8 * np.vecdot(noise, noise) + 0.2 * self.typical_size**2)
-        errors = steps * (noise @ model.slopes) + sizes[:, None] * (self.draws @ model.slopes)[:, None]
-        drawn = logits + _INFLATION / np.sqrt(2) * errors
+        # Halves that agree can do so by luck, so no series is taken to be less noisy than the sample.
+        sizes = np.maximum(np.linalg.norm(noise, axis=1) / max(self.typical_size, 1e-100), 1)
+        along_own, usual = (
+            steps * (noise @ model.slopes),
+            sizes[:, None] * (self.draws @ model.slopes)[:, None],
+        )
+        drawn = logits + _INFLATION * (np.sqrt(_OWN_SHARE) * along_own + np.sqrt(1 - _OWN_SHARE) * usual)
         shares, own = np.sort(model.memberships_at(drawn), axis=0), model.memberships_at(logits)
         return {
             "confidence": (drawn.argmax(axis=2) == logits.argmax(axis=1)).mean(axis=0),

@@ -145,8 +145,9 @@ class DiscoverPlan(Plan):
             points = scored.coordinates(runner, rows)
             medoids, used = choose_medoids(clusters, rows, points), collection.census.variables_used
             groups = readings_of(runner, rows, collection, self.blocking, source_blocks)
-            measured = measure_exemplars(runner, groups, used[rows], variables, medoids, method)
-            drawn = self._drawn_by_gaps(runner, collection, sample, method, scored, clusters)
+            checking = self._drawn_by_gaps(runner, collection, sample, method, scored, clusters)
+            measuring = measure_exemplars(runner, groups, used[rows], variables, medoids, method)
+            drawn, measured = runner.gather([checking, measuring])
 
         ids, names = coordinates["series"], storable(self.series["variable"].values)
         arrays = {
@@ -209,11 +210,11 @@ class DiscoverPlan(Plan):
         method: MultiView,
         scored: scoring.Scored,
         clusters: Clusters,
-    ) -> list[int]:
+    ) -> Handle:
         count = len(clusters.model.centers)
         model = Model(method, scored.components, clusters.model, np.arange(count), self.series.sizes["time"])
         evidence = sample.whole, clusters.labels[scored.sample_rows], collection.readings
-        return runner.run(
+        return runner.task(
             clusters_drawn_by_gaps, runner.share(model), *evidence, self.blocking.block_bytes, 2**22
         )
 

@@ -76,7 +76,7 @@ def measure_exemplars(
     variables: np.ndarray,
     medoids: np.ndarray,
     method: Method,
-) -> dict[str, Any]:
+) -> Handle:
     """The result's `exemplar_` variables and `medoid_series`. `used` and `medoids` count among the exemplars."""
     shared, cells = runner.share(method), runner.share(calendar_cells(method.timeline))
     per_task = max(1, _VALUES_PER_TASK // (method.length * len(variables)))
@@ -87,7 +87,10 @@ def measure_exemplars(
         for own, values in groups
         for span in spans(len(own), per_task)
     ]
-    parts, places = runner.gather(tasks), np.concatenate([own for own, _ in groups])
+    return runner.task(_in_order, tasks, np.concatenate([own for own, _ in groups]), medoids)
+
+
+def _in_order(parts: list[dict[str, np.ndarray]], places: np.ndarray, medoids: np.ndarray) -> dict[str, Any]:
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     whole, held = joined.pop("whole"), places[np.isin(places, medoids)].tolist()
     arrays = {f"exemplar_{name}": values[np.argsort(places)] for name, values in joined.items()}

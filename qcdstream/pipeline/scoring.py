@@ -74,7 +74,7 @@ def draw_sample(
     if len(sample) == n_usable:
         return sample, n_random
     with stage("Looking for rare kinds"):
-        novelty = runner.keep_one(Novelty.learn(runner, method, sample.whole))
+        novelty = runner.keep_one(Novelty.learn(runner, method, sample.whole, n_usable))
         starts, hashes = np.cumsum([0, *collection.sizes]).tolist(), collection.hashes[collection.usable]
         lists = [
             runner.task(Novelty.shortlist, novelty, block, start, sample.positions)

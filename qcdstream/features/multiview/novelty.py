@@ -18,7 +18,7 @@ MOST_ADDED = 500
 _N_NEIGHBOURS = 16  # a kind with so many members in the sample needs no more
 _MOST_LISTED = 4000
 _LEARNED_FROM, _REFERENCES_AT_ONCE = 300, 256
-_USUAL_SHARE = 0.8
+_UNUSUAL_SHARES = 0.01, 0.2  # the least and the most of the series that are looked at closely
 _RESIDUAL_UNIT = 3.0  # of the residuals' own deviation
 
 
@@ -102,25 +102,23 @@ class Novelty:
     usual: float  # the squared distance within which most of the sample have their neighbours
 
     @classmethod
-    def learn(cls, runner: Runner, method: MultiView, sample: Handle) -> Handle:
+    def learn(cls, runner: Runner, method: MultiView, sample: Handle, n_series: int) -> Handle:
         shared = runner.share(method)
         scales = [runner.task(_Scale.of, shared, at, sample) for at in range(len(method.parts))]
-        return runner.task(
-            cls._of, shared, scales, [runner.task(_in_batches, shared, [each], sample) for each in scales]
-        )
+        columns = [runner.task(_in_batches, shared, [each], sample) for each in scales]
+        return runner.task(cls._of, shared, scales, columns, n_series)
 
     @classmethod
-    def _of(cls, method: MultiView, scales: Sequence[_Scale], columns: Sequence[np.ndarray]) -> Self:
+    def _of(
+        cls, method: MultiView, scales: Sequence[_Scale], columns: Sequence[np.ndarray], n_series: int
+    ) -> Self:
         references = np.hstack(columns)
         squares = pairwise_squares(references[-2 * _REFERENCES_AT_ONCE :], references)
         isolation = np.partition(squares, _N_NEIGHBOURS, axis=1)[:, _N_NEIGHBOURS]
+        unusual = np.clip(2 * _MOST_LISTED / n_series, *_UNUSUAL_SHARES)
         # Where many kinds are small, their members' isolation is no measure of what is usual.
-        return cls(
-            method,
-            scales,
-            references,
-            float(min(np.quantile(isolation, _USUAL_SHARE), 1.5 * np.median(isolation))),
-        )
+        usual = min(np.quantile(isolation, 1 - unusual), 1.5 * np.median(isolation))
+        return cls(method, scales, references, float(usual))
 
     def shortlist(self, block: Encoded, start: int, sampled: np.ndarray) -> IsolatedSeries:
         """The block's series that have too few of the sample within the usual distance."""
