@@ -24,6 +24,8 @@ from harness import (
     simulated_store,
 )
 
+import qcdstream as qs
+
 discover = partial(job_process, "discover")
 
 
@@ -78,6 +80,24 @@ def million(data: Path, repeats: int) -> None:
     compare(costs, *stores, "at most 10")
 
 
+def known(data: Path, repeats: int) -> None:
+    """`refine` on 100,000 series, with the names of those from `to_label`, and with those of all."""
+    with tempfile.TemporaryDirectory() as folder:
+        process(
+            COMMAND,
+            "discover",
+            short_store(data / "short100000.zarr", 10**5, 128),
+            "-o",
+            out := Path(folder, "out"),
+        )
+        result = qs.open_result(out)
+        for named in (result.qcd.to_label(20), result):
+            named["label"].to_series().to_csv(names := Path(folder, "names.csv"), header=["name"])
+            print(
+                f"refine with {named.sizes['series']:,} known ({job_process('refine', out, '--known', names)})"
+            )
+
+
 def ten_million(data: Path, repeats: int) -> None:
     """Once, as it is the memory that counts."""
     store = short_store(data / "ten_million.zarr", 10**7, 128)
@@ -99,7 +119,8 @@ def on_a_cluster(data: Path, repeats: int) -> None:
 
 if __name__ == "__main__":
     cases = {
-        case.__name__: case for case in (hourly, weather, report, tags, million, ten_million, on_a_cluster)
+        case.__name__: case
+        for case in (hourly, weather, report, tags, million, known, ten_million, on_a_cluster)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(cases), help=", ".join(cases))

@@ -163,12 +163,10 @@ class Kinds:
         is_apart = np.array(
             [count <= n_clear and self.tree.overlap_at(count) <= APART_UP_TO for count in tried]
         )
-        if self.is_natural and not self._hides_kinds:
+        is_eligible = (tried <= limit) & (tried > n_clear * self.is_natural)
+        if self.is_natural and not (is_eligible.any() and self._hides_kinds):
             best, is_good = n_clear, is_apart
         else:
-            is_eligible = (
-                (tried <= max(limit, n_clear)) & (tried >= n_clear) if self.is_natural else tried <= limit
-            )
             eligible = np.where(is_eligible, scores, -np.inf)
             best = tried[eligible.argmax()]
             is_good = (scores >= _NEARLY_AS_GOOD * eligible.max()) | (is_apart & self.is_natural)

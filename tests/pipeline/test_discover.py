@@ -42,6 +42,14 @@ def test_broken_sensors_take_no_cluster_and_rank_first():
     assert result.qcd.outliers(n=4).truth.values.tolist() == [-1] * 4
 
 
+def test_an_absurd_reading_harms_only_its_own_series():
+    series = meters([20, 10], days=7).astype("f4")
+    series[0, 50], series["truth"][0] = 1e30, -1
+    result = qs.discover(series, n_clusters=2, stability=True)
+    assert (worst_f1(result), result.outlier_score.idxmax().item()) == (1, "m0")
+    assert np.isfinite(result.membership_low).all()
+
+
 @pytest.mark.parametrize("share", [1, 0.4])
 def test_clusters_do_not_follow_the_period_recorded(share):
     result = qs.discover(with_own_periods(meters([50, 30, 20], days=112, season=0.5), share))
