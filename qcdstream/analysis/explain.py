@@ -8,8 +8,7 @@ import xarray as xr
 from qcdstream.analysis.checks import ResultOrPath, check_count, opened, require, require_profile
 from qcdstream.analysis.coordinates import associations
 from qcdstream.analysis.exemplars import described, with_profile
-from qcdstream.analysis.findings.ranking import rank_findings
-from qcdstream.analysis.findings.titles import N_FOR_TITLES, titles
+from qcdstream.analysis.findings.names import names_and_findings
 from qcdstream.analysis.naming import given_names
 
 # What fills the ranks of a cluster that has too few findings, and each variable's description.
@@ -55,13 +54,13 @@ def explain(result: ResultOrPath, *, n: int = 5) -> xr.Dataset:
     require_profile(result, "explain")
     require(result, "explain", "profile_spread", "profile_size", "medoid", "medoid_series")
     check_count("n", n)
-    found, variables = rank_findings(result, max(n, N_FOR_TITLES)), result["variable"].values
+    (names, found), variables = names_and_findings(result, n), result["variable"].values
     tables = {
         name: np.full((len(found), n), blank, dtype=object if blank == "" else None)
         for name, (blank, _) in _FINDINGS.items()
     }
     for cluster, own in enumerate(found):
-        for rank, finding in enumerate(own[:n]):
+        for rank, finding in enumerate(own):
             row = {"sentence": finding.sentence, "strength": finding.strength, "view": finding.view}
             row |= zip(
                 ("first_variable", "second_variable"), variables[list(finding.variables)], strict=False
@@ -74,7 +73,7 @@ def explain(result: ResultOrPath, *, n: int = 5) -> xr.Dataset:
         {
             "name": (
                 "cluster",
-                np.array(titles(result, found), object),
+                np.array(names, object),
                 {"description": "As in known, or else from its findings"},
             ),
             **{
@@ -103,9 +102,8 @@ def cluster_names(result: xr.Dataset) -> dict[int, str]:
     given = given_names(result)
     if len(given) == result.sizes["cluster"]:
         return given
-    result = described(result)
-    found = titles(result, rank_findings(result, N_FOR_TITLES))
-    return dict(zip(result["cluster"].values.tolist(), found, strict=True))
+    names, _ = names_and_findings(described(result))
+    return dict(zip(result["cluster"].values.tolist(), names, strict=True))
 
 
 def most_different_pair(profile: xr.DataArray) -> list[int]:

@@ -8,7 +8,6 @@ import xarray as xr
 from markupsafe import Markup
 
 from qcdstream.analysis.findings.finding import Finding
-from qcdstream.analysis.findings.titles import titles
 from qcdstream.analysis.naming import given_names
 from qcdstream.analysis.summary import cluster_verdicts
 from qcdstream.analysis.typical import has_examples, medoids_in_words
@@ -37,10 +36,10 @@ class Card:
     stretches: list[Markup]
 
 
-def cards(readings: KeptReadings, findings: list[list[Finding]]) -> list[Card]:
+def cards(readings: KeptReadings, names: list[str], findings: list[list[Finding]]) -> list[Card]:
     result, found = readings.result, []
     makeup, sizes, named = tables.makeup(result), result["cluster_size"].values, given_names(result)
-    names, trust, numbers = titles(result, findings), _trust(result), result["cluster"].values.tolist()
+    trust, numbers = _trust(result), result["cluster"].values.tolist()
     for at, (number, own) in enumerate(zip(numbers, findings, strict=True)):
         variables = variables_told(own, len(readings.labels), 3 if len(numbers) <= MOST_OPEN else 2)
         stretch, ink = readings.of_medoid(at), readings.colors[at]

@@ -13,8 +13,8 @@ from qcdstream.analysis.checks import require
 from qcdstream.analysis.coordinates import associations
 from qcdstream.analysis.exemplars import described
 from qcdstream.analysis.findings.finding import Finding
-from qcdstream.analysis.findings.ranking import has_structure, rank_findings
-from qcdstream.analysis.findings.titles import N_FOR_TITLES
+from qcdstream.analysis.findings.names import names_and_findings
+from qcdstream.analysis.findings.ranking import has_structure
 from qcdstream.analysis.naming import color, given_names, variable_names, view_label
 from qcdstream.analysis.queries import AMBIGUOUS_UP_TO
 from qcdstream.analysis.summary import summarise
@@ -90,8 +90,8 @@ def _render(whole: xr.Dataset) -> str:
     environment.globals["given_names"] = given_names(whole)
     # Findings and pictures are of the described variables, and tables are of all.
     result, times, settings = described(whole), whole["time"].values, stored_settings(whole)
-    findings, readings = rank_findings(result, N_FOR_TITLES), KeptReadings(result)
-    clusters, notable = cards(readings, findings), tables.notable(whole)
+    (names, findings), readings = names_and_findings(result), KeptReadings(result)
+    clusters, notable = cards(readings, names, findings), tables.notable(whole)
     rows = tables.rows_shown(whole, notable)
     return environment.get_template("page.html").render(
         attrs=whole.attrs,

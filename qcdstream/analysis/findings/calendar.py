@@ -1,13 +1,15 @@
 """Findings about a cluster's day, week, year and other cycles."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
-from qcdstream.analysis.findings.comparison import differs_by, exceeds_by, mean, median
+from qcdstream.analysis.findings.comparison import Side, differs_by, exceeds_by, mean, median
 from qcdstream.analysis.findings.examples import Examples
 from qcdstream.analysis.findings.finding import Finding
-from qcdstream.analysis.wording import duration, listed, number, percent, rough_duration, step_length
+from qcdstream.analysis.wording import counted, duration, listed, number, percent, rough_duration, step_length
 from qcdstream.timestep import DAY
 
 MONTH_NAMES = (
@@ -15,6 +17,10 @@ MONTH_NAMES = (
     *("August", "September", "October", "November", "December"),
 )
 FAINT, STRONG = 0.02, 0.3  # shares of the variance
+_CYCLES = {"day": ("daily", "the time of day"), "year": ("yearly", "the month")}  # its trait, and its cells
+_PLAIN = 0.15  # a share from which the shape of a day shows in a plot
+_BROAD_HOURS = 6
+_EVEN_PEAKS = 0.75  # the lower as a share of the higher
 _AGREEMENT = 0.6  # correlation of a typical member's cycle with its cluster's
 _OTHER_TIMING = 0.25  # by how much less it must correlate in another cluster
 _SECOND_PEAK = {"day": 0.2, "year": 0.5}  # its least prominence, as a share of the cycle's range
@@ -28,6 +34,9 @@ def calendar_findings(examples: Examples, cluster: int) -> Iterator[Finding]:
         for cycle in ("day", "year"):
             if cycle in examples.arrays:
                 yield from _calendar_cycle(examples, cluster, variable, cycle)
+        if "day" in examples.arrays and examples.is_of_discover:
+            yield from _main_peak(examples, cluster, variable)
+            yield from _peak_width(examples, cluster, variable)
         if "week" in examples.arrays:
             yield from _weekends(examples, cluster, variable)
         yield from _other_cycle(examples, cluster, variable)
@@ -67,16 +76,37 @@ def _shapes(curves: np.ndarray) -> np.ndarray:
     return centred / np.where(size > 0, size, np.nan)
 
 
+class _Cycle:
+    """The mean day or year of one variable, in every cluster."""
+
+    def __init__(self, examples: Examples, variable: int, cycle: str) -> None:
+        curves = examples.arrays[cycle][:, :, variable]
+        self.shapes = _shapes(curves)  # (cluster, example, cell)
+        lowest, highest = (extreme.reduce(curves, -1, keepdims=True) for extreme in (np.fmin, np.fmax))
+        self.heights = (curves - lowest) / np.where(highest > lowest, highest - lowest, np.nan)  # from 0 to 1
+        self.typical = mean(self.shapes, 1)  # (cluster, cell)
+        self.share = median(examples.trait(_CYCLES[cycle][0], variable), 1)  # of the variance
+        agreement = median(mean(self.shapes * _shapes(self.typical)[:, None], -1), 1)
+        self.is_common = (self.share >= FAINT) & (agreement >= _AGREEMENT)  # its members have the same cycle
+        self.peaks = [
+            _peaks(curve, _SECOND_PEAK[cycle]) if is_common else []
+            for curve, is_common in zip(self.typical, self.is_common, strict=True)
+        ]
+
+
+def _cycle(examples: Examples, variable: int, cycle: str) -> _Cycle:
+    return examples.once(_Cycle, variable, cycle)
+
+
 def _calendar_cycle(examples: Examples, cluster: int, variable: int, cycle: str) -> Iterator[Finding]:
-    name, clock = {"day": ("daily", "the time of day"), "year": ("yearly", "the month")}[cycle]
-    shares, shapes = examples.trait(name, variable), _shapes(examples.arrays[cycle][:, :, variable])
-    typical, share = mean(shapes, 1), float(median(shares[cluster]))
-    likeness = mean(shapes * _shapes(typical[cluster]), -1)
-    agreement = median(likeness[cluster])
-    is_common = share >= FAINT and agreement >= _AGREEMENT
+    """When the cycle peaks or, if that separates the cluster less well, how strong it is."""
+    (name, clock), measured = _CYCLES[cycle], _cycle(examples, variable, cycle)
+    shares, typical = examples.trait(name, variable), measured.typical
+    share, is_common = float(measured.share[cluster]), measured.is_common[cluster]
     by_size = examples.compare(shares, cluster, exceeds_by(1.4, 0.06))
     by_timing = None
     if is_common:
+        likeness = mean(measured.shapes * _shapes(typical[cluster]), -1)
         by_timing = examples.compare(likeness, cluster, differs_by(_OTHER_TIMING), ("high",))
     # One year shows seasons, and cannot show that they come round.
     is_repeated = cycle == "day" or examples.n_steps * (step_length(examples.time_step) or 0) >= 1.99 * _YEAR
@@ -88,21 +118,11 @@ def _calendar_cycle(examples: Examples, cluster: int, variable: int, cycle: str)
     needed = by_size.strength / (0.85 if by_size.side == "high" else 1) if by_size else 0
     if by_timing and by_timing.strength >= needed:
         rivals = by_timing.rivals[np.argsort(by_timing.theirs, kind="stable")]
-        others = _other_timings(examples, rivals, shapes, shares, cycle, high)
+        others = _other_timings(examples, rivals, measured, cycle, high)
         size = "strong " if share >= STRONG else "slight " if share < 0.1 else ""
-        sentence = examples.sentence(
-            variable, f"{when}, in a {size}{noun} ({percent(share)} of its variation){others}"
-        )
+        predicate = f"{when}, in a {size}{noun} ({percent(share)} of its variation){others}"
         visibility = (1.05 if is_repeated else 0.9) * (1 if share >= 0.15 else 0.8)
-        yield Finding(
-            name,
-            "calendar",
-            (variable,),
-            sentence,
-            examples.tag(variable, tag),
-            by_timing.strength,
-            visibility,
-        )
+        yield examples.finding(name, "calendar", variable, predicate, tag, by_timing, visibility)
         return
     if not by_size:
         return
@@ -119,31 +139,73 @@ def _calendar_cycle(examples: Examples, cluster: int, variable: int, cycle: str)
         verdict, short = f"{verdict} that {when}", tag
     against = examples.against(by_size, percent)
     predicate = f"{verdict}: {clock} accounts for {percent(share)} of its variation, {against}"
-    short = examples.tag(variable, short).removeprefix("with a ").removeprefix("with ")
-    yield Finding(
-        name,
-        "calendar",
-        (variable,),
-        examples.sentence(variable, predicate),
-        short,
-        by_size.strength,
-        visibility,
+    yield _without_with(examples.finding(name, "calendar", variable, predicate, short, by_size, visibility))
+
+
+def _without_with(finding: Finding) -> Finding:
+    """A tag such as "with a weak cycle" needs its first words only after a variable's name."""
+    return replace(finding, tag=finding.tag.removeprefix("with a ").removeprefix("with "))
+
+
+def _peak_width(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
+    """For how many hours a day is high. Only clusters with one daily peak are compared."""
+    cycle = _cycle(examples, variable, "day")
+    has_one = cycle.is_common & (cycle.share >= _PLAIN) & [len(peaks) == 1 for peaks in cycle.peaks]
+    if not has_one[cluster]:
+        return
+    hours = np.where(has_one[:, None], 24 * mean(np.rint(cycle.heights), -1), np.nan)
+    if not (found := examples.compare(hours, cluster, exceeds_by(1.35, 2))):
+        return
+    size = {"high": "broad", "low": "narrow", "between": "middling"}[found.side]
+    if found.side != "between" and (found.own > _BROAD_HOURS) != (found.side == "high"):
+        size += "er"
+    predicate = (
+        f"has a {size} daily peak: it is in the upper half of its mean day for {counted(round(found.own), 'hour')}, "
+        f"{examples.against(found, '{:.0f}'.format)}"
     )
+    tag, visibility = f"with a {size} peak", 0.7 if found.side == "between" else 0.9
+    yield _without_with(examples.finding("width", "calendar", variable, predicate, tag, found, visibility))
 
 
-def _other_timings(
-    examples: Examples, rivals: np.ndarray, shapes: np.ndarray, shares: np.ndarray, cycle: str, own: str
-) -> str:
+def _main_peak(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
+    """Which of two daily peaks is the higher, as on the roads into and out of a town.
+
+    Such days are too alike in their correlation for `_calendar_cycle` to tell them apart.
+    """
+    cycle = _cycle(examples, variable, "day")
+    is_plain = cycle.is_common & (cycle.share >= _PLAIN)
+    twins = [at for at in np.flatnonzero(is_plain) if len(cycle.peaks[at]) == 2]
+    if not twins or not is_plain[cluster]:
+        return
+    hours = cycle.peaks[cluster if cluster in twins else max(twins, key=lambda at: examples.sizes[at])]
+    hours = sorted(hours, key=lambda hour: -np.nan_to_num(cycle.typical[cluster, hour]))
+    tops = np.nan_to_num(cycle.typical, nan=-np.inf).argmax(axis=1)
+    is_near = np.abs((tops[:, None] - hours + 12) % 24 - 12) <= 1
+    if not is_near[cluster, 0]:
+        return
+    main, other = (cycle.heights[..., hour] for hour in hours)
+    ratios = other / np.where((is_plain & is_near.any(axis=1))[:, None] & (main > 0), main, np.nan)
+    if not (found := examples.compare(ratios, cluster, exceeds_by(1.25, 0.15))):
+        return
+    first, second = (f"{hour:02}:00" for hour in hours)
+    verdict = f"peaks mainly at {first}"
+    if found.own >= _EVEN_PEAKS:
+        verdict = f"peaks about equally at {listed(sorted([first, second]))}"
+    predicate = (
+        f"{verdict}: above its daily low, the rise at {second} is {percent(found.own)} of that at {first}, "
+        f"{examples.against(found, percent)}"
+    )
+    yield examples.finding("daily", "calendar", variable, predicate, verdict, found, 1.1)
+
+
+def _other_timings(examples: Examples, rivals: np.ndarray, measured: _Cycle, cycle: str, own: str) -> str:
     """When the first two rivals that have such a cycle peak, if that is at another time."""
-    told: list[str] = []
-    for rival in rivals:
-        if len(told) == 2:
-            break
-        typical = mean(shapes[rival])
-        agreement = median(mean(shapes[rival] * _shapes(typical), -1))
-        has_cycle = median(shares[rival]) >= FAINT and agreement >= _AGREEMENT
-        if has_cycle and (high := timing(typical, cycle)[0]) != own:
-            told.append(f"cluster {examples.numbers[rival]} {high}")
+    others = (
+        f"cluster {examples.numbers[rival]} {high}"
+        for rival in rivals[measured.is_common[rivals]]
+        if (high := timing(measured.typical[rival], cycle)[0]) != own
+    )
+    told = list(islice(others, 2))
     return f", whereas {', and '.join(told)}" if told else f", unlike in {examples.rivals(np.sort(rivals))}"
 
 
@@ -156,7 +218,8 @@ def _weekends(examples: Examples, cluster: int, variable: int) -> Iterator[Findi
     is_rival = np.abs(sizes - sizes[cluster]) >= 0.2
     is_rival[cluster] = True
     changes = np.where(is_rival[:, None], changes, np.nan)
-    if not (found := examples.compare(changes, cluster, differs_by(0), ("high", "low"))):
+    sides: tuple[Side, ...] = ("high", "low", "between") if examples.is_of_discover else ("high", "low")
+    if not (found := examples.compare(changes, cluster, differs_by(0), sides)):
         return
 
     def spell(change: float) -> str:
@@ -165,22 +228,13 @@ def _weekends(examples: Examples, cluster: int, variable: int) -> Iterator[Findi
 
     if abs(sizes[cluster]) < 0.15 and not (is_amount and abs(found.own) > 0.1):
         verdict, tag, visibility = "is much the same at weekends", "the same all week", 0.7
-    elif (found.own > 0) != (found.side == "high"):
+    elif found.side != "between" and (found.own > 0) != (found.side == "high"):
         verdict, tag, visibility = "changes less at weekends", "", 0.6
     else:
         state = ("busy" if is_amount else "high") if found.own > 0 else ("quiet" if is_amount else "low")
         verdict, tag, visibility = f"is {state} at weekends", f"{state} at weekends", 1.0
     predicate = f"{verdict}: {spell(found.own)} than on weekdays, {examples.against(found, spell)}"
-    sentence = examples.sentence(variable, predicate)
-    yield Finding(
-        "weekend",
-        "calendar",
-        (variable,),
-        sentence,
-        tag and examples.tag(variable, tag),
-        found.strength,
-        visibility,
-    )
+    yield examples.finding("weekend", "calendar", variable, predicate, tag, found, visibility)
 
 
 def _other_cycle(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
@@ -203,7 +257,4 @@ def _other_cycle(examples: Examples, cluster: int, variable: int) -> Iterator[Fi
         f"repeats about every {length}: that cycle accounts for {percent(found.own)} of its variation, "
         f"{examples.against(found, percent)}"
     )
-    tag = examples.tag(variable, f"repeats every {length}")
-    yield Finding(
-        "cycle", "dynamics", (variable,), examples.sentence(variable, predicate), tag, found.strength, 1.05
-    )
+    yield examples.finding("cycle", "dynamics", variable, predicate, f"repeats every {length}", found, 1.05)

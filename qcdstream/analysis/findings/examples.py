@@ -1,6 +1,7 @@
 """The measured members of each cluster, from which most findings are made."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -8,8 +9,12 @@ import xarray as xr
 from qcdstream.analysis import wording
 from qcdstream.analysis.checks import require
 from qcdstream.analysis.findings.comparison import WIDEST_CUT, Comparison, Side, compare
+from qcdstream.analysis.findings.finding import Finding
 from qcdstream.analysis.naming import subjects, units, variable_names
+from qcdstream.analysis.traits import TRAITS
 from qcdstream.schema import stored_settings
+
+T = TypeVar("T")
 
 
 class Examples:
@@ -24,6 +29,7 @@ class Examples:
         self.arrays = {name.removeprefix("example_"): result[name].values for name in names}
         self.numbers, self.sizes = result["cluster"].values, result["cluster_size"].values
         self.least_gap = may_be_noise * WIDEST_CUT * (len(self.sizes) - 1)
+        self.is_of_discover = "recipe" in result.attrs  # the findings of `cluster` are held as released
         self.time_step = result.attrs.get("time_step")
         self.n_steps = result.attrs["n_steps"]
         self.transform = stored_settings(result)["transform"]
@@ -31,9 +37,18 @@ class Examples:
         self.names = variable_names(result)
         self._traits = result["trait"].values.tolist()
         self._levels = result["value_level"].values.tolist()
+        self._derived: dict[tuple[Any, ...], Any] = {}
+
+    def once(self, derive: Callable[..., T], *arguments: Hashable) -> T:
+        """`derive(self, *arguments)`, kept for the findings of the other clusters."""
+        if (derive, *arguments) not in self._derived:
+            self._derived[derive, *arguments] = derive(self, *arguments)
+        return self._derived[derive, *arguments]
 
     def trait(self, name: str, variable: int) -> np.ndarray:
-        """(cluster, example)"""
+        """(cluster, example). NaN if the result was stored before that trait was measured."""
+        if name in TRAITS and name not in self._traits:
+            return np.full(self.arrays["trait"].shape[:2], np.nan)
         return self.arrays["trait"][:, :, variable, self._traits.index(name)]
 
     def quantile(self, level: float, variable: int) -> np.ndarray:
@@ -79,7 +94,22 @@ class Examples:
     def rivals(self, positions: np.ndarray) -> str:
         return wording.rivals(self.numbers, positions)
 
-    def sentence(self, variable: int, predicate: str) -> str:
+    def finding(
+        self,
+        topic: str,
+        view: str,
+        variable: int,
+        predicate: str,
+        tag: str,
+        found: Comparison,
+        visibility: float = 1.0,
+    ) -> Finding:
+        """About one variable, which becomes the subject of `predicate` and of `tag`."""
+        sentence, rivals = self._sentence(variable, predicate), frozenset(found.rivals.tolist())
+        tag = tag and self._tag(variable, tag)
+        return Finding(topic, view, (variable,), sentence, tag, found.strength, visibility, rivals=rivals)
+
+    def _sentence(self, variable: int, predicate: str) -> str:
         """The predicate with its variable as the subject, which is left out if there is only one."""
         if self.transform != "none":
             return f"{wording.capitalised(self.subjects[variable])} {predicate}."
@@ -89,6 +119,6 @@ class Examples:
             else f"{self.names[variable]} {predicate}."
         )
 
-    def tag(self, variable: int, words: str) -> str:
+    def _tag(self, variable: int, words: str) -> str:
         changes = " change" * (self.transform in ("difference", "log-difference", "seasonal-difference"))
         return words if len(self.names) == 1 and not changes else f"{self.names[variable]}{changes} {words}"

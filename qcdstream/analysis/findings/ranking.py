@@ -4,7 +4,7 @@ import json
 import math
 from dataclasses import replace
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -29,13 +29,20 @@ _CYCLE_VISIBILITY = (
 )
 _MOST_LINKS = 2
 _SAME_TOPIC = 0.6
-_TOLD_ONCE = ("daily", "yearly", "weekend", "cycle", "comovement")
+_TOLD_ONCE = ("daily", "yearly", "weekend", "cycle", "comovement", "width")
 # Of one variable, the second of such a pair says little that the first did not.
 _RELATED_TOPICS = [{"level", "range"}, {"off", "floor", "spikes"}, {"jitter", "memory"}, {"link", "delay"}]
 _RELATED_DISCOUNT = 0.5
 # For `discover`. No plot of one series shows these topics, so they give way to findings that separate less well.
 _HARD_TO_SEE, _HARD_TO_SEE_DISCOUNT = ("link", "comovement", "memory"), 0.6
 _CONVINCING = 0.4  # a priority from which a cluster of `discover` needs no search for delays
+
+
+class Ranking(NamedTuple):
+    """One cluster's findings, the best first."""
+
+    best: list[Finding]  # those worth telling, which do not repeat each other
+    every: list[Finding]  # for `discover`, with those that set it apart from only a few clusters
 
 
 def has_structure(result: xr.Dataset) -> bool:
@@ -45,11 +52,13 @@ def has_structure(result: xr.Dataset) -> bool:
     return not any("no structure" in message for message in json.loads(result.attrs.get("warnings", "[]")))
 
 
-def rank_findings(result: xr.Dataset, n: int) -> list[list[Finding]]:
-    """For each cluster, up to `n` findings that do not repeat each other, the best first."""
+def rank_findings(result: xr.Dataset, n: int) -> list[Ranking]:
+    """For each cluster of a `described` result, its best `n` findings or fewer."""
     if result.sizes["cluster"] < 2:
-        return [[] for _ in range(result.sizes["cluster"])]
-    return _from_examples(result, n) if "example_trait" in result else _from_profile(result, n)
+        return [Ranking([], []) for _ in range(result.sizes["cluster"])]
+    if "example_trait" in result:
+        return _from_examples(result, n)
+    return [Ranking(best, []) for best in _from_profile(result, n)]
 
 
 def _link_tools(result: xr.Dataset) -> tuple["LinkSearch", "LinkWording"]:
@@ -89,20 +98,23 @@ def _beyond_any_cut(search: "LinkSearch", cluster: int, n: int, n_clusters: int)
     return links or [link for link in search.links(cluster, n, delays_only=True) if link.gap > WIDEST_CUT]
 
 
-def _from_examples(result: xr.Dataset, n: int) -> list[list[Finding]]:
-    is_structured, is_of_discover = has_structure(result), "recipe" in result.attrs
+def _from_examples(result: xr.Dataset, n: int) -> list[Ranking]:
+    is_structured = has_structure(result)
     examples, weights = Examples(result, may_be_noise=not is_structured), _view_weights(result)
-    link_tools = cache(lambda: _link_tools(result))
+    is_of_discover, link_tools = examples.is_of_discover, cache(lambda: _link_tools(result))
 
     def priority(finding: Finding) -> float:
         discount = _HARD_TO_SEE_DISCOUNT if is_of_discover and finding.topic in _HARD_TO_SEE else 1
         weight = weights.get(finding.view, 1 - _VIEW_PREFERENCE) * discount
-        return finding.strength * finding.visibility * weight * (finding.strength >= _WEAKEST)
+        return finding.strength * finding.visibility * weight
+
+    def priorities(findings: list[Finding]) -> np.ndarray:
+        return np.array([priority(each) * (each.strength >= _WEAKEST) for each in findings])
 
     found = []
     for cluster in range(result.sizes["cluster"]):
         candidates = [*calendar_findings(examples, cluster), *value_findings(examples, cluster)]
-        if not is_of_discover or max(map(priority, candidates), default=0) < _CONVINCING:
+        if not is_of_discover or priorities(candidates).max(initial=0) < _CONVINCING:
             search, wording = link_tools()
             for link in search.links(cluster, _MOST_LINKS, delays_only=True):
                 if is_structured or link.gap > WIDEST_CUT:
@@ -111,7 +123,10 @@ def _from_examples(result: xr.Dataset, n: int) -> list[list[Finding]]:
                     candidates.append(
                         replace(wording.finding(link), strength=strength, visibility=_LINK_VISIBILITY)
                     )
-        found.append(_in_order(candidates, np.array([priority(each) for each in candidates]), n))
+        best = _in_order(candidates, priorities(candidates), n)
+        every = sorted(filter(priority, candidates), key=priority, reverse=True) if is_of_discover else []
+        # A cluster in the middle of the others may differ from each of them in another way.
+        found.append(Ranking(best or _in_order(every, np.array([*map(priority, every)]), n), every))
     return found
 
 

@@ -15,9 +15,12 @@ from qcdstream.analysis.wording import (
     number,
     percent,
     rough_duration,
+    step_length,
     telling_apart,
 )
+from qcdstream.timestep import DAY
 
+_REPEATS_TO_REMOVE = 6  # of a day or a week, as in `traits.measure`
 _CLEAR_RATIO = 1.75
 _LINKED = 0.15  # the least correlation, or difference between two, that is worth telling
 
@@ -58,7 +61,7 @@ def _level(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]
         tag = f"{tag} level" if len(examples.names) == 1 else f"reads {tag}"
     average = examples.with_unit(spell(found.own), variable)
     predicate = f"{verdict}: it averages {average}, {examples.against(found, spell)}"
-    yield _finding(examples, "level", "level", variable, predicate, tag, found.strength)
+    yield examples.finding("level", "level", variable, predicate, tag, found)
 
 
 def _swing(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
@@ -72,7 +75,7 @@ def _swing(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]
         f"{examples.against(found, number)}"
     )
     tag = "mid-range" if found.side == "between" else f"{size}-ranging"
-    yield _finding(examples, "range", "level", variable, predicate, tag, found.strength, 0.75)
+    yield examples.finding("range", "level", variable, predicate, tag, found, 0.75)
 
 
 def _time_off(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
@@ -92,7 +95,7 @@ def _time_off(examples: Examples, cluster: int, variable: int) -> Iterator[Findi
         only = "only " * (found.side == "low")
         predicate, tag = f"is {state} {only}{share} of the time, {against}", f"{short} {share} of the time"
         visibility = 1.4 if found.own > 0.5 else 1.2 if found.side == "high" else 0.9
-    yield _finding(examples, "off", "shape", variable, predicate, tag, found.strength, visibility)
+    yield examples.finding("off", "shape", variable, predicate, tag, found, visibility)
 
 
 def _time_at_ends(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
@@ -108,7 +111,7 @@ def _time_at_ends(examples: Examples, cluster: int, variable: int) -> Iterator[F
             f"{examples.against(found, percent)}"
         )
         tag = f"{'mostly' if found.own > 0.5 else 'often'} near its {extreme}"
-        yield _finding(examples, trait, "shape", variable, predicate, tag, found.strength, 0.85)
+        yield examples.finding(trait, "shape", variable, predicate, tag, found, 0.85)
 
 
 def _spikes(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
@@ -131,7 +134,7 @@ def _spikes(examples: Examples, cluster: int, variable: int) -> Iterator[Finding
                 f"{verdict}: its top 1% of readings reach {number(found.own)} times its average, "
                 f"{examples.against(found, number)}"
             )
-            yield _finding(examples, "spikes", "shape", variable, predicate, tag, found.strength, visibility)
+            yield examples.finding("spikes", "shape", variable, predicate, tag, found, visibility)
             return
     bottom = examples.quantile(0.01, variable)
     for extent, what, end, way, tag in (
@@ -144,7 +147,7 @@ def _spikes(examples: Examples, cluster: int, variable: int) -> Iterator[Finding
                 f"has {what}: its {end} 1% of readings lie at least {number(found.own)} standard deviations {way} "
                 f"its average, {examples.against(found, number)}"
             )
-            yield _finding(examples, "spikes", "shape", variable, predicate, tag, found.strength, 0.8)
+            yield examples.finding("spikes", "shape", variable, predicate, tag, found, 0.8)
 
 
 def _jitter(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
@@ -163,7 +166,7 @@ def _jitter(examples: Examples, cluster: int, variable: int) -> Iterator[Finding
         f"{examples.against(found, percent)}"
     )
     visibility = 0.7 if found.side == "between" else 0.85
-    yield _finding(examples, "jitter", "roughness", variable, predicate, tag, found.strength, visibility)
+    yield examples.finding("jitter", "roughness", variable, predicate, tag, found, visibility)
 
 
 def _memory(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
@@ -189,7 +192,7 @@ def _memory(examples: Examples, cluster: int, variable: int) -> Iterator[Finding
         f"changes {pace}{scale}: an unusually high or low spell fades by half in {spell(found.own)}, "
         f"{examples.against(found, spell)}"
     )
-    yield _finding(examples, "memory", "dynamics", variable, predicate, tag, found.strength, 0.9)
+    yield examples.finding("memory", "dynamics", variable, predicate, tag, found, 0.9)
 
 
 def _comovement(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
@@ -207,9 +210,9 @@ def _comovement(examples: Examples, cluster: int, variable: int) -> Iterator[Fin
         if len(examples.names) == 1 and examples.transform == "none"
         else f" in {examples.subjects[variable]}"
     )
-    beyond = ", beyond what the calendar explains" * bool({"day", "week", "year"} & examples.arrays.keys())
     sentence = (
-        f"Members rise and fall together{where}{beyond}: their correlation is {correlation(inside)} with each other, "
+        f"Members rise and fall together{where}{_cycles_removed(examples)}: "
+        f"their correlation is {correlation(inside)} with each other, "
         f"and {correlation(outside)} with the nearest other cluster."
     )
     visibility = 0.75 if inside - outside >= 0.25 else 0.6
@@ -222,6 +225,16 @@ def _comovement(examples: Examples, cluster: int, variable: int) -> Iterator[Fin
         strength,
         visibility,
     )
+
+
+def _cycles_removed(examples: Examples) -> str:
+    """A short record keeps its cycles in the correlations, so the sentence must not claim otherwise."""
+    days = examples.n_steps * (step_length(examples.time_step) or 0) / DAY
+    held = [name for name in ("day", "week", "year") if name in examples.arrays]
+    kept = [name for name in held if days < _REPEATS_TO_REMOVE * {"day": 1, "week": 7, "year": 0}[name]]
+    if held and not kept:
+        return ", beyond what the calendar explains"
+    return ", beyond their daily cycle" * ("day" in held and "day" not in kept)
 
 
 def _links(examples: Examples, cluster: int) -> Iterator[Finding]:
@@ -250,18 +263,5 @@ def _links(examples: Examples, cluster: int) -> Iterator[Finding]:
             against = examples.against(found, correlation)
             sentence = f"{both} {verdict}: {measure} is {correlation(found.own)}, {against}."
             tag = f"{' and '.join(examples.names[variable] for variable in pair)} {verdict.removeprefix('are ')}"
-            yield Finding("link", view, pair, sentence, tag, found.strength, visibility)
-
-
-def _finding(
-    examples: Examples,
-    topic: str,
-    view: str,
-    variable: int,
-    predicate: str,
-    tag: str,
-    strength: float,
-    visibility: float = 1.0,
-) -> Finding:
-    sentence = examples.sentence(variable, predicate)
-    return Finding(topic, view, (variable,), sentence, examples.tag(variable, tag), strength, visibility)
+            rivals = frozenset(found.rivals.tolist())
+            yield Finding("link", view, pair, sentence, tag, found.strength, visibility, rivals=rivals)

@@ -1,32 +1,36 @@
-"""Name each cluster after its first findings."""
+"""Name each cluster by the tags of its findings, so that the name fits no other cluster."""
 
 import xarray as xr
 
 from qcdstream.analysis.findings.finding import Finding
-from qcdstream.analysis.findings.ranking import are_related
+from qcdstream.analysis.findings.ranking import Ranking, are_related, rank_findings
 from qcdstream.analysis.naming import given_names, variable_names
 from qcdstream.analysis.wording import capitalised
 
-NAMELESS = "Nothing distinctive"
-N_FOR_TITLES = 5  # findings
+_NAMELESS = "Nothing distinctive"
+_N_FOR_NAMES = 5  # findings
 _LONGEST_NAME = 48
 _MOST_TAGS = 3
 
 
-def titles(result: xr.Dataset, found: list[list[Finding]]) -> list[str]:
-    """For each cluster, the name that the user gave it, or else one made from its findings."""
-    made, given = _from_findings(result, [own[:N_FOR_TITLES] for own in found]), given_names(result)
-    return [given.get(number, title) for number, title in zip(result["cluster"].values, made, strict=True)]
+def names_and_findings(result: xr.Dataset, n: int = _N_FOR_NAMES) -> tuple[list[str], list[list[Finding]]]:
+    """For each cluster of a `described` result, its name and up to `n` findings. A name from `known` is kept."""
+    ranked, given = rank_findings(result, max(n, _N_FOR_NAMES)), given_names(result)
+    made = zip(result["cluster"].values, _from_findings(result, ranked), strict=True)
+    return [given.get(number, name) for number, name in made], [own.best[:n] for own in ranked]
 
 
-def _from_findings(result: xr.Dataset, found: list[list[Finding]]) -> list[str]:
+def _from_findings(result: xr.Dataset, ranked: list[Ranking]) -> list[str]:
     """The first finding in a few words, the next if it fits, and more until no two names are the same."""
-    variables = variable_names(result)
+    variables, true_of = variable_names(result), [{finding.tag for finding in own.every} for own in ranked]
     tags, counts = [], []
-    for own in found:
-        fresh, spare = _tags(own)
-        tags.append(fresh + spare)
-        counts.append(1 + (len(fresh) > 1 and len(_joined(fresh[:2], variables)) <= _LONGEST_NAME))
+    for cluster, own in enumerate(ranked):
+        fresh, spare = _tags(own.best[:_N_FOR_NAMES])
+        needed = _telling_apart(fresh[:1], cluster, own.every, true_of)
+        tags.append(list(dict.fromkeys(needed + fresh + spare)))
+        counts.append(
+            max(len(needed), 1 + (len(fresh) > 1 and len(_joined(fresh[:2], variables)) <= _LONGEST_NAME))
+        )
     for _ in range(_MOST_TAGS - 1):
         chosen = [frozenset(own[:count]) for own, count in zip(tags, counts, strict=True)]
         counts = [
@@ -36,15 +40,34 @@ def _from_findings(result: xr.Dataset, found: list[list[Finding]]) -> list[str]:
     shown = [own[:count] for own, count in zip(tags, counts, strict=True)]
     names = []
     for words in shown:
-        unique = [tag for tag in words if sum(tag in each for each in shown) == 1]
+        unique = [tag for tag in words if sum(tag in each for each in (true_of if any(true_of) else shown)) == 1]
         is_long = len(_joined(words, variables)) > 1.25 * _LONGEST_NAME
         names.append(_joined(unique[:1] if is_long and unique else words, variables))
     return [
-        f"{_joined(words[:1], variables)}, like {medoid}"
-        if title and names.count(title) > 1
-        else title or NAMELESS
-        for title, words, medoid in zip(names, shown, result["medoid"].values, strict=True)
+        f"{_joined(words[:1], variables) or _NAMELESS}, like {medoid}"
+        if (name or any(true_of)) and names.count(name) > 1
+        else name or _NAMELESS
+        for name, words, medoid in zip(names, shown, result["medoid"].values, strict=True)
     ]
+
+
+def _telling_apart(tags: list[str], cluster: int, findings: list[Finding], true_of: list[set[str]]) -> list[str]:
+    """Add to `tags` while all of them are true of another cluster too: each time, the one that rules out the most.
+
+    `true_of` has the tags of all the findings of each cluster.
+    """
+    findings = [finding for finding in findings if finding.tag]
+    while 0 < len(tags) < _MOST_TAGS:
+        alike = {at for at, theirs in enumerate(true_of) if at != cluster and theirs.issuperset(tags)}
+        gains = [
+            # Among many clusters, a weak finding may be chance.
+            sum(each.tag not in true_of[at] for at in alike & each.rivals) * each.visibility * each.strength**0.5
+            for each in findings
+        ]
+        if not any(gains):
+            break
+        tags = [*tags, findings[gains.index(max(gains))].tag]
+    return tags
 
 
 def _tags(found: list[Finding]) -> tuple[list[str], list[str]]:
