@@ -65,7 +65,11 @@ def _by_cluster(values: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
 
 
 def _comovement(irregular: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
-    """(exemplar, variable, 2): the mean correlation with its own cluster, and with the other that it follows most."""
+    """(exemplar, variable, 2): the mean correlation with its own cluster, and with the other that it follows most.
+
+    It pools the products of standardised values, in time linear in the exemplars. `traits.comovement` correlates
+    each pair on the steps that both have, which is quadratic, and stays because `cluster` stores its numbers.
+    """
     belongs = np.zeros((len(irregular), len(members)), np.float32)
     for cluster, own in enumerate(members):
         belongs[own, cluster] = 1

@@ -234,7 +234,8 @@ class Queries:
         )
 
     def _per_series(self) -> xr.Dataset:
-        return self._result[[name for name, array in self._result.items() if "series" in array.dims]]
+        stored = self._result.data_vars.variables.items()
+        return self._result[[name for name, variable in stored if "series" in variable.dims]]
 
     def _ranked(self, key: np.ndarray, eligible: np.ndarray, n: int | None = None) -> xr.Dataset:
         return self._per_series().isel(series=_smallest(key, eligible, n))

@@ -125,11 +125,20 @@ def _verdict_sentence(result: xr.Dataset) -> str:
         return "The groups do not repeat: other stretches of the record give other groups, so do not rely on these."
     if result.attrs["verdict"] == "distinct":
         return "The groups are distinct: they come back on other stretches of the record, with few series between them."
-    apart = result["cluster"].values[np.array(cluster_verdicts(result)) == "distinct"].tolist()
+    verdicts = np.array(cluster_verdicts(result))
+    apart, unstable = (
+        result["cluster"].values[verdicts == word].tolist() for word in ("distinct", "unstable")
+    )
     slices = "slices of a continuum: the differences between series are real, but where the borders lie is a choice."
-    if not apart:
-        return f"The groups are {slices}"
-    named = f"Cluster {apart[0]} is" if len(apart) == 1 else f"Clusters {listed(apart)} are"
-    if len(apart) > _MOST_LISTED:
-        named = f"{len(apart)} of the {result.sizes['cluster']} clusters are"
-    return f"{named} distinct, and the rest are {slices}"
+    sentence = f"The groups are {slices}"
+    if apart:
+        sentence = f"{_clusters_are(apart, len(verdicts))} distinct, and the rest are {slices}"
+    if unstable:
+        sentence += f" {_clusters_are(unstable, len(verdicts))} unstable when the fit is repeated."
+    return sentence
+
+
+def _clusters_are(numbers: list[int], total: int) -> str:
+    if len(numbers) > _MOST_LISTED:
+        return f"{len(numbers)} of the {total} clusters are"
+    return f"Cluster {numbers[0]} is" if len(numbers) == 1 else f"Clusters {listed(numbers)} are"

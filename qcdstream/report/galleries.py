@@ -17,7 +17,7 @@ from qcdstream.report import tables
 from qcdstream.report.cards import Card
 from qcdstream.report.readings import KeptReadings
 
-N_TO_NAME = 20
+_TO_NAME = (20, 60)  # the fewest and the most; between them, one for each cluster
 OUTLYING_FROM = 2.5  # of `outlier_score`
 _RARE_SHARE, _RARE_OF_EVEN_SHARE = 0.05, 0.25
 _MOST_RARE, _MOST_IN_GALLERY, _N_OF_A_KIND = 8, 6, 3
@@ -67,7 +67,8 @@ class Galleries:
 
     def to_name(self, variables: list[int]) -> list[Thumbnail]:
         """Those of `to_label`. One whose readings were not kept gives way to the nearest series whose were."""
-        rows, scores = rows_to_label(self._result, N_TO_NAME), self._result["score"].variable
+        count = int(np.clip(self._result.sizes["cluster"], *_TO_NAME))
+        rows, scores = rows_to_label(self._result, count), self._result["score"].variable
         spare = np.setdiff1d(self._rows, rows)
         if "known_name" in self._result:
             spare = spare[self._result["known_name"].values[spare] == ""]

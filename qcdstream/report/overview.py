@@ -13,7 +13,8 @@ from qcdstream.report.svg import Chart, extent
 from qcdstream.schema import OVERLAPPING_FROM
 
 _MOST_COLUMNS = 4
-_CELL, _AXIS = (160, 44), (160, 15)
+_MOST_OTHER_COUNTS = 5
+_CELL, _AXIS = (160, 44), (140, 15)
 _HEADINGS = {"values": "Spread of values", "stretch": "A typical series"}
 # The panel in which a finding on each topic shows. The others show in a stretch of the readings.
 _PANELS = {"daily": "day", "weekend": "week", "yearly": "year"} | dict.fromkeys(
@@ -53,7 +54,9 @@ def overview(readings: KeptReadings, findings: list[list[Finding]]) -> Overview:
     if "candidate_is_good" in result and "known_name" not in result:
         good = set(result["candidate_clusters"].values[result["candidate_is_good"].values].tolist())
         counts = sorted(good - {len(order)}, key=lambda count: (abs(count - len(order)), count))
-    return Overview(order, columns, joins, counts, _tree(joins, order) if joins else None)
+    return Overview(
+        order, columns, joins, counts[:_MOST_OTHER_COUNTS], _tree(joins, order) if joins else None
+    )
 
 
 def merges(result: xr.Dataset) -> list[Merge]:

@@ -4,6 +4,7 @@ import json
 import os
 from collections import Counter
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import jinja2
@@ -35,7 +36,6 @@ from qcdstream.store.folder import Folder
 from qcdstream.store.results import open_result
 from qcdstream.timestep import spell
 
-_MOST_ASSOCIATIONS = 6
 _TESTED_METHODS = ("adaptive", "paper")
 
 
@@ -75,25 +75,30 @@ def write_report(
         target.parent.write(name, _render(result).encode(errors="replace"))
 
 
-def _render(whole: xr.Dataset) -> str:
+@cache
+def _page() -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("qcdstream.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
-        optimized=False,  # each template runs once, and optimising takes longer than that
+        optimized=False,  # a template often runs only once, and optimising takes longer than that
     )
     environment.filters |= {"color": color, "count": "{:,}".format, "percent": percent, "redact": redact}
     environment.filters |= {"counted": counted, "listed": listed, "view_label": view_label}
     environment.filters["number_cell"] = tables.number_cell
-    environment.globals["given_names"] = given_names(whole)
+    return environment.get_template("page.html")
+
+
+def _render(whole: xr.Dataset) -> str:
     # Findings and pictures are of the described variables, and tables are of all.
     result, times, settings = described(whole), whole["time"].values, stored_settings(whole)
     (names, findings), readings = names_and_findings(result), KeptReadings(result)
     clusters, notable = cards(readings, names, findings), tables.notable(whole)
     rows = tables.rows_shown(whole, notable)
-    return environment.get_template("page.html").render(
+    return _page().render(
+        given_names=given_names(whole),
         attrs=whole.attrs,
         summary=summarise(whole, {card.number: card.name for card in clusters}),
         has_structure=has_structure(whole),
@@ -114,7 +119,7 @@ def _render(whole: xr.Dataset) -> str:
         cards=clusters,
         are_folded=len(clusters) > MOST_OPEN,
         galleries=_galleries(readings, clusters, findings) if readings.exemplars else None,
-        associations=associations(whole)[:_MOST_ASSOCIATIONS],
+        associations=associations(whole),
         unusable=tables.unusable(whole),
         moves=tables.moves(whole) if "change" in whole else None,
         notable=notable,

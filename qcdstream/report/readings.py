@@ -42,12 +42,13 @@ class KeptReadings:
         self.values = cache(lambda variable: typical_values(result, variable))
         self.of_medoid = cache(self._of_medoid)
         self._timeline = Timeline(result["time"].values, zone_of(result))
-        self._excerpts = result["exemplar_excerpt"].values if ids else np.empty(0)
+        self._times = cache(self._spelled_times)
 
     def of_series(self, series: Any) -> tuple[int, np.ndarray]:
         """An exemplar's stretch: its first step, and (variable, step)."""
         at = self.exemplars[series]
-        return int(self.result["exemplar_start"].values[at]), self._excerpts[at]
+        stored = self.result.variables  # a DataArray takes long to make, and this runs for every picture
+        return int(stored["exemplar_start"].values[at]), stored["exemplar_excerpt"].values[at]
 
     def variables_of(self, series: Any, variables: list[int]) -> list[int]:
         """Those in which the result keeps readings of the series."""
@@ -77,14 +78,14 @@ class KeptReadings:
             chart.text(width / 2, 50, "No readings in this stretch")
         chart.line(steps, values, ink, 1)
         ticks = np.unique(np.linspace(0, len(values) - 1, 2 + (width > 300)).astype(int))
-        chart.x_axis(zip(ticks.tolist(), self._times(start + ticks), strict=True))
+        chart.x_axis(zip(ticks.tolist(), self._times(*(start + ticks).tolist()), strict=True))
         return chart.markup(f"Readings of {self.raw_labels[variable]}")
 
     def series_charts(self, series: Any, variable: int, ink: str) -> list[Markup]:
         """An exemplar's stretch and, as that may miss its habit, its mean day over the whole record."""
         if "day" not in self.cycles:
             return [self.stretch_chart(self.of_series(series), variable, ink)]
-        day = self.result["exemplar_day"].values[self.exemplars[series], variable]
+        day = self.result.variables["exemplar_day"].values[self.exemplars[series], variable]
         top = 18 if len(self.labels) > 1 else 5
         chart = Chart((100, 74 + top), CYCLE_RANGES["day"], extent(day), (34, top, 2, MARGINS[3]))
         chart.y_axis(round_ticks(extent(day), 2))
@@ -93,10 +94,10 @@ class KeptReadings:
         stretch = self.stretch_chart(self.of_series(series), variable, ink, 250)
         return [stretch, chart.markup(f"Mean day of {self.labels[variable]}")]
 
-    def _times(self, steps: np.ndarray) -> list[str]:
+    def _spelled_times(self, *steps: int) -> list[str]:
         if not self._timeline.has_dates:
-            return [tick_label(float(time)) for time in self._timeline.times[steps]]
-        times = self._timeline.local[steps]
+            return [tick_label(float(time)) for time in self._timeline.times[list(steps)]]
+        times = self._timeline.local[list(steps)]
         days = (times[-1] - times[0]).total_seconds() / 86400
         pattern = "%d %b %Y" if days > 4 else "%d %b %H:%M" if days > 0.01 else "%H:%M:%S"
         return [time.strftime(pattern).lstrip("0" * (days > 0.01)) for time in times]
@@ -158,7 +159,7 @@ class KeptReadings:
                 1,
                 "box",
             )
-        numbers = list(enumerate(map(str, self.result["cluster"].values)))
+        numbers = list(enumerate(map(str, self.result.variables["cluster"].values)))
         chart.x_axis(numbers if len(numbers) <= 12 else [numbers[cluster]])
         return chart.markup(f"Spread of {self.labels[variable]}")
 

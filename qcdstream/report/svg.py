@@ -57,20 +57,25 @@ class Chart:
         share = (np.asarray(values, float) - self._y[0]) / (self._y[1] - self._y[0])
         return self.bottom - share * (self.bottom - self.top)
 
+    def _pixels(self, x: np.ndarray, y: np.ndarray) -> tuple[float, ...]:
+        """Across and down, for each point in turn."""
+        return tuple(np.array([self.x(x), self.y(y)]).T.ravel().tolist())
+
     def line(self, x: np.ndarray, y: np.ndarray, color: str, width: float = 1.4, style: str = "") -> None:
         """It breaks at gaps, and a lone value is a dot. `style` is a class of the page's style sheet."""
         seen = np.isfinite(y)
         begins = (seen & ~np.append(False, seen[:-1]))[seen]
-        points = zip(begins.tolist(), self.x(x)[seen].tolist(), self.y(y)[seen].tolist(), strict=True)
-        path = "".join(f"M{x:.1f} {y:.1f}h0" if begin else f"L{x:.1f} {y:.1f}" for begin, x, y in points)
+        # One format for the whole path is twice as quick as one for each point.
+        pattern = "".join(["M%.1f %.1fh0" if begin else "L%.1f %.1f" for begin in begins.tolist()])
+        path = pattern % self._pixels(np.asarray(x)[seen], y[seen])
         self._parts.append(f'<path class="line {style}" stroke="{color}" stroke-width="{width}" d="{path}"/>')
 
     def band(
         self, x: np.ndarray, low: np.ndarray, high: np.ndarray, color: str, opacity: float = 0.2
     ) -> None:
         seen = np.isfinite(low + high)
-        across, up = self.x(np.append(x[seen], x[seen][::-1])), self.y(np.append(low[seen], high[seen][::-1]))
-        points = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(across.tolist(), up.tolist(), strict=True))
+        outline = np.append(x[seen], x[seen][::-1]), np.append(low[seen], high[seen][::-1])
+        points = "%.1f,%.1f " * len(outline[0]) % self._pixels(*outline)
         self._parts.append(f'<polygon fill="{color}" opacity="{opacity}" points="{points}"/>')
 
     def shade(self, start: float, stop: float) -> None:

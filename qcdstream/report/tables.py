@@ -83,22 +83,25 @@ def series_list(result: xr.Dataset, rows: slice | np.ndarray) -> SeriesList:
     """The facts about some series, as the templates read them."""
     facts = [name for name in ("label", *_FACTS) if name in result]
     others = [name for name in ("membership_low", "membership_high", "variable_used") if name in result]
-    part = result[["membership", *facts, *others]].isel(series=rows).compute()
-    columns = {name: part[name].values.tolist() for name in facts}
-    columns |= {"interval": _intervals(part), "lacks": _lacking(part)}
-    coordinates = {name: part[name].to_index() for name in _coordinates(result)[:_MOST_COORDINATES]}
-    shown = [
+    shown = _coordinates(result)[:_MOST_COORDINATES]
+    # Plain variables, as a Dataset is slow to index and the page has many such lists.
+    part = {name: result.variables[name][rows].values for name in ("membership", *facts, *others)}
+    columns = {name: part[name].tolist() for name in facts}
+    columns |= {"interval": _intervals(part), "lacks": _lacking(part, result)}
+    coordinates = {name: result.variables[name][rows].to_index() for name in shown}
+    numbers = result.variables["cluster"].values.tolist()
+    listed = [
         {
             "id": series,
-            "shares": dict(zip(part["cluster"].values.tolist(), shares, strict=True)),
+            "shares": dict(zip(numbers, shares, strict=True)),
             "coordinates": {name: _plain(values[row]) for name, values in coordinates.items()},
             **{name: values[row] for name, values in columns.items()},
         }
         for row, (series, shares) in enumerate(
-            zip(part.indexes["series"], part["membership"].values.tolist(), strict=True)
+            zip(result.indexes["series"][rows], part["membership"].tolist(), strict=True)
         )
     ]
-    return SeriesList(shown, result.sizes["series"])
+    return SeriesList(listed, result.sizes["series"])
 
 
 def number_cell(value: float) -> Markup:
@@ -108,21 +111,22 @@ def number_cell(value: float) -> Markup:
     return Markup(f'<td class="number" data-value="{value:.6g}">{value:.2f}</td>')
 
 
-def _intervals(part: xr.Dataset) -> list[tuple[float, float] | None]:
+def _intervals(part: dict[str, np.ndarray]) -> list[tuple[float, float] | None]:
     """For each series, that of its membership of its own cluster."""
+    shares = part["membership"]
     if "membership_low" not in part:
-        return [None] * part.sizes["series"]
-    own = np.arange(part.sizes["series"]), np.nan_to_num(part["membership"].values).argmax(axis=1)
-    ends = zip(part["membership_low"].values[own], part["membership_high"].values[own], strict=True)
+        return [None] * len(shares)
+    own = np.arange(len(shares)), np.nan_to_num(shares).argmax(axis=1)
+    ends = zip(part["membership_low"][own], part["membership_high"][own], strict=True)
     return [None if np.isnan(low) else (low, high) for low, high in ends]
 
 
-def _lacking(part: xr.Dataset) -> list[list[str]]:
+def _lacking(part: dict[str, np.ndarray], result: xr.Dataset) -> list[list[str]]:
     """The variables without which each series was placed."""
-    if "variable_used" not in part:
-        return [[]] * part.sizes["series"]
-    variables = np.array(variable_names(part), object)
-    return [variables[~used].tolist() if used.any() else [] for used in part["variable_used"].values]
+    if "variable_used" not in part or part["variable_used"].all():
+        return [[]] * len(part["membership"])
+    variables = np.array(variable_names(result), object)
+    return [variables[~used].tolist() if used.any() else [] for used in part["variable_used"]]
 
 
 def unusable(result: xr.Dataset) -> list[tuple[str, int, int]]:
@@ -135,7 +139,8 @@ def unusable(result: xr.Dataset) -> list[tuple[str, int, int]]:
 
 
 def _coordinates(result: xr.Dataset) -> list[str]:
-    return [str(name) for name in result.coords if name != "series" and result[name].dims == ("series",)]
+    coordinates = result.coords.variables.items()
+    return [str(name) for name, each in coordinates if name != "series" and each.dims == ("series",)]
 
 
 def _plain(value: Any) -> Any:
@@ -146,7 +151,10 @@ def _plain(value: Any) -> Any:
 
 
 def makeup(result: xr.Dataset) -> dict[int, dict[str, dict[str, int]]]:
-    """For each cluster, and each coordinate that names a few categories, its members' commonest ones."""
+    """For each cluster, and each coordinate that names a few categories, its members' commonest ones.
+
+    They are left out unless they hold most of the members, and the first has more than one.
+    """
     labels = result["label"].values
     found: dict[int, dict[str, dict[str, int]]] = {number: {} for number in result["cluster"].values.tolist()}
     for name in _coordinates(result)[:_MOST_COORDINATES]:
@@ -158,7 +166,10 @@ def makeup(result: xr.Dataset) -> dict[int, dict[str, dict[str, int]]]:
         for number, coordinates in found.items():
             counts = np.bincount(codes[labels == number])
             commonest = np.argsort(-counts, kind="stable")[:_NAMED_CATEGORIES]
-            coordinates[name] = {categories[code]: int(counts[code]) for code in commonest if counts[code]}
+            if 2 * counts[commonest].sum() > counts.sum() and counts.max() > 1:
+                coordinates[name] = {
+                    categories[code]: int(counts[code]) for code in commonest if counts[code]
+                }
     return found
 
 

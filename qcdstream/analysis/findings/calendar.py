@@ -92,6 +92,10 @@ class _Cycle:
             _peaks(curve, _SECOND_PEAK[cycle]) if is_common else []
             for curve, is_common in zip(self.typical, self.is_common, strict=True)
         ]
+        self.timings = [
+            timing(curve, cycle) if is_common else ("", "")
+            for curve, is_common in zip(self.typical, self.is_common, strict=True)
+        ]
 
 
 def _cycle(examples: Examples, variable: int, cycle: str) -> _Cycle:
@@ -111,14 +115,14 @@ def _calendar_cycle(examples: Examples, cluster: int, variable: int, cycle: str)
     # One year shows seasons, and cannot show that they come round.
     is_repeated = cycle == "day" or examples.n_steps * (step_length(examples.time_step) or 0) >= 1.99 * _YEAR
     noun = f"{name} cycle" if is_repeated else "seasonal swing"
-    high, when = timing(typical[cluster], cycle) if is_common else ("", "")
+    high, when = measured.timings[cluster]
     tag = high.removeprefix("is ")
 
     # A stronger cycle is told with its timing too, so it need not separate quite as well.
     needed = by_size.strength / (0.85 if by_size.side == "high" else 1) if by_size else 0
     if by_timing and by_timing.strength >= needed:
         rivals = by_timing.rivals[np.argsort(by_timing.theirs, kind="stable")]
-        others = _other_timings(examples, rivals, measured, cycle, high)
+        others = _other_timings(examples, rivals, measured, high)
         size = "strong " if share >= STRONG else "slight " if share < 0.1 else ""
         predicate = f"{when}, in a {size}{noun} ({percent(share)} of its variation){others}"
         visibility = (1.05 if is_repeated else 0.9) * (1 if share >= 0.15 else 0.8)
@@ -198,21 +202,26 @@ def _main_peak(examples: Examples, cluster: int, variable: int) -> Iterator[Find
     yield examples.finding("daily", "calendar", variable, predicate, verdict, found, 1.1)
 
 
-def _other_timings(examples: Examples, rivals: np.ndarray, measured: _Cycle, cycle: str, own: str) -> str:
+def _other_timings(examples: Examples, rivals: np.ndarray, measured: _Cycle, own: str) -> str:
     """When the first two rivals that have such a cycle peak, if that is at another time."""
     others = (
         f"cluster {examples.numbers[rival]} {high}"
         for rival in rivals[measured.is_common[rivals]]
-        if (high := timing(measured.typical[rival], cycle)[0]) != own
+        if (high := measured.timings[rival][0]) != own
     )
     told = list(islice(others, 2))
     return f", whereas {', and '.join(told)}" if told else f", unlike in {examples.rivals(np.sort(rivals))}"
 
 
-def _weekends(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
+def _weekend_changes(examples: Examples, variable: int) -> np.ndarray:
+    """(cluster, example): weekends less weekdays, as a share of weekdays if the variable is an amount."""
     week, is_amount = examples.arrays["week"][:, :, variable], examples.is_amount(variable)
     weekdays, weekends = mean(week[..., : 5 * 24], -1), mean(week[..., 5 * 24 :], -1)
-    changes = (weekends - weekdays) / (np.where(weekdays > 0, weekdays, np.nan) if is_amount else 1)
+    return (weekends - weekdays) / (np.where(weekdays > 0, weekdays, np.nan) if is_amount else 1)
+
+
+def _weekends(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
+    changes, is_amount = examples.once(_weekend_changes, variable), examples.is_amount(variable)
     sizes = median(examples.trait("weekend", variable), 1)
     # Only a change that shows against the series' other ups and downs counts.
     is_rival = np.abs(sizes - sizes[cluster]) >= 0.2

@@ -1,5 +1,6 @@
 """How well one number, measured on each cluster's examples, tells a cluster from the others."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -30,15 +31,17 @@ class Comparison:
 
 def median(values: np.ndarray, axis: int = 0) -> np.ndarray:
     """That of what is observed, or NaN. Unlike `nanmedian`, it does not warn."""
-    ordered = np.sort(values, axis)
-    counts = np.count_nonzero(ordered == ordered, axis, keepdims=True)
-    middle = [np.take_along_axis(ordered, at, axis) for at in ((counts - 1) // 2, counts // 2)]
-    return ((middle[0] + middle[1]) / 2).squeeze(axis)
+    lanes = np.moveaxis(values, axis, -1)
+    ordered = np.sort(lanes).reshape(math.prod(lanes.shape[:-1]), lanes.shape[-1])
+    rows, counts = np.arange(len(ordered)), (ordered == ordered).sum(axis=1)
+    return ((ordered[rows, (counts - 1) // 2] + ordered[rows, counts // 2]) / 2).reshape(lanes.shape[:-1])
 
 
 def mean(values: np.ndarray, axis: int = 0) -> np.ndarray:
-    counts = np.count_nonzero(values == values, axis)
-    return np.nansum(values, axis) / np.where(counts, counts, np.nan)
+    """That of what is observed, or NaN."""
+    is_seen = values == values
+    counts = is_seen.sum(axis)
+    return np.where(is_seen, values, 0).sum(axis) / np.where(counts, counts, np.nan)
 
 
 def cliffs_delta(own: np.ndarray, other: np.ndarray, least_gap: float = 0.0) -> float:
@@ -87,19 +90,28 @@ def compare(
     Clusters are compared two at a time, since a cluster can match the mean of the rest and none of them.
     """
     medians, deltas = median(values, 1), np.zeros(len(values))
-    own = medians[cluster]
+    own = float(medians[cluster])
+    visible = [
+        (other, theirs)
+        for other, theirs in enumerate(medians.tolist())
+        if abs(own - theirs) > 0 and is_visible(max(own, theirs), min(own, theirs))
+    ]
+    if not visible:
+        return None
     raw, is_significant = _deltas(values[cluster], values)
     # Small clusters may be too few for any pair of them to be beyond chance, and enough when the rest are pooled.
     pooled = None
-    for other, theirs in enumerate(medians.tolist()):
-        if abs(own - theirs) > 0 and is_visible(max(own, theirs), min(own, theirs)):
-            is_plain = is_significant[other] and not least_gap
-            delta = raw[other] if is_plain else cliffs_delta(values[cluster], values[other], least_gap)
-            if not delta and not least_gap:
-                if pooled is None:
-                    pooled = cliffs_delta(values[cluster], np.delete(values, cluster, axis=0).ravel())
-                delta = pooled if pooled * raw[other] >= _CLEAR * abs(pooled) else 0
-            deltas[other] = delta if delta * (own - theirs) > 0 else 0
+    for other, theirs in visible:
+        delta = raw[other]
+        if least_gap or (not is_significant[other] and abs(delta) == 1):
+            delta = cliffs_delta(values[cluster], values[other], least_gap)
+        elif not is_significant[other]:
+            delta = 0
+        if not delta and not least_gap:
+            if pooled is None:
+                pooled = cliffs_delta(values[cluster], np.delete(values, cluster, axis=0).ravel())
+            delta = pooled if pooled * raw[other] >= _CLEAR * abs(pooled) else 0
+        deltas[other] = delta if delta * (own - theirs) > 0 else 0
     if not deltas.any():
         return None
     weights = np.where(np.arange(len(sizes)) == cluster, 0, np.maximum(sizes, 1))
@@ -117,7 +129,7 @@ def compare(
     strength, rivals = choices[side]
     if strength <= 0:
         return None
-    return Comparison(side, float(strength), float(own), np.flatnonzero(rivals), medians[rivals])
+    return Comparison(side, float(strength), own, np.flatnonzero(rivals), medians[rivals])
 
 
 def differs_by(least: float) -> Callable[[float, float], bool]:

@@ -65,9 +65,7 @@ class Examples:
 
     def is_amount(self, variable: int) -> bool:
         """Whether it is hardly ever below 0, so that ratios of it make sense."""
-        low, high = self.quantile(0.05, variable), self.quantile(0.99, variable)
-        is_signed = low < -0.05 * np.abs(high)
-        return bool(is_signed.sum() <= 0.05 * np.isfinite(low).sum())
+        return self.once(_is_amount, variable)
 
     def usual(self, values: np.ndarray) -> float:
         """An estimate of the median over all series: each cluster's examples are weighted by its size."""
@@ -122,3 +120,9 @@ class Examples:
     def _tag(self, variable: int, words: str) -> str:
         changes = " change" * (self.transform in ("difference", "log-difference", "seasonal-difference"))
         return words if len(self.names) == 1 and not changes else f"{self.names[variable]}{changes} {words}"
+
+
+def _is_amount(examples: Examples, variable: int) -> bool:
+    low, high = examples.quantile(0.05, variable), examples.quantile(0.99, variable)
+    is_signed = low < -0.05 * np.abs(high)
+    return bool(is_signed.sum() <= 0.05 * np.isfinite(low).sum())

@@ -22,6 +22,8 @@ class Finding:
     sentence: str
     tag: str  # the same in a few words, for the cluster's name
     strength: float  # how well it separates the cluster from the others, from 0 to 1
-    visibility: float = 1.0  # multiplies its rank: lower if it is hard to see in a plot, or is the lack of something
+    visibility: float = (
+        1.0  # multiplies its rank: lower if it is hard to see in a plot, or is the lack of something
+    )
     events: Events | None = None
     rivals: frozenset[int] = frozenset()  # positions of the clusters from which it sets this one apart

@@ -40,7 +40,9 @@ def _from_findings(result: xr.Dataset, ranked: list[Ranking]) -> list[str]:
     shown = [own[:count] for own, count in zip(tags, counts, strict=True)]
     names = []
     for words in shown:
-        unique = [tag for tag in words if sum(tag in each for each in (true_of if any(true_of) else shown)) == 1]
+        unique = [
+            tag for tag in words if sum(tag in each for each in (true_of if any(true_of) else shown)) == 1
+        ]
         is_long = len(_joined(words, variables)) > 1.25 * _LONGEST_NAME
         names.append(_joined(unique[:1] if is_long and unique else words, variables))
     return [
@@ -51,7 +53,9 @@ def _from_findings(result: xr.Dataset, ranked: list[Ranking]) -> list[str]:
     ]
 
 
-def _telling_apart(tags: list[str], cluster: int, findings: list[Finding], true_of: list[set[str]]) -> list[str]:
+def _telling_apart(
+    tags: list[str], cluster: int, findings: list[Finding], true_of: list[set[str]]
+) -> list[str]:
     """Add to `tags` while all of them are true of another cluster too: each time, the one that rules out the most.
 
     `true_of` has the tags of all the findings of each cluster.
@@ -61,7 +65,9 @@ def _telling_apart(tags: list[str], cluster: int, findings: list[Finding], true_
         alike = {at for at, theirs in enumerate(true_of) if at != cluster and theirs.issuperset(tags)}
         gains = [
             # Among many clusters, a weak finding may be chance.
-            sum(each.tag not in true_of[at] for at in alike & each.rivals) * each.visibility * each.strength**0.5
+            sum(each.tag not in true_of[at] for at in alike & each.rivals)
+            * each.visibility
+            * each.strength**0.5
             for each in findings
         ]
         if not any(gains):

@@ -11,7 +11,7 @@ import xarray as xr
 
 from qcdstream.analysis.exemplars import with_profile
 from qcdstream.analysis.findings.calendar import calendar_findings
-from qcdstream.analysis.findings.comparison import WIDEST_CUT
+from qcdstream.analysis.findings.comparison import WIDEST_CUT, median
 from qcdstream.analysis.findings.examples import Examples
 from qcdstream.analysis.findings.finding import Finding
 from qcdstream.analysis.findings.profile_cycles import cycle_findings
@@ -29,6 +29,7 @@ _CYCLE_VISIBILITY = (
 )
 _MOST_LINKS = 2
 _SAME_TOPIC = 0.6
+_NEAR_COPY = 0.9  # the correlation from which findings on two variables repeat each other
 _TOLD_ONCE = ("daily", "yearly", "weekend", "cycle", "comovement", "width")
 # Of one variable, the second of such a pair says little that the first did not.
 _RELATED_TOPICS = [{"level", "range"}, {"off", "floor", "spikes"}, {"jitter", "memory"}, {"link", "delay"}]
@@ -102,6 +103,7 @@ def _from_examples(result: xr.Dataset, n: int) -> list[Ranking]:
     is_structured = has_structure(result)
     examples, weights = Examples(result, may_be_noise=not is_structured), _view_weights(result)
     is_of_discover, link_tools = examples.is_of_discover, cache(lambda: _link_tools(result))
+    copies = _near_copies(examples)
 
     def priority(finding: Finding) -> float:
         discount = _HARD_TO_SEE_DISCOUNT if is_of_discover and finding.topic in _HARD_TO_SEE else 1
@@ -123,10 +125,10 @@ def _from_examples(result: xr.Dataset, n: int) -> list[Ranking]:
                     candidates.append(
                         replace(wording.finding(link), strength=strength, visibility=_LINK_VISIBILITY)
                     )
-        best = _in_order(candidates, priorities(candidates), n)
+        best = _in_order(candidates, priorities(candidates), n, copies)
         every = sorted(filter(priority, candidates), key=priority, reverse=True) if is_of_discover else []
         # A cluster in the middle of the others may differ from each of them in another way.
-        found.append(Ranking(best or _in_order(every, np.array([*map(priority, every)]), n), every))
+        found.append(Ranking(best or _in_order(every, np.array([*map(priority, every)]), n, copies), every))
     return found
 
 
@@ -145,20 +147,37 @@ def are_related(one: Finding, other: Finding) -> bool:
     return any({one.topic, other.topic} <= topics for topics in _RELATED_TOPICS)
 
 
-def _in_order(candidates: list[Finding], priorities: np.ndarray, n: int) -> list[Finding]:
+def _near_copies(examples: Examples) -> np.ndarray:
+    """For each variable, the first that it follows closely in most examples.
+
+    The fit asks more of a near copy, so a few may be left among the described variables.
+    """
+    if not examples.is_of_discover:
+        return np.arange(len(examples.names))
+    links = examples.arrays["link"]
+    is_copy = median(links.reshape(-1, *links.shape[2:])) >= _NEAR_COPY
+    return (is_copy | np.eye(len(is_copy), dtype=bool)).argmax(axis=1)
+
+
+def _in_order(candidates: list[Finding], priorities: np.ndarray, n: int, copies: np.ndarray) -> list[Finding]:
+    """Take the best, lower the priority of those that would repeat it, and so on."""
+    about = [copies[list(each.variables)].tolist() for each in candidates]
     told: list[Finding] = []
     while len(told) < n and priorities.any():
         best = priorities.argmax()
         told.append(candidates[best])
-        priorities = priorities * [_novelty(each, told[-1]) for each in candidates]
+        priorities = priorities * [
+            _novelty(each, told[-1], subject == about[best])
+            for each, subject in zip(candidates, about, strict=True)
+        ]
         priorities[best] = 0
     return told
 
 
-def _novelty(finding: Finding, told: Finding) -> float:
+def _novelty(finding: Finding, told: Finding, has_same_subject: bool) -> float:
     """What multiplies a finding's priority once another has been told: 0 if it would only repeat that."""
-    if finding.topic == told.topic and (told.topic in _TOLD_ONCE or finding.variables == told.variables):
+    if finding.topic == told.topic and (told.topic in _TOLD_ONCE or has_same_subject):
         return 0
-    if finding.variables == told.variables and are_related(finding, told):
+    if has_same_subject and are_related(finding, told):
         return _RELATED_DISCOUNT
     return _SAME_TOPIC if finding.topic == told.topic else 1
