@@ -41,7 +41,7 @@ def require(result: Any, purpose: str, *names: str) -> None:
 
 
 def require_profile(result: Any, purpose: str) -> None:
-    """A profile is read by position, so a selection from it must leave it square, with lag 0 first."""
+    """Insist that a selection has left `profile` square, with lag 0 first, since it is read by position."""
     require(result, purpose, "profile")
     is_square = all(np.array_equal(result[dim], result[f"{dim}2"]) for dim in ("variable", "level"))
     if not is_square or result["lag"].values[:1].tolist() != [0]:

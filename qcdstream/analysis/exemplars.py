@@ -4,7 +4,6 @@ import numpy as np
 import xarray as xr
 
 from qcdstream.analysis.naming import ALL_VARIABLES
-from qcdstream.analysis.traits import TRAITS
 from qcdstream.schema import labelled
 
 EXAMPLES_OF_EACH = 48
@@ -24,7 +23,7 @@ def described(result: xr.Dataset) -> xr.Dataset:
     members = exemplars_by_cluster(result)
     measures = {name: result[f"exemplar_{name}"].values for name in _MEASURES if f"exemplar_{name}" in result}
     measures["trait"] = measures["trait"].copy()
-    together = [TRAITS.index("with_own"), TRAITS.index("with_nearest")]
+    together = [result.indexes["trait"].get_loc(name) for name in ("with_own", "with_nearest")]
     measures["trait"][..., together] = _comovement(result["exemplar_irregular"].values, members)
     arrays = {f"example_{name}": _by_cluster(values, members) for name, values in measures.items()}
 

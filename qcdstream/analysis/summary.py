@@ -27,7 +27,7 @@ _ATTRIBUTES = (
 
 
 def summarise(result: xr.Dataset, names: dict[int, str] | None = None) -> dict[str, Any]:
-    """Plain values only, ready for JSON. `names` are the clusters', if the caller has worked them out already."""
+    """The result's main facts, ready for JSON. `names` are the clusters', if the caller has them already."""
     attrs = result.attrs
     largest = result["membership"].variable.max("cluster", skipna=False).values
     ambiguous = np.flatnonzero(largest <= AMBIGUOUS_UP_TO)
@@ -84,7 +84,7 @@ def _of_discover(result: xr.Dataset) -> dict[str, Any]:
 
 
 def summarise_trust(result: xr.Dataset) -> dict[str, Any]:
-    """Of a result with a verdict, or of what `stability` returned. Otherwise each value is None."""
+    """The verdict and what it rests on, as plain values. Each is None if the result has no verdict."""
     if "verdict" not in result.attrs:
         return dict.fromkeys(["verdict", "verdict_sentence", "n_confident", "cluster_trust", "really_moved"])
     numbers = result["cluster"].values.tolist()

@@ -51,7 +51,7 @@ def typical_cycle(result: xr.Dataset, cycle: str, variable: int) -> np.ndarray:
 
 
 def _quartiles(values: np.ndarray) -> np.ndarray:
-    """Along axis 1, of what is observed. `nanquantile` loops in Python, and warns where nothing is."""
+    """The quartiles along axis 1, without NaN. `nanquantile` loops in Python, and warns where nothing is."""
     ordered = np.sort(values, axis=1)
     last = np.maximum(np.isfinite(ordered).sum(axis=1, keepdims=True) - 1, 0)
     ranks = last * np.array(QUARTILES)[:, None]

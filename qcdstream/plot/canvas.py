@@ -93,7 +93,7 @@ def cluster_labels(result: xr.Dataset | xr.DataArray, unnamed: str = "Cluster {}
 
 
 def legend(ax: Axes, result: xr.Dataset | xr.DataArray, *others: Any, of_points: bool = False) -> None:
-    """Of the clusters, beside the axes, where it hides nothing. There is none once the colours repeat."""
+    """A legend of the clusters, beside the axes, where it hides nothing. There is none once the colours repeat."""
     handles = [
         Line2D([], [], color=color(number), marker=marker(number), linestyle="")
         if of_points

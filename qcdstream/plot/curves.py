@@ -88,7 +88,7 @@ def _positions(result: xr.Dataset, variables: Any) -> list[int]:
 
 
 def _period_axis(ax: Any, time_step: str | None) -> None:
-    """On a root scale of frequency, as most of what happens is at long periods."""
+    """Label periods on a root scale of frequency, as most of what happens is at long periods."""
     periods = _PERIODS.get(time_step or "", _OTHER_PERIODS)
     ax.set_xscale("function", functions=(lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: x * np.abs(x)))
     ax.set_xticks([0, *(1 / period for period in periods)], ["∞", *map(str, periods)])

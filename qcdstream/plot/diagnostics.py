@@ -48,7 +48,7 @@ def explained_variance(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
 
 
 def search(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
-    """Draw the mean validity index of each candidate number of clusters and fuzziness. A ring marks the choice.
+    """Draw how good each number of clusters is, or for `cluster` its mean validity index. A ring marks the choice.
 
     Parameters
     ----------

@@ -48,7 +48,7 @@ def view_share(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
 
 
 def confidence(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
-    """Draw a bar for each cluster, split by how often its members keep their label on other stretches of time.
+    """Draw a bar for each cluster, split by how often its members keep their label under the noise in the record.
 
     Parameters
     ----------

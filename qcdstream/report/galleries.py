@@ -31,7 +31,7 @@ class Thumbnail:
 
 
 class Galleries:
-    """Only a result of `discover` keeps the readings that these need."""
+    """Chooses the series to show, and draws each. Only a result of `discover` keeps the readings for that."""
 
     def __init__(self, readings: KeptReadings, cards: list[Card]) -> None:
         self._readings, self._result, self._cards = readings, readings.result, cards
@@ -46,13 +46,13 @@ class Galleries:
         return [(self._cards[at], self.members(at, self._cards[at].variables)) for _, at in rare[:_MOST_RARE]]
 
     def members(self, cluster: int, variables: list[int]) -> list[Thumbnail]:
-        """A few that are no outliers."""
+        """A few members of a cluster: those with the lowest outlier scores."""
         rows = self._rows[self._members[cluster]]
         scores = self._result["outlier_score"].variable[rows].values
         return self._tiles(rows[np.argsort(scores, kind="stable")[:_N_OF_A_KIND]], variables)
 
     def outliers(self) -> tuple[list[Thumbnail], int]:
-        """The worst, each in the variables in which it is oddest, and how many there are in all."""
+        """The worst outliers, each drawn in the variables in which it is oddest, and how many there are in all."""
         scores = self._result["outlier_score"].values
         rows = np.flatnonzero(scores >= OUTLYING_FROM)
         worst = rows[np.argsort(-scores[rows], kind="stable")[:_MOST_IN_GALLERY]]
@@ -66,7 +66,7 @@ class Galleries:
         return np.argsort(-np.log1p(oddness).sum(axis=(0, 2)), kind="stable").tolist()
 
     def to_name(self, variables: list[int]) -> list[Thumbnail]:
-        """Those of `to_label`. One whose readings were not kept gives way to the nearest series whose were."""
+        """The series of `to_label`. One whose readings were not kept gives way to the nearest whose were."""
         count = int(np.clip(self._result.sizes["cluster"], *_TO_NAME))
         rows, scores = rows_to_label(self._result, count), self._result["score"].variable
         spare = np.setdiff1d(self._rows, rows)

@@ -17,7 +17,7 @@ _MOST_OTHER_COUNTS = 5
 _CELL, _AXIS = (160, 44), (140, 15)
 _HEADINGS = {"values": "Spread of values", "stretch": "A typical series"}
 # The panel in which a finding on each topic shows. The others show in a stretch of the readings.
-_PANELS = {"daily": "day", "weekend": "week", "yearly": "year"} | dict.fromkeys(
+_PANELS = {"daily": "day", "width": "day", "weekend": "week", "yearly": "year"} | dict.fromkeys(
     ("level", "range", "off", "floor", "ceiling", "spikes"), "values"
 )
 
@@ -60,7 +60,7 @@ def overview(readings: KeptReadings, findings: list[list[Finding]]) -> Overview:
 
 
 def merges(result: xr.Dataset) -> list[Merge]:
-    """In their order, down to one group. The side with the lower numbers comes first."""
+    """The merges in their order, down to one group. Of two sides, that with the lower numbers comes first."""
     if "merged_group" not in result:
         return []
     groups, joins = [[at] for at in range(result.sizes["cluster"])], []
@@ -80,7 +80,7 @@ def merges(result: xr.Dataset) -> list[Merge]:
 
 
 def _tree(joins: list[Merge], order: list[int]) -> Markup:
-    """A joint lies one step to the left of the later of the two that it joins."""
+    """The dendrogram. It shows only the order of the merges: a joint lies one step left of its later branch."""
     tips, joints = {cluster: (0, float(row)) for row, cluster in enumerate(order)}, []
     for join in joins:
         (x0, y0), (x1, y1) = (tips[part[0]] for part in join.parts)

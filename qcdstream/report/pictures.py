@@ -21,7 +21,7 @@ _INK = "#1f2328"
 
 
 def pictures(result: xr.Dataset, rows: np.ndarray) -> dict[str, Any]:
-    """By name. `rows` are the positions of the series in the table, which are those drawn as points."""
+    """The pictures that the result allows, by name. The series at `rows`, those of the table, are drawn as points."""
     plane = np.pad(result["score"].variable[rows, :2].values, ((0, 0), (0, 1)))[:, :2]
     drawn: dict[str, Any] = {"scaling": _points(result, rows, *plane.T)}
     with suppress(QcdstreamError):  # the series have no positions
@@ -38,7 +38,7 @@ def pictures(result: xr.Dataset, rows: np.ndarray) -> dict[str, Any]:
 def _points(
     result: xr.Dataset, rows: np.ndarray, x: np.ndarray, y: np.ndarray, *, is_map: bool = False
 ) -> Markup:
-    """A unit is as long on both axes. The more evenly a series is shared, the paler it is."""
+    """A scatter plot with equal scales on both axes. The more evenly a series is shared, the paler it is."""
     labels, is_placed = result["label"].values[rows], np.isfinite(x + y)
     largest = np.nan_to_num(result["membership"].variable[rows].values.max(axis=1), nan=0.7)
     # A degree of longitude shrinks towards the poles.

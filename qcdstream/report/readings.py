@@ -27,7 +27,7 @@ _WIDE_RATIO = 20  # between the clusters' high values, beyond which a linear axi
 
 
 class KeptReadings:
-    """Of a `described` result. Clusters and variables are given by their positions."""
+    """Draws the readings that a `described` result keeps. Clusters and variables are given by their positions."""
 
     def __init__(self, result: xr.Dataset) -> None:
         self.result, self.cycles = result, cycles_shown(result)
@@ -51,7 +51,7 @@ class KeptReadings:
         return int(stored["exemplar_start"].values[at]), stored["exemplar_excerpt"].values[at]
 
     def variables_of(self, series: Any, variables: list[int]) -> list[int]:
-        """Those in which the result keeps readings of the series."""
+        """Those of `variables` in which the result keeps readings of the series."""
         if series not in self.exemplars:
             return []
         return [at for at in variables if np.isfinite(self.of_series(series)[1][at]).any()]
@@ -103,7 +103,7 @@ class KeptReadings:
         return [time.strftime(pattern).lstrip("0" * (days > 0.01)) for time in times]
 
     def draw_cycle(self, chart: Chart, cycle: str, curve: np.ndarray, ink: str, width: float) -> None:
-        """Steps longer than an hour leave cells empty, so the line joins those that are not."""
+        """Draw a mean day, week or year. The line passes over the hours that steps longer than one leave empty."""
         cells = np.flatnonzero(np.isfinite(curve))
         chart.line(self._places(cycle, cells), curve[cells], ink, width)
 
@@ -111,7 +111,7 @@ class KeptReadings:
         return cells + 12 * (cycle == "week" and "day" not in self.cycles)
 
     def cycle_charts(self, cluster: int, variable: int) -> list[Markup]:
-        """They share their heights. On a scale of its own, a flat day would look as marked as a strong season."""
+        """The typical day, week and year, on one scale. Otherwise a flat day would look like a strong season."""
         curves = {cycle: self.cycle(cycle, variable)[cluster] for cycle in self.cycles}
         heights, charts = extent(np.hstack([np.empty((3, 0)), *curves.values()])), []
         for cycle, (low, middle, high) in curves.items():
@@ -142,7 +142,7 @@ class KeptReadings:
         return places, limits, [(np.arcsinh(3 * tick / powers[0]), tick_label(tick)) for tick in ticks]
 
     def spread_chart(self, cluster: int, variable: int) -> Markup:
-        """Its box among those of the other clusters."""
+        """A box plot of the readings of every cluster, with this one in colour."""
         places, limits, ticks = self.value_axis(variable)
         chart = Chart((260, 110), (-0.6, len(places) - 0.4), limits, MARGINS)
         chart.title("Spread of values, by cluster")

@@ -39,7 +39,7 @@ def tick_label(value: float) -> str:
 
 
 class Chart:
-    """Takes positions in the data's units. `margins` are pixels at the left, top, right and bottom."""
+    """A chart that is drawn in the data's units. `margins` are pixels at the left, top, right and bottom."""
 
     def __init__(
         self, size: tuple[int, int], x: Range, y: Range, margins: tuple[int, int, int, int] = (2, 2, 2, 2)
@@ -62,7 +62,7 @@ class Chart:
         return tuple(np.array([self.x(x), self.y(y)]).T.ravel().tolist())
 
     def line(self, x: np.ndarray, y: np.ndarray, color: str, width: float = 1.4, style: str = "") -> None:
-        """It breaks at gaps, and a lone value is a dot. `style` is a class of the page's style sheet."""
+        """A line that breaks at gaps, and shows a lone value as a dot. `style` is a class of the page's style sheet."""
         seen = np.isfinite(y)
         begins = (seen & ~np.append(False, seen[:-1]))[seen]
         # One format for the whole path is twice as quick as one for each point.
@@ -115,7 +115,7 @@ class Chart:
         self.text(2, 11, words, "start", "title")
 
     def markup(self, description: str, *, stretches: bool = False) -> Markup:
-        """With `stretches`, it fills whatever box the page gives it."""
+        """The <svg> element. With `stretches`, it fills whatever box the page gives it."""
         fit = ' preserveAspectRatio="none" class="stretches"' * stretches
         return Markup(
             f'<svg viewBox="0 0 {self.size[0]} {self.size[1]}" role="img" aria-label="{escape(description)}"{fit}>'

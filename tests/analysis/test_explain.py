@@ -148,16 +148,16 @@ def test_tied_values_get_no_rates(cluster):
 @pytest.mark.parametrize(("memory", "n_clusters"), [(0, 2), (0, 4), (0.9, 3), (0.999, 2)])
 @may_find_no_structure
 def test_noise_gets_no_finding(cluster, views, memory, n_clusters):
-    noise = planted([None] * 3, length=600, memory=memory)
+    noise = planted([None] * 3, size=8, length=400, memory=memory)
     explanation = qs.explain(cluster(noise, n_clusters=n_clusters, views=views))
     assert (explanation.sentence == "").all()
     assert len(set(explanation["name"].values)) == 1
 
 
-def cyclic(sizes, *, period=24, freq="h", link=None):
+def cyclic(sizes, *, period=24, freq="h", link=None, length=2400):
     """A group for each size of cycle, which is in every variable. The first group may have a link too."""
-    series = planted([link] + [None] * (len(sizes) - 1), length=2400, freq=freq)
-    wave = np.sin(2 * np.pi * np.arange(2400)[:, None] / period + [0, 1, 2])
+    series = planted([link] + [None] * (len(sizes) - 1), length=length, freq=freq)
+    wave = np.sin(2 * np.pi * np.arange(length)[:, None] / period + [0, 1, 2])
     return series + np.repeat(sizes, 12)[:, None, None] * wave
 
 
@@ -167,7 +167,7 @@ def cyclic(sizes, *, period=24, freq="h", link=None):
     [(24, "h", "daily cycle"), (96, "15min", "daily cycle"), (10, "h", "10 hours"), (7, "D", "week")],
 )
 def test_a_cycle_is_told_once_and_its_echoes_never(cluster, views, period, freq, words):
-    result = cluster(cyclic([1.5, 0.5], period=period, freq=freq), n_clusters=2, views=views)
+    result = cluster(cyclic([1.5, 0.5], period=period, freq=freq, length=40 * 24), n_clusters=2, views=views)
     explanation = qs.explain(result, n=10)
     assert sum(words in sentence for sentence in explanation.sentence.values[result.label.values[0]]) == 1
     assert explanation.lag.max() <= max(1, period // 8)
@@ -190,8 +190,10 @@ def test_a_delay_is_found_among_many_levels_that_echo(cluster):
 
 @pytest.mark.parametrize("options", [{}, {"transform": "difference"}, {"views": "all"}])
 def test_a_slice_of_time_explains_as_the_whole_does(cluster, sensors, options):
-    result = cluster(sensors, n_clusters=3, **options)
-    xr.testing.assert_identical(qs.explain(result.isel(time=slice(48))), qs.explain(result))
+    result = cluster(sensors[::2, :480], n_clusters=3, **options)
+    explanation = qs.explain(result)
+    assert explanation.sentence[:, 0].values.all()
+    xr.testing.assert_identical(qs.explain(result.isel(time=slice(48))), explanation)
 
 
 def test_coordinates_that_go_with_the_clusters_come_first(result):
@@ -214,7 +216,7 @@ def test_coordinates_that_go_with_the_clusters_come_first(result):
 
 @pytest.mark.parametrize("method", ["adaptive", "paper"])
 def test_two_components_do_not_explain_everything(cluster, sensors, method):
-    result = cluster(sensors, n_clusters=3, n_components=2, method=method)
+    result = cluster(sensors[::2, :480], n_clusters=3, n_components=2, method=method)
     assert qs.scaling(result).r_squared == pytest.approx(result.explained_variance_ratio.sum().item())
     assert qs.scaling(result).r_squared < 0.99
 

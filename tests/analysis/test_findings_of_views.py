@@ -20,7 +20,7 @@ PLANTED = {
     "calendar": ["peaks at 0[789]:00", "peaks at 1[567]:00", "peaks at (23|00|01):00"],
     "comovement": ["Members rise and fall together"] * 3,
 }
-TIMES = pd.date_range("2024-01-01", periods=24 * 42, freq="h")
+TIMES = pd.date_range("2024-01-01", periods=24 * 28, freq="h")
 
 
 def noise(n_series=24, length=None, seed=0):
@@ -45,7 +45,7 @@ def figure(pattern, text):
 @pytest.mark.parametrize("view", PLANTED)
 @may_warn("stays at exactly 0")
 def test_the_planted_difference_comes_first(cluster, view):
-    series = qs.simulate("sensors", planted=view, n_per_cluster=15, seed=1)
+    series = qs.simulate("sensors", planted=view, n_per_cluster=9, length=1008, seed=1)
     result = cluster(series, n_clusters=3, views="all")
     explanation = qs.explain(result)
     for kind, pattern in enumerate(PLANTED[view]):
@@ -121,7 +121,7 @@ def test_series_without_dates_have_cycles_in_steps(cluster, tmp_path):
 @may_warn("Placed")
 def test_a_cluster_whose_members_all_lack_a_variable_is_measured(cluster, tmp_path):
     """Their readings are not kept during the fit, so they are read again."""
-    values = 10 + np.stack([noise(40), noise(40, seed=1)], axis=-1)
+    values = 10 + np.stack([noise(40, 200), noise(40, 200, seed=1)], axis=-1)
     values[:20, :, 0] *= np.linspace(3, 3.3, 20)[:, None]
     values[:18, :, 1] = np.nan
     result = cluster(values, n_clusters=2, views="level", block_size=7)

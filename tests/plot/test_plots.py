@@ -96,7 +96,7 @@ def test_explained_variance_has_a_bar_for_each_component(result, ax):
 
 @pytest.mark.parametrize(("n_clusters", "fuzziness"), [([2, 3, 4], 2), (3, [1.5, 2]), ([2, 3, 4], [1.5, 2])])
 def test_the_search_marks_the_choice(cluster, sensors, ax, n_clusters, fuzziness):
-    result = cluster(sensors, n_clusters=n_clusters, fuzziness=fuzziness, lags=[1, 12])
+    result = cluster(sensors[::2, :480], n_clusters=n_clusters, fuzziness=fuzziness, lags=[1, 12])
     (ring,) = plot.search(result, ax=ax).lines[-1].get_xydata()
     x = result.fuzziness if n_clusters == 3 else result.n_clusters
     assert tuple(ring) == (x, result.fuzziness if ax.collections else result.validity_mean.min())
@@ -157,12 +157,17 @@ def test_ten_clusters_have_colours_far_apart():
 
 
 @pytest.fixture(scope="module")
-def with_views(cluster, sensors):
-    return cluster(sensors, n_clusters=3, views="all", stability=True)
+def three_weeks(sensors):
+    return sensors[:, : 21 * 24]
 
 
-def test_a_typical_day_is_that_of_the_members_at_their_median_level(with_views, sensors, ax):
-    members = sensors.sel(variable="O3")[with_views.label.values == 1]
+@pytest.fixture(scope="module")
+def with_views(cluster, three_weeks):
+    return cluster(three_weeks, n_clusters=3, views="all", stability=True)
+
+
+def test_a_typical_day_is_that_of_the_members_at_their_median_level(with_views, three_weeks, ax):
+    members = three_weeks.sel(variable="O3")[with_views.label.values == 1]
     means = members.mean("time")
     days = members.groupby("time.hour").mean() / means * means.median()
     plot.typical_day(with_views.sel(cluster=[1]), variable="O3", ax=ax)
@@ -188,9 +193,9 @@ def test_without_views_a_typical_week_is_the_medoids(renumbered, ax):
     assert line.get_color() == plot.color(3)
 
 
-def test_a_box_holds_the_middle_half_of_the_readings(with_views, sensors, ax):
+def test_a_box_holds_the_middle_half_of_the_readings(with_views, three_weeks, ax):
     box = plot.spread(with_views, variable="PM10", cluster=2, ax=ax).patches[2]
-    members = sensors.sel(variable="PM10")[with_views.label.values == 2]
+    members = three_weeks.sel(variable="PM10")[with_views.label.values == 2]
     expected = members.quantile([0.25, 0.75], "time").median("series")
     np.testing.assert_allclose([box.get_y(), box.get_y() + box.get_height()], expected, rtol=1e-5)
     assert [to_hex(each.get_facecolor()) == plot.color(at) for at, each in enumerate(ax.patches)] == [0, 0, 1]

@@ -70,13 +70,13 @@ def timing(curve: np.ndarray, cycle: str) -> tuple[str, str]:
 
 
 def _shapes(curves: np.ndarray) -> np.ndarray:
-    """Centred and of mean square 1, so that the mean of a product is a correlation."""
+    """The curves centred and scaled to a mean square of 1, so that the mean of a product is a correlation."""
     centred = curves - mean(curves, -1)[..., None]
     size = np.sqrt(mean(centred**2, -1))[..., None]
     return centred / np.where(size > 0, size, np.nan)
 
 
-class _Cycle:
+class _MeanCycle:
     """The mean day or year of one variable, in every cluster."""
 
     def __init__(self, examples: Examples, variable: int, cycle: str) -> None:
@@ -98,8 +98,8 @@ class _Cycle:
         ]
 
 
-def _cycle(examples: Examples, variable: int, cycle: str) -> _Cycle:
-    return examples.once(_Cycle, variable, cycle)
+def _cycle(examples: Examples, variable: int, cycle: str) -> _MeanCycle:
+    return examples.once(_MeanCycle, variable, cycle)
 
 
 def _calendar_cycle(examples: Examples, cluster: int, variable: int, cycle: str) -> Iterator[Finding]:
@@ -196,13 +196,13 @@ def _main_peak(examples: Examples, cluster: int, variable: int) -> Iterator[Find
     if found.own >= _EVEN_PEAKS:
         verdict = f"peaks about equally at {listed(sorted([first, second]))}"
     predicate = (
-        f"{verdict}: above its daily low, the rise at {second} is {percent(found.own)} of that at {first}, "
-        f"{examples.against(found, percent)}"
+        f"{verdict}: above its daily low, the rise at {second} is {found.own:.0%} of that at {first}, "
+        f"{examples.against(found, '{:.0%}'.format)}"
     )
     yield examples.finding("daily", "calendar", variable, predicate, verdict, found, 1.1)
 
 
-def _other_timings(examples: Examples, rivals: np.ndarray, measured: _Cycle, own: str) -> str:
+def _other_timings(examples: Examples, rivals: np.ndarray, measured: _MeanCycle, own: str) -> str:
     """When the first two rivals that have such a cycle peak, if that is at another time."""
     others = (
         f"cluster {examples.numbers[rival]} {high}"

@@ -30,7 +30,7 @@ class Comparison:
 
 
 def median(values: np.ndarray, axis: int = 0) -> np.ndarray:
-    """That of what is observed, or NaN. Unlike `nanmedian`, it does not warn."""
+    """The median of the values that are not NaN, or NaN if none is. Unlike `nanmedian`, it does not warn."""
     lanes = np.moveaxis(values, axis, -1)
     ordered = np.sort(lanes).reshape(math.prod(lanes.shape[:-1]), lanes.shape[-1])
     rows, counts = np.arange(len(ordered)), (ordered == ordered).sum(axis=1)
@@ -38,7 +38,7 @@ def median(values: np.ndarray, axis: int = 0) -> np.ndarray:
 
 
 def mean(values: np.ndarray, axis: int = 0) -> np.ndarray:
-    """That of what is observed, or NaN."""
+    """The mean of the values that are not NaN, or NaN if none is."""
     is_seen = values == values
     counts = is_seen.sum(axis)
     return np.where(is_seen, values, 0).sum(axis) / np.where(counts, counts, np.nan)
@@ -133,8 +133,10 @@ def compare(
 
 
 def differs_by(least: float) -> Callable[[float, float], bool]:
+    """For `is_visible`: two medians must lie at least this far apart."""
     return lambda higher, lower: higher - lower >= least
 
 
 def exceeds_by(factor: float, least: float = 0.0) -> Callable[[float, float], bool]:
+    """For `is_visible`: the higher median must be `factor` times the lower, and `least` above it."""
     return lambda higher, lower: higher >= factor * lower and higher - lower >= least

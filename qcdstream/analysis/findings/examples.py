@@ -52,6 +52,7 @@ class Examples:
         return self.arrays["trait"][:, :, variable, self._traits.index(name)]
 
     def quantile(self, level: float, variable: int) -> np.ndarray:
+        """(cluster, example), at one of `VALUE_LEVELS`."""
         return self.arrays["quantile"][:, :, variable, self._levels.index(level)]
 
     def compare(
@@ -61,10 +62,11 @@ class Examples:
         is_visible: Callable[[float, float], bool],
         sides: tuple[Side, ...] = ("high", "low", "between"),
     ) -> Comparison | None:
+        """Where the cluster stands on `values` (cluster, example), or None if it clearly differs from no other."""
         return compare(values, cluster, self.sizes, is_visible, sides, self.least_gap)
 
     def is_amount(self, variable: int) -> bool:
-        """Whether it is hardly ever below 0, so that ratios of it make sense."""
+        """Whether the variable is hardly ever below 0, so that ratios of it make sense."""
         return self.once(_is_amount, variable)
 
     def usual(self, values: np.ndarray) -> float:

@@ -47,7 +47,10 @@ class Link:
 
 
 class LinkSearch:
-    """Clusters compared two at a time, since a cluster can match the mean of the rest and none of them."""
+    """Finds the entries of the `profile`, a cluster's mean lagged covariances, in which it most differs from others.
+
+    Clusters are compared two at a time, since a cluster can match the mean of the rest and none of them.
+    """
 
     def __init__(self, result: xr.Dataset) -> None:
         levels, self._lags = result["level"].values, result["lag"].values
@@ -73,7 +76,7 @@ class LinkSearch:
         self._critical_value = np.sqrt(2 * np.log(n_compared / _FALSE_ALARMS))[self._axes.lag]
 
     def links(self, cluster: int, n: int, *, delays_only: bool = False) -> list[Link]:
-        """The strongest that do not repeat each other. A delay is a lag that stands out from its neighbours."""
+        """The `n` strongest, without repeats. A delay is a lag that stands out from its neighbours."""
         return self._strongest(cluster, n, 1, delays_only)
 
     def nearest_link(self, cluster: int) -> list[Link]:

@@ -21,7 +21,10 @@ def names_and_findings(result: xr.Dataset, n: int = _N_FOR_NAMES) -> tuple[list[
 
 
 def _from_findings(result: xr.Dataset, ranked: list[Ranking]) -> list[str]:
-    """The first finding in a few words, the next if it fits, and more until no two names are the same."""
+    """The first finding's tag, the next if it fits, and more until no two names are the same.
+
+    If that fails, the name ends with the id of the cluster's medoid.
+    """
     variables, true_of = variable_names(result), [{finding.tag for finding in own.every} for own in ranked]
     tags, counts = [], []
     for cluster, own in enumerate(ranked):
@@ -60,19 +63,20 @@ def _telling_apart(
 
     `true_of` has the tags of all the findings of each cluster.
     """
-    findings = [finding for finding in findings if finding.tag]
     while 0 < len(tags) < _MOST_TAGS:
+        told = {(each.topic, each.variables) for each in findings if each.tag in tags}
+        untold = [each for each in findings if each.tag and (each.topic, each.variables) not in told]
         alike = {at for at, theirs in enumerate(true_of) if at != cluster and theirs.issuperset(tags)}
         gains = [
             # Among many clusters, a weak finding may be chance.
             sum(each.tag not in true_of[at] for at in alike & each.rivals)
             * each.visibility
             * each.strength**0.5
-            for each in findings
+            for each in untold
         ]
         if not any(gains):
             break
-        tags = [*tags, findings[gains.index(max(gains))].tag]
+        tags = [*tags, untold[gains.index(max(gains))].tag]
     return tags
 
 

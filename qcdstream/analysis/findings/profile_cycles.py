@@ -34,7 +34,10 @@ class Cycle:
 
 
 def find_cycles(correlations: np.ndarray, lags: np.ndarray, time_step: str | None) -> list[Cycle]:
-    """`correlations` is a profile, as (cluster, lag, variable, level, variable2, level2)."""
+    """The cycles that any cluster's autocorrelation shows, with their size in every cluster.
+
+    `correlations` is a profile, as (cluster, lag, variable, level, variable2, level2).
+    """
     own = np.einsum("chvlvl->vchl", correlations)
     step = step_length(time_step)
     known = [round(length / step) for length in _NAMED.values() if length > 2.5 * step] if step else []
@@ -135,7 +138,7 @@ def telling_lags(
 def _beyond_echoes(
     differences: np.ndarray, noise: np.ndarray, lags: np.ndarray, periods: np.ndarray, is_of_one: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Along (cluster, lag, pair). `is_of_one` says which pairs of events are of one variable.
+    """The masks of `telling_lags`, along (cluster, lag, pair). `is_of_one` marks pairs of events in one variable.
 
     An echo comes again a period on, and what is left of it varies smoothly with the lag. So where there is a cycle,
     a lag must exceed its echoes, and be short or a delay.
@@ -199,7 +202,10 @@ def _positions(lags: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.nda
 def cycle_findings(
     result: xr.Dataset, cycles: list[Cycle], spreads: np.ndarray, cluster: int, subjects: list[str]
 ) -> Iterator[Finding]:
-    """`spreads` are the profile's, as correlations."""
+    """A finding for each cycle that is stronger or weaker in this cluster than in others.
+
+    `spreads` are the members' standard deviations about the profile, as correlations.
+    """
     time_step, numbers = result.attrs.get("time_step"), result["cluster"].values
     members = np.maximum(result["profile_size"].values, 1)
     for cycle in cycles:
