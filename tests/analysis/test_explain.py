@@ -36,7 +36,8 @@ def sentences_of(result, series=0):
 
 
 @pytest.mark.parametrize(
-    ("seed", "shape"), [(0, {}), (1, {"size": 5, "length": 3000}), (2, {"size": 40, "memory": 0.6})]
+    ("seed", "shape"),
+    [(0, {}), (1, {"size": 5, "length": 3000}), (2, {"size": 40, "memory": 0.6, "length": 800})],
 )
 @pytest.mark.parametrize(
     "links",

@@ -135,8 +135,8 @@ def test_a_cluster_whose_members_all_lack_a_variable_is_measured(cluster, tmp_pa
 
 @may_find_no_structure
 def test_names_follow_clusters_that_are_renumbered(cluster, tmp_path):
-    values = (10 + noise(30)) * np.repeat([1, 5], 15)[:, None]
-    series = labelled(values).assign_coords(series=np.arange(30))
+    values = (10 + noise(30, 100)) * np.repeat([1, 5], 15)[:, None]
+    series = labelled(values, TIMES[:100]).assign_coords(series=np.arange(30))
     runs = [cluster(part, n_clusters=2, views="all", output=tmp_path) for part in (series[:25], series[5:])]
     assert runs[1].cluster_size.values.tolist() == [10, 15]
     for result in runs:

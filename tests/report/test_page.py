@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 
 import qcdstream as qs
 from qcdstream.analysis.exemplars import described
+from qcdstream.analysis.explain import cluster_names
 from qcdstream.analysis.summary import cluster_verdicts, summarise
 from qcdstream.report.galleries import Galleries
 from qcdstream.report.overview import merges
@@ -148,7 +149,7 @@ def test_the_table_is_sorted_by_value_with_blanks_last(visit, second_run):
 
 def test_hostile_names_stay_text(visit, cluster, sensors, tmp_path):
     ids = [f"{HOSTILE[row % 4]}{row}" for row in range(40)]
-    series = sensors.assign_coords(series=ids, variable=HOSTILE[1:], kind=("series", HOSTILE * 10))
+    series = sensors[:, :336].assign_coords(series=ids, variable=HOSTILE[1:], kind=("series", HOSTILE * 10))
     result = cluster(series.rename(kind="<u>kind"), n_clusters=2, levels=[0.5], robust="noise")
     qs.write_report(
         result.assign_attrs(source=f"s3://me:hunter2@lake {HOSTILE[0]}"), tmp_path / "report.html"
@@ -199,8 +200,8 @@ def test_bad_arguments_write_nothing(result, tmp_path):
 
 
 @pytest.fixture(scope="module")
-def out(tmp_path_factory):
-    """The output of a job on meters of three kinds, one of them rare. The meter at row 9 is broken."""
+def found():
+    """Meters of three kinds, one of them rare. The meter at row 9 is broken."""
     rng, truth = np.random.default_rng(0), np.repeat(np.arange(3), SIZES)
     hours = np.arange(24 * 14) % 24
     values = rng.normal(2, 0.1, (len(truth), len(hours), 2))
@@ -209,35 +210,31 @@ def out(tmp_path_factory):
     ids = [f"{IDS[row % 4]}{row}" for row in range(len(truth))]
     times = pd.date_range("2024-01-01", periods=len(hours), freq="h")
     coordinates = {"series": ids, "time": times, "variable": VARIABLES, "truth": ("series", truth)}
-    out = tmp_path_factory.mktemp("discovered") / "out"
-    qs.discover(xr.DataArray(values, coordinates, ("series", "time", "variable")), n_clusters=3, output=out)
+    return qs.discover(xr.DataArray(values, coordinates, ("series", "time", "variable")), n_clusters=3)
+
+
+@pytest.fixture(scope="module")
+def report(found, tmp_path_factory):
+    path = tmp_path_factory.mktemp("found") / "report.html"
+    qs.write_report(found, path)
+    return path
+
+
+@pytest.fixture(scope="module")
+def out(found, tmp_path_factory):
+    """The output of `refine`. Five of each kind are known, and one more has the wrong name."""
+    truth = found.truth.to_series()
+    known = truth.groupby(truth).head(5).map(dict(enumerate(NAMES)))
+    known[truth.index[20]] = NAMES[1]
+    out = tmp_path_factory.mktemp("named") / "out"
+    with pytest.warns(qs.QcdstreamWarning, match="look misnamed"):
+        qs.refine(found, known=known, output=out)
     return out
 
 
 @pytest.fixture(scope="module")
-def found(out):
+def named(out):
     return qs.open_result(out)
-
-
-@pytest.fixture(scope="module")
-def explained(found):
-    return qs.explain(found)
-
-
-@pytest.fixture(scope="module")
-def report(out):
-    qs.write_report(out, out.parent / "report.html")
-    return out.parent / "report.html"
-
-
-@pytest.fixture(scope="module")
-def named(found, out):
-    """Five of each kind are known, and one more has the wrong name."""
-    truth = found.truth.to_series()
-    known = truth.groupby(truth).head(5).map(dict(enumerate(NAMES)))
-    known[truth.index[20]] = NAMES[1]
-    with pytest.warns(qs.QcdstreamWarning, match="look misnamed"):
-        return qs.refine(found, known=known, output=out.parent / "named")
 
 
 def saved(page, path):
@@ -247,14 +244,14 @@ def saved(page, path):
     return path
 
 
-def test_the_verdict_and_one_picture_of_all_clusters_come_first(visit, explained, report):
+def test_the_verdict_and_one_picture_of_all_clusters_come_first(visit, found, report):
     page = visit(report)
     assert page.locator("section").evaluate_all("(all) => all.map((each) => each.id)")[:2] == [
         "verdict",
         "overview",
     ]
     rows = page.locator("#overview a.row")
-    assert sorted(rows.locator(".name").all_inner_texts()) == sorted(explained["name"].values)
+    assert sorted(rows.locator(".name").all_inner_texts()) == sorted(cluster_names(found).values())
     for number, peak in enumerate(PEAKS):
         row = page.locator(f"#overview a[href='#about-{number}']")
         assert f"Active power hour mean peaks at {peak:02}:00" in row.inner_text()
@@ -306,9 +303,9 @@ def test_a_name_finds_its_cluster_in_queries_plots_and_the_command(named, out, c
     assert set(named.qcd.members(NAMES[2]).truth.values[:8]) == {2}
     with pytest.raises(qs.QcdstreamError, match=r"no cluster 'shop'.*NA"):
         named.qcd.members("shop")
-    code, printed, _ = command("show", out.parent / "named", "--cluster", NAMES[2])
+    code, printed, _ = command("show", out, "--cluster", NAMES[2])
     assert (code, named.series.values[-1] in printed, named.series.values[0] in printed) == (0, True, False)
-    legend = qs.plot.typical_day(out.parent / "named", ax=Figure().add_subplot()).get_legend()
+    legend = qs.plot.typical_day(out, ax=Figure().add_subplot()).get_legend()
     assert [text.get_text() for text in legend.get_texts()] == named.cluster_name.values.tolist()
 
 
@@ -330,10 +327,10 @@ def test_a_series_with_no_readings_kept_gives_way_to_one_with_some(found):
     assert len({tile.row["id"] for tile in tiles if tile.pictures}) == 20
 
 
-def test_a_path_stands_for_its_result(found, explained, out):
-    xr.testing.assert_identical(qs.explain(out), explained)
-    xr.testing.assert_identical(qs.scaling(str(out)), qs.scaling(found))
-    xr.testing.assert_allclose(qs.distances(out), qs.distances(found))
+def test_a_path_stands_for_its_result(named, out):
+    xr.testing.assert_identical(qs.explain(out), qs.explain(named))
+    xr.testing.assert_identical(qs.scaling(str(out)), qs.scaling(named))
+    xr.testing.assert_allclose(qs.distances(out), qs.distances(named))
 
 
 def test_a_cluster_is_described_from_48_members_or_all(found):

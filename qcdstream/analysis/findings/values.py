@@ -22,6 +22,7 @@ from qcdstream.timestep import DAY
 
 _REPEATS_TO_REMOVE = 6  # of a day or a week, as in `traits.measure`
 _CLEAR_RATIO = 1.75
+_JUMPY = 0.6  # of the trait `step`, for which white noise gives 1.4
 _LINKED = 0.15  # the least correlation, or difference between two, that is worth telling
 
 
@@ -125,11 +126,9 @@ def _spikes(examples: Examples, cluster: int, variable: int) -> Iterator[Finding
         if found and (found.own >= 3.5 if found.side == "high" else found.theirs.max() >= 3.5):
             verdict, tag, visibility = "has tall peaks", "spiky", 0.95
             if found.side == "low":
-                verdict, tag, visibility = (
-                    "has lower peaks",
-                    "steady" if found.own < 2 else "less spiky",
-                    0.8,
-                )
+                step = median(examples.trait("step", variable)[cluster])
+                is_steady = found.own < 2 and not (examples.is_of_discover and step > _JUMPY)
+                verdict, tag, visibility = "has lower peaks", "steady" if is_steady else "less spiky", 0.8
             predicate = (
                 f"{verdict}: its top 1% of readings reach {number(found.own)} times its average, "
                 f"{examples.against(found, number)}"
@@ -159,7 +158,7 @@ def _jitter(examples: Examples, cluster: int, variable: int) -> Iterator[Finding
         "low": ("is smoother", "smooth"),
         "between": ("is of middling smoothness", "fairly smooth"),
     }[found.side]
-    if found.side != "high" and found.own > 0.6:  # white noise gives 1.4
+    if found.side != "high" and found.own > _JUMPY:
         verdict, tag = ("is less jumpy", "less jumpy") if found.side == "low" else (verdict, "fairly jumpy")
     predicate = (
         f"{verdict}: from one reading to the next it moves by {percent(found.own)} of its average deviation, "
