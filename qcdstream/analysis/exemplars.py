@@ -4,7 +4,6 @@ import numpy as np
 import xarray as xr
 
 from qcdstream.analysis.naming import ALL_VARIABLES
-from qcdstream.analysis.traits import TRAITS
 from qcdstream.schema import labelled
 
 EXAMPLES_OF_EACH = 48
@@ -24,7 +23,7 @@ def described(result: xr.Dataset) -> xr.Dataset:
     members = exemplars_by_cluster(result)
     measures = {name: result[f"exemplar_{name}"].values for name in _MEASURES if f"exemplar_{name}" in result}
     measures["trait"] = measures["trait"].copy()
-    together = [TRAITS.index("with_own"), TRAITS.index("with_nearest")]
+    together = [result.indexes["trait"].get_loc(name) for name in ("with_own", "with_nearest")]
     measures["trait"][..., together] = _comovement(result["exemplar_irregular"].values, members)
     arrays = {f"example_{name}": _by_cluster(values, members) for name, values in measures.items()}
 
@@ -65,7 +64,11 @@ def _by_cluster(values: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
 
 
 def _comovement(irregular: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
-    """(exemplar, variable, 2): the mean correlation with its own cluster, and with the other that it follows most."""
+    """(exemplar, variable, 2): the mean correlation with its own cluster, and with the other that it follows most.
+
+    It pools the products of standardised values, in time linear in the exemplars. `traits.comovement` correlates
+    each pair on the steps that both have, which is quadratic, and stays because `cluster` stores its numbers.
+    """
     belongs = np.zeros((len(irregular), len(members)), np.float32)
     for cluster, own in enumerate(members):
         belongs[own, cluster] = 1

@@ -27,7 +27,7 @@ _WIDE_RATIO = 20  # between the clusters' high values, beyond which a linear axi
 
 
 class KeptReadings:
-    """Of a `described` result. Clusters and variables are given by their positions."""
+    """Draws the readings that a `described` result keeps. Clusters and variables are given by their positions."""
 
     def __init__(self, result: xr.Dataset) -> None:
         self.result, self.cycles = result, cycles_shown(result)
@@ -42,15 +42,16 @@ class KeptReadings:
         self.values = cache(lambda variable: typical_values(result, variable))
         self.of_medoid = cache(self._of_medoid)
         self._timeline = Timeline(result["time"].values, zone_of(result))
-        self._excerpts = result["exemplar_excerpt"].values if ids else np.empty(0)
+        self._times = cache(self._spelled_times)
 
     def of_series(self, series: Any) -> tuple[int, np.ndarray]:
         """An exemplar's stretch: its first step, and (variable, step)."""
         at = self.exemplars[series]
-        return int(self.result["exemplar_start"].values[at]), self._excerpts[at]
+        stored = self.result.variables  # a DataArray takes long to make, and this runs for every picture
+        return int(stored["exemplar_start"].values[at]), stored["exemplar_excerpt"].values[at]
 
     def variables_of(self, series: Any, variables: list[int]) -> list[int]:
-        """Those in which the result keeps readings of the series."""
+        """Those of `variables` in which the result keeps readings of the series."""
         if series not in self.exemplars:
             return []
         return [at for at in variables if np.isfinite(self.of_series(series)[1][at]).any()]
@@ -77,14 +78,14 @@ class KeptReadings:
             chart.text(width / 2, 50, "No readings in this stretch")
         chart.line(steps, values, ink, 1)
         ticks = np.unique(np.linspace(0, len(values) - 1, 2 + (width > 300)).astype(int))
-        chart.x_axis(zip(ticks.tolist(), self._times(start + ticks), strict=True))
+        chart.x_axis(zip(ticks.tolist(), self._times(*(start + ticks).tolist()), strict=True))
         return chart.markup(f"Readings of {self.raw_labels[variable]}")
 
     def series_charts(self, series: Any, variable: int, ink: str) -> list[Markup]:
         """An exemplar's stretch and, as that may miss its habit, its mean day over the whole record."""
         if "day" not in self.cycles:
             return [self.stretch_chart(self.of_series(series), variable, ink)]
-        day = self.result["exemplar_day"].values[self.exemplars[series], variable]
+        day = self.result.variables["exemplar_day"].values[self.exemplars[series], variable]
         top = 18 if len(self.labels) > 1 else 5
         chart = Chart((100, 74 + top), CYCLE_RANGES["day"], extent(day), (34, top, 2, MARGINS[3]))
         chart.y_axis(round_ticks(extent(day), 2))
@@ -93,16 +94,16 @@ class KeptReadings:
         stretch = self.stretch_chart(self.of_series(series), variable, ink, 250)
         return [stretch, chart.markup(f"Mean day of {self.labels[variable]}")]
 
-    def _times(self, steps: np.ndarray) -> list[str]:
+    def _spelled_times(self, *steps: int) -> list[str]:
         if not self._timeline.has_dates:
-            return [tick_label(float(time)) for time in self._timeline.times[steps]]
-        times = self._timeline.local[steps]
+            return [tick_label(float(time)) for time in self._timeline.times[list(steps)]]
+        times = self._timeline.local[list(steps)]
         days = (times[-1] - times[0]).total_seconds() / 86400
         pattern = "%d %b %Y" if days > 4 else "%d %b %H:%M" if days > 0.01 else "%H:%M:%S"
         return [time.strftime(pattern).lstrip("0" * (days > 0.01)) for time in times]
 
     def draw_cycle(self, chart: Chart, cycle: str, curve: np.ndarray, ink: str, width: float) -> None:
-        """Steps longer than an hour leave cells empty, so the line joins those that are not."""
+        """Draw a mean day, week or year. The line passes over the hours that steps longer than one leave empty."""
         cells = np.flatnonzero(np.isfinite(curve))
         chart.line(self._places(cycle, cells), curve[cells], ink, width)
 
@@ -110,7 +111,7 @@ class KeptReadings:
         return cells + 12 * (cycle == "week" and "day" not in self.cycles)
 
     def cycle_charts(self, cluster: int, variable: int) -> list[Markup]:
-        """They share their heights. On a scale of its own, a flat day would look as marked as a strong season."""
+        """The typical day, week and year, on one scale. Otherwise a flat day would look like a strong season."""
         curves = {cycle: self.cycle(cycle, variable)[cluster] for cycle in self.cycles}
         heights, charts = extent(np.hstack([np.empty((3, 0)), *curves.values()])), []
         for cycle, (low, middle, high) in curves.items():
@@ -141,7 +142,7 @@ class KeptReadings:
         return places, limits, [(np.arcsinh(3 * tick / powers[0]), tick_label(tick)) for tick in ticks]
 
     def spread_chart(self, cluster: int, variable: int) -> Markup:
-        """Its box among those of the other clusters."""
+        """A box plot of the readings of every cluster, with this one in colour."""
         places, limits, ticks = self.value_axis(variable)
         chart = Chart((260, 110), (-0.6, len(places) - 0.4), limits, MARGINS)
         chart.title("Spread of values, by cluster")
@@ -158,7 +159,7 @@ class KeptReadings:
                 1,
                 "box",
             )
-        numbers = list(enumerate(map(str, self.result["cluster"].values)))
+        numbers = list(enumerate(map(str, self.result.variables["cluster"].values)))
         chart.x_axis(numbers if len(numbers) <= 12 else [numbers[cluster]])
         return chart.markup(f"Spread of {self.labels[variable]}")
 
