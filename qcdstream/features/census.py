@@ -21,7 +21,7 @@ class Counts(NamedTuple):
 
 @dataclass(frozen=True)
 class Census:
-    """Of every series, usable or not."""
+    """What encoding found out about each series, usable or not: why it or a variable was left out, and counts."""
 
     status: np.ndarray  # (series,)
     faults: np.ndarray  # (series, variable): the status of each variable

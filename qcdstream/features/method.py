@@ -126,7 +126,7 @@ class Method(ABC):
 
     @property
     def idle_views(self) -> list[str]:
-        """Those of them that cannot judge series at this method's times."""
+        """The weighted views that say nothing of series at these times, such as `calendar` without dates."""
         return []
 
     @property

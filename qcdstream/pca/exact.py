@@ -16,7 +16,7 @@ def by_covariance(runner: Runner, matrix: BlockMatrix, n_components: int) -> Han
 
 
 def by_gram(runner: Runner, matrix: BlockMatrix, n_components: int) -> Handle:
-    """For few rows, however long."""
+    """Exact components from the rows' inner products, which suits few rows however long they are."""
     mean, gram = centred_gram(runner, matrix)
     spectrum = runner.keep_one(runner.task(_gram_spectrum, gram, n_components))
     reader, starts = runner.share(matrix.reader), np.cumsum([0, *matrix.sizes]).tolist()

@@ -21,7 +21,6 @@ from qcdstream.pipeline.plan import Blocking
 from qcdstream.slices import lengths, spans
 
 _MOST_DESCRIBED = 6  # variables
-_MOST_IN_CLUSTERS = 2400
 _MOST_SPARE, _SPARE_VALUES = 1000, 2**23  # further series, for the clusters of `refine` and for `to_label`
 _MOST_OUTLIERS, _OUTLYING_FROM = 6, 2.5
 _EXCERPT_STEPS, _N_MOMENTS = 336, 1024
@@ -40,9 +39,8 @@ def described_variables(shares: np.ndarray, copies: np.ndarray, weights: np.ndar
 def choose_exemplars(clusters: Clusters, collection: Collection, n_values: int) -> np.ndarray:
     """Rows of the input, in order of their hashes. So they are mostly among those whose readings were kept."""
     hashes, count = collection.hashes, len(clusters.model.centers)
-    each = int(np.clip(_MOST_IN_CLUSTERS // count, EXAMPLES_OF_EACH // 2, EXAMPLES_OF_EACH))
     members = (np.flatnonzero(clusters.labels == cluster) for cluster in range(count))
-    rows = [own[first_by_hash(hashes[own], each)] for own in members]
+    rows = [own[first_by_hash(hashes[own], EXAMPLES_OF_EACH)] for own in members]
     rows.append(collection.probed[: min(_MOST_SPARE, _SPARE_VALUES // n_values)])
     outlying = np.flatnonzero(clusters.outlier_scores >= _OUTLYING_FROM)
     rows.append(outlying[np.argsort(-clusters.outlier_scores[outlying], kind="stable")[:_MOST_OUTLIERS]])

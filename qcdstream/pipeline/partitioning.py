@@ -158,7 +158,7 @@ def _largest_first(model: Mixture, labels: np.ndarray) -> tuple[Mixture, np.ndar
 
 
 def _n_distinct(points: np.ndarray) -> int:
-    """Of series that differ by more than rounding."""
+    """How many of the points differ by more than rounding, judged along one random direction."""
     along = np.sort(points @ np.random.default_rng(0).standard_normal(points.shape[1]))
     return 1 + int(np.count_nonzero(np.diff(along) > 1e-6 * np.ptp(along)))
 

@@ -180,7 +180,7 @@ class MultiView(Method):
         return copy_strengths(prepare(readings[:32], self.options.transform, self.options.period))
 
     def rough_weights(self, part: Part) -> np.ndarray:
-        """Of a part's features, before near copies are known."""
+        """(feature,): the weights that the user gave the variables, with no discount yet for near copies."""
         return feature_weights(part.variables, self.choices.variable_weights, np.eye(self.n_variables))
 
     def _learn_part(self, at: int, sample: Encoded, copies: np.ndarray) -> tuple[Reduction, float, float]:

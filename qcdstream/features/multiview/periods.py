@@ -95,7 +95,7 @@ def _variance(scores: np.ndarray) -> np.ndarray:
 
 
 def _spread_over(coverages: np.ndarray) -> np.ndarray:
-    """Each is the furthest from those before it."""
+    """`N_LANDMARKS` of the coverages: the most usual one, and then each time the furthest from those taken."""
     chosen, nearest = [], np.linalg.norm(coverages - np.median(coverages, axis=0), axis=1)
     at = int(nearest.argmin())
     for _ in range(N_LANDMARKS):

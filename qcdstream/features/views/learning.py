@@ -31,7 +31,7 @@ class LearnedView:
 
     @classmethod
     def of(cls, view: BaseView, sample: Encoded) -> tuple[Self, np.ndarray]:
-        """With the features that it was learned from."""
+        """Learn a view's scales and axes from a sample. Also returns the sample's features (series, feature)."""
         sample = affordable(sample, view.width)
         view = view.referring_to(sample)
         scales = view.scales(sample).astype(np.float32)
