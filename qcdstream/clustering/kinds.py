@@ -21,7 +21,7 @@ from qcdstream.execution.runner import Handle, Runner
 STRAY = -1
 _FEWEST_MEMBERS = 5  # of a kind, in a sample of 40 or more
 _MOST_STRAY = 0.15  # of the sample
-_MANY_KINDS = 24
+_MANY_KINDS, _APART_AMONG_MANY = 24, 0.45  # the second is an overlap
 _SHALLOW_UP_TO = 0.9  # of the overlap
 _SMOOTHING_STEPS = 8
 _WORTH_OF_MODULARITY = 4  # in log-likelihood per series
@@ -106,7 +106,7 @@ class Kinds:
         """Labels of the groups that are apart, the largest first."""
         count = self.tree.count_below(APART_UP_TO)
         # Where there are dozens of kinds, the nearest pairs are nearer than any would be among a few.
-        labels = self.tree.cut(self.tree.count_below(2 * APART_UP_TO) if count >= _MANY_KINDS else count)
+        labels = self.tree.cut(self.tree.count_below(_APART_AMONG_MANY) if count >= _MANY_KINDS else count)
         return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
 
     @property
@@ -197,6 +197,10 @@ class Kinds:
                 groups if groups.max() + 1 == count else WardTree.of(np.hstack([points, apart])).cut(count)
             )
             return labels
+        if self.is_natural and count >= _MANY_KINDS:  # where each way of cutting afresh gets some kind wrong
+            labels[kept] = renumbered(self.tree.cut(count)[kept])
+            if labels.max() + 1 == count:
+                return labels
         return self.best_cut(count, is_stray)
 
     def best_cut(self, count: int, is_stray: np.ndarray) -> np.ndarray:

@@ -45,3 +45,13 @@ def test_known_series_beyond_the_graph_count_too():
     assert np.abs(model.centers[:, 1] - 3).max() < 0.2
     assert (check.guesses != UNKNOWN).all()
     assert check.accuracy[1] < 0.84 < check.accuracy[2] + 0.01  # the best there can be, two deviations apart
+
+
+def test_fewer_clusters_than_dozens_of_kinds_join_the_nearest_and_cut_none():
+    random, truth = np.random.default_rng(0), np.arange(30).repeat(16)
+    centres = 6 * random.standard_normal((30, WIDTH))
+    centres[1] = centres[0] + 10 * np.eye(WIDTH)[0]
+    points = centres[truth] + 0.7 * random.standard_normal((len(truth), WIDTH))
+    labels = Kinds(points - points.mean(axis=0), 0 * points, WIDTH, 0).partition(29).reshape(30, -1)
+    assert (labels == labels[:, :1]).all()
+    assert (labels[0, 0], len(set(labels[1:, 0]))) == (labels[1, 0], 29)
