@@ -17,26 +17,17 @@ import xarray as xr
 import zarr
 
 from qcdstream.errors import InputError, QcdstreamError, StorageError, warn
-from qcdstream.execution.blocks import joined, pick
+from qcdstream.execution.blocks import pick
 from qcdstream.execution.progress import log
 from qcdstream.execution.runner import Runner
 from qcdstream.execution.schedulers import ClusterRunner, in_this_process
 from qcdstream.locations import is_local, is_object_store
 from qcdstream.settings.input import InputOptions
 from qcdstream.slices import spans
-from qcdstream.sources.arrays.growth import (
-    Growth,
-    check_has_times,
-    grown,
-)
+from qcdstream.sources.arrays.growth import Growth, check_has_times, grown
 from qcdstream.sources.arrays.tiles import PlacedTile, Tile, TileWriter, Tiling
 from qcdstream.sources.batch import AppendBatch, BatchSource, read_batch
-from qcdstream.sources.destination import (
-    N_THREADS,
-    Destination,
-    describe,
-    open_stored,
-)
+from qcdstream.sources.destination import N_THREADS, Destination, describe, open_stored
 from qcdstream.sources.open import Source, rereadable
 from qcdstream.sources.series.clocks import CLOCK, joined_records
 from qcdstream.sources.series.labelled import NAME
@@ -155,7 +146,7 @@ def _add(batch: AppendBatch, stored: _Stored | None, draft: Draft, cluster: Runn
     try:
         chunks = (tiling.height, tiling.width, array.shape[2])
         describe(array, FolderStore(draft.new), draft.edition, attributes, chunks)
-        added, corrected = _write_tiles(draft, stored, arrived, growth, tiling, is_recut, cluster)
+        added, corrected = _write_tiles(draft, stored, batch, growth, tiling, is_recut, cluster)
         holds_the_same = not (kept.observed and batch.observed) or kept.observed.held == batch.observed.held
         if (
             stored
@@ -227,7 +218,7 @@ def _tiling(stored: _Stored | None, array: xr.DataArray) -> tuple[Tiling, bool]:
 def _write_tiles(
     draft: Draft,
     stored: _Stored | None,
-    arrived: xr.DataArray,
+    batch: AppendBatch,
     growth: Growth,
     tiling: Tiling,
     is_recut: bool,
@@ -254,7 +245,7 @@ def _write_tiles(
         if (is_due := is_recut or stripe >= n_stripes or column >= n_columns)
         or (stripe in stripes and column in columns)
     ]
-    writer = TileWriter(target, old, new, growth.kept)
+    arrived, writer = batch.array, TileWriter(target, old, new, growth.kept, bool(batch.options.hold))
     if cluster and isinstance(arrived.data, da.Array):
         counts = _write_on_workers(cluster, writer, arrived.data, tiles)
     else:
@@ -265,6 +256,10 @@ def _write_tiles(
     return sum(added for added, _ in counts), sum(corrected for _, corrected in counts)
 
 
+def _stacked(*parts: np.ndarray) -> np.ndarray:
+    return np.concatenate(parts)
+
+
 def _write_on_workers(cluster: Runner, writer: TileWriter, values: da.Array, tiles: list[Tile]) -> list[Any]:
     """A task for each stripe, which gets the batch's rows of that stripe from the workers that hold them."""
     blocks, shared, tasks = cluster.blocks(values), cluster.share(writer), []
@@ -272,6 +267,6 @@ def _write_on_workers(cluster: Runner, writer: TileWriter, values: da.Array, til
         rows = writer.rows_within(series)
         part: Any = np.empty((0, *values.shape[1:]), values.dtype)
         if len(rows):
-            part = pick(cluster, blocks, list(values.chunks[0]), rows, joined)
+            part = pick(cluster, blocks, list(values.chunks[0]), rows, _stacked)
         tasks.append(cluster.task(TileWriter.write, shared, part, rows, cluster.share(list(own))))
     return cluster.gather(tasks)

@@ -5,8 +5,10 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -19,15 +21,16 @@ from qcdstream.sources.arrays.growth import (
     check_has_times,
     common_grid,
     other_kind_of_times,
+    stamps_of,
     stored_as_coordinate,
 )
-from qcdstream.sources.columns.names import general_name, identity, names_position
+from qcdstream.sources.columns.names import general_name, identity, listing, names_position
 from qcdstream.sources.description.model import Description, Observed, Prior
 from qcdstream.sources.description.source import TableSource
 from qcdstream.sources.destination import LOCALLY, Destination
 from qcdstream.sources.detection.detect import fits
 from qcdstream.sources.open import Source, read_arrays, read_tables
-from qcdstream.sources.series.grid import floor_to
+from qcdstream.sources.series.grid import build_grid, floor_to
 from qcdstream.sources.series.labelled import SPACING, ZONE, coordinate_name
 from qcdstream.sources.series.rechunk import regrouped_locally
 from qcdstream.sources.series.time_range import InvalidBoundError
@@ -36,7 +39,7 @@ from qcdstream.sources.tables.outcome import is_fixed
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.timestamps.centuries import first_year
 from qcdstream.sources.timestamps.zones import in_utc
-from qcdstream.timestep import DATES, DAY, is_dates, parse_step, spell, to_ticks
+from qcdstream.timestep import DATES, DAY, Step, is_dates, parse_step, spell, to_ticks
 
 # A window that leaves nothing out. A late reading is far from the rest of its batch, but is no stray.
 _ALL_DATES = {"start": "0002-01-01T00:00Z", "end": "9999-12-31T23:59:59Z"}
@@ -89,10 +92,14 @@ def read_batch(
     if given.consecutive and stored["time"].attrs[SPACING] != "consecutive":
         raise InputError(f"{where} has a regular grid. Leave consecutive out, or ingest afresh.")
     form, options = _known_form(batches.source, kept.completed(given), kept)
-    prior = Prior(earlier, form.description if form else None)
-    _check_can_hold(batches.source, options, kept, where)
+    _check_can_hold(batches.source, options, kept, stored)
+    prior = Prior(earlier, form.description if form else None, _step_to_fill(stored, options))
     is_daily = earlier.daily_at is not None
-    batch = _read(batches, options if is_daily else options.never_daily(), prior, stored)
+    if is_daily:  # held values join in once it is known whether their times are local
+        unheld = options.model_copy(update={"hold": options.hold and False})
+        batch = _read(batches, unheld, replace(prior, step=None), stored)
+    else:
+        batch = _read(batches, options.never_daily(), prior, stored)
     _check_times_read_alike(replace(batch, form=form), stored)
     if is_daily and options.resample and not earlier.span:
         # The labels of resampled days do not tell whether the readings were daily, so the batch does.
@@ -101,12 +108,15 @@ def read_batch(
         stored, earlier = _in_utc(stored, earlier, kept)
         prior = replace(prior, observed=earlier)
         batch = _read(batches, options.never_daily(), prior, stored)
+    elif is_daily and options.hold:
+        batch = _read(batches, options, prior, stored)
     batch = replace(batch, array=_respelled(batch, stored), options=options, form=form)
     check_has_times(batch.array, batch.array.attrs["source"])
     observed = _joined(earlier, batch, where, is_recorded=kept.is_recorded)
     _check_coordinates(batch, stored)
     _check_repeated_hour(batch, stored, earlier)
-    observed = replace(observed, ranks=_joined_ranks(earlier, batch, stored))
+    ranks, unproven = _joined_ranks(earlier, batch, stored), _still_unproven(earlier, batch, stored)
+    observed = replace(observed, ranks=ranks, unproven=unproven)
     if options.stuck_after:
         warn(
             f"stuck_after sees each batch alone, so a run that spans two may stay in {where}. Ingest without it, "
@@ -117,18 +127,48 @@ def read_batch(
     return replace(batch, observed=observed), _without_changed_titles(stored, batch)
 
 
-def _check_can_hold(source: Source, options: InputOptions, kept: StoreDescription, where: str) -> None:
+def _check_can_hold(
+    source: Source, options: InputOptions, kept: StoreDescription, stored: xr.DataArray
+) -> None:
+    where = stored.attrs["source"]
     if (options.hold or None) != (kept.options.get("hold") or None):
         raise InputError(
             f"{where} was made with hold={kept.options.get('hold')!r}. Leave hold out, or ingest afresh."
         )
-    if options.hold and not (
-        options.resample and source.kind == "tables" and kept.observed and kept.observed.held
-    ):
+    has_steps = options.resample or stored["time"].attrs[SPACING] == "regular"
+    if options.hold and not (has_steps and source.kind == "tables" and kept.observed and kept.observed.held):
         raise InputError(
-            f"Held values go on from one append to the next only for tables, with resample. Ingest {where} afresh "
-            "without hold, and give hold when the store is read."
+            "Held values go on from one append to the next only for tables, on a regular grid. "
+            f"Ingest {where} afresh without hold, and give hold when the store is read."
         )
+
+
+def _step_to_fill(stored: xr.DataArray, options: InputOptions) -> Step | None:
+    if not options.hold or options.resample or stored.sizes["time"] == 1:
+        return None
+    return build_grid(stamps_of(stored), options).step
+
+
+def _still_unproven(earlier: Observed, batch: AppendBatch, stored: xr.DataArray) -> tuple[str, ...]:
+    """While no number changes within a series, all are variables. Once one does, the rest would be coordinates."""
+    if not earlier.unproven or batch.options.variables or batch.observed is None:
+        return ()
+    labels = batch.array["variable"].values
+    changing = set(labels) - set(batch.observed.unproven)
+    shared = [name for name in earlier.unproven if name in labels]
+    old, new = _aligned(*(array.sel(variable=shared).max("time") for array in (stored, batch.array)))
+    differs = _computed(_differ(old, new).any("series"), batch)
+    changing |= set(differs["variable"].values[differs.values])
+    steady = [name for name in earlier.unproven if name not in changing]
+    if changing and steady:
+        readings = [str(name) for name in stored["variable"].values]
+        raise InputError(
+            f"{listing(steady)} did not change within any series of {stored.attrs['source']} or of the new "
+            "readings. One ingest of them all would keep that as a coordinate, but it is stored as a variable, "
+            f"as nothing had changed until now. If it is a reading, give variables={readings}. If it describes "
+            "the series, ingest all of them afresh."
+        )
+    return tuple(steady)
 
 
 def _joined_ranks(earlier: Observed, batch: AppendBatch, stored: xr.DataArray) -> tuple[float, float] | None:
@@ -136,7 +176,7 @@ def _joined_ranks(earlier: Observed, batch: AppendBatch, stored: xr.DataArray) -
     later = batch.observed.ranks if batch.observed else None
     if not (earlier.ranks and later):
         return earlier.ranks or later
-    if later[0] < earlier.ranks[1] and not batch.options.hold and _in_both(stored, batch.array)[1].any():
+    if later[0] < earlier.ranks[1] and not batch.options.hold and _corrects(batch, stored):
         warn(
             f"The new readings replace some in {stored.attrs['source']}, though not all have a later "
             f"{batch.options.order_by!r} than those stored. If they are older, ingest afresh."
@@ -229,9 +269,7 @@ def _in_utc(stored: xr.DataArray, earlier: Observed, kept: StoreDescription) -> 
             f"The readings in {stored.attrs['source']} all have one time of day, so they keep their local dates. "
             "The new ones have other times of day, which are kept in UTC. Ingest all of them afresh."
         )
-    if span := earlier.span:
-        shift = float(to_ticks(stamps)[0] - to_ticks(wall)[0])
-        earlier = replace(earlier, span=(span[0] + shift, span[1] + shift, span[2]))
+    earlier = earlier.shifted(float(to_ticks(stamps)[0] - to_ticks(wall)[0]))
     labels = xr.Variable("time", stamps.astype(time.dtype), time.attrs | {ZONE: zone or "UTC"})
     return stored.assign_coords(time=labels), earlier
 
@@ -364,14 +402,25 @@ def _without_changed_titles(stored: xr.DataArray, batch: AppendBatch) -> xr.Data
     )
 
 
-def _in_both(stored: xr.DataArray, arrived: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
-    """Where both have a reading, and where those differ, for the series, times and variables that they share."""
-    ids = [array.assign_coords(series=array.indexes["series"].astype(str)) for array in (stored, arrived)]
-    old, new = xr.align(*(array.reset_coords(drop=True) for array in ids), join="inner", copy=False)
-    old = old.compute() if old.size else old.copy(data=np.zeros(old.shape))
-    new = new.compute() if new.size else old
-    shared = old.notnull() & new.notnull()
-    return shared, shared & ~np.isclose(old, new, rtol=1e-6, atol=0)
+def _aligned(*arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
+    """Lazily, at the series, times and variables that they share."""
+    ids = [array.assign_coords(series=array.indexes["series"].astype(str)) for array in arrays]
+    return xr.align(*(array.reset_coords(drop=True) for array in ids), join="inner", copy=False)
+
+
+def _differ(old: Any, new: Any) -> Any:
+    """False where either has a gap."""
+    return abs(old - new) > 1e-6 * abs(new)
+
+
+def _computed(found: xr.DataArray, batch: AppendBatch) -> xr.DataArray:
+    """Where the batch lies, so that no readings travel: on a cluster, that is on the workers."""
+    return found.compute(**({} if batch.array.chunks else LOCALLY))
+
+
+def _corrects(batch: AppendBatch, stored: xr.DataArray) -> bool:
+    old, new = _aligned(stored, batch.array)
+    return bool(old.size and _computed(_differ(old, new).any(), batch))
 
 
 def _check_repeated_hour(batch: AppendBatch, stored: xr.DataArray, earlier: Observed) -> None:
@@ -392,7 +441,7 @@ def _check_repeated_hour(batch: AppendBatch, stored: xr.DataArray, earlier: Obse
     if first == second or times[0] != first or second in times or str(wall[0])[:10] in nights:
         return
     is_written_with_offsets = batch.observed and batch.observed.repeated == earlier.repeated == ()
-    if not is_written_with_offsets and _in_both(stored, batch.array[:, :1])[1].any():
+    if not is_written_with_offsets and _corrects(replace(batch, array=batch.array[:, :1]), stored):
         raise InputError(
             f"Clocks in {zone} showed {spell(wall[0])} twice, and {stored.attrs['source']} has readings for the "
             "first. To tell which the new ones are, append them with the hours before, or with their offsets."
@@ -401,35 +450,59 @@ def _check_repeated_hour(batch: AppendBatch, stored: xr.DataArray, earlier: Obse
 
 def _check_whole_steps(batches: BatchSource, batch: AppendBatch, stored: xr.DataArray, prior: Prior) -> None:
     """A stored mean cannot take in more readings, so only all the readings of its step may replace it."""
-    shared, corrected = (cells.any("variable") for cells in _in_both(stored, batch.array))
+    old, new = _aligned(stored, batch.array)
+    if not old.size:
+        return
+    corrected = _differ(old, new).any("variable")
     # Further readings of the last step are lost even if they happen to give the same value.
-    suspect = corrected | (shared & (shared["time"] == stored["time"].values[-1]))
-    if not suspect.any():
+    is_last = old["time"] == stored["time"].values[-1]
+    suspect = corrected | ((old.notnull() & new.notnull()).any("variable") & is_last)
+    if not _computed(suspect.any(), batch):
         return
     options = batch.options.model_copy(update={"resample": None})
     options = options if prior.observed.daily_at is not None else options.never_daily()
     unspaced = stored.assign_coords(time=stored["time"].assign_attrs({SPACING: "consecutive"}))
     with warnings.catch_warnings(action="ignore", category=QcdstreamWarning):  # they have been given
-        present = (
-            _respelled(_read(batches, options, prior, unspaced), stored).notnull().any("variable").compute()
+        raw = _respelled(_read(batches, options, prior, unspaced), stored)
+    present = raw.isel(series=raw.indexes["series"].astype(str).get_indexer(old["series"].values)).notnull()
+    step = parse_step(str(batch.options.resample), "resample", dates=is_dates(stored["time"].values))
+    labels = stamps_of(old)
+    first_partial = partial(_first_partial_steps, labels, stamps_of(raw), step, prior.observed.span)
+    rows = [da.asarray(cells.data).rechunk({1: -1}) for cells in (suspect, corrected, present.any("variable"))]
+    found = da.blockwise(
+        first_partial, "s", rows[0], "st", rows[1], "st", rows[2], "sr", concatenate=True, meta=np.zeros(0, int)
+    )
+    columns = _computed(xr.DataArray(found), batch).values
+    if (columns >= 0).any():
+        row = int((columns >= 0).argmax())
+        raise InputError(
+            f"{stored.attrs['source']} has a value of {str(old['series'].values[row])!r} for the step of "
+            f"{batch.options.resample} from {spell(labels[columns[row]])}, and the new readings are only a part "
+            "of that step. Append whole steps, or ingest without resample and give it when the store is read."
         )
-    dates = is_dates(stored["time"].values)
-    step, kind = parse_step(str(batch.options.resample), "resample", dates=dates), DATES if dates else float
-    stamps, labels = present["time"].values.astype(kind), suspect["time"].values.astype(kind)
-    rows = present.indexes["series"].astype(str).get_indexer(suspect["series"].values)
-    starts, ticks = to_ticks(floor_to(stamps, step)), to_ticks(stamps)
+
+
+def _first_partial_steps(
+    labels: np.ndarray,
+    stamps: np.ndarray,
+    step: Step,
+    span: tuple[float, float, float] | None,
+    suspect: np.ndarray,
+    corrected: np.ndarray,
+    present: np.ndarray,
+) -> np.ndarray:
+    """For each series, the first `suspect` among the `labels` that its `stamps` cover only in part, or -1."""
+    begins, starts, ticks = to_ticks(labels), to_ticks(floor_to(stamps, step)), to_ticks(stamps)
     length = step.size * (28 * DAY if step.unit == "month" else 1)
-    for row, column in np.argwhere(suspect.values):
-        own, begin = present.values[rows[row]], to_ticks(labels)[column]
+    found = np.full(len(suspect), -1)
+    for row, column in np.argwhere(suspect):
+        if found[row] >= 0:
+            continue
+        own, begin = present[row], begins[column]
         within, around = ticks[own & (starts == begin)], ticks[own & (np.abs(starts - begin) < 1.5 * length)]
-        if not _is_whole_step(
-            within, around, (begin, begin + length), prior.observed.span, corrected.values[row, column]
-        ):
-            raise InputError(
-                f"{stored.attrs['source']} has a value of {str(suspect['series'].values[row])!r} for the step of "
-                f"{batch.options.resample} from {spell(labels[column])}, and the new readings are only a part of "
-                "that step. Append whole steps, or ingest without resample and give it when the store is read."
-            )
+        if not _is_whole_step(within, around, (begin, begin + length), span, corrected[row, column]):
+            found[row] = column
+    return found
 
 
 def _is_whole_step(

@@ -45,18 +45,21 @@ def assert_equal(found, expected):
     change=st.sampled_from(CHANGES),
     spelling=st.sampled_from(["local", "offset", "day first"]),
     numbers=st.sampled_from(list(NUMBERS)),
-    is_wide=st.booleans(),
+    layout=st.sampled_from(["wide", "lat", "capacity"]),  # or the name of a column that never changes
     cuts=st.sets(st.integers(1, 7), min_size=1, max_size=3),
+    hold=st.sampled_from([None, True]),
 )
-@example(change=CHANGES[0], spelling="local", numbers="comma", is_wide=True, cuts=set(range(8)))
-@example(change=CHANGES[2], spelling="offset", numbers="grouped", is_wide=False, cuts=set(range(8)))
-@example(change=CHANGES[0], spelling="local", numbers="point", is_wide=False, cuts={3, 5})
-def test_any_cut(change, spelling, numbers, is_wide, cuts):
+@example(change=CHANGES[0], spelling="local", numbers="comma", layout="wide", cuts=set(range(8)), hold=None)
+@example(change=CHANGES[2], spelling="offset", numbers="grouped", layout="lat", cuts=set(range(8)), hold=None)
+@example(change=CHANGES[0], spelling="local", numbers="point", layout="capacity", cuts={3, 5}, hold=None)
+@example(change=CHANGES[0], spelling="local", numbers="point", layout="capacity", cuts={1}, hold=None)
+@example(change=CHANGES[2], spelling="local", numbers="point", layout="lat", cuts={1, 3}, hold=True)
+def test_any_cut(change, spelling, numbers, layout, cuts, hold):
     (zone, start), (delimiter, spell) = change, NUMBERS[numbers]
     times = pd.date_range(start, periods=8, freq="30min", tz="UTC").tz_convert(zone)
     formats = {"local": "%Y-%m-%d %H:%M", "offset": "%Y-%m-%dT%H:%M%z", "day first": "%d/%m/%Y %H:%M"}
     stamps, options = times.strftime(formats[spelling]), {} if spelling == "offset" else {"timezone": zone}
-    options |= {"date_order": "dmy"} if spelling == "day first" else {}
+    options |= {"hold": hold} | ({"date_order": "dmy"} if spelling == "day first" else {})
 
     def save(path, steps):
         wide = [[stamps[n], spell(n), spell(n + 10)] for n in steps]
@@ -65,7 +68,7 @@ def test_any_cut(change, spelling, numbers, is_wide, cuts):
             for n in steps
             for at, name in enumerate("ab")
         ]
-        rows = [["time", "a", "b"], *wide] if is_wide else [["sensor", "time", "load", "lat"], *long]
+        rows = [["time", "a", "b"], *wide] if layout == "wide" else [["sensor", "time", "load", layout], *long]
         path.write_text("\n".join(map(delimiter.join, rows)))
         return path
 
@@ -74,6 +77,12 @@ def test_any_cut(change, spelling, numbers, is_wide, cuts):
         for first, stop in pairwise(sorted({0, *cuts, 8})):
             # Only the first call has options.
             batch = save(Path(name, f"{first}.csv"), range(first, stop))
+            if first == 1 and layout == "capacity":  # which one time could not tell from a reading
+                before = contents(store)
+                with pytest.raises(qs.QcdstreamError, match="'capacity' did not change"):
+                    qs.ingest(batch, store, append=True)
+                assert contents(store) == before
+                return
             found = qs.ingest(batch, store, append=True, **({} if first else options))
         assert_equal(found, qs.open_series(save(Path(name, "all.csv"), range(8)), **options))
         assert found.shape == (2, 8, 1)
@@ -174,6 +183,33 @@ def test_a_batch_of_one_time_is_read_as_those_before_it(add, first, options, lat
     before, after = add(*first, **options), add(*later)
     assert after.shape == (len(before), 3, 1)
     np.testing.assert_allclose(after[0, -1], value)
+
+
+def test_a_number_that_has_not_changed_stays_a_variable_if_that_is_asked_for(add):
+    header = "id,time,x,rain"
+    add(*rows("1,1,0", header=header))
+    add(*rows("2,1,0", header=header))  # nothing has changed yet
+    with pytest.raises(qs.QcdstreamError, match=r"'rain' did not change.* variables=\['x', 'rain'\]"):
+        add(*rows("3,2,0", header=header))
+    add(*rows("3,2,0", header=header), variables="x,rain")
+    assert add(*rows("4,3,0", header=header)).values.tolist() == [[[1, 0], [1, 0], [2, 0], [3, 0]]]
+
+
+@pytest.mark.parametrize("hold", [True, "3"])
+def test_values_are_held_on_the_grid_of_the_store(add, read_text, hold):
+    batches = [["a,0,1", "b,0,5", "a,1,2"], ["a,5,3"], ["b,5,NA"], ["b,7,6", "c,7,9"]]
+    for batch in batches:
+        found = add("id,time,x", *batch, hold=hold)
+    assert_equal(found, read_text("id,time,x", *(row for batch in batches for row in batch), hold=hold))
+    assert found[1, :, 0].notnull().values.tolist() == [1, 1, 1, hold is True, hold is True, 0, 0, 1]
+    with pytest.raises(qs.QcdstreamError, match=r"irregular|do not lie on the grid"):
+        add("id,time,x", "a,8.5,1")
+
+
+def test_held_arrays_take_no_appends(truth, tmp_path):
+    qs.ingest(truth[:, :3], tmp_path / "a.zarr", append=True, hold=True)
+    with pytest.raises(qs.QcdstreamError, match="afresh without hold, and give hold when the store is read"):
+        qs.ingest(truth[:, 3:6], tmp_path / "a.zarr", append=True)
 
 
 def test_a_batch_may_be_sent_again_or_overlap_when_clocks_go_back(add):

@@ -56,8 +56,8 @@ def grown(stored: xr.DataArray, arrived: xr.DataArray, options: InputOptions, wh
     values = da.empty(shape, dtype=float_type(stored.dtype, arrived.dtype), chunks=-1)
     zone, units = stored["time"].attrs.get(ZONE), _units(stored, arrived, where)
     array = label(values, ids, grid, list(names), coordinates, stored.attrs["source"], zone, units)
-    slots = grid.locate(_stamps(arrived)[kept])
-    return Growth(array, grid.locate(_stamps(stored)), kept, slots, rows, variables, notes)
+    slots = grid.locate(stamps_of(arrived)[kept])
+    return Growth(array, grid.locate(stamps_of(stored)), kept, slots, rows, variables, notes)
 
 
 def check_has_times(array: xr.DataArray, where: str) -> None:
@@ -65,7 +65,7 @@ def check_has_times(array: xr.DataArray, where: str) -> None:
         raise InputError(f"{where} has no times, so append cannot tell where readings belong. Give time.")
 
 
-def _stamps(array: xr.DataArray) -> np.ndarray:
+def stamps_of(array: xr.DataArray) -> np.ndarray:
     times = array["time"].values
     return times.astype(DATES) if is_dates(times) else times
 
@@ -73,7 +73,7 @@ def _stamps(array: xr.DataArray) -> np.ndarray:
 def common_grid(
     stored: xr.DataArray, arrived: xr.DataArray, options: InputOptions, where: str
 ) -> tuple[Grid, slice]:
-    old, new = _stamps(stored), _stamps(arrived)
+    old, new = stamps_of(stored), stamps_of(arrived)
     if is_dates(old) != is_dates(new):
         raise other_kind_of_times(stored, where)
     observed = np.union1d(old, new)

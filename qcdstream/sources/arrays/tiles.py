@@ -52,8 +52,10 @@ class Merged:
     n_corrected: int
 
 
-def merge(stored: PlacedTile, arrived: PlacedTile, series: slice, times: slice, like: Any) -> Merged:
-    """Part of the grown array, `like` which it is typed. A reading that arrived wins, and a gap changes nothing."""
+def merge(
+    stored: PlacedTile, arrived: PlacedTile, series: slice, times: slice, like: Any, gaps_win: bool
+) -> Merged:
+    """Part of the grown array, `like` which it is typed. A reading that arrived wins; a gap, if `gaps_win`."""
     block = np.full((series.stop - series.start, times.stop - times.start, like.shape[2]), np.nan, like.dtype)
     height, known = min(series.stop, len(stored.rows)) - series.start, stored.times_within(times)
     if height > 0 and known.start < known.stop:  # stored series and variables keep their places
@@ -67,15 +69,14 @@ def merge(stored: PlacedTile, arrived: PlacedTile, series: slice, times: slice, 
     new = arrived.times_within(times)
     cells = np.ix_(arrived.rows[mine] - series.start, arrived.slots[new] - times.start, arrived.variables)
     before, after = block[cells], arrived.values[mine, new]
-    changed = ~np.isnan(after) & (after != before)
+    changed = np.where(np.isnan(after), gaps_win & ~np.isnan(before), after != before)
     block[cells] = np.where(changed, after, before)
     n_added = np.count_nonzero(changed & np.isnan(before))
     return Merged(block, int(n_added), int(np.count_nonzero(changed) - n_added))
 
 
-Tile = tuple[
-    slice, slice, bool
-]  # its series, its times, and whether it must be written even if nothing changes
+# Its series, its times, and whether it must be written even if nothing changes.
+Tile = tuple[slice, slice, bool]
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,7 @@ class TileWriter:
     stored: PlacedTile
     arrived: PlacedTile  # without its values
     kept: slice  # of the times that arrived
+    gaps_win: bool  # under hold, where the store's last step was worked out again
 
     def rows_within(self, series: slice) -> np.ndarray:
         """The rows of the batch that belong to these series of the store."""
@@ -94,7 +96,7 @@ class TileWriter:
         arrived = replace(self.arrived, values=values[:, self.kept], rows=self.arrived.rows[rows])
         n_added = n_corrected = 0
         for series, times, is_due in tiles:
-            merged = merge(self.stored, arrived, series, times, self.target)
+            merged = merge(self.stored, arrived, series, times, self.target, self.gaps_win)
             if is_due or merged.n_added or merged.n_corrected:
                 self.target[series, times] = merged.block
             n_added, n_corrected = n_added + merged.n_added, n_corrected + merged.n_corrected

@@ -1,8 +1,8 @@
 """The description of a source: what detection returns, reading follows, `inspect` shows and a store keeps."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Annotated
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Self
 
 from pydantic import Field
 
@@ -12,6 +12,7 @@ from qcdstream.sources.description.roles import TableLayout
 from qcdstream.sources.formats.base import Dialect
 from qcdstream.sources.timestamps.conventions import TimeConventions
 from qcdstream.sources.timestamps.zones import RepeatedReading
+from qcdstream.timestep import Step
 
 AnyShape = Annotated[
     shapes.Plain
@@ -69,6 +70,7 @@ class Observed:
     variables: tuple[str, ...] = ()
     coordinates: tuple[str, ...] = ()
     titles: tuple[str, ...] = ()  # the coordinates that came from title rows
+    unproven: tuple[str, ...] = ()  # variables that are so only because no column has yet changed in a series
     numeric: Mapping[str, bool] = field(default_factory=dict)  # whether a column holds numbers or words
     marks_shown: tuple[tuple[str, str], ...] = ()  # a delimiter, and a decimal mark that a cell proved
     marks_assumed: tuple[tuple[str, str, bool], ...] = ()  # and one that was taken for a cell such as 1.236
@@ -82,15 +84,20 @@ class Observed:
     daily_offsets: tuple[int | None, ...] = ()  # and their offsets from UTC
     # Who has had a reading at which times of the repeated hour, on the last night that clocks went back.
     repeated: tuple[tuple[tuple[str, ...], tuple[str, ...]], ...] = ()
-    span: tuple[float, float, float] | None = (
-        None  # before resampling: the first time, the last, and the step
-    )
-
+    span: tuple[float, float, float] | None = None  # before resampling: first time, last time and step
     held: Held | None = None  # under the option hold
     ranks: tuple[float, float] | None = None  # the lowest and highest value of order_by, as numbers
 
     def repeated_readings(self) -> set[RepeatedReading]:
         return {(wall, owner) for walls, owners in self.repeated for wall in walls for owner in owners}
+
+    def shifted(self, ticks: float) -> Self:
+        """With its times so much later."""
+        span, held = self.span and (self.span[0] + ticks, self.span[1] + ticks, self.span[2]), self.held
+        if held:
+            moved = (replace(own, times=[time + ticks for time in own.times]) for own in held.variables)
+            held = Held(held.start + ticks, tuple(moved))
+        return replace(self, span=span, held=held)
 
 
 @dataclass(frozen=True)
@@ -99,3 +106,4 @@ class Prior:
 
     observed: Observed
     description: Description | None = None  # if they have a form that the store has met
+    step: Step | None = None  # of the store, where values are held without resample

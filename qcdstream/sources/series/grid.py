@@ -66,6 +66,11 @@ def build_grid(observed: np.ndarray, options: TimeOptions) -> Grid:
     return _regular(observed, step)
 
 
+def with_steps_between(observed: np.ndarray, step: Step) -> np.ndarray:
+    """The sorted times, and every `step` from the first of them to the last."""
+    return np.union1d(observed, _regular(observed, step).labels)
+
+
 def origin_of(step: Step) -> int:
     """The tick from which steps of a fixed length are counted."""
     return _MONDAY if step.unit == "us" and step.size % (7 * DAY) == 0 else 0

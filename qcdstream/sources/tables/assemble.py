@@ -93,7 +93,7 @@ def assemble(tables: TableSource, resources: Resources) -> Iterator[Assembly]:
                     scan.is_large(array.nbytes),
                     pool.compute_options,
                     scan.description,
-                    replace(observed(scan, array), held=held, ranks=scan.inventory.ranks),
+                    replace(observed(scan, array, variables), held=held, ranks=scan.inventory.ranks),
                 )
         except RepeatsError as error:
             raise_alone(explain_repeats(scan, error.args[0]))

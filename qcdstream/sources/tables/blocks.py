@@ -233,6 +233,7 @@ class BlockBuilder:
             ((name, at),) = places.items()
             rows = rows.take(~np.isnan(rows.values[name]) | is_declared_gap(rows.values[name]))
             snapped = time.clock.snap(rows.series + at * len(self._axes.ids), rows.stamps)
+            rows = rows if self._options.resample else replace(rows, stamps=snapped)
             slots = time.slots(snapped)
             is_held = (slots == BEFORE_THE_GRID) & (time.held_until is not None)
             inside = (slots >= 0) & (slots < len(self._grid.labels)) | is_held

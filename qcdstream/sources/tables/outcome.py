@@ -131,7 +131,8 @@ def _given_variables(scan: Scan) -> dict[str, str]:
 
 
 def _found_variables(scan: Scan) -> dict[str, str]:
-    found = [key for key, stock in scan.inventory.stocks.items() if stock.filled]
+    held = _stored_variables(scan) if scan.tables.options.hold else ()  # of which a gap is news too
+    found = [key for key, stock in scan.inventory.stocks.items() if stock.filled or key in held]
     if not found:
         with holding_warnings():  # they have been given
             sample = detect(scan.tables)[1]
@@ -177,7 +178,13 @@ def variable_units(scan: Scan, variables: dict[str, str]) -> dict[str, str]:
     return {declared.variable: declared.unit for declared in units.settled()}
 
 
-def observed(scan: Scan, array: xr.DataArray) -> Observed:
+def _unproven(scan: Scan, variables: dict[str, str]) -> tuple[str, ...]:
+    """Those found that never change within a series. Of an append, the store must still be asked."""
+    found = {} if scan.tables.options.variables or scan.description.layout.variable else variables
+    return tuple(name for key, name in found.items() if scan.found.coordinates.is_constant(key))
+
+
+def observed(scan: Scan, array: xr.DataArray, variables: dict[str, str]) -> Observed:
     """Of this pass, and of the store that it went on from."""
     found, parser, times = scan.found, scan.parser, scan.description.times
     earlier = scan.tables.prior.observed if scan.tables.prior else Observed()
@@ -188,6 +195,7 @@ def observed(scan: Scan, array: xr.DataArray) -> Observed:
         variables=tuple(map(str, array["variable"].values)),
         coordinates=tuple(str(name) for name in array.coords if name not in array.dims),
         titles=tuple(dict.fromkeys([*earlier.titles, *map(coordinate_name, found.titles.constants(0))])),
+        unproven=_unproven(scan, variables),
         numeric={} if scan.description.layout.wide else found.variables.known.numeric,
         marks_shown=tuple(found.evidence.shown),
         marks_assumed=tuple(found.evidence.assumed),

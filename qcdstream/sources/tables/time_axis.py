@@ -10,7 +10,7 @@ import numpy as np
 from qcdstream.errors import InputError
 from qcdstream.sources.series.binning import BEFORE_THE_GRID
 from qcdstream.sources.series.clocks import Clock, Phases, find_clock, may_wander, measure, unit_name
-from qcdstream.sources.series.grid import Grid, build_grid, floor_to
+from qcdstream.sources.series.grid import Grid, build_grid, floor_to, with_steps_between
 from qcdstream.sources.series.hold import advise_hold, reports_on_change
 from qcdstream.sources.series.time_range import TimeRange, nothing_inside, times_shown, without_strays
 from qcdstream.sources.tables.by_series import Column, SeriesPass, SeriesReader, joined
@@ -65,7 +65,7 @@ def find_time_axis(
     if scan.parser is None:
         return TimeAxis(replace(build_grid(shown, options), step=None, spacing="position"), held_until=until)
     try:
-        plain, failure = build_grid(shown, options), None
+        plain, failure = _grid(scan, shown), None
     except InputError as error:
         plain, failure = None, error
     most_filled = max(scan.inventory.stocks[key].filled for key in readings.reader.variables)
@@ -77,7 +77,7 @@ def find_time_axis(
             ):
                 times.add(part)
             if times and len(shown := times_shown(times.sorted(), scan.window, options)):
-                return TimeAxis(build_grid(shown, options), kept, clock=clock, held_until=until)
+                return TimeAxis(_grid(scan, shown), kept, clock=clock, held_until=until)
         if options.hold is None:
             on_change = [
                 name for name, column in zip(names, sample(), strict=True) if reports_on_change(*column)
@@ -92,8 +92,15 @@ def find_time_axis(
     )
     if not scan.resample and 0 < len(filled) < len(shown):
         with suppress(InputError):
-            return TimeAxis(build_grid(filled, options), kept, np.setdiff1d(shown, filled), held_until=until)
+            return TimeAxis(_grid(scan, filled), kept, np.setdiff1d(shown, filled), held_until=until)
     raise failure
+
+
+def _grid(scan: Scan, times: np.ndarray) -> Grid:
+    """Values that are held on from a store fill each of its steps, however few of them a batch has."""
+    if scan.tables.prior and (step := scan.tables.prior.step):
+        times = with_steps_between(np.union1d(times, [scan.window.held_until]), step)
+    return build_grid(times, scan.tables.options)
 
 
 def _find_clock(

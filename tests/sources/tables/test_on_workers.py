@@ -21,6 +21,7 @@ from qcdstream.execution import schedulers
 from qcdstream.execution.schedulers import ClusterRunner
 from qcdstream.pipeline.workspace import workspace
 from qcdstream.settings.input import InputOptions
+from qcdstream.sources.arrays.tiles import Tiling
 from qcdstream.sources.description import source
 from qcdstream.sources.open import read_series
 from qcdstream.sources.series import labelled
@@ -105,6 +106,20 @@ def test_ingest_and_append_on_a_named_cluster(client, long, assert_same, tmp_pat
     assert sum(str(task["key"]).startswith("parse") for task in stream.data) == 3
     assert len({file.name for file in opened_here}) == 2  # the first of each
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.zarr", "lake"]
+
+
+def test_an_append_of_several_blocks_is_compared_on_the_workers(client, long, tmp_path, monkeypatch):
+    monkeypatch.setattr(labelled, "CHUNK_BYTES", 100)
+    store, file, options = tmp_path / "a.zarr", tmp_path / "a.parquet", {"resample": "12h"}
+    qs.ingest(long[long.time.dt.day == 11].assign(temp=np.arange(72)), store, **options)
+    with monkeypatch.context() as patch:  # so that one stripe of the store has rows of several blocks
+        patch.setattr(Tiling, "ideal", classmethod(lambda cls, shape, dtype: cls(4, 4)))
+        long[5:].to_parquet(file)
+        with pytest.raises(qs.QcdstreamError, match=r"'007' for the step of 12h from 2024-01-11.* only a part"):
+            qs.ingest(file, store, append=True, scheduler=client.scheduler.address)
+        long.to_parquet(file)
+        found = qs.ingest(file, store, append=True, scheduler=client.scheduler.address)
+    xr.testing.assert_allclose(found, qs.open_series(long, **options))
 
 
 def test_ingest_refuses_an_output_that_the_workers_do_not_see(client, long):
