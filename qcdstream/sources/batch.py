@@ -468,9 +468,20 @@ def _check_whole_steps(batches: BatchSource, batch: AppendBatch, stored: xr.Data
     step = parse_step(str(batch.options.resample), "resample", dates=is_dates(stored["time"].values))
     labels = stamps_of(old)
     first_partial = partial(_first_partial_steps, labels, stamps_of(raw), step, prior.observed.span)
-    rows = [da.asarray(cells.data).rechunk({1: -1}) for cells in (suspect, corrected, present.any("variable"))]
+    rows = [
+        da.asarray(cells.data).rechunk({1: -1}) for cells in (suspect, corrected, present.any("variable"))
+    ]
     found = da.blockwise(
-        first_partial, "s", rows[0], "st", rows[1], "st", rows[2], "sr", concatenate=True, meta=np.zeros(0, int)
+        first_partial,
+        "s",
+        rows[0],
+        "st",
+        rows[1],
+        "st",
+        rows[2],
+        "sr",
+        concatenate=True,
+        meta=np.zeros(0, int),
     )
     columns = _computed(xr.DataArray(found), batch).values
     if (columns >= 0).any():

@@ -68,7 +68,9 @@ def test_any_cut(change, spelling, numbers, layout, cuts, hold):
             for n in steps
             for at, name in enumerate("ab")
         ]
-        rows = [["time", "a", "b"], *wide] if layout == "wide" else [["sensor", "time", "load", layout], *long]
+        rows = (
+            [["time", "a", "b"], *wide] if layout == "wide" else [["sensor", "time", "load", layout], *long]
+        )
         path.write_text("\n".join(map(delimiter.join, rows)))
         return path
 

@@ -14,6 +14,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.delayed import Delayed
 
 from qcdstream.errors import InputError
 from qcdstream.ids import are_unique
@@ -55,9 +56,10 @@ def held(values: da.Array, **compute: Any) -> da.Array:
 
 
 def from_tasks(build: Callable[[int, int], np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> da.Array:
-    """A lazy array whose series from `first` up to `stop` are `build(first, stop)`."""
+    """A lazy array whose series from `first` up to `stop` are `build(first, stop)`. `build` may be delayed."""
     key = f"builder-{uuid.uuid4().hex}"  # so that it travels once to each worker
-    return _stacked(lambda first, stop: (operator.call, key, first, stop), shape, dtype, {key: build})
+    key, shared = (build.key, dict(build.dask)) if isinstance(build, Delayed) else (key, {key: build})
+    return _stacked(lambda first, stop: (operator.call, key, first, stop), shape, dtype, shared)
 
 
 def _stacked(

@@ -1,6 +1,6 @@
 """Adding the findings of splits to those of the source, where the results are: on a cluster, that is on a worker.
 
-Each result lists its ids and times. Sent to the client, they would grow with the series times the files.
+Each result lists its ids, times and segments. Sent to the client, they would grow with the files.
 """
 
 import pickle
@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from qcdstream.sources.tables.findings import Assumptions, SourceFindings
+from qcdstream.sources.formats.write_order import Written
+from qcdstream.sources.tables.findings import Assumptions, Findings, SourceFindings
 from qcdstream.sources.tables.inventory import DistinctTimes
 from qcdstream.sources.tables.regroup import Placed
 from qcdstream.sources.tables.spill import Spill
@@ -19,35 +20,49 @@ from qcdstream.sources.tables.splits import Parsed, SplitTimes, TaskResult
 class Added(TaskResult):
     """Of some results in order. They were added up to the first that failed, or whose split must be read again."""
 
-    placed: list[list[Placed]] = field(default_factory=list)  # for each that was added
+    count: int = 0
     is_outdated: bool = False  # the next one's file changed after its window was fitted
     most_ids: int = 0
     assumptions: Assumptions = field(default_factory=Assumptions)
 
 
+@dataclass
+class Total:
+    """Of the splits so far."""
+
+    found: SourceFindings
+    placed: list[Placed] = field(default_factory=list)
+
+
 @dataclass(frozen=True)
 class Adding:
     spill: Spill  # that has the segments
-    temporary: Spill | None  # on a cluster: where their indices go, which the client has no use for
+    temporary: Spill | None  # on a cluster: where their indices go, so that not every worker holds them all
     with_varying: bool
 
     def add(
-        self, found: SourceFindings, results: list[Parsed | None], is_informed: bool
-    ) -> tuple[SourceFindings, Added]:
+        self, total: Total, results: list[Parsed | None], written: list[Written | None], is_informed: bool
+    ) -> tuple[Total, Added]:
         """The first result `is_informed` if it was read on all that the ones before it have shown."""
         if self.temporary:  # a task may run twice, so it changes no argument
-            found = pickle.loads(pickle.dumps(found))
+            total = Total(pickle.loads(pickle.dumps(total.found)), list(total.placed))
         added = Added()
-        for at, parsed in enumerate(results):
+        for parsed, own in zip(results, written, strict=True):
             added.is_outdated = parsed is None
-            if parsed is None or not self._add_one(found, parsed, added, is_informed and at == 0):
+            if parsed is None or not self._add_one(
+                total, parsed, own, added, is_informed and not added.count
+            ):
                 break
-        if self.temporary and found.inventory.times:
-            found.inventory.times.sorted()  # which merges those that the files share
-        added.assumptions = found.assumptions(with_varying=self.with_varying)
-        return found, added
+            added.count += 1
+        if self.temporary and total.found.inventory.times:
+            total.found.inventory.times.sorted()  # which merges those that the files share
+        added.assumptions = total.found.assumptions(with_varying=self.with_varying)
+        return total, added
 
-    def _add_one(self, found: SourceFindings, parsed: Parsed, added: Added, is_informed: bool) -> bool:
+    def _add_one(
+        self, total: Total, parsed: Parsed, written: Written | None, added: Added, is_informed: bool
+    ) -> bool:
+        found = total.found
         added.keys += parsed.keys
         is_admitted = parsed.findings is not None and found.admits(parsed.findings)
         if not (is_admitted or is_informed or parsed.revision):
@@ -64,17 +79,20 @@ class Adding:
         added.failure, added.revision = own.failure, own.revision
         if own.failure or own.revision:
             return False
-        placed = [Placed.of(segment, self.spill, numbers) for segment in parsed.segments]
-        added.placed.append([each.lightened(self.temporary) for each in placed] if self.temporary else placed)
+        placed = [replace(Placed.of(own, self.spill, numbers), written=written) for own in parsed.segments]
+        total.placed += [each.lightened(self.temporary) for each in placed] if self.temporary else placed
         added.most_ids = max(added.most_ids, len(numbers))
         return True
 
 
 def pooled_times(surveys: list[SplitTimes]) -> tuple[list[SplitTimes], np.ndarray]:
     """Each with only its last time, and the times of them all."""
-    times = DistinctTimes()
+    times, alike = DistinctTimes(), dict[bytes, Findings | None]()
     for seen in surveys:
         times.add(seen.times)
-    return [replace(seen, times=seen.times[-1:]) for seen in surveys], times.sorted() if times else np.zeros(
-        0
-    )
+    # Most files have the same findings, which then travel once.
+    shared = [alike.setdefault(pickle.dumps(seen.findings), seen.findings) for seen in surveys]
+    light = [
+        replace(seen, times=seen.times[-1:], findings=own) for seen, own in zip(surveys, shared, strict=True)
+    ]
+    return light, times.sorted() if times else np.zeros(0)

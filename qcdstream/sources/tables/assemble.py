@@ -4,7 +4,8 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import xarray as xr
 
 from qcdstream.errors import raise_alone
 from qcdstream.execution.progress import stage
+from qcdstream.execution.runner import Handle
 from qcdstream.sources.columns.names import place_among
 from qcdstream.sources.description.model import Description, Observed
 from qcdstream.sources.description.source import TableSource
@@ -21,11 +23,11 @@ from qcdstream.sources.series.clocks import unit_name
 from qcdstream.sources.series.labelled import announce, float_type, from_tasks, label, series_per_chunk
 from qcdstream.sources.series.time_range import TimeRange
 from qcdstream.sources.tables.blocks import ArrayAxes, BlockBuilder, RepeatsError
-from qcdstream.sources.tables.by_series import SeriesPass, SeriesReader
+from qcdstream.sources.tables.by_series import SeriesPass
 from qcdstream.sources.tables.directions import find_turns
 from qcdstream.sources.tables.held import last_readings, number_held_series, with_held
 from qcdstream.sources.tables.outcome import observed, variable_units, variables_and_coordinates
-from qcdstream.sources.tables.regroup import Segments
+from qcdstream.sources.tables.regroup import Segments, regrouped
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.tables.review import check_scan, describe, explain_repeats
 from qcdstream.sources.tables.scan import Scan, scanned
@@ -55,8 +57,9 @@ def assemble(tables: TableSource, resources: Resources) -> Iterator[Assembly]:
             number_held_series(scan, earlier)
         variables, coordinates = variables_and_coordinates(scan, segments)
         check_scan(scan, variables)
-        segments, write_order = segments.with_file_numbers()
-        units, pool = variable_units(scan, variables), scan.pool
+        units, pool, runner = variable_units(scan, variables), scan.pool, scan.pool.near_results
+        numbered = runner.task(Segments.with_file_numbers, segments)
+        segments, write_order = runner.task(getitem, numbered, 0), runner.run(getitem, numbered, 1)
         if earlier:
             segments = with_held(scan, _regrouped(scan, segments, variables, TimeRange()), earlier, variables)
         body, kept = kept_times(scan)
@@ -65,12 +68,11 @@ def assemble(tables: TableSource, resources: Resources) -> Iterator[Assembly]:
         if options.hold:
             held = last_readings(scan, readings, axes.time.grid.labels[-1:], axes.blank_rows_end_hold)
         ids, per_block = axes.ids, series_per_chunk(axes.shape[1] * axes.shape[2], axes.dtype)
-        segments = readings.reader.segments.regrouped(per_block, pool)
+        segments = regrouped(readings.segments, per_block, pool)
         notes = BlockStore(pool.folder / f"notes-{uuid.uuid4().hex}") if pool.folder else None
-        builder = BlockBuilder(
-            segments, replace(axes, write_order=write_order), tables.plain_options(), notes
-        )
-        values = from_tasks(builder.build, axes.shape, axes.dtype)
+        builder = BlockBuilder(replace(axes, write_order=write_order), tables.plain_options(), notes)
+        build = runner.task(partial, runner.share(builder.build), segments)
+        values = from_tasks(build, axes.shape, axes.dtype)
         zone = options.timezone or ("UTC" if scan.parser and scan.parser.gives_utc else None)
         array = label(
             values,
@@ -106,14 +108,14 @@ def assemble(tables: TableSource, resources: Resources) -> Iterator[Assembly]:
     announce(array, reading, sum(builder.gaps.values()) / array.size)
 
 
-def _regrouped(scan: Scan, segments: Segments, variables: dict[str, str], kept: TimeRange) -> SeriesPass:
+def _regrouped(scan: Scan, segments: Handle, variables: dict[str, str], kept: TimeRange) -> SeriesPass:
     """Single series may have to be looked at before the grid is known, so the size of a block is estimated."""
     sizes = scan.inventory.sizes(len(scan.found.ids))
     length = min(len(scan.inventory.times.sorted()), sizes.max())
-    segments = segments.regrouped(
-        series_per_chunk(length * len(variables), _dtype(scan, variables)), scan.pool
+    segments = regrouped(
+        segments, series_per_chunk(length * len(variables), _dtype(scan, variables)), scan.pool
     )
-    return SeriesPass(SeriesReader(segments, list(variables), kept), sizes, scan.pool)
+    return SeriesPass(segments, list(variables), kept, sizes, scan.pool)
 
 
 def _dtype(scan: Scan, variables: dict[str, str]) -> np.dtype:

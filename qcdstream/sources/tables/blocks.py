@@ -59,20 +59,18 @@ class RepeatsError(Exception):
 class BlockBuilder:
     """Workers, which each have a copy of it, leave in `notes` what they find in their blocks."""
 
-    def __init__(
-        self, segments: Segments, axes: ArrayAxes, options: InputOptions, notes: BlockStore | None
-    ) -> None:
+    def __init__(self, axes: ArrayAxes, options: InputOptions, notes: BlockStore | None) -> None:
         self.gaps: dict[int, int] = {}  # by the first series of a block
-        self._segments, self._axes, self._options, self._notes = segments, axes, options, notes
+        self._axes, self._options, self._notes = axes, options, notes
         self._grid = axes.time.grid
         self._slower: dict[int, int] = {}  # series, to its own step in slots
         self._unordered: dict[int, int] = {}  # series, to how many of its corrections are in doubt
 
-    def build(self, first: int, stop: int) -> np.ndarray:
+    def build(self, segments: Segments, first: int, stop: int) -> np.ndarray:
         block = np.full((stop - first, *self._axes.shape[1:]), np.nan, self._axes.dtype)
         doubts = np.zeros(len(block), np.int64)
         for begin, end in ranges_of(self._axes.sizes, first, stop):
-            for group in self._grouped(begin, end):
+            for group in self._grouped(segments, begin, end):
                 self._fill(
                     block[begin - first : end - first], group, begin, doubts[begin - first : end - first]
                 )
@@ -121,9 +119,9 @@ class BlockBuilder:
                 "Give resample to bring all series to one rate."
             )
 
-    def _grouped(self, first: int, stop: int) -> Iterator[list[Readings | Tile]]:
+    def _grouped(self, segments: Segments, first: int, stop: int) -> Iterator[list[Readings | Tile]]:
         """For each set of variables that always come together, all their readings."""
-        found = list(map(self._axes.time.without_others, self._segments.between(first, stop)))
+        found = list(map(self._axes.time.without_others, segments.between(first, stop)))
         groups: dict[tuple[int, ...], list[str]] = {}
         for name in self._axes.variables:
             groups.setdefault(tuple(i for i, part in enumerate(found) if name in part.values), []).append(

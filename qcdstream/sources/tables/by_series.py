@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qcdstream.execution.runner import Handle
 from qcdstream.sources.series.grid import run_starts
 from qcdstream.sources.series.time_range import TimeRange
 from qcdstream.sources.tables.pool import ReaderPool, uncounted
@@ -49,14 +50,21 @@ class SeriesReader:
 
 @dataclass(frozen=True)
 class SeriesPass:
-    reader: SeriesReader
+    segments: Handle
+    variables: Sequence[str]  # by their keys
+    kept: TimeRange
     sizes: np.ndarray  # readings of each series
     pool: ReaderPool
+
+    @property
+    def _reader(self) -> Handle:
+        runner = self.pool.near_results
+        return runner.task(SeriesReader, self.segments, runner.share(self.variables), runner.share(self.kept))
 
     def over_all(self, name: str, function: Callable[..., Any], *args: Any) -> list[Any]:
         """`function((first, stop), reader, *args)` for runs of series, in order."""
         return self.pool.map(
-            name, function, list(ranges_of(self.sizes, 0, len(self.sizes))), self.reader, *args
+            name, function, list(ranges_of(self.sizes, 0, len(self.sizes))), self._reader, *args
         )
 
     def sample(self) -> list[Column]:
@@ -67,7 +75,7 @@ class SeriesPass:
             sizes = self.sizes[first : min(stop, first + _SERIES_A_PLACE)]
             places.append((first, first + max(1, int((np.cumsum(sizes) <= 10 * _READINGS_A_PLACE).sum()))))
         with uncounted():
-            return self.pool.run(_sampled, [places], self.reader)[0]
+            return self.pool.near_results.run(_sampled, places, self._reader)
 
 
 def _sampled(places: list[tuple[int, int]], reader: SeriesReader) -> list[Column]:

@@ -4,10 +4,12 @@ They join the batch as if they were its first table, and the last step is worked
 """
 
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 
 from qcdstream.errors import InputError
+from qcdstream.execution.runner import Handle
 from qcdstream.sources.columns.gaps import DECLARED_GAP, is_declared_gap
 from qcdstream.sources.description.model import Held, HeldReadings
 from qcdstream.sources.tables.by_series import SeriesPass, SeriesReader
@@ -16,13 +18,15 @@ from qcdstream.sources.tables.scan import Scan
 from qcdstream.sources.tables.sort import ORDER, Readings, as_readings, make_segment
 from qcdstream.timestep import DATES, is_dates, spell, to_ticks
 
+_Row = tuple[str, int, float]  # a reading's variable, series and tick
+
 
 def last_readings(scan: Scan, readings: SeriesPass, start: np.ndarray, blanks_count: bool) -> Held:
     """`start` has the time at which the last step begins. Unless `blanks_count`, only declared gaps are kept."""
     tick, ids = to_ticks(start)[0].item(), list(scan.found.ids.numbers)
     parts = readings.over_all("Keeping the last readings", _last_of, tick, blanks_count)
     found = []
-    for at, key in enumerate(readings.reader.variables):
+    for at, key in enumerate(readings.variables):
         series, ticks, values = (
             np.concatenate(column).tolist() for column in zip(*(p[at] for p in parts), strict=True)
         )
@@ -65,17 +69,21 @@ def number_held_series(scan: Scan, held: Held) -> None:
             scan.found.ids.number(name)
 
 
-def with_held(scan: Scan, readings: SeriesPass, held: Held, variables: dict[str, str]) -> Segments:
+def with_held(scan: Scan, readings: SeriesPass, held: Held, variables: dict[str, str]) -> Handle:
     """The batch's segments after those of the store's last readings, which are noted in `scan` and `variables` too."""
     options, dates = scan.tables.options, is_dates(scan.inventory.times.sorted())
     start = np.array([held.start]).astype(np.int64).view(DATES)[0] if dates else held.start
-    newest = max([held.start, *(tick for variable in held.variables for tick in variable.times)])
-    arrived = {row for part in readings.over_all("Comparing with the store", _up_to, newest) for row in part}
-    placed, spill, unknown = [], scan.pool.temporary_spill(), set(arrived)
+    kept = {
+        (own.key, scan.found.ids.number(name), tick)
+        for own in held.variables
+        for name, tick in zip(own.series, own.times, strict=True)
+    }
+    parts = readings.over_all("Comparing with the store", _compared, kept, held.start)
+    arrived = {row for sent_again, _ in parts for row in sent_again}
+    placed, spill = [], scan.pool.temporary_spill()
     for variable in held.variables:
         series = [scan.found.ids.number(name) for name in variable.series]
         rows = [(variable.key, *pair) for pair in zip(series, variable.times, strict=True)]
-        unknown -= set(rows)
         is_absent = np.array([row not in arrived for row in rows], bool)  # one that is sent again counts once
         ticks = np.array(variable.times)
         values = {variable.key: np.array([DECLARED_GAP if v is None else v for v in variable.values])}
@@ -90,22 +98,23 @@ def with_held(scan: Scan, readings: SeriesPass, held: Held, variables: dict[str,
             variables.setdefault(variable.key, variable.name)
             placed.append(Placed.of(make_segment([own], spill)[0], spill))
     asked = scan.window.held_until
-    if (asked is None or asked < start) and any(tick < held.start for _, _, tick in unknown):
+    if (asked is None or asked < start) and any(has_older for _, has_older in parts):
         raise InputError(
             f"{scan.tables.name} has readings from before the store's last step, {spell(np.array([start])[0])}. Held "
             "values cannot be corrected there. If the store has those readings already, give that time as start. "
             "If not, ingest all of them afresh."
         )
     scan.window = replace(scan.window, held_until=start)
-    return Segments([*placed, *readings.reader.segments.placed])
+    runner = scan.pool.near_results
+    return runner.task(Segments.after, readings.segments, runner.share(placed))
 
 
-def _up_to(span: tuple[int, int], reader: SeriesReader, newest: float) -> list[tuple[str, int, float]]:
-    rows = []
+def _compared(
+    span: tuple[int, int], reader: SeriesReader, kept: set[_Row], start: float
+) -> tuple[set[_Row], bool]:
+    """Those of the `kept` readings that come again, and whether any other lies before `start`."""
+    newest, rows = max([start, *(tick for _, _, tick in kept)]), set[_Row]()
     for key, (series, stamps, _) in zip(reader.variables, reader.columns(*span), strict=True):
         early = to_ticks(stamps) <= newest
-        rows += [
-            (key, *row)
-            for row in zip((series[early] + span[0]).tolist(), to_ticks(stamps)[early].tolist(), strict=True)
-        ]
-    return rows
+        rows.update(zip(repeat(key), (series[early] + span[0]).tolist(), to_ticks(stamps)[early].tolist()))
+    return rows & kept, any(tick < start for _, _, tick in rows - kept)

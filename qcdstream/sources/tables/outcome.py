@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from qcdstream.errors import InputError, warn
+from qcdstream.execution.runner import Handle
 from qcdstream.sources.columns.cells import as_text
 from qcdstream.sources.columns.names import (
     general_name,
@@ -33,7 +34,7 @@ _PLAIN_NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14})(\.\d+(e-\d+)?|,(?!\d{3}$)\d+
 _FEW_METRES = 0.01  # degrees
 
 
-def variables_and_coordinates(scan: Scan, segments: Segments) -> tuple[dict[str, str], dict[str, np.ndarray]]:
+def variables_and_coordinates(scan: Scan, segments: Handle) -> tuple[dict[str, str], dict[str, np.ndarray]]:
     """The name of each variable by its key, and the values of each coordinate by its name."""
     found, numbers = scan.found, scan.description.numbers
     variables = _given_variables(scan) if scan.tables.options.variables else _found_variables(scan)
@@ -60,13 +61,13 @@ def _title_facts(scan: Scan) -> dict[str, np.ndarray]:
     return facts
 
 
-def _positions_that_moved(scan: Scan, segments: Segments, variables: dict[str, str]) -> dict[str, np.ndarray]:
+def _positions_that_moved(scan: Scan, segments: Handle, variables: dict[str, str]) -> dict[str, np.ndarray]:
     """The latest values of those positions that changed, but too little to be readings."""
     stored = _stored_variables(scan)
     keys = [key for key, name in variables.items() if names_position(name) and identity(name) not in stored]
     if not keys or all(map(names_position, variables.values())):
         return {}
-    (extents,) = scan.pool.run(_extents, [segments], keys, len(scan.found.ids))
+    extents = scan.pool.near_results.run(_extents, segments, keys, len(scan.found.ids))
     moved = {key: extents[key][2] for key in keys if is_fixed(variables[key], *extents[key][:2])}
     for key in moved:
         drift = np.nan_to_num(extents[key][1] - extents[key][0])

@@ -12,6 +12,7 @@ from qcdstream.execution.progress import current_tracker, log, stage
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.execution.schedulers import ClusterRunner, ThreadRunner, in_this_process
 from qcdstream.locations import is_local
+from qcdstream.slices import spans
 from qcdstream.sources.files.file import File
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.tables.spill import LocalSpill, SharedSpill, Spill
@@ -47,74 +48,87 @@ class ReaderPool:
     def temporary_spill(self) -> Spill:
         return SharedSpill(self.folder) if self.folder else self.local
 
-    def run(self, function: Callable[..., Any], items: Sequence[Any], *args: Any) -> list[Any]:
-        """`function(item, *args)` for each item, at the same time."""
-        results = self.submit(function, items, *args)
-        return self.runner.gather(results) if self.is_cluster else results
-
-    def submit(self, function: Callable[..., Any], items: Sequence[Any], *args: Any) -> list[Handle]:
-        """As `run`, but the results stay where they were made, for the tasks of `near_results`."""
+    def submit(self, function: Callable[..., Any], items: Sequence[Any], *args: Any) -> Handle:
+        """The list of `function(item, *args)` for all items, for the tasks of `near_results`."""
         if len(items) == 1 and not self.is_cluster:
             return [function(items[0], *args)]
         runner, shared = self.runner, list(map(self.runner.share, args))
         if not self.is_cluster:
-            return runner.gather([runner.task(function, self._handle(item), *shared) for item in items])
-        checked = _OnCurrentCopy(function)
-        kept = runner.keep(
-            [runner.task(checked, _local_version(item), self._handle(item), *shared) for item in items]
-        )
+            return runner.gather([runner.task(function, runner.share(item), *shared) for item in items])
+        on_each = _OnCurrentCopies(function)
+        kept = runner.keep([runner.task(on_each, run, *shared) for run in self._runs(items)])
         with uncounted():
-            are_stale = runner.run(_are_other_copies, kept)
-        for at in itertools.compress(range(len(items)), are_stale):
+            results = runner.keep_one(runner.task(_chained, *kept))
+            stale = runner.run(_other_copies, results)
+        for at in stale:
             log.info("%s is read by the client, as a worker's copy of it differs", items[at].file.name)
-            kept[at] = runner.share(function(items[at], *args))
-        return kept
+            results = runner.task(_with_one, results, at, runner.share(function(items[at], *args)))
+        return results
+
+    def _runs(self, items: Sequence[Any]) -> list[Handle]:
+        """Files go several to a task, which costs the client more than a file's name does."""
+        runner = self.runner
+        if all(getattr(item, "file", None) for item in items):
+            versions = [(_local_version(item.file), item) for item in items]
+            return [
+                runner.share(versions[run])
+                for run in spans(len(items), -(-len(items) // (2 * self.n_threads)))
+            ]
+        handles = (item.handle(runner) if hasattr(item, "handle") else runner.share(item) for item in items)
+        return [runner.task(_alone, handle) for handle in handles]
 
     @property
     def near_results(self) -> Runner:
         return self.runner if self.is_cluster else Runner()
 
     def map(self, name: str, function: Callable[..., Any], items: Sequence[Any], *args: Any) -> list[Any]:
-        """As `run`, in waves, and with progress under `name`."""
+        """`function(item, *args)` for each item, in waves, and with progress under `name`."""
         results: list[Any] = []
         with counting(name, len(items)) as wave_of:
             for start in range(0, len(items), self.wave):
                 with wave_of(start, len(some := items[start : start + self.wave])):
-                    results += self.run(function, some, *args)
+                    wave = self.submit(function, some, *args)
+                with uncounted():
+                    results += self.near_results.compute(wave)
         return results
-
-    def _handle(self, item: Any) -> Handle:
-        return (
-            item.handle(self.runner)
-            if self.is_cluster and hasattr(item, "handle")
-            else self.runner.share(item)
-        )
 
 
 class _OtherCopy:
     """In the place of a result: the worker's file is absent, or is not the one that the client has."""
 
 
-def _are_other_copies(results: list[Any]) -> list[bool]:
-    return [isinstance(result, _OtherCopy) for result in results]
+def _other_copies(results: list[Any]) -> list[int]:
+    return [at for at, result in enumerate(results) if isinstance(result, _OtherCopy)]
 
 
-def _local_version(item: Any) -> str | None:
+def _chained(*parts: list[Any]) -> list[Any]:
+    return list(itertools.chain(*parts))
+
+
+def _with_one(results: list[Any], at: int, result: Any) -> list[Any]:
+    return [*results[:at], result, *results[at + 1 :]]
+
+
+def _alone(item: Any) -> list[tuple[None, Any]]:
+    return [(None, item)]
+
+
+def _local_version(file: File) -> str | None:
     """Only a path on a disk can name different files on different machines."""
-    file = getattr(item, "file", None)
-    return file.version() if isinstance(file, File) and is_local(file.filesystem) else None
+    return file.version() if is_local(file.filesystem) else None
 
 
-class _OnCurrentCopy:
-    """A task that runs only where its item's file has the given version."""
+class _OnCurrentCopies:
+    """A task for some items. Each is worked on only if its file has the version that comes with it."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function, self.__name__ = function, function.__name__  # dask shows that name
 
-    def __call__(self, version: str | None, item: Any, *args: Any) -> Any:
-        if version is not None and not _sees([item.file], [version]):
-            return _OtherCopy()
-        return self._function(item, *args)
+    def __call__(self, items: list[tuple[str | None, Any]], *args: Any) -> list[Any]:
+        return [
+            self._function(item, *args) if version is None or _sees([item.file], [version]) else _OtherCopy()
+            for version, item in items
+        ]
 
 
 class _FewThreads(ThreadRunner):

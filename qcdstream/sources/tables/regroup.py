@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from qcdstream.execution.runner import Handle
 from qcdstream.sources.formats.write_order import WriteOrder, Written
 from qcdstream.sources.tables import sort
-from qcdstream.sources.tables.pool import ReaderPool
+from qcdstream.sources.tables.pool import ReaderPool, uncounted
 from qcdstream.sources.tables.sort import FILE, Readings, Segment, SegmentWriter, Tile, as_readings
 from qcdstream.sources.tables.spill import Spill, SpilledArray, at_hand, set_aside
 
@@ -89,40 +90,51 @@ class Segments:
         numbers: dict[Written | None, int] = {file: number for number, file in enumerate(files)}
         return Segments([replace(p, file_number=numbers.get(p.written)) for p in self.placed]), order
 
-    def regrouped(self, series_per_block: int, pool: ReaderPool) -> "Segments":
-        """Tasks sort again the segments whose series are in another order, and join those that are small."""
-        size = sort.segment_bytes(sum(p.segment.columns.nbytes for p in self.placed) // sort.SEGMENT_BYTES)
-        groups = list(self._groups(series_per_block, size))
-        work = {at: group for at, group in enumerate(groups) if len(group) > 1 or not group[0].is_in_order}
-        if not work:
-            return self
-        spill = pool.temporary_spill()
-        done = pool.map("Regrouping", _sort_again, list(work.values()), spill, size, pool.is_cluster)
-        for at, placed in zip(work, done, strict=True):
-            groups[at] = placed
-        return Segments([placed for group in groups for placed in group])
+    def after(self, earlier: Sequence[Placed]) -> "Segments":
+        return Segments([*earlier, *self.placed])
 
-    def _groups(self, series_per_block: int, most_bytes: int) -> Iterator[list[Placed]]:
-        group: list[Placed] = []
-        held = 0
-        for placed in self.placed:
+    def to_sort_again(self, series_per_block: int) -> tuple[list[slice], int]:
+        """Runs of segments whose series are in another order, or that are small; and the size to give them."""
+        most_bytes = sort.segment_bytes(
+            sum(p.segment.columns.nbytes for p in self.placed) // sort.SEGMENT_BYTES
+        )
+        runs, start, held = [], 0, 0
+        for at, placed in enumerate(self.placed):
             size, blocks = placed.segment.columns.nbytes, (placed.highest - placed.lowest) // series_per_block
             stays = placed.is_in_order and (blocks < 2 or size >= blocks * LEAST_READ_BYTES)
-            if group and (stays or held + size > most_bytes):
-                yield group
-                group, held = [], 0
-            if stays:
-                yield [placed]
-            else:
-                group.append(placed)
-                held += size
-        if group:
-            yield group
+            if stays or held + size > most_bytes:
+                runs.append(slice(start, at))
+                start, held = at + stays, 0
+            held += 0 if stays else size
+        runs.append(slice(start, len(self.placed)))
+        return [
+            r for r in runs if r.stop - r.start > 1 or not all(p.is_in_order for p in self.placed[r])
+        ], most_bytes
+
+    def replacing(self, runs: list[slice], others: list[list[Placed]]) -> "Segments":
+        placed = list(self.placed)
+        for run, own in zip(runs[::-1], others[::-1], strict=True):
+            placed[run] = own
+        return Segments(placed)
 
 
-def _sort_again(group: list[Placed], spill: Spill, size: int, is_remote: bool) -> list[Placed]:
+def regrouped(segments: Handle, series_per_block: int, pool: ReaderPool) -> Handle:
+    """`Segments` from which blocks of this size are quick to read. On a cluster, their list stays on the workers."""
+    runner = pool.near_results
+    with uncounted():
+        runs, size = runner.run(Segments.to_sort_again, segments, series_per_block)
+    if not runs:
+        return segments
+    done = pool.map("Regrouping", _sort_again, runs, segments, pool.temporary_spill(), size, pool.is_cluster)
+    with uncounted():
+        return runner.keep_one(
+            runner.task(Segments.replacing, segments, runner.share(runs), runner.share(done))
+        )
+
+
+def _sort_again(run: slice, segments: Segments, spill: Spill, size: int, is_remote: bool) -> list[Placed]:
     with SegmentWriter(spill, least_bytes=size) as writer:
-        for placed in group:
+        for placed in segments.placed[run]:
             writer.add(placed.whole())
             placed.spill.discard(placed.segment.columns)
         done = [Placed.of(segment, spill) for segment in writer.finish()]

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from operator import getitem
+from operator import concat, getitem
 
 import numpy as np
 
@@ -18,13 +18,13 @@ from qcdstream.sources.files.file import File
 from qcdstream.sources.series import labelled
 from qcdstream.sources.series.time_range import TimeRange, find_time_range, needs_newest, nothing_inside
 from qcdstream.sources.tables import sort
-from qcdstream.sources.tables.adding_up import Adding, pooled_times
+from qcdstream.sources.tables.adding_up import Adding, Total, pooled_times
 from qcdstream.sources.tables.cache import Detected, ParseCache
 from qcdstream.sources.tables.dated_folders import DatedFolders
 from qcdstream.sources.tables.findings import Assumptions, SourceFindings
 from qcdstream.sources.tables.inventory import DistinctTimes
 from qcdstream.sources.tables.pool import ReaderPool, counting, uncounted
-from qcdstream.sources.tables.regroup import Placed, Segments
+from qcdstream.sources.tables.regroup import Segments
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.tables.spill import LocalSpill
 from qcdstream.sources.tables.splits import (
@@ -45,8 +45,8 @@ _IDS_A_WAVE = 500_000
 
 
 @contextmanager
-def scanned(tables: TableSource, resources: Resources) -> Iterator[tuple["Scan", Segments]]:
-    """All the readings. A table that contradicts the description has it revised, and the pass begins again."""
+def scanned(tables: TableSource, resources: Resources) -> Iterator[tuple["Scan", Handle]]:
+    """All `Segments`. A table that contradicts the description has it revised, and the pass begins again."""
     with tables:
         cache, notices = _cache(tables, resources), Notices()
         detected = cache.detected(tables, lambda: _detect(tables)) if cache else _detect(tables)
@@ -118,15 +118,15 @@ class Scan:
         self._surveys: dict[int, SplitTimes] = {}
         self._times = DistinctTimes()  # of those
 
-    def read(self) -> Segments:
+    def read(self) -> Handle:
         self.window, chosen = self._find_window()
         chosen = [at for at in chosen if not self._pass_over(self._surveys.get(at))]
         splits = [
             fitted(replace(self._splits[at], window=self.window), self._surveys.get(at)) for at in chosen
         ]
-        placed: list[Placed] = []
         self._assumptions = self.found.assumptions(with_varying=not self._cache)
-        self._found_so_far = self.pool.near_results.share(self.found)
+        runner = self.pool.near_results
+        self._total = runner.share(Total(self.found))
         with counting("Reading the tables", len(splits)) as wave_of:
             done, size = 0, 2
             while done < len(splits):
@@ -135,19 +135,19 @@ class Scan:
                 with wave_of(done, len(wave)):
                     results = self._parse(wave, None if self._cache else self._assumptions)
                 with uncounted():
-                    placed += self._add(wave, results, is_informed=not self._cache)
+                    self._add(wave, results, is_informed=not self._cache)
                 # Each result lists the ids of its split, and one process holds a whole wave of them.
-                done, size = (
-                    done + len(wave),
-                    int(np.clip(_IDS_A_WAVE // self._most_ids, self.pool.n_threads, self.pool.wave)),
-                )
+                size = int(np.clip(_IDS_A_WAVE // self._most_ids, self.pool.n_threads, self.pool.wave))
+                done += len(wave)
                 del results
         with uncounted():
-            self.found = self.pool.near_results.compute(self._found_so_far)
+            self.found = runner.run(getattr, self._total, "found")
+            segments = runner.keep_one(runner.task(Segments, runner.task(getattr, self._total, "placed")))
+            del self._total
         self.parser, self.inventory = self.found.parser, self.found.inventory
         if not self.inventory and not self.window.is_open and not self.found.saw_rows:
             raise nothing_inside(self.tables.options, self._observed(range(len(self._splits))))
-        return Segments(placed)
+        return segments
 
     def _pass_over(self, seen: SplitTimes | None) -> bool:
         """Whether a split can be skipped, as its times lie outside the window. Its findings are then added here."""
@@ -164,31 +164,32 @@ class Scan:
         held = 0 if self._cache else self.inventory.n_bytes
         return held > sort.MEMORY_BYTES or array_bytes > 2 * sort.MEMORY_BYTES
 
-    def _parse(self, splits: list[Split], assumptions: Assumptions | None) -> list[Handle]:
+    def _parse(self, splits: list[Split], assumptions: Assumptions | None) -> Handle:
         task = self._cache.parse if self._cache else parse
         return self.pool.submit(task, splits, self._instructions, assumptions, len(splits) == 1)
 
-    def _add(self, splits: list[Split], results: list[Handle], *, is_informed: bool) -> list[Placed]:
+    def _add(self, splits: list[Split], results: Handle, *, is_informed: bool) -> None:
         """Add a wave to the findings. A split that would now be read otherwise is read again, on all that is known."""
-        runner, placed = self.pool.near_results, list[Placed]()
+        runner = self.pool.near_results
         temporary = self.pool.temporary_spill() if self.pool.is_cluster else None
         adding = runner.share(Adding(self._instructions.spill, temporary, with_varying=not self._cache))
         self._most_ids = 1
         while splits:
-            both = runner.keep_one(runner.task(Adding.add, adding, self._found_so_far, results, is_informed))
-            self._found_so_far, added = runner.task(getitem, both, 0), runner.run(getitem, both, 1)
+            written = runner.share([getattr(split.file, "written", None) for split in splits])
+            both = runner.keep_one(
+                runner.task(Adding.add, adding, self._total, results, written, is_informed)
+            )
+            self._total, added = runner.task(getitem, both, 0), runner.run(getitem, both, 1)
             self._assumptions, self._most_ids = added.assumptions, max(self._most_ids, added.most_ids)
             self._kept.update(added.keys)
             self._notices.give(added.warnings)
             added.raise_faults()
-            for split, own in zip(splits, added.placed, strict=False):
-                placed += [replace(each, written=getattr(split.file, "written", None)) for each in own]
-            splits, results = splits[len(added.placed) :], results[len(added.placed) :]
-            if splits:
+            if splits := splits[added.count :]:
                 if added.is_outdated:
                     splits[0] = replace(splits[0], window=self.window, version=None)
-                results[:1], is_informed = self._parse(splits[:1], self._assumptions), True
-        return placed
+                later = runner.task(getitem, results, slice(added.count + 1, None))
+                results = runner.task(concat, self._parse(splits[:1], self._assumptions), later)
+                is_informed = True
 
     def _find_window(self) -> tuple[TimeRange, list[int]]:
         """The window, and the splits that may have readings in it."""

@@ -58,7 +58,7 @@ def find_time_axis(
     scan: Scan, body: np.ndarray, readings: SeriesPass, sample: Callable[[], list[Column]], names: list[str]
 ) -> TimeAxis:
     """`names` are those of the variables."""
-    options, kept = scan.tables.options, readings.reader.kept
+    options, kept = scan.tables.options, readings.kept
     until = scan.window.held_until
     if not len(shown := times_shown(body, scan.window, options)):
         raise nothing_inside(options, body)
@@ -68,7 +68,7 @@ def find_time_axis(
         plain, failure = _grid(scan, shown), None
     except InputError as error:
         plain, failure = None, error
-    most_filled = max(scan.inventory.stocks[key].filled for key in readings.reader.variables)
+    most_filled = max(scan.inventory.stocks[key].filled for key in readings.variables)
     if may_wander(plain, most_filled / len(readings.sizes), options):
         if clock := _find_clock(scan, readings, sample(), names, plain):
             times = DistinctTimes()

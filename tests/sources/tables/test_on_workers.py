@@ -115,7 +115,9 @@ def test_an_append_of_several_blocks_is_compared_on_the_workers(client, long, tm
     with monkeypatch.context() as patch:  # so that one stripe of the store has rows of several blocks
         patch.setattr(Tiling, "ideal", classmethod(lambda cls, shape, dtype: cls(4, 4)))
         long[5:].to_parquet(file)
-        with pytest.raises(qs.QcdstreamError, match=r"'007' for the step of 12h from 2024-01-11.* only a part"):
+        with pytest.raises(
+            qs.QcdstreamError, match=r"'007' for the step of 12h from 2024-01-11.* only a part"
+        ):
             qs.ingest(file, store, append=True, scheduler=client.scheduler.address)
         long.to_parquet(file)
         found = qs.ingest(file, store, append=True, scheduler=client.scheduler.address)
@@ -198,7 +200,7 @@ def test_what_passes_through_the_client_does_not_grow_with_the_readings(
             sizes.append(sum(moved))
             xr.testing.assert_equal(stored, qs.open_series(files[:count], **options))
     assert sizes[0] > 48_000  # the ids or the times, once
-    assert (sizes[1] - sizes[0]) / 9 < 20_000  # for each further file, whose ids or times alone take 48 kB
+    assert (sizes[1] - sizes[0]) / 9 < 5_000  # for each further file, whose ids or times alone take 48 kB
 
 
 def test_held_values_and_wandering_clocks_on_the_workers(client, tmp_path):

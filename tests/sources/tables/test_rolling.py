@@ -82,17 +82,17 @@ def test_scratch_that_is_no_local_disk(lake):
 
 @pytest.mark.filterwarnings("ignore:The collection shows no structure")
 def test_scratch_that_is_deleted_while_tables_are_read(lake, cluster, tmp_path, monkeypatch):
-    original = Segments.regrouped
+    original = Segments.to_sort_again
 
     def after_deleting(*args):
-        monkeypatch.setattr(Segments, "regrouped", original)
+        monkeypatch.setattr(Segments, "to_sort_again", original)
         shutil.rmtree(tmp_path / "out" / "features")
         return original(*args)
 
     expected = cluster(lake.path, last="8d", n_clusters=2)
-    monkeypatch.setattr(Segments, "regrouped", after_deleting)
+    monkeypatch.setattr(Segments, "to_sort_again", after_deleting)
     result = cluster(lake.path, last="8d", n_clusters=2, output=tmp_path / "out")
-    assert Segments.regrouped is original
+    assert Segments.to_sort_again is original
     np.testing.assert_allclose(result.membership, expected.membership, atol=1e-4)
 
 
