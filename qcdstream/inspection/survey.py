@@ -19,13 +19,13 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.notices import holding_warnings
 from qcdstream.sources.description.model import Description, Observed
 from qcdstream.sources.description.source import TableSource
-from qcdstream.sources.destination import LOCALLY
 from qcdstream.sources.detection.detect import detect
 from qcdstream.sources.detection.sample import SourceSample
 from qcdstream.sources.files.file import reading_lazily
 from qcdstream.sources.formats.base import Table
 from qcdstream.sources.open import Source, completed, open_cube, read_arrays
 from qcdstream.sources.series.grid import run_starts
+from qcdstream.sources.series.rechunk import LOCALLY
 from qcdstream.sources.tables.assemble import assemble
 from qcdstream.sources.tables.resources import Resources
 

@@ -27,10 +27,11 @@ from qcdstream.slices import spans
 from qcdstream.sources.arrays.growth import Growth, check_has_times, grown
 from qcdstream.sources.arrays.tiles import PlacedTile, Tile, TileWriter, Tiling
 from qcdstream.sources.batch import AppendBatch, BatchSource, read_batch
-from qcdstream.sources.destination import N_THREADS, Destination, describe, open_stored
+from qcdstream.sources.destination import Destination, describe, open_stored
 from qcdstream.sources.open import Source, rereadable
 from qcdstream.sources.series.clocks import CLOCK, joined_records
 from qcdstream.sources.series.labelled import NAME
+from qcdstream.sources.series.rechunk import N_THREADS
 from qcdstream.sources.store_description import StoreDescription
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.store.editions import CONTENTS, SEAL, Draft, root_attributes, settle

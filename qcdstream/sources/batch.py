@@ -27,12 +27,12 @@ from qcdstream.sources.arrays.growth import (
 from qcdstream.sources.columns.names import general_name, identity, listing, names_position
 from qcdstream.sources.description.model import Description, Observed, Prior
 from qcdstream.sources.description.source import TableSource
-from qcdstream.sources.destination import LOCALLY, Destination
+from qcdstream.sources.destination import Destination
 from qcdstream.sources.detection.detect import fits
 from qcdstream.sources.open import Source, read_arrays, read_tables
 from qcdstream.sources.series.grid import build_grid, floor_to
 from qcdstream.sources.series.labelled import SPACING, ZONE, coordinate_name
-from qcdstream.sources.series.rechunk import regrouped_locally
+from qcdstream.sources.series.rechunk import LOCALLY, regrouped_locally
 from qcdstream.sources.series.time_range import InvalidBoundError
 from qcdstream.sources.store_description import Form, StoreDescription
 from qcdstream.sources.tables.outcome import is_fixed

@@ -12,7 +12,6 @@ from typing import Any, Self
 import xarray as xr
 
 from qcdstream.errors import InputError, QcdstreamError, StorageError
-from qcdstream.execution.schedulers import in_this_process
 from qcdstream.locations import is_local
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.arrays.cube import to_cube, to_series
@@ -30,9 +29,6 @@ from qcdstream.store.zarr_store import (
 )
 
 _DEBRIS = re.compile(r"\.DS_Store|\..*\.[0-9a-f]{8}\.partial")
-# Each thread holds a block and its readings, so their number must not follow a large machine's.
-N_THREADS = min(4, os.cpu_count() or 1)
-LOCALLY = {"scheduler": in_this_process, "num_workers": N_THREADS}
 
 
 class Destination:

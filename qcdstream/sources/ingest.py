@@ -12,9 +12,9 @@ from qcdstream.redaction import hiding_secrets
 from qcdstream.settings.job import ExecutionOptions, IngestSettings
 from qcdstream.settings.keywords import IngestKeywords, takes
 from qcdstream.sources.append import append_to
-from qcdstream.sources.destination import LOCALLY, Destination
+from qcdstream.sources.destination import Destination
 from qcdstream.sources.open import locations_in, pointing_to_inspect, read_arrays, read_tables, resolve
-from qcdstream.sources.series.rechunk import regrouped_locally
+from qcdstream.sources.series.rechunk import LOCALLY, regrouped_locally
 from qcdstream.sources.store_description import StoreDescription
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.store.visibility import check_workers_see

@@ -176,6 +176,9 @@ def test_a_position_that_drifts_is_a_coordinate_and_one_that_travels_is_a_variab
         equal(array["lat"], (sites + drift)[5::6])
     with pytest.warns(qs.QcdstreamWarning, match="'elevation' of 'a' changes by 20"):
         assert qs.open_series(places(elevation=sites + 1e4 * noise * (sites == 50))).sizes["variable"] == 1
+    with pytest.warns(qs.QcdstreamWarning, match="'altitude' of .* kept as a coordinate"):
+        assert qs.open_series(places(altitude=1000 * sites + 1e3 * noise)).sizes["variable"] == 1
+    assert qs.open_series(places(elevation=1000 * sites + 1e3 * noise)).sizes["variable"] == 2  # as of water
     assert labels(qs.open_series(places(lat=sites + 100 * noise)), "variable") == ["temp", "lat"]
 
 
@@ -299,6 +302,7 @@ def test_tsf(read_text):
         (b"@problemName x\n@data\n1,2,3:a\n", "sktime"),
         (b"@relation x\n@attribute a numeric\n@data\n1,2\n", "ARFF"),
         (b"cpu,host=a load=1.5 1700000000\ncpu,host=a load=2 1700000060\n", "line protocol"),
+        (b'// export\n[{"id": "a", "x": 1}]', "JSON below a comment"),
         (b"SQLite format 3\0", "read_sql"),
         (b'[{"id": "a", "values": [1, 2]}, {"id": "b", "values": [3, 4]}]', "Lists within a record"),
     ],

@@ -65,6 +65,7 @@ def plain(name: str) -> str:
     return re.sub(r"[\s_]+", " ", "".join(letters)).strip().casefold()
 
 
+@lru_cache(maxsize=2**16)
 def identity(name: str) -> str:
     """What the spellings of one column in several tables share."""
     units = "".join(unit for unit in _MILLI_OR_MEGA.findall(name) if not (unit.islower() or unit.isupper()))
@@ -94,11 +95,16 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(repr(str(name)) for name in names[:most]) + more
 
 
+@lru_cache(maxsize=2**16)
+def _squeezed(name: str) -> str:
+    return re.sub(r"[ -]", "", plain(name))
+
+
 def lookup(name: str, available: Sequence[str]) -> str | None:
     """The one entry of `available` that `name` stands for."""
     if name in available:
         return name
-    for spelling in (plain, lambda text: re.sub(r"[ -]", "", plain(text))):
+    for spelling in (plain, _squeezed):
         wanted = spelling(name)
         matches = [
             candidate
@@ -178,6 +184,7 @@ def names_time(name: str) -> bool:
     return bool(re.fullmatch(rf"((unix|valid|date|time) )?({_TIME})( ({ending}))?", words_of(name)))
 
 
+@lru_cache(maxsize=2**16)
 def names_id(name: str) -> bool:
     spellings = rf"({_ID})s?( ?(id|code|name|no|number|key))?|.+ id|id .+|(sta|stn|sou|src)id"
     return bool(re.fullmatch(spellings, words_of(name)))
@@ -187,10 +194,12 @@ def names_variable(name: str) -> bool:
     return bool(re.fullmatch(rf"({_VARIABLE})( (name|id|code))?", words_of(name)))
 
 
+@lru_cache(maxsize=2**16)
 def names_position(name: str) -> bool:
     return names_degrees(name) or bool(re.fullmatch(rf"{_OF_PLACE}({_POSITION})( m)?", words_of(name)))
 
 
+@lru_cache(maxsize=2**16)
 def names_degrees(name: str) -> bool:
     return bool(
         re.fullmatch(rf"{_OF_PLACE}(lat|latitude?|lon|long|lng|longitude?)( deg| dd)?", words_of(name))
@@ -221,6 +230,7 @@ def names_calendar(name: str) -> bool:
     )
 
 
+@lru_cache(maxsize=2**16)
 def restates_time(name: str) -> bool:
     words = words_of(name)
     return bool(
@@ -230,6 +240,7 @@ def restates_time(name: str) -> bool:
     )
 
 
+@lru_cache(maxsize=2**16)
 def names_row_number(name: str) -> bool:
     numbering = r"(?i:unnamed: (0|index \d+)|__(index_level|null_dask).*|index|row|record|#)|No\.?|Nr\.?"
     return bool(re.fullmatch(numbering, name))
@@ -242,6 +253,7 @@ _SERIALS = (
 )
 
 
+@lru_cache(maxsize=2**16)
 def general_name(column: str, own: str) -> str:
     """The name without what belongs to one logger or site: a serial number, or its table's `own` id.
 

@@ -11,7 +11,16 @@ import pyarrow.compute as pc
 
 from qcdstream.errors import Ambiguity, InputError, QcdstreamError
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.columns.cells import as_text, decoded, is_gap, is_numeric, is_temporal, mask, matches
+from qcdstream.sources.columns.cells import (
+    as_text,
+    decoded,
+    is_gap,
+    is_numeric,
+    is_temporal,
+    mask,
+    matches,
+    remembered,
+)
 from qcdstream.sources.columns.gaps import DECLARED_GAP
 from qcdstream.sources.columns.sentinels import blank, declared_numbers, numbers_of_variable
 from qcdstream.sources.columns.states import MOST_WORDS, SWITCHES, lowered, numbers_of, recoded, unknown_words
@@ -158,7 +167,10 @@ class NumberReader:
         if is_temporal(column) or pa.types.is_boolean(column.type):
             return self._conventions.switches_are_readings and not is_temporal(column)
         with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            if not np.isnan(decoded(column[:200]).cast(pa.float64()).to_numpy(zero_copy_only=False)).all():
+            first = decoded(column[:200])
+            if first.type == pa.string() and b"," in (marked := _bytes_of(first)):
+                first = _with_bytes(first, marked.translate(_COMMA_TO_POINT))
+            if not np.isnan(first.cast(pa.float64()).to_numpy(zero_copy_only=False)).all():
                 return True
         text = as_text(column)
         is_given = ~np.isnan(numbers_of(text, self._conventions.states))
@@ -387,6 +399,7 @@ def _decimal_marks(text: pa.Array, used: set[str]) -> set[str]:
     return marks
 
 
+@remembered
 def _undecorated(text: pa.Array) -> pa.Array:
     for pattern, replacement in _DECORATIONS:
         text = pc.replace_substring_regex(text, pattern, replacement)

@@ -100,7 +100,9 @@ def _ends_of(ordered: np.ndarray) -> dict[float, int]:
     finite = ordered[ordered.searchsorted(-np.inf, "right") : ordered.searchsorted(np.inf)]
     if not len(finite):
         return {}
-    edges = np.concatenate([[0], np.flatnonzero(finite[1:] != finite[:-1]) + 1, [len(finite)]])
+    changes = np.ones(len(finite) + 1, bool)
+    np.not_equal(finite[1:], finite[:-1], out=changes[1:-1])
+    edges = changes.nonzero()[0]
     ends: dict[float, int] = {}
     for part in (edges[: _ENDS + 1], edges[-_ENDS - 1 :]):
         ends.update(zip(finite[part[:-1]].tolist(), (part[1:] - part[:-1]).tolist(), strict=True))
@@ -153,7 +155,9 @@ class SentinelWatch:
         self._add_ends(variable, _ends_of(glance), stride * step)
 
     def _add_ends(self, variable: str, more: dict[float, int], weight: int = 1) -> None:
-        ends = self._ends.setdefault(variable, {})
+        if (ends := self._ends.get(variable)) is None:
+            self._ends[variable] = {value: weight * count for value, count in more.items()}
+            return
         for value, count in more.items():
             ends[value] = ends.get(value, 0) + weight * count
         for value in sorted(ends)[_ENDS:-_ENDS]:

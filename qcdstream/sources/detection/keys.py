@@ -249,9 +249,7 @@ def _comes_and_goes(sample: SourceSample, name: str) -> bool:
 
 def _holds_one_code(sample: SourceSample, name: str) -> bool:
     """No reading is a long run of digits that begins with 0, and never changes."""
-    return sample.count_distinct(name) == 1 and bool(
-        matches(as_text(sample.rows[name][:1]), r"^0\d{4,}$").all()
-    )
+    return bool(re.fullmatch(r"0\d{4,}", sample.first_cell(name))) and sample.count_distinct(name) == 1
 
 
 def _named_as_ids(sample: SourceSample, names: list[str], n_times: int | None) -> list[str]:

@@ -1,5 +1,6 @@
 """Telling whether a table is long or wide, and which columns hold its ids, times, variables and values."""
 
+import re
 from collections import Counter
 from dataclasses import replace
 
@@ -22,6 +23,7 @@ from qcdstream.sources.detection.keys import guess_id, guess_time, is_surely_id
 from qcdstream.sources.detection.sample import SourceSample
 from qcdstream.sources.detection.zone_column import find_zone_column, holds_zones
 
+_SMALL_NUMBER = re.compile(r"-?\d{1,7}([.,]\d+)?")  # which is no time
 _MOST_FLAGS = 12  # distinct numbers in a column of flags
 
 
@@ -42,6 +44,8 @@ def find_layout(sample: SourceSample, options: InputOptions, n_tables: int) -> T
 
 def _check_has_one_time(sample: SourceSample, time: list[str], columns: list[str]) -> None:
     """Other times between the series' columns may be their own, in a way that no shape has paired."""
+    if all(_SMALL_NUMBER.fullmatch(sample.first_cell(name)) for name in columns):
+        return
     values = [name for name in columns if sample.kind(name) in ("number", "quantity")]
     between = columns[columns.index(values[0]) : columns.index(values[-1])] if values else []
     times = [

@@ -14,8 +14,6 @@ from qcdstream.sources.timestamps.numeric import find_scale, to_numbers
 from qcdstream.sources.timestamps.text import are_dates, take_apart
 
 _ROWS = 50_000
-
-
 _GLANCE = 200
 
 
@@ -39,6 +37,9 @@ class SourceSample:
         else:
             numbers = to_numbers(cells.as_text(column))
         return numbers[np.isfinite(numbers)]
+
+    def first_cell(self, name: str) -> str:
+        return str(self.rows[name][0].as_py()).strip()
 
     def is_whole(self, name: str) -> bool:
         return not (self.numbers(name) % 1).any()
@@ -70,7 +71,7 @@ class SourceSample:
         return "quantity" if self._reader.holds_numbers(column, units=True) else "text"
 
     def _kind_of_numbers(self, name: str) -> str:
-        if not re.match(r"\s*[12]\d{7}", str(self.rows[name][0].as_py())):
+        if not re.match(r"[12]\d{7}", self.first_cell(name)):
             return "number"
         scale = find_scale(self.numbers(name), name, None)
         return "date" if scale == "digits 8" else "instant" if scale.startswith("digits") else "number"

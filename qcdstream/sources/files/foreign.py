@@ -36,6 +36,7 @@ _BY_LINES = {
         "Load it with aeon or sktime, and pass the array with axes='series,variable,time'",
     ),
     r"(?ims)^@relation.*^@attribute": ("an ARFF file", f"Load it with scipy.io.arff.loadarff, {_FRAME}"),
+    r'\A\s*(```|//|/\*).*\s*(\{\s*"|\[\s*\{)': ("JSON below a comment or a Markdown fence", "Remove that"),
     r"\A100,NEM13": ("a NEM13 file, of meters that are read by hand", "Ask for interval data, as NEM12"),
     r"\AUN[AB][:+]": ("an EDIFACT message, such as MSCONS", "Export its readings as CSV"),
     r"(?m)^# TYPE \w+ (counter|gauge|histogram|summary|untyped)": (

@@ -34,6 +34,7 @@ DATE = re.compile(
     r"|\d{1,2}[-. ]+[^\W\d]{3,9}[-., ]+\d\d|[^\W\d]{3,9}\.? \d{1,2},? \d{4})"
 )
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[%°µ/].*|deg.*|[CFKVAWm]|hPa|kPa|mm|kWh?|ppm|ppb|UTC", re.IGNORECASE)
+_GROUPING = re.compile(r"\s|[.,](?=\d{3}[.,])")
 COLUMNS_SEEN = 300
 T = TypeVar("T")
 _LONGEST_UNIT = 6  # 'temp (°C)' is a name
@@ -271,22 +272,20 @@ def _is_numeric_header(row: Row, below: Sequence[Row], body: Body, where: str) -
     """Whether a first row without words holds sensor numbers rather than readings."""
     named = [column for column in body.kinds if column < len(row) and (row[column] or column)]
     cells = [row[column] for column in named]
-    columns = [[r[at] for r in below if at < len(r) and body.kind(r[at]) == "number"] for at in named]
     if len(set(cells)) < len(cells) or any(body.kind(cell) == "date" for cell in cells):
         return False
     if any(
         cell == r[at] for at, cell in enumerate(row) if body.kind(cell) == "text" for r in below if r[at:]
     ):
         return False  # its words come again below, as ids do
-    far = list(map(_lies_far, cells, columns))
+    columns = ([r[at] for r in below if at < len(r) and body.kind(r[at]) == "number"] for at in named)
     if all(map(str.isdecimal, cells)):
         numbers = list(map(int, cells))
         counting = len(numbers) > 2 and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
         padded = any(len(cell) > 1 and cell[0] == "0" for cell in cells)
-        fractional = [2 * sum(c.lstrip("-").isdecimal() for c in column) <= len(column) for column in columns]
-        if not row[0] or counting or padded or all(map(max, far, fractional)):
+        if not row[0] or counting or padded or all(map(_is_unlike, cells, columns)):
             return True
-    elif 2 * sum(far) <= len(far) or len(below) < 8:
+    elif len(below) < 8 or 2 * sum(map(_lies_far, cells, columns)) <= len(cells):
         return False
     raise Ambiguity(
         f"Cannot tell whether the first row of {where}, which begins {', '.join(row[:4])}, names the columns. "
@@ -295,12 +294,17 @@ def _is_numeric_header(row: Row, below: Sequence[Row], body: Body, where: str) -
     )
 
 
+def _is_unlike(whole: str, column: Sequence[str]) -> bool:
+    """Whether a whole number stands above fractions, or far from its column."""
+    return 2 * sum(cell.lstrip("-").isdecimal() for cell in column) <= len(column) or _lies_far(whole, column)
+
+
 def _lies_far(cell: str, column: Sequence[str]) -> bool:
     """Whether a number is well outside its column's range."""
     sizes = []
     for text in (cell, *set(column)):
         with suppress(ValueError):
-            sizes.append(float(re.sub(r"\s|[.,](?=\d{3}[.,])", "", text).replace(",", ".")))
+            sizes.append(float(_GROUPING.sub("", text).replace(",", ".")))
     if len(sizes) < 2 or not NUMBER.fullmatch(cell):
         return False
     low, high = min(sizes[1:]), max(sizes[1:])

@@ -1,6 +1,7 @@
 """An array of any chunking to chunks of whole series, in bounded memory."""
 
 import atexit
+import os
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -12,13 +13,16 @@ import dask.array as da
 import numpy as np
 
 from qcdstream.execution.runner import Runner
-from qcdstream.execution.schedulers import ThreadRunner
+from qcdstream.execution.schedulers import ThreadRunner, in_this_process
 from qcdstream.slices import lengths, spans
 from qcdstream.sources.series.labelled import from_tasks, series_per_chunk
 from qcdstream.store.blocks import LostBlockError
 from qcdstream.store.folder import Folder
 
 SLAB_BYTES = 2**26
+# Each thread holds a block and its readings, so their number must not follow a large machine's.
+N_THREADS = min(4, os.cpu_count() or 1)
+LOCALLY = {"scheduler": in_this_process, "num_workers": N_THREADS}
 
 
 def whole_series(array: da.Array, block_size: int) -> da.Array:

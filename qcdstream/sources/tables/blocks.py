@@ -276,12 +276,21 @@ class BlockBuilder:
         count = int(np.count_nonzero(gaps))
         if count * 2 < block[0].size or self._options.resample:
             return count, np.zeros((0, 2), int)
-        sparse = np.count_nonzero(gaps.reshape(len(block), -1), axis=1) * 2 >= block[0].size - block.shape[2]
-        for series in np.flatnonzero(sparse).tolist():
-            jumps = np.diff(np.flatnonzero(~gaps[series].all(axis=1)))
+        sparse = np.flatnonzero(_counts(gaps.reshape(len(block), -1)) * 2 >= block[0].size - block.shape[2])
+        seen = ~gaps[sparse].all(axis=2)
+        # Most series with scattered gaps are ruled out at once: their next reading is usually within two steps.
+        at_once, soon = seen[:, :-1] & seen[:, 1:], seen[:, :-2] & (seen[:, 1:-1] | seen[:, 2:])
+        may_be_slower = ~at_once.any(axis=1) | (2 * _counts(soon) < _counts(seen))
+        for series, own in zip(sparse[may_be_slower].tolist(), seen[may_be_slower], strict=True):
+            jumps = np.diff(np.flatnonzero(own))
             if len(jumps) >= 8 and (usual := int(np.median(jumps))) > (1 if jumps.min() > 1 else 2):
                 slower.append((first + series, usual))
         return count, np.array(slower, int).reshape(-1, 2)
+
+
+def _counts(flags: np.ndarray) -> np.ndarray:
+    """For each row. Counting along an axis is several times slower."""
+    return np.fromiter(map(np.count_nonzero, flags), np.int64, len(flags))
 
 
 def _as_slice(places: np.ndarray) -> np.ndarray | slice:

@@ -1,5 +1,6 @@
 """What is known of each series: its number, in order of first appearance, and its coordinates."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -17,6 +18,7 @@ from qcdstream.sources.columns.numbers import NumberConventions, NumberReader
 
 _EXCEL_GUARD = r'^="(.*)"$'  # how exports keep a spreadsheet from eating leading zeros
 BETWEEN_PARTS = "\x1f"  # of an id from several columns, until it is shown
+_FIRST_ROWS = 48
 _GLANCE_ROWS = 2000  # rows in which nearly every column of readings already varies
 
 
@@ -145,6 +147,10 @@ class SeriesCoordinates:
     def see(self, name: str, column: pa.ChunkedArray, series: np.ndarray, n_series: int) -> None:
         if name in self.varying:
             return
+        is_one_series = len(series) > _FIRST_ROWS and (series[:_FIRST_ROWS] == series[0]).all()
+        if is_one_series and _differ_in_digits(column[:_FIRST_ROWS]):
+            self._give_up(name)
+            return
         found = self._one_each(column[:_GLANCE_ROWS], series[:_GLANCE_ROWS])
         if found is not None and len(series) > _GLANCE_ROWS:
             rows = np.flatnonzero(series == series[0])[:_GLANCE_ROWS]  # for a table sorted by time
@@ -220,6 +226,12 @@ class SeriesCoordinates:
             return None
         owners = np.flatnonzero(chosen >= 0)
         return owners + lowest, _objects(distinct, chosen[owners])
+
+
+def _differ_in_digits(cells: pa.ChunkedArray) -> bool:
+    """A quick proof that a column of text holds readings."""
+    texts = cells.unique().to_pylist() if cells.type == pa.string() else []
+    return len({text for text in texts if text and re.fullmatch(r"[-.,0-9]+", text)}) > 1
 
 
 def _objects(distinct: pa.Array, codes: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ class DistinctTimes:
 class VariableCounts:
     """Of one variable."""
 
-    holders: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # the series that have rows of it
+    holders: np.ndarray  # the series that have rows of it
     filled: int = 0
     dtypes: set[np.dtype] = field(default_factory=set)
 
@@ -113,7 +113,7 @@ class Inventory:
         np.add.at(self._sizes, numbers, other.sizes(len(numbers)))
         for name, theirs in other.stocks.items():
             stock = self._stock(name)
-            stock.holders[numbers[np.flatnonzero(theirs.holders)]] = True
+            stock.holders[numbers[theirs.holders[: len(numbers)].nonzero()]] = True
             stock.filled += theirs.filled
             stock.dtypes |= theirs.dtypes
         self.n_bytes += other.n_bytes
@@ -126,9 +126,9 @@ class Inventory:
         return _with_room(self._sizes, n_series)[:n_series]
 
     def _stock(self, name: str) -> VariableCounts:
-        stock = self.stocks.setdefault(name, VariableCounts())
-        if len(stock.holders) < len(self._sizes):
-            stock.holders = np.append(stock.holders, np.zeros(len(self._sizes) - len(stock.holders), bool))
+        if (stock := self.stocks.get(name)) is None:
+            stock = self.stocks[name] = VariableCounts(np.zeros(len(self._sizes), bool))
+        stock.holders = _with_room(stock.holders, len(self._sizes))
         return stock
 
 

@@ -32,6 +32,7 @@ from qcdstream.sources.timestamps.zones import RepeatedReading
 
 _PLAIN_NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14})(\.\d+(e-\d+)?|,(?!\d{3}$)\d+)?")
 _FEW_METRES = 0.01  # degrees
+_ALTITUDE_NOISE = 50  # metres
 
 
 def variables_and_coordinates(scan: Scan, segments: Handle) -> tuple[dict[str, str], dict[str, np.ndarray]]:
@@ -99,7 +100,9 @@ def is_fixed(name: str, lowest: np.ndarray, highest: np.ndarray) -> bool:
         return False
     apart = np.nanmax(highest) - np.nanmin(lowest)
     is_noise = drift.max() < _FEW_METRES and (drift.max() < apart / 20 or drift.max() < _FEW_METRES / 50)
-    return bool((drift > 0).mean() <= 0.5 or (names_degrees(name) and is_noise))
+    if not names_degrees(name):  # an elevation or a height may be that of water, which is a reading
+        is_noise = "alt" in name.lower() and drift.max() < min(_ALTITUDE_NOISE, apart / 20)
+    return bool((drift > 0).mean() <= 0.5 or is_noise)
 
 
 def _stored_variables(scan: Scan) -> set[str]:

@@ -1,26 +1,26 @@
 """Who reads the tables: a few threads of this process, or the workers of a cluster."""
 
+import contextvars
 import itertools
-import os
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 from qcdstream.errors import QcdstreamError
 from qcdstream.execution.progress import current_tracker, log, stage
 from qcdstream.execution.runner import Handle, Runner
-from qcdstream.execution.schedulers import ClusterRunner, ThreadRunner, in_this_process
+from qcdstream.execution.schedulers import ClusterRunner, ThreadRunner
 from qcdstream.locations import is_local
 from qcdstream.slices import spans
 from qcdstream.sources.files.file import File
+from qcdstream.sources.series.rechunk import LOCALLY, N_THREADS
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.tables.spill import LocalSpill, SharedSpill, Spill
 from qcdstream.store.folder import Folder
 
-# Each thread holds a batch or a block, so their number must not follow a large machine's.
-_MOST_THREADS = 4
-TASKS_A_THREAD = 16  # in one wave. The client holds the results of one wave at a time.
+_FEWEST_THREADS = 4  # that a wave is planned for
+TASKS_A_THREAD = 16  # in one wave. One process holds the results of one wave at a time.
 
 
 class ReaderPool:
@@ -30,12 +30,11 @@ class ReaderPool:
         self.local = local
         self.folder = _folder_for_workers(resources, items)
         if self.folder and isinstance(resources.runner, ClusterRunner):
-            self.runner: Runner = resources.runner
+            self.near_results: Runner = resources.runner  # runs tasks where the results of `submit` lie
             self.compute_options: dict[str, Any] = {"scheduler": resources.runner.client.get}
-            self.n_threads = max(_MOST_THREADS, sum(resources.runner.client.nthreads().values()))
+            self.n_threads = max(_FEWEST_THREADS, sum(resources.runner.client.nthreads().values()))
         else:
-            self.runner = threads = _FewThreads()
-            self.compute_options, self.n_threads = {"scheduler": threads.scheduler}, _MOST_THREADS
+            self.near_results, self.compute_options, self.n_threads = Runner(), LOCALLY, _FEWEST_THREADS
 
     @property
     def is_cluster(self) -> bool:
@@ -50,11 +49,9 @@ class ReaderPool:
 
     def submit(self, function: Callable[..., Any], items: Sequence[Any], *args: Any) -> Handle:
         """The list of `function(item, *args)` for all items, for the tasks of `near_results`."""
-        if len(items) == 1 and not self.is_cluster:
-            return [function(items[0], *args)]
-        runner, shared = self.runner, list(map(self.runner.share, args))
         if not self.is_cluster:
-            return runner.gather([runner.task(function, runner.share(item), *shared) for item in items])
+            return _on_threads(function, items, args) if len(items) > 1 else [function(items[0], *args)]
+        runner, shared = self.near_results, list(map(self.near_results.share, args))
         on_each = _OnCurrentCopies(function)
         kept = runner.keep([runner.task(on_each, run, *shared) for run in self._runs(items)])
         with uncounted():
@@ -67,7 +64,7 @@ class ReaderPool:
 
     def _runs(self, items: Sequence[Any]) -> list[Handle]:
         """Files go several to a task, which costs the client more than a file's name does."""
-        runner = self.runner
+        runner = self.near_results
         if all(getattr(item, "file", None) for item in items):
             versions = [(_local_version(item.file), item) for item in items]
             return [
@@ -76,10 +73,6 @@ class ReaderPool:
             ]
         handles = (item.handle(runner) if hasattr(item, "handle") else runner.share(item) for item in items)
         return [runner.task(_alone, handle) for handle in handles]
-
-    @property
-    def near_results(self) -> Runner:
-        return self.runner if self.is_cluster else Runner()
 
     def map(self, name: str, function: Callable[..., Any], items: Sequence[Any], *args: Any) -> list[Any]:
         """`function(item, *args)` for each item, in waves, and with progress under `name`."""
@@ -131,9 +124,14 @@ class _OnCurrentCopies:
         ]
 
 
-class _FewThreads(ThreadRunner):
-    def __init__(self) -> None:
-        self.scheduler = partial(in_this_process, num_workers=min(_MOST_THREADS, os.cpu_count() or 1))
+def _on_threads(function: Callable[..., Any], items: Sequence[Any], args: tuple[Any, ...]) -> list[Any]:
+    """Without dask, whose graph would add a millisecond to every file."""
+    results, track, context = [], current_tracker.get(), contextvars.copy_context()
+    with ThreadPoolExecutor(min(N_THREADS, ThreadRunner().n_threads)) as pool:
+        for result in pool.map(lambda item: context.copy().run(function, item, *args), items):
+            results.append(result)
+            track(len(results), len(items))
+    return results
 
 
 @contextmanager

@@ -171,7 +171,10 @@ class BatchReader:
             self._table_series |= {int(series.min()), int(series.max())}
         present = set(batch.rows.column_names)  # a column that has varied is no longer read
         for name in filter(present.__contains__, roles.described):
-            self.coordinates.see(self._keys[name], batch.rows[name], series, len(self.ids))
+            column, owners = batch.rows[name], series
+            if name in batch.table.constants and not roles.series:  # one row then tells all
+                column, owners = column[:1], series[:1]
+            self.coordinates.see(self._keys[name], column, owners, len(self.ids))
         if roles.variable:
             yield from self._by_variable(batch, Readings(series, stamps, _order(batch)))
         elif values := self._numbers.read_each(batch.rows, self._variables(batch)):

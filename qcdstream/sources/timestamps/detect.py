@@ -48,7 +48,9 @@ def detect_times(
                 found = replace(found, order=evidence.see(_dates_in(column), f"{name!r} of {columns.where}"))
         found, (wall, offset) = _read_sample(found, columns)
         wall = wall if columns.elapsed is None else wall + columns.elapsed
-        walls = np.union1d(walls, pd.unique(wall[~np.isnat(wall)]))
+        for part in (wall[:1000], wall):  # two times of day are all that is sought
+            if len(np.unique(to_ticks(walls) % DAY)) < 2:
+                walls = np.union1d(walls, pd.unique(part[~np.isnat(part)]))
         is_zoned = options.timezone or (offset is not None and not np.isnat(offset).all())
         if evidence.is_enough and (len(walls) > 1 or not is_zoned):
             break
