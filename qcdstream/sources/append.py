@@ -32,13 +32,13 @@ from qcdstream.sources.open import Source, rereadable
 from qcdstream.sources.series.clocks import CLOCK, joined_records
 from qcdstream.sources.series.labelled import NAME
 from qcdstream.sources.series.rechunk import N_THREADS
+from qcdstream.sources.series.time_range import some_of
 from qcdstream.sources.store_description import StoreDescription
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.store.editions import CONTENTS, SEAL, Draft, root_attributes, settle
 from qcdstream.store.folder import Folder
 from qcdstream.store.pinned import PinnedStore
 from qcdstream.store.zarr_store import METADATA, FolderStore
-from qcdstream.timestep import spell
 
 MOST_BYTES_HELD = 2**28
 _ATTEMPTS = 20
@@ -181,8 +181,7 @@ def _check_strays(arrived: xr.DataArray, growth: Growth, folder: Folder) -> None
     strays = np.delete(arrived["time"].values, growth.kept)
     if not len(strays):
         return
-    shown = ", ".join(map(spell, strays[:3])) + f" and {len(strays) - 3:,} more" * (len(strays) > 3)
-    fact = f"The readings at {shown} lie far from all others in {folder}"
+    fact = f"The readings at {some_of(strays)} lie far from all others in {folder}"
     if len(strays) == arrived.sizes["time"]:
         raise InputError(f"{fact}, as when a clock was reset. To keep them, give start and end.")
     warn(f"{fact}, and were left out. To keep them, give start and end.")

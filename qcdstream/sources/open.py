@@ -19,9 +19,8 @@ from qcdstream.settings.input import InputKeywords, InputOptions
 from qcdstream.settings.keywords import takes
 from qcdstream.sources.arrays.backends import from_array, from_arrays, open_store, warn_if_time_comes_first
 from qcdstream.sources.arrays.combine import ArrayPart, combine
-from qcdstream.sources.arrays.cube import Cube, as_dataset, gap_for, to_cube, to_series
+from qcdstream.sources.arrays.cube import Cube, as_dataset, to_cube, to_series
 from qcdstream.sources.columns.names import match
-from qcdstream.sources.columns.sentinels import blank_by_variable
 from qcdstream.sources.destination import Destination
 from qcdstream.sources.files.discovery import fields_of, find_files, is_table_handle
 from qcdstream.sources.files.file import File
@@ -136,11 +135,9 @@ def open_cube(source: Source, options: InputOptions) -> Cube:
 
 def read_arrays(source: Source, options: InputOptions, cube: Cube | None = None) -> xr.DataArray:
     cube = cube or open_cube(source, options)
-    values = blank_by_variable(cube.readings.values, cube.variables, options.missing_values, gap_for(options))
-    cube = replace(cube, readings=replace(cube.readings, values=values))
     first = source.items[0][1]
     if isinstance(first, File) and not options.axes and first.kind() == "npy":
-        warn_if_time_comes_first(values, source.name)
+        warn_if_time_comes_first(cube.readings.values, source.name)
     array = to_series(cube, options, source.name, peek=isinstance(first, File) and not first.is_zarr)
     if isinstance(first, File):  # not where its contents once came from
         array.attrs["source"] = source.name

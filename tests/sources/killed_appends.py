@@ -3,6 +3,7 @@
 Each append is a fork of this process, which has imported everything and started no thread.
 """
 
+import gc
 import itertools
 import os
 import shutil
@@ -11,7 +12,9 @@ import sys
 from pathlib import Path
 
 import dask.dataframe  # noqa: F401
+import distributed  # noqa: F401
 import pandas as pd
+import xarray as xr
 
 import qcdstream as qs
 import qcdstream.sources.tables.assemble
@@ -39,6 +42,8 @@ def die_at(step):
 
 
 if __name__ == "__main__":
+    gc.disable()  # the libraries are a million objects, which each fork would search and copy
+    xr.backends.list_engines()  # which imports them all
     first, batch, folder = map(Path, sys.argv[1:4])
     rows, ingest, tiles.TILE_BYTES = pd.read_pickle(batch), qs.ingest, int(sys.argv[4])
     for number, step in enumerate(itertools.chain([-2, -1, 0, 1], itertools.count(3, 6))):

@@ -56,7 +56,8 @@ def is_same(found, expected):
 
 
 def check(found, expected):
-    xr.testing.assert_identical(found.assign_attrs(source=""), expected.assign_attrs(source=""))
+    """Each is read once: a comparison of lazy arrays is a graph of its own."""
+    xr.testing.assert_identical(*(array.compute().assign_attrs(source="") for array in (found, expected)))
 
 
 def files(store):
@@ -209,7 +210,7 @@ def test_of_two_appends_at_once_neither_is_lost(anywhere, is_new, monkeypatch):
 
 def test_a_killed_append_leaves_the_store_before_or_after(store, tmp_path):
     history, day = readings("abc", 0, 60), readings("abcd", 45, 30, seed=1)
-    before, after = fresh(history), fresh(history, day)
+    before, after = fresh(history).load(), fresh(history, day).load()
     qs.ingest(history, store, append=True)
     day.to_pickle(tmp_path / "day")
     script = Path(__file__).with_name("killed_appends.py")
@@ -218,7 +219,7 @@ def test_a_killed_append_leaves_the_store_before_or_after(store, tmp_path):
     seen, refused = [], 0
     for copy in sorted(killed.iterdir()):
         opened = qs.open_series(copy)
-        seen.append(is_same(opened, after))
+        seen.append(is_same(opened.compute(), after))
         check(opened, after if seen[-1] else before)
         try:
             plain = xr.open_zarr(copy, consolidated=False).readings.values

@@ -36,7 +36,7 @@ def contents(store):
 
 
 def assert_equal(found, expected):
-    xr.testing.assert_allclose(found, expected)
+    xr.testing.assert_allclose(found.compute(), expected.compute())
     assert found["time"].attrs == expected["time"].attrs
 
 

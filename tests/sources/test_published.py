@@ -34,7 +34,7 @@ def test_each_data_set_clusters_with_one_command(real_data, tmp_path, name):
         {name: str(real_data / name), "out": str(tmp_path / "out")}.get(word, word) for word in COMMANDS[name]
     ]
     with pytest.raises(SystemExit, match=r"^0$"):
-        main(words)
+        main([*words, "--n-init", "3"])
     result = qs.open_result(tmp_path / "out")
     clustered = result.membership[(result.status == "ok").values]
     assert len(clustered) > result.sizes["series"] / 2

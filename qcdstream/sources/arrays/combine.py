@@ -13,15 +13,14 @@ import xarray as xr
 from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.arrays.calendars import CALENDAR
-from qcdstream.sources.arrays.cube import Cube, gap_for, to_cube, without_declared_gaps
+from qcdstream.sources.arrays.cube import Cube, to_cube, without_declared_gaps
 from qcdstream.sources.arrays.regrid import ArrayReadings, on_shared_times, read_stamps, repeated_time
 from qcdstream.sources.arrays.sensors import clock_of
 from qcdstream.sources.columns.names import require
-from qcdstream.sources.columns.sentinels import blank_by_variable
 from qcdstream.sources.columns.units import Declaration, DeclaredUnits
 from qcdstream.sources.series.angles import full_turn
 from qcdstream.sources.series.clocks import may_wander, unit_name
-from qcdstream.sources.series.grid import build_grid
+from qcdstream.sources.series.grid import tried_grid
 from qcdstream.sources.series.labelled import float_type, in_blocks
 
 
@@ -98,10 +97,7 @@ def _on_one_clock(
     every, sizes = np.concatenate(stamps), [len(own) for own in stamps]
     if np.isnan(every).any():
         return stamps, {}
-    try:
-        plain = build_grid(np.unique(every), options)
-    except InputError:
-        plain = None
+    plain = tried_grid(np.unique(every), options)[0]
     if not may_wander(plain, max(sizes), options):
         return stamps, {}
     units, owners = [unit_name(cube.ids[0]) for cube in cubes], np.repeat(np.arange(len(sizes)), sizes)
@@ -120,9 +116,7 @@ def _cube_of(part: ArrayPart, options: InputOptions) -> Cube:
     if cube.readings.owners is None:
         return cube
     # Repeats are merged here, so the markers must go first.
-    values = blank_by_variable(cube.readings.values, cube.variables, options.missing_values, gap_for(options))
-    readings = without_declared_gaps(replace(cube.readings, values=values), options)
-    return replace(cube, readings=on_shared_times(readings, options, part.name))
+    return replace(cube, readings=on_shared_times(without_declared_gaps(cube, options), options, part.name))
 
 
 def _agreed_units(cubes: Sequence[Cube], parts: Sequence[ArrayPart], variables: list[str]) -> list[str]:

@@ -24,7 +24,7 @@ from qcdstream.sources.arrays.regrid import ArrayReadings, onto_grid
 from qcdstream.sources.arrays.sensors import along_times, checked_turns, with_states, without_order
 from qcdstream.sources.columns.gaps import DECLARED_GAP
 from qcdstream.sources.columns.names import listing, renaming_key
-from qcdstream.sources.columns.sentinels import SentinelWatch, blank, declared_numbers
+from qcdstream.sources.columns.sentinels import SentinelWatch, blank, blank_by_variable, declared_numbers
 from qcdstream.sources.columns.states import recoded
 from qcdstream.sources.files.file import reading
 from qcdstream.sources.series.angles import warn_if_it_wraps
@@ -100,7 +100,7 @@ def to_cube(data: xr.Dataset, options: InputOptions, where: str, *, is_part: boo
 
 def to_series(cube: Cube, options: InputOptions, where: str, *, peek: bool = False) -> xr.DataArray:
     """`peek` allows reading a few lazy series, to look for undeclared sentinels and directions."""
-    readings, attrs = without_declared_gaps(cube.readings, options), cube.own_attrs or {}
+    readings, attrs = without_declared_gaps(cube, options), cube.own_attrs or {}
     readings = replace(readings, values=recoded(readings.values, options.states))
     may_read = peek or not isinstance(readings.values, da.Array)
 
@@ -155,22 +155,17 @@ def _zone(time: xr.Variable | None, options: InputOptions) -> str | None:
     return options.timezone or ("UTC" if isinstance(time.dtype, pd.DatetimeTZDtype) else None)
 
 
-def gap_for(options: InputOptions) -> float:
-    """What takes the place of a number among missing_values."""
-    return DECLARED_GAP if options.hold else np.nan
-
-
-def without_declared_gaps(readings: ArrayReadings, options: InputOptions) -> ArrayReadings:
-    if not (numbers := declared_numbers(options.missing_values)):
-        return readings
-    values = readings.values
-    lazy, gap = isinstance(values, da.Array), gap_for(options)
-    return replace(
-        readings,
-        values=values.map_blocks(blank, numbers, gap, meta=values._meta)
-        if lazy
-        else blank(values, numbers, gap),
-    )
+def without_declared_gaps(cube: Cube, options: InputOptions) -> ArrayReadings:
+    gap = DECLARED_GAP if options.hold else np.nan
+    values = blank_by_variable(cube.readings.values, cube.variables, options.missing_values, gap)
+    if numbers := declared_numbers(options.missing_values):
+        is_lazy = isinstance(values, da.Array)
+        values = (
+            values.map_blocks(blank, numbers, gap, meta=values._meta)
+            if is_lazy
+            else blank(values, numbers, gap)
+        )
+    return replace(cube.readings, values=values)
 
 
 def _first_block(values: Any) -> Any:

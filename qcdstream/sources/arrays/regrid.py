@@ -21,7 +21,15 @@ from qcdstream.sources.columns.gaps import is_declared_gap
 from qcdstream.sources.columns.names import place_among
 from qcdstream.sources.series.binning import BEFORE_THE_GRID, Binning, BinningRule, rules_for
 from qcdstream.sources.series.clocks import may_wander, unit_name
-from qcdstream.sources.series.grid import Grid, build_grid, merge_runs, positions, run_starts, usual_step
+from qcdstream.sources.series.grid import (
+    Grid,
+    build_grid,
+    merge_runs,
+    positions,
+    run_starts,
+    tried_grid,
+    usual_step,
+)
 from qcdstream.sources.series.hold import advise_hold
 from qcdstream.sources.series.labelled import SPACING
 from qcdstream.sources.series.rechunk import in_whole_series
@@ -128,10 +136,7 @@ def _fitted_grid(
     on_change: Callable[[np.ndarray], list[str]],
 ) -> tuple[Grid, np.ndarray, Mapping[str, str]]:
     """The grid, the times by which readings are placed on it, and the record of the clock that moved them."""
-    try:
-        plain, failure = build_grid(shown, options), None
-    except InputError as error:
-        plain, failure = None, error
+    plain, failure = tried_grid(shown, options)
     owners = np.zeros(len(order), np.int64) if readings.owners is None else readings.owners[order]
     if not readings.clock and may_wander(plain, len(order) / (owners.max() + 1), options):
         units = [""] if readings.owners is None else list(map(unit_name, readings.ids))

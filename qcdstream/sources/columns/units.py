@@ -159,11 +159,6 @@ def _base_and_size(unit: str) -> tuple[str, float]:
     return _UNITS.get(unit, (unit, 1.0))
 
 
-def known_unit(unit: str) -> tuple[str, float] | None:
-    """Its base, and its size in that."""
-    return _UNITS.get(unit)
-
-
 @dataclass(frozen=True)
 class Measure:
     base: str
@@ -193,7 +188,7 @@ def measure(unit: str) -> Measure:
     text = next((name for name, pattern in _SPELLINGS.items() if re.fullmatch(pattern, text.lower())), text)
     if text in ("K", "in", "ft"):
         return Measure(text)
-    if (known := known_unit(text)) is None:
+    if (known := _UNITS.get(text)) is None:
         return Measure(text.replace(" ", ""), is_known=False)
     base, factor = _SAME.get(known[0], (known[0], 1.0))
     return Measure(base, known[1] * factor)

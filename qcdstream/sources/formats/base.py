@@ -1,9 +1,10 @@
 """What every kind of table offers."""
 
+import copy
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 import pyarrow as pa
@@ -17,6 +18,7 @@ from qcdstream.sources.series.time_range import TimeRange
 
 if TYPE_CHECKING:
     from qcdstream.sources.formats.sections import TitleChanges
+    from qcdstream.sources.formats.text import TextFile
 
 BATCH_CELLS = 4_000_000
 UNNAMED = "Unnamed: "  # begins the name of a column that has none, as in pandas
@@ -65,6 +67,7 @@ class Table:
     readings: Sequence[str] | None = None  # the only columns that may hold values, where its shape tells
     # Once the batches are read: the rest of the file, if a header there names other columns.
     following: "Table | None" = None
+    _text: "TextFile"  # of a text format
 
     def __init__(self, origin: Origin, stored: Sequence[str]) -> None:
         self.origin = origin
@@ -79,6 +82,15 @@ class Table:
 
     def close(self) -> None:
         """Let go of the file, though its batches were not read to their end."""
+        if hasattr(self, "_text"):
+            self._text.close()
+
+    def _continued(self, stored: Sequence[str], name: str | None = None) -> Self:
+        """The rest of the file, which has other columns, as the table that is `following`."""
+        section = self.following = copy.copy(self)
+        Table.__init__(section, self.origin, stored)
+        section.name, section.facts, section.following = name or self.name, {}, None
+        return section
 
     def is_continued(self) -> bool:
         return self.following is not None

@@ -1,6 +1,5 @@
 """CSV and its kin, from bytes to batches of columns."""
 
-import copy
 import csv
 import io
 import re
@@ -140,9 +139,6 @@ class TextTable(Table):
         )
         self.saved_as = ", ".join(note for note in notes if note)
 
-    def close(self) -> None:
-        self._text.close()
-
     def _as_columns(self, names: list[str]) -> list[str]:
         return distinct_names(names[1:] if self.delimiter == " " and names[0] == "#" else names)
 
@@ -167,7 +163,7 @@ class TextTable(Table):
         while (piece := pieces.take()) is not None:
             is_blank = not piece.data[:200].decode(errors="ignore").strip() and not piece.text.strip()
             if piece.names not in (None, self.stored) and not (is_blank and pieces.is_at_end()):
-                self.following = self._section(piece, pieces)
+                self._begin_section(piece, pieces)
                 return
             if is_blank:
                 continue
@@ -182,14 +178,13 @@ class TextTable(Table):
                 rows = _split(text, self.delimiter, piece.lines_before, self.name)
                 yield to_columns(rows, self.stored, columns, self.name)
 
-    def _section(self, piece: Piece, rest: Pieces) -> "TextTable":
-        section = copy.copy(self)
-        Table.__init__(section, self.origin, piece.names or [])
-        section.units, section.facts = self.units, {}
-        section.name = f"{self.origin.name} (from line {piece.lines_before + 1})"
+    def _begin_section(self, piece: Piece, rest: Pieces) -> None:
+        section = self._continued(
+            piece.names or [], f"{self.origin.name} (from line {piece.lines_before + 1})"
+        )
+        section.units = self.units
         rest.waiting.appendleft(piece)
         section._begin(piece.lines_before + 1, list(map(self._cells, piece.text.split("\n", 20)[:20])), rest)
-        return section
 
     def _has_words(self, column: pa.ChunkedArray) -> bool:
         """Whether any cell begins with more than a number or a date does. It looks at one byte of each."""

@@ -13,15 +13,8 @@ from qcdstream.locations import locate, protocols_of
 from qcdstream.redaction import redact
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.delta_log import file_changes, version_at
-from qcdstream.sources.formats.snapshot import (
-    Bounds,
-    Snapshot,
-    SnapshotColumn,
-    SnapshotFile,
-    bounds_of,
-    is_time,
-    moment_of,
-)
+from qcdstream.sources.formats.parquet import Bounds, bounds_of, is_time
+from qcdstream.sources.formats.snapshot import Snapshot, SnapshotColumn, SnapshotFile, moment_of
 from qcdstream.sources.formats.table_storage import DeltaStorage
 from qcdstream.sources.formats.write_order import replay
 from qcdstream.store.delta import delta_library

@@ -1,6 +1,5 @@
 """Workbooks. Cells become text, and then go the way of a CSV file's."""
 
-import copy
 import datetime
 import io
 from collections.abc import Iterator
@@ -57,12 +56,8 @@ class ExcelTable(Table):
                 for row in found.dropped_rows:
                     self._rows[row] = []
                 if (names := distinct_names(found.names)) != last.stored:
-                    section = copy.copy(last)
-                    Table.__init__(section, self.origin, names)
-                    section.name = f"{self.origin.name} (from row {found.row + 1})"
-                    section.facts = {}
-                    last.following, last._stop, section._first = section, found.row, found.row
-                    last = section
+                    section = last._continued(names, f"{self.origin.name} (from row {found.row + 1})")
+                    last._stop, section._first, last = found.row, found.row, section
                 last.units[f"{self.origin.name} (from row {found.row + 1})"] = found.units
 
 

@@ -25,15 +25,8 @@ from qcdstream.locations import locate
 from qcdstream.redaction import redact
 from qcdstream.sources.files.discovery import ICEBERG_METADATA
 from qcdstream.sources.files.file import File
-from qcdstream.sources.formats.snapshot import (
-    Bounds,
-    Snapshot,
-    SnapshotColumn,
-    SnapshotFile,
-    bounds_of,
-    is_time,
-    moment_of,
-)
+from qcdstream.sources.formats.parquet import Bounds, bounds_of, is_time
+from qcdstream.sources.formats.snapshot import Snapshot, SnapshotColumn, SnapshotFile, moment_of
 from qcdstream.sources.formats.table_storage import IcebergStorage
 from qcdstream.sources.formats.write_order import EXPIRED, Commit, replay
 

@@ -1,6 +1,5 @@
 """JSON Lines, and JSON that is a list of records. The keys of nested objects are joined by dots."""
 
-import copy
 import json
 import re
 from collections.abc import Iterable, Iterator
@@ -34,9 +33,6 @@ class JsonTable(Table):
                 f" Lists within a record, such as {found[1]!r}, are not read: give each reading a record."
             )
 
-    def close(self) -> None:
-        self._text.close()
-
     def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
         self.following = None
         rest = self._rest or self._blocks(self._skipped + (self._first is not None))
@@ -44,10 +40,8 @@ class JsonTable(Table):
         self._first = self._rest = None
         for index, block in enumerate(blocks, self._skipped):
             if new := [name for name in block.column_names if name not in self.stored]:
-                section = copy.copy(self)
-                Table.__init__(section, self.origin, [*self.stored, *new])
+                section = self._continued([*self.stored, *new])
                 section._skipped, section._first, section._rest = index, block, rest
-                self.following = section
                 return
             present, absent = set(block.column_names), pa.nulls(len(block), pa.string())
             yield pa.table({name: block[name] if name in present else absent for name in columns})

@@ -56,9 +56,6 @@ class Nem12Table(Table):
             "value_column": "value",
         }
 
-    def close(self) -> None:
-        self._text.close()
-
     def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
         days = self._days()
         while some := list(islice(days, 2000)):

@@ -1,6 +1,8 @@
 """Parquet files."""
 
-from collections.abc import Iterator
+import datetime
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -9,9 +11,13 @@ import pyarrow.parquet as pq
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.arrow import SchemaTable, seekable, without_extensions
 from qcdstream.sources.formats.base import Origin, Within, rows_per_batch
+from qcdstream.sources.series.time_range import TimeRange
 
 # A time zone, applied later, moves no time further than this.
 _MARGIN = np.timedelta64(1, "D")
+TEXT = (pa.string(), pa.large_string())
+
+Bounds = tuple[np.datetime64, np.datetime64]
 
 
 class ParquetTable(SchemaTable):
@@ -29,33 +35,51 @@ class ParquetTable(SchemaTable):
         return [self.row_groups[start : start + size] for start in self.row_groups[::size]]
 
     def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
-        groups = [group for group in self.row_groups if self._may_hold(group, within)]
-        if not groups:
-            return
-        fields = [self._schema.field(self._positions[name]) for name in columns]
-        text = [field.name for field in fields if field.type in (pa.string(), pa.large_string())]
-        with seekable(self._file) as source:
-            # Buffered, because a row group may be larger than memory.
-            parquet = pq.ParquetFile(
-                source, metadata=self._footer, read_dictionary=text, buffer_size=2**22, pre_buffer=False
-            )
-            for batch in parquet.iter_batches(rows_per_batch(len(columns)), groups, [f.name for f in fields]):
-                yield without_extensions(pa.Table.from_batches([batch]).rename_columns(columns))
+        fields = {name: self._schema.field(at) for name, at in self._positions.items()}
+        if groups := groups_within(self._footer, self.row_groups, fields, within):
+            with seekable(self._file) as source:
+                for batch in read_groups(source, self._footer, groups, [fields[name] for name in columns]):
+                    yield without_extensions(pa.Table.from_batches([batch]).rename_columns(columns))
 
-    def _may_hold(self, group: int, within: Within) -> bool:
-        """Whether the statistics of a row group leave room for a time in the window."""
-        if within is None or within[0] not in self.stored:
-            return True
-        field, window = self._schema.field(self._positions[within[0]]), within[1]
-        column, kind = field.name, field.type
-        chunks = map(self._footer.row_group(group).column, range(self._footer.num_columns))
-        statistics = next(chunk.statistics for chunk in chunks if chunk.path_in_schema == column)
-        if not (pa.types.is_timestamp(kind) or pa.types.is_date(kind)) or not (
-            statistics and statistics.has_min_max
-        ):
-            return True
-        first, last = pa.array([statistics.min, statistics.max], kind).to_numpy(zero_copy_only=False)
-        first, last = first.astype("datetime64[us]") - _MARGIN, last.astype("datetime64[us]") + _MARGIN
-        return (window.first is None or last >= window.first) and (
-            window.last is None or first <= window.last
-        )
+
+def read_groups(
+    source: Any, footer: Any, groups: list[int], fields: list[pa.Field], **options: Any
+) -> Iterator[pa.RecordBatch]:
+    """Buffered, because a row group may be larger than memory."""
+    text = [field.name for field in fields if field.type in TEXT]
+    parquet = pq.ParquetFile(
+        source, metadata=footer, read_dictionary=text, buffer_size=2**22, pre_buffer=False, **options
+    )
+    return parquet.iter_batches(rows_per_batch(len(fields)), groups, [field.name for field in fields])
+
+
+def groups_within(
+    footer: Any, groups: Sequence[int], fields: dict[str, pa.Field], within: Within
+) -> list[int]:
+    """Those whose statistics leave room for a time in the window. `fields` are by the table's names."""
+    if within is None or (time := fields.get(within[0])) is None or not is_time(time.type):
+        return list(groups)
+    return [group for group in groups if overlaps(_bounds_in(footer.row_group(group), time), within[1])]
+
+
+def _bounds_in(group: Any, time: pa.Field) -> Bounds | None:
+    chunks = map(group.column, range(group.num_columns))
+    found = next(chunk.statistics for chunk in chunks if chunk.path_in_schema == time.name)
+    is_known = found and found.has_min_max and isinstance(found.min, datetime.date)
+    return bounds_of(found.min, found.max, time.type) if is_known else None
+
+
+def is_time(kind: pa.DataType) -> bool:
+    return pa.types.is_timestamp(kind) or pa.types.is_date(kind)
+
+
+def bounds_of(first: Any, last: Any, kind: pa.DataType) -> Bounds:
+    first, last = pa.array([first, last], kind).to_numpy(zero_copy_only=False).astype("datetime64[us]")
+    return first, last
+
+
+def overlaps(bounds: Bounds | None, window: TimeRange) -> bool:
+    return bounds is None or (
+        (window.first is None or bounds[1] + _MARGIN >= window.first)
+        and (window.last is None or bounds[0] - _MARGIN <= window.last)
+    )

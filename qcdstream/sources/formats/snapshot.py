@@ -1,6 +1,7 @@
 """A data file of a Delta or Iceberg table, as one snapshot sees it: with its schema, and without deleted rows."""
 
 import datetime
+import itertools
 import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -15,15 +16,12 @@ import xxhash
 from qcdstream.errors import InputError, QcdstreamError
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.arrow import seekable, without_extension
-from qcdstream.sources.formats.base import Origin, Table, Within, rows_per_batch
+from qcdstream.sources.formats.base import Origin, Table, Within
+from qcdstream.sources.formats.parquet import TEXT, Bounds, groups_within, overlaps, read_groups
 from qcdstream.sources.formats.write_order import Written
 from qcdstream.sources.series.time_range import TimeRange
 
-# A time zone, applied later, moves no time further than this.
-_MARGIN = np.timedelta64(1, "D")
 _FIELD_ID = b"PARQUET:field_id"
-
-Bounds = tuple[np.datetime64, np.datetime64]
 
 
 @dataclass(frozen=True)
@@ -68,7 +66,7 @@ class SnapshotFile(File):
         return f"{stored} {digest.hexdigest()}"
 
     def may_hold(self, column: str, window: TimeRange) -> bool:
-        return _overlaps(self.bounds.get(column), window)
+        return overlaps(self.bounds.get(column), window)
 
 
 class SnapshotTable(Table):
@@ -92,18 +90,11 @@ class SnapshotTable(Table):
             footer = pq.read_metadata(source)
             stored = self._stored(footer.schema.to_arrow_schema())
             fields = [stored[name] for name in columns if name in stored]
-            parquet = pq.ParquetFile(
-                source,
-                metadata=footer,
-                read_dictionary=[field.name for field in fields if _is_text(field.type)],
-                buffer_size=2**22,
-                pre_buffer=False,
-                coerce_int96_timestamp_unit="us",
-            )
-            for first, groups in _runs_within(footer, within and stored.get(within[0]), within):
-                for batch in parquet.iter_batches(
-                    rows_per_batch(len(columns)), groups, [f.name for f in fields]
-                ):
+            groups = range(footer.num_row_groups)
+            firsts = [0, *itertools.accumulate(footer.row_group(group).num_rows for group in groups)]
+            for run in _runs_of(groups_within(footer, groups, stored, within)):
+                first = firsts[run[0]]
+                for batch in read_groups(source, footer, run, fields, coerce_int96_timestamp_unit="us"):
                     rows = pa.table({name: self._column(name, batch, stored) for name in columns})
                     yield self._without_deleted(rows, first)
                     first += len(batch)
@@ -135,7 +126,7 @@ class SnapshotTable(Table):
         column = batch[stored[name].name]
         if isinstance(kind, pa.BaseExtensionType):
             return without_extension(column.cast(kind))
-        if _is_text(kind) and _is_text(stored[name].type):
+        if kind in TEXT and stored[name].type in TEXT:
             return column
         return column.cast(kind, safe=not pa.types.is_timestamp(kind))  # a file may have finer times
 
@@ -148,43 +139,10 @@ class SnapshotTable(Table):
         return rows.filter(keep) if start < stop else rows
 
 
-def _is_text(kind: pa.DataType) -> bool:
-    return kind in (pa.string(), pa.large_string())
-
-
-def is_time(kind: pa.DataType) -> bool:
-    return pa.types.is_timestamp(kind) or pa.types.is_date(kind)
-
-
-def bounds_of(first: Any, last: Any, kind: pa.DataType) -> Bounds:
-    first, last = pa.array([first, last], kind).to_numpy(zero_copy_only=False).astype("datetime64[us]")
-    return first, last
-
-
-def _overlaps(bounds: Bounds | None, window: TimeRange) -> bool:
-    return bounds is None or (
-        (window.first is None or bounds[1] + _MARGIN >= window.first)
-        and (window.last is None or bounds[0] - _MARGIN <= window.last)
-    )
-
-
-def _runs_within(footer: Any, time: pa.Field | None, within: Within) -> list[tuple[int, list[int]]]:
-    """Runs of row groups that may hold a time in the window, each with the position of its first row."""
-    runs: list[tuple[int, list[int]]] = []
-    position = 0
-    for number in range(footer.num_row_groups):
-        group, bounds = footer.row_group(number), None
-        if time is not None and is_time(time.type):
-            chunks = map(group.column, range(group.num_columns))
-            found = next(chunk.statistics for chunk in chunks if chunk.path_in_schema == time.name)
-            if found and found.has_min_max and isinstance(found.min, datetime.date):
-                bounds = bounds_of(found.min, found.max, time.type)
-        if within is None or _overlaps(bounds, within[1]):
-            if not runs or runs[-1][1][-1] != number - 1:
-                runs.append((position, []))
-            runs[-1][1].append(number)
-        position += group.num_rows
-    return runs
+def _runs_of(groups: list[int]) -> list[list[int]]:
+    """Rows are counted through each run of neighbours, as deletes name them by their position."""
+    runs = itertools.groupby(enumerate(groups), lambda pair: pair[1] - pair[0])
+    return [[group for _, group in run] for _, run in runs]
 
 
 def moment_of(snapshot: str, remedy: str) -> datetime.datetime:

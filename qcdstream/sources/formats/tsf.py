@@ -41,9 +41,6 @@ class TsfTable(Table):
         super().__init__(origin, [*labels, "time", "value"])
         self.roles = {"time": ["time"], "value_column": "value"} | ({"series": labels[:1]} if labels else {})
 
-    def close(self) -> None:
-        self._text.close()
-
     def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
         for block in self._text.blocks():
             lines = [line for line in block.splitlines() if line.strip() and line[0] not in "#@"]

@@ -66,6 +66,14 @@ def build_grid(observed: np.ndarray, options: TimeOptions) -> Grid:
     return _regular(observed, step)
 
 
+def tried_grid(observed: np.ndarray, options: TimeOptions) -> tuple[Grid | None, InputError | None]:
+    """The grid of the times as they are, or why there is none. A clock may yet give them one."""
+    try:
+        return build_grid(observed, options), None
+    except InputError as error:
+        return None, error
+
+
 def with_steps_between(observed: np.ndarray, step: Step) -> np.ndarray:
     """The sorted times, and every `step` from the first of them to the last."""
     return np.union1d(observed, _regular(observed, step).labels)

@@ -48,10 +48,11 @@ def in_blocks(values: np.ndarray) -> da.Array:
     return _stacked(lambda first, stop: values[first:stop], values.shape, values.dtype)
 
 
-def held(values: da.Array, **compute: Any) -> da.Array:
+def held(values: da.Array, scheduler: Callable[..., Any], **options: Any) -> da.Array:
     """The same blocks, in this process's memory. Unlike `compute`, this does not copy them into one array."""
     firsts = itertools.accumulate(values.chunks[0], initial=0)
-    blocks = dict(zip(firsts, dask.compute(*values.to_delayed().ravel(), **compute), strict=False))
+    keys = list(dask.core.flatten(values.__dask_keys__()))
+    blocks = dict(zip(firsts, scheduler(dict(values.dask), keys, **options), strict=False))
     return _stacked(lambda first, stop: blocks[first], values.shape, values.dtype)
 
 

@@ -121,14 +121,15 @@ def without_strays(observed: np.ndarray, window: TimeRange, *, quietly: bool = F
     stop = len(observed) - few + late[0] if len(late) else len(observed)
     strays = [*observed[:begin], *observed[stop:]]
     if strays and not quietly:
-        shown = ", ".join(map(spell, strays[:3])) + (
-            f" and {len(strays) - 3} more" if len(strays) > 3 else ""
-        )
         warn(
-            f"Left out the readings at {shown}: all others lie between {spell(observed[begin])} and "
-            f"{spell(observed[stop - 1])}. Give start and end to choose the span yourself."
+            f"Left out the readings at {some_of(strays)}: all others lie between {spell(observed[begin])} "
+            f"and {spell(observed[stop - 1])}. Give start and end to choose the span yourself."
         )
     return observed[begin:stop]
+
+
+def some_of(times: Any) -> str:
+    return ", ".join(map(spell, times[:3])) + f" and {len(times) - 3:,} more" * (len(times) > 3)
 
 
 def _bound(options: TimeOptions, name: str, dates: bool) -> Any:

@@ -211,13 +211,13 @@ class SegmentWriter:
             self._flush()
 
     def finish(self) -> list[Segment]:
-        self._flush()
+        self._flush(here=not self._sorting)
         self._collect(0)
         return self._segments
 
-    def _flush(self) -> None:
+    def _flush(self, *, here: bool = False) -> None:
         for parts in self._pending.values():
-            if self._pool:
+            if self._pool and not here:
                 self._collect(_SORTING_THREADS - 1)
                 self._sorting.append(self._pool.submit(make_segment, parts, self._spill))
             else:

@@ -5,7 +5,7 @@ from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -225,14 +225,16 @@ def _thinned(stamps: np.ndarray) -> np.ndarray:
 
 
 def _read_ahead(items: Iterator[T]) -> Generator[T, None, None]:
-    """Fetch the next item while the last is worked on."""
+    """From the second item on, fetch the next while the last is worked on. Most tables have only one."""
     context = contextvars.copy_context()  # it tells where warnings go
 
     def fetch() -> T | None:
         return context.run(lambda: next(items, None))
 
+    yield from islice(items, 1)
     with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(fetch)
-        while (item := coming.result()) is not None:
+        item = fetch()
+        while item is not None:
             coming = pool.submit(fetch)
             yield item
+            item = coming.result()

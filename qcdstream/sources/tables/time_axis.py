@@ -1,16 +1,14 @@
 """The grid of a source of tables, and the way from each reading's stamp to its place on it."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from qcdstream.errors import InputError
 from qcdstream.sources.series.binning import BEFORE_THE_GRID
 from qcdstream.sources.series.clocks import Clock, Phases, find_clock, may_wander, measure, unit_name
-from qcdstream.sources.series.grid import Grid, build_grid, floor_to, with_steps_between
+from qcdstream.sources.series.grid import Grid, build_grid, floor_to, tried_grid, with_steps_between
 from qcdstream.sources.series.hold import advise_hold, reports_on_change
 from qcdstream.sources.series.time_range import TimeRange, nothing_inside, times_shown, without_strays
 from qcdstream.sources.tables.by_series import Column, SeriesPass, SeriesReader, joined
@@ -64,10 +62,7 @@ def find_time_axis(
         raise nothing_inside(options, body)
     if scan.parser is None:
         return TimeAxis(replace(build_grid(shown, options), step=None, spacing="position"), held_until=until)
-    try:
-        plain, failure = _grid(scan, shown), None
-    except InputError as error:
-        plain, failure = None, error
+    plain, failure = tried_grid(_to_fill(scan, shown), options)
     most_filled = max(scan.inventory.stocks[key].filled for key in readings.variables)
     if may_wander(plain, most_filled / len(readings.sizes), options):
         if clock := _find_clock(scan, readings, sample(), names, plain):
@@ -77,7 +72,9 @@ def find_time_axis(
             ):
                 times.add(part)
             if times and len(shown := times_shown(times.sorted(), scan.window, options)):
-                return TimeAxis(_grid(scan, shown), kept, clock=clock, held_until=until)
+                return TimeAxis(
+                    build_grid(_to_fill(scan, shown), options), kept, clock=clock, held_until=until
+                )
         if options.hold is None:
             on_change = [
                 name for name, column in zip(names, sample(), strict=True) if reports_on_change(*column)
@@ -90,17 +87,17 @@ def find_time_axis(
     filled = np.intersect1d(
         shown, np.concatenate([shown[:0], *readings.over_all("Placing the times", _filled_times)])
     )
-    if not scan.resample and 0 < len(filled) < len(shown):
-        with suppress(InputError):
-            return TimeAxis(_grid(scan, filled), kept, np.setdiff1d(shown, filled), held_until=until)
+    has_blanks = not scan.resample and 0 < len(filled) < len(shown)
+    if has_blanks and (grid := tried_grid(_to_fill(scan, filled), options)[0]):
+        return TimeAxis(grid, kept, np.setdiff1d(shown, filled), held_until=until)
     raise failure
 
 
-def _grid(scan: Scan, times: np.ndarray) -> Grid:
+def _to_fill(scan: Scan, times: np.ndarray) -> np.ndarray:
     """Values that are held on from a store fill each of its steps, however few of them a batch has."""
     if scan.tables.prior and (step := scan.tables.prior.step):
-        times = with_steps_between(np.union1d(times, [scan.window.held_until]), step)
-    return build_grid(times, scan.tables.options)
+        return with_steps_between(np.union1d(times, [scan.window.held_until]), step)
+    return times
 
 
 def _find_clock(

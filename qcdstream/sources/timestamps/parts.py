@@ -99,7 +99,7 @@ def join_parts(
 
 def _refuse_periods(column: pa.ChunkedArray, name: str, days: np.ndarray, where: str) -> None:
     """The half hours 1 to 48 would pass for 00:01 to 00:48."""
-    if ":" in str(column[:1].to_pylist()):  # spares a pass over a column of clock times
+    if re.search(r":|\d ?[A-Za-z]", str(column[:1].to_pylist())):  # spares a pass over clock times
         return
     numbers = to_numbers(as_text(factorize(column)[1]))
     numbers = np.unique(numbers[np.isfinite(numbers)])

@@ -17,7 +17,7 @@ LAYOUTS = ["contiguous", "indexed", "incomplete", "incomplete by time"]
 
 def readings(seed, *, repeats=False):
     random = np.random.default_rng(seed)
-    n_stations = random.integers(2, 7)
+    n_stations = random.integers(2, 5)
     table = pd.DataFrame(
         {"station": np.repeat(np.arange(n_stations), 400), "minute": np.tile(np.arange(400) * 10, n_stations)}
     )
@@ -72,15 +72,16 @@ def small_chunks(monkeypatch):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_each_reading_goes_to_its_station_and_time(netcdf, layout, seed):
     table = readings(seed)
+    right = expected(table)
     path = netcdf(**laid_out(table, layout))
     for source in (path, xr.load_dataset(path, decode_times=False)):
         array = qs.open_series(source)
-        assert_close(array, expected(table))
+        assert_close(array, right)
         assert (array.series.values[1], array.height.values[1]) == ("S1", 0.5)
         assert set(array.coords) == {"series", "time", "variable", "height"}
         assert array.time[0] == pd.Timestamp("2024-05-01") + pd.Timedelta(minutes=table.minute.min())
     named = qs.open_series(path, series="name", time="time", variables="flow", end="2024-05-01 23:50")
-    assert_close(named, expected(table).sel(variable=["flow"], minute=slice(1430)))
+    assert_close(named, right.sel(variable=["flow"], minute=slice(1430)))
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

@@ -2,8 +2,6 @@
 
 import os
 import shutil
-import subprocess
-import sys
 import uuid
 
 import numpy as np
@@ -15,6 +13,7 @@ from pyiceberg.catalog.sql import SqlCatalog
 from pyiceberg.manifest import DataFile, DataFileContent, FileFormat
 from pyiceberg.typedef import Record
 from pyiceberg.types import DoubleType
+from pyiceberg.utils.config import Config
 
 import qcdstream as qs
 
@@ -117,10 +116,10 @@ def test_a_folder_is_read_only_where_its_metadata_is_plain(table, assert_same):
         qs.open_series(table.location())
 
 
-def test_a_catalog_is_named_in_a_url(table, assert_same, tmp_path):
-    environment = os.environ | {"PYICEBERG_CATALOG__PLANT__URI": f"sqlite:///{tmp_path}/catalog.db"}
-    command = ["-m", "qcdstream", "ingest", "iceberg://plant/site.readings", "-o", tmp_path / "a.zarr"]
-    subprocess.run([sys.executable, *command], env=environment, check=True)
+def test_a_catalog_is_named_in_a_url(table, assert_same, command, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYICEBERG_CATALOG__PLANT__URI", f"sqlite:///{tmp_path}/catalog.db")
+    monkeypatch.setattr("pyiceberg.catalog._ENV_CONFIG", Config())  # it reads the environment when imported
+    assert command("ingest", "iceberg://plant/site.readings", "-o", tmp_path / "a.zarr")[0] == 0
     assert_same(qs.open_series(tmp_path / "a.zarr"))
 
 

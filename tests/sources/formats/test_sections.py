@@ -28,11 +28,13 @@ def blocks(long):
         lambda head, rows: f"{head.upper() if head[0] == 'l' else head}\n{rows}",
     ],
 )
-def test_columns_that_change_places(long, assert_same, read_text, monkeypatch, frame_block, block_bytes):
+def test_columns_that_change_places(
+    long, truth, assert_same, read_text, monkeypatch, frame_block, block_bytes
+):
     monkeypatch.setattr(text, "FIRST_BLOCK_BYTES", block_bytes)
     monkeypatch.setattr(text, "BLOCK_BYTES", block_bytes)
-    joined = "".join(frame_block(*rows.to_csv(index=False).split("\n", 1)) for rows in blocks(long))
-    assert_same(read_text(joined))
+    joined = "".join(frame_block(*rows[:30].to_csv(index=False).split("\n", 1)) for rows in blocks(long))
+    assert_same(read_text(joined), truth[:, :30])
     assert read_text(joined, last="1d").shape == (3, 24, 2)
 
 

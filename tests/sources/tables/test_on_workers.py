@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
+from deltalake import DeltaTable, write_deltalake
 from distributed import Client, LocalCluster, get_task_stream
 from distributed.comm import tcp
 
@@ -86,6 +87,21 @@ def test_warnings_and_refusals_reach_the_client(client, long, tmp_path):
     long[:1].to_csv(tmp_path / "1.csv", index=False)
     with pytest.raises(qs.QcdstreamError, match="'007' has 2 readings"):
         read(client, tmp_path)
+
+
+def test_a_file_among_those_of_one_task_is_read_again(client, tmp_path):
+    cells = ["", "", "", "950 W", *(f"{n} kW" for n in range(8))]
+    for day, cell in enumerate(cells, 1):
+        (tmp_path / f"{day}.csv").write_text(f"id,date,power\na,2024-01-{day:02},{cell}")
+    np.testing.assert_allclose(read(client, tmp_path)[0].values.ravel()[3:], [950, *range(0, 8000, 1000)])
+
+
+def test_the_lost_order_of_a_lake_is_told(client, long, tmp_path):
+    for more in (0, 1):
+        write_deltalake(tmp_path, long.assign(temp=long.temp + more), mode="append")
+    DeltaTable(tmp_path).optimize.compact()
+    with pytest.warns(qs.QcdstreamWarning, match="may have kept the wrong one"):
+        read(client, tmp_path, duplicates="last")
 
 
 def test_files_that_only_the_client_sees(client, long, assert_same):

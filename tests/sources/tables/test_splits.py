@@ -16,10 +16,6 @@ from qcdstream.sources.tables import pool, scan, sort
 @pytest.mark.parametrize("order", ["time", "station", "shuffled"])
 @pytest.mark.parametrize("how", ["first", "last", "mean"])
 def test_files_and_partitions_agree_with_one_frame(tmp_path, monkeypatch, order, how):
-    monkeypatch.setattr(sort, "MEMORY_BYTES", 3000)
-    monkeypatch.setattr(sort, "SEGMENT_BYTES", 3000)
-    monkeypatch.setattr(labelled, "CHUNK_BYTES", 2000)
-    monkeypatch.setattr(pool, "TASKS_A_THREAD", 1)
     random = np.random.default_rng(0)
     station = random.integers(23, size=700)
     frame = pd.DataFrame(
@@ -35,8 +31,12 @@ def test_files_and_partitions_agree_with_one_frame(tmp_path, monkeypatch, order,
         frame[100 * number : 100 * number + 100].to_parquet(tmp_path / f"{number}.parquet")
     expected = qs.open_series(frame, duplicates=how)
     assert "height" in expected.coords
+    monkeypatch.setattr(sort, "MEMORY_BYTES", 3000)
+    monkeypatch.setattr(sort, "SEGMENT_BYTES", 3000)
+    monkeypatch.setattr(labelled, "CHUNK_BYTES", 2000)
+    monkeypatch.setattr(pool, "TASKS_A_THREAD", 1)
     for source in (tmp_path, dd.from_pandas(frame, npartitions=7)):
-        xr.testing.assert_allclose(qs.open_series(source, duplicates=how), expected)
+        xr.testing.assert_allclose(qs.open_series(source, duplicates=how).load(), expected)
 
 
 def days(header, *cells):
