@@ -5,6 +5,7 @@ Each result lists its ids, times and segments. Sent to the client, they would gr
 
 import pickle
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -87,12 +88,10 @@ class Adding:
 
 def pooled_times(surveys: list[SplitTimes]) -> tuple[list[SplitTimes], np.ndarray]:
     """Each with only its last time, and the times of them all."""
-    times, alike = DistinctTimes(), dict[bytes, Findings | None]()
+    times, alike, light = DistinctTimes(), dict[Any, Findings](), []
     for seen in surveys:
         times.add(seen.times)
-    # Most files have the same findings, which then travel once.
-    shared = [alike.setdefault(pickle.dumps(seen.findings), seen.findings) for seen in surveys]
-    light = [
-        replace(seen, times=seen.times[-1:], findings=own) for seen, own in zip(surveys, shared, strict=True)
-    ]
+        if (found := seen.findings) and found.parser:  # most files have the same, which then travel once
+            found = alike.setdefault((found.parser.gist(), frozenset(found.renames_used)), found)
+        light.append(replace(seen, times=seen.times[-1:], findings=found))
     return light, times.sorted() if times else np.zeros(0)

@@ -1,5 +1,6 @@
 """Time columns to instants, by the conventions of their source."""
 
+import pickle
 import re
 from dataclasses import replace
 
@@ -66,6 +67,10 @@ class TimeParser:
     @property
     def has_zoneless(self) -> bool:
         return bool(self._zoneless) or not self._is_zoned
+
+    def gist(self) -> bytes:
+        """Equal for parsers that have met the same, though in other tables."""
+        return pickle.dumps(vars(self) | {"_off_utc": bool(self._off_utc), "_zoneless": bool(self._zoneless)})
 
     def admits(self, later: "TimeParser") -> bool:
         """Whether `later`, which read the next tables apart, gave the times that this would have given."""

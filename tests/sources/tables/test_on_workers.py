@@ -93,7 +93,7 @@ def test_a_file_among_those_of_one_task_is_read_again(client, tmp_path):
     cells = ["", "", "", "950 W", *(f"{n} kW" for n in range(8))]
     for day, cell in enumerate(cells, 1):
         (tmp_path / f"{day}.csv").write_text(f"id,date,power\na,2024-01-{day:02},{cell}")
-    np.testing.assert_allclose(read(client, tmp_path)[0].values.ravel()[3:], [950, *range(0, 8000, 1000)])
+    np.testing.assert_allclose(read(client, tmp_path)[0].values.ravel(), [950, *range(0, 8000, 1000)])
 
 
 def test_the_lost_order_of_a_lake_is_told(client, long, tmp_path):
