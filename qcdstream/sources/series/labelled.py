@@ -14,6 +14,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.delayed import Delayed
 
 from qcdstream.errors import InputError
 from qcdstream.ids import are_unique
@@ -47,17 +48,19 @@ def in_blocks(values: np.ndarray) -> da.Array:
     return _stacked(lambda first, stop: values[first:stop], values.shape, values.dtype)
 
 
-def held(values: da.Array, **compute: Any) -> da.Array:
+def held(values: da.Array, scheduler: Callable[..., Any], **options: Any) -> da.Array:
     """The same blocks, in this process's memory. Unlike `compute`, this does not copy them into one array."""
     firsts = itertools.accumulate(values.chunks[0], initial=0)
-    blocks = dict(zip(firsts, dask.compute(*values.to_delayed().ravel(), **compute), strict=False))
+    keys = list(dask.core.flatten(values.__dask_keys__()))
+    blocks = dict(zip(firsts, scheduler(dict(values.dask), keys, **options), strict=False))
     return _stacked(lambda first, stop: blocks[first], values.shape, values.dtype)
 
 
 def from_tasks(build: Callable[[int, int], np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> da.Array:
-    """A lazy array whose series from `first` up to `stop` are `build(first, stop)`."""
+    """A lazy array whose series from `first` up to `stop` are `build(first, stop)`. `build` may be delayed."""
     key = f"builder-{uuid.uuid4().hex}"  # so that it travels once to each worker
-    return _stacked(lambda first, stop: (operator.call, key, first, stop), shape, dtype, {key: build})
+    key, shared = (build.key, dict(build.dask)) if isinstance(build, Delayed) else (key, {key: build})
+    return _stacked(lambda first, stop: (operator.call, key, first, stop), shape, dtype, shared)
 
 
 def _stacked(

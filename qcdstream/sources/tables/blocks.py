@@ -59,20 +59,18 @@ class RepeatsError(Exception):
 class BlockBuilder:
     """Workers, which each have a copy of it, leave in `notes` what they find in their blocks."""
 
-    def __init__(
-        self, segments: Segments, axes: ArrayAxes, options: InputOptions, notes: BlockStore | None
-    ) -> None:
+    def __init__(self, axes: ArrayAxes, options: InputOptions, notes: BlockStore | None) -> None:
         self.gaps: dict[int, int] = {}  # by the first series of a block
-        self._segments, self._axes, self._options, self._notes = segments, axes, options, notes
+        self._axes, self._options, self._notes = axes, options, notes
         self._grid = axes.time.grid
         self._slower: dict[int, int] = {}  # series, to its own step in slots
         self._unordered: dict[int, int] = {}  # series, to how many of its corrections are in doubt
 
-    def build(self, first: int, stop: int) -> np.ndarray:
+    def build(self, segments: Segments, first: int, stop: int) -> np.ndarray:
         block = np.full((stop - first, *self._axes.shape[1:]), np.nan, self._axes.dtype)
         doubts = np.zeros(len(block), np.int64)
         for begin, end in ranges_of(self._axes.sizes, first, stop):
-            for group in self._grouped(begin, end):
+            for group in self._grouped(segments, begin, end):
                 self._fill(
                     block[begin - first : end - first], group, begin, doubts[begin - first : end - first]
                 )
@@ -121,9 +119,9 @@ class BlockBuilder:
                 "Give resample to bring all series to one rate."
             )
 
-    def _grouped(self, first: int, stop: int) -> Iterator[list[Readings | Tile]]:
+    def _grouped(self, segments: Segments, first: int, stop: int) -> Iterator[list[Readings | Tile]]:
         """For each set of variables that always come together, all their readings."""
-        found = list(map(self._axes.time.without_others, self._segments.between(first, stop)))
+        found = list(map(self._axes.time.without_others, segments.between(first, stop)))
         groups: dict[tuple[int, ...], list[str]] = {}
         for name in self._axes.variables:
             groups.setdefault(tuple(i for i, part in enumerate(found) if name in part.values), []).append(
@@ -233,6 +231,7 @@ class BlockBuilder:
             ((name, at),) = places.items()
             rows = rows.take(~np.isnan(rows.values[name]) | is_declared_gap(rows.values[name]))
             snapped = time.clock.snap(rows.series + at * len(self._axes.ids), rows.stamps)
+            rows = rows if self._options.resample else replace(rows, stamps=snapped)
             slots = time.slots(snapped)
             is_held = (slots == BEFORE_THE_GRID) & (time.held_until is not None)
             inside = (slots >= 0) & (slots < len(self._grid.labels)) | is_held
@@ -277,12 +276,21 @@ class BlockBuilder:
         count = int(np.count_nonzero(gaps))
         if count * 2 < block[0].size or self._options.resample:
             return count, np.zeros((0, 2), int)
-        sparse = np.count_nonzero(gaps.reshape(len(block), -1), axis=1) * 2 >= block[0].size - block.shape[2]
-        for series in np.flatnonzero(sparse).tolist():
-            jumps = np.diff(np.flatnonzero(~gaps[series].all(axis=1)))
+        sparse = np.flatnonzero(_counts(gaps.reshape(len(block), -1)) * 2 >= block[0].size - block.shape[2])
+        seen = ~gaps[sparse].all(axis=2)
+        # Most series with scattered gaps are ruled out at once: their next reading is usually within two steps.
+        at_once, soon = seen[:, :-1] & seen[:, 1:], seen[:, :-2] & (seen[:, 1:-1] | seen[:, 2:])
+        may_be_slower = ~at_once.any(axis=1) | (2 * _counts(soon) < _counts(seen))
+        for series, own in zip(sparse[may_be_slower].tolist(), seen[may_be_slower], strict=True):
+            jumps = np.diff(np.flatnonzero(own))
             if len(jumps) >= 8 and (usual := int(np.median(jumps))) > (1 if jumps.min() > 1 else 2):
                 slower.append((first + series, usual))
         return count, np.array(slower, int).reshape(-1, 2)
+
+
+def _counts(flags: np.ndarray) -> np.ndarray:
+    """For each row. Counting along an axis is several times slower."""
+    return np.fromiter(map(np.count_nonzero, flags), np.int64, len(flags))
 
 
 def _as_slice(places: np.ndarray) -> np.ndarray | slice:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from qcdstream.errors import InputError, warn
+from qcdstream.execution.runner import Handle
 from qcdstream.sources.columns.cells import as_text
 from qcdstream.sources.columns.names import (
     general_name,
@@ -31,9 +32,10 @@ from qcdstream.sources.timestamps.zones import RepeatedReading
 
 _PLAIN_NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14})(\.\d+(e-\d+)?|,(?!\d{3}$)\d+)?")
 _FEW_METRES = 0.01  # degrees
+_ALTITUDE_NOISE = 50  # metres
 
 
-def variables_and_coordinates(scan: Scan, segments: Segments) -> tuple[dict[str, str], dict[str, np.ndarray]]:
+def variables_and_coordinates(scan: Scan, segments: Handle) -> tuple[dict[str, str], dict[str, np.ndarray]]:
     """The name of each variable by its key, and the values of each coordinate by its name."""
     found, numbers = scan.found, scan.description.numbers
     variables = _given_variables(scan) if scan.tables.options.variables else _found_variables(scan)
@@ -60,13 +62,13 @@ def _title_facts(scan: Scan) -> dict[str, np.ndarray]:
     return facts
 
 
-def _positions_that_moved(scan: Scan, segments: Segments, variables: dict[str, str]) -> dict[str, np.ndarray]:
+def _positions_that_moved(scan: Scan, segments: Handle, variables: dict[str, str]) -> dict[str, np.ndarray]:
     """The latest values of those positions that changed, but too little to be readings."""
     stored = _stored_variables(scan)
     keys = [key for key, name in variables.items() if names_position(name) and identity(name) not in stored]
     if not keys or all(map(names_position, variables.values())):
         return {}
-    (extents,) = scan.pool.run(_extents, [segments], keys, len(scan.found.ids))
+    extents = scan.pool.near_results.run(_extents, segments, keys, len(scan.found.ids))
     moved = {key: extents[key][2] for key in keys if is_fixed(variables[key], *extents[key][:2])}
     for key in moved:
         drift = np.nan_to_num(extents[key][1] - extents[key][0])
@@ -98,7 +100,9 @@ def is_fixed(name: str, lowest: np.ndarray, highest: np.ndarray) -> bool:
         return False
     apart = np.nanmax(highest) - np.nanmin(lowest)
     is_noise = drift.max() < _FEW_METRES and (drift.max() < apart / 20 or drift.max() < _FEW_METRES / 50)
-    return bool((drift > 0).mean() <= 0.5 or (names_degrees(name) and is_noise))
+    if not names_degrees(name):  # an elevation or a height may be that of water, which is a reading
+        is_noise = "alt" in name.lower() and drift.max() < min(_ALTITUDE_NOISE, apart / 20)
+    return bool((drift > 0).mean() <= 0.5 or is_noise)
 
 
 def _stored_variables(scan: Scan) -> set[str]:
@@ -131,7 +135,8 @@ def _given_variables(scan: Scan) -> dict[str, str]:
 
 
 def _found_variables(scan: Scan) -> dict[str, str]:
-    found = [key for key, stock in scan.inventory.stocks.items() if stock.filled]
+    held = _stored_variables(scan) if scan.tables.options.hold else ()  # of which a gap is news too
+    found = [key for key, stock in scan.inventory.stocks.items() if stock.filled or key in held]
     if not found:
         with holding_warnings():  # they have been given
             sample = detect(scan.tables)[1]
@@ -177,7 +182,13 @@ def variable_units(scan: Scan, variables: dict[str, str]) -> dict[str, str]:
     return {declared.variable: declared.unit for declared in units.settled()}
 
 
-def observed(scan: Scan, array: xr.DataArray) -> Observed:
+def _unproven(scan: Scan, variables: dict[str, str]) -> tuple[str, ...]:
+    """Those found that never change within a series. Of an append, the store must still be asked."""
+    found = {} if scan.tables.options.variables or scan.description.layout.variable else variables
+    return tuple(name for key, name in found.items() if scan.found.coordinates.is_constant(key))
+
+
+def observed(scan: Scan, array: xr.DataArray, variables: dict[str, str]) -> Observed:
     """Of this pass, and of the store that it went on from."""
     found, parser, times = scan.found, scan.parser, scan.description.times
     earlier = scan.tables.prior.observed if scan.tables.prior else Observed()
@@ -188,6 +199,7 @@ def observed(scan: Scan, array: xr.DataArray) -> Observed:
         variables=tuple(map(str, array["variable"].values)),
         coordinates=tuple(str(name) for name in array.coords if name not in array.dims),
         titles=tuple(dict.fromkeys([*earlier.titles, *map(coordinate_name, found.titles.constants(0))])),
+        unproven=_unproven(scan, variables),
         numeric={} if scan.description.layout.wide else found.variables.known.numeric,
         marks_shown=tuple(found.evidence.shown),
         marks_assumed=tuple(found.evidence.assumed),

@@ -1,16 +1,14 @@
 """The grid of a source of tables, and the way from each reading's stamp to its place on it."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from qcdstream.errors import InputError
 from qcdstream.sources.series.binning import BEFORE_THE_GRID
 from qcdstream.sources.series.clocks import Clock, Phases, find_clock, may_wander, measure, unit_name
-from qcdstream.sources.series.grid import Grid, build_grid, floor_to
+from qcdstream.sources.series.grid import Grid, build_grid, floor_to, tried_grid, with_steps_between
 from qcdstream.sources.series.hold import advise_hold, reports_on_change
 from qcdstream.sources.series.time_range import TimeRange, nothing_inside, times_shown, without_strays
 from qcdstream.sources.tables.by_series import Column, SeriesPass, SeriesReader, joined
@@ -58,17 +56,14 @@ def find_time_axis(
     scan: Scan, body: np.ndarray, readings: SeriesPass, sample: Callable[[], list[Column]], names: list[str]
 ) -> TimeAxis:
     """`names` are those of the variables."""
-    options, kept = scan.tables.options, readings.reader.kept
+    options, kept = scan.tables.options, readings.kept
     until = scan.window.held_until
     if not len(shown := times_shown(body, scan.window, options)):
         raise nothing_inside(options, body)
     if scan.parser is None:
         return TimeAxis(replace(build_grid(shown, options), step=None, spacing="position"), held_until=until)
-    try:
-        plain, failure = build_grid(shown, options), None
-    except InputError as error:
-        plain, failure = None, error
-    most_filled = max(scan.inventory.stocks[key].filled for key in readings.reader.variables)
+    plain, failure = tried_grid(_to_fill(scan, shown), options)
+    most_filled = max(scan.inventory.stocks[key].filled for key in readings.variables)
     if may_wander(plain, most_filled / len(readings.sizes), options):
         if clock := _find_clock(scan, readings, sample(), names, plain):
             times = DistinctTimes()
@@ -77,7 +72,9 @@ def find_time_axis(
             ):
                 times.add(part)
             if times and len(shown := times_shown(times.sorted(), scan.window, options)):
-                return TimeAxis(build_grid(shown, options), kept, clock=clock, held_until=until)
+                return TimeAxis(
+                    build_grid(_to_fill(scan, shown), options), kept, clock=clock, held_until=until
+                )
         if options.hold is None:
             on_change = [
                 name for name, column in zip(names, sample(), strict=True) if reports_on_change(*column)
@@ -90,10 +87,17 @@ def find_time_axis(
     filled = np.intersect1d(
         shown, np.concatenate([shown[:0], *readings.over_all("Placing the times", _filled_times)])
     )
-    if not scan.resample and 0 < len(filled) < len(shown):
-        with suppress(InputError):
-            return TimeAxis(build_grid(filled, options), kept, np.setdiff1d(shown, filled), held_until=until)
+    has_blanks = not scan.resample and 0 < len(filled) < len(shown)
+    if has_blanks and (grid := tried_grid(_to_fill(scan, filled), options)[0]):
+        return TimeAxis(grid, kept, np.setdiff1d(shown, filled), held_until=until)
     raise failure
+
+
+def _to_fill(scan: Scan, times: np.ndarray) -> np.ndarray:
+    """Values that are held on from a store fill each of its steps, however few of them a batch has."""
+    if scan.tables.prior and (step := scan.tables.prior.step):
+        return with_steps_between(np.union1d(times, [scan.window.held_until]), step)
+    return times
 
 
 def _find_clock(

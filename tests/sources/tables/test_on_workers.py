@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
+from deltalake import DeltaTable, write_deltalake
 from distributed import Client, LocalCluster, get_task_stream
 from distributed.comm import tcp
 
@@ -21,6 +22,7 @@ from qcdstream.execution import schedulers
 from qcdstream.execution.schedulers import ClusterRunner
 from qcdstream.pipeline.workspace import workspace
 from qcdstream.settings.input import InputOptions
+from qcdstream.sources.arrays.tiles import Tiling
 from qcdstream.sources.description import source
 from qcdstream.sources.open import read_series
 from qcdstream.sources.series import labelled
@@ -87,6 +89,21 @@ def test_warnings_and_refusals_reach_the_client(client, long, tmp_path):
         read(client, tmp_path)
 
 
+def test_a_file_among_those_of_one_task_is_read_again(client, tmp_path):
+    cells = ["", "", "", "950 W", *(f"{n} kW" for n in range(8))]
+    for day, cell in enumerate(cells, 1):
+        (tmp_path / f"{day}.csv").write_text(f"id,date,power\na,2024-01-{day:02},{cell}")
+    np.testing.assert_allclose(read(client, tmp_path)[0].values.ravel(), [950, *range(0, 8000, 1000)])
+
+
+def test_the_lost_order_of_a_lake_is_told(client, long, tmp_path):
+    for more in (0, 1):
+        write_deltalake(tmp_path, long.assign(temp=long.temp + more), mode="append")
+    DeltaTable(tmp_path).optimize.compact()
+    with pytest.warns(qs.QcdstreamWarning, match="may have kept the wrong one"):
+        read(client, tmp_path, duplicates="last")
+
+
 def test_files_that_only_the_client_sees(client, long, assert_same):
     long.to_csv(url := "memory://only-here/a.csv", index=False)
     try:
@@ -105,6 +122,22 @@ def test_ingest_and_append_on_a_named_cluster(client, long, assert_same, tmp_pat
     assert sum(str(task["key"]).startswith("parse") for task in stream.data) == 3
     assert len({file.name for file in opened_here}) == 2  # the first of each
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.zarr", "lake"]
+
+
+def test_an_append_of_several_blocks_is_compared_on_the_workers(client, long, tmp_path, monkeypatch):
+    monkeypatch.setattr(labelled, "CHUNK_BYTES", 100)
+    store, file, options = tmp_path / "a.zarr", tmp_path / "a.parquet", {"resample": "12h"}
+    qs.ingest(long[long.time.dt.day == 11].assign(temp=np.arange(72)), store, **options)
+    with monkeypatch.context() as patch:  # so that one stripe of the store has rows of several blocks
+        patch.setattr(Tiling, "ideal", classmethod(lambda cls, shape, dtype: cls(4, 4)))
+        long[5:].to_parquet(file)
+        with pytest.raises(
+            qs.QcdstreamError, match=r"'007' for the step of 12h from 2024-01-11.* only a part"
+        ):
+            qs.ingest(file, store, append=True, scheduler=client.scheduler.address)
+        long.to_parquet(file)
+        found = qs.ingest(file, store, append=True, scheduler=client.scheduler.address)
+    xr.testing.assert_allclose(found, qs.open_series(long, **options))
 
 
 def test_ingest_refuses_an_output_that_the_workers_do_not_see(client, long):
@@ -183,7 +216,7 @@ def test_what_passes_through_the_client_does_not_grow_with_the_readings(
             sizes.append(sum(moved))
             xr.testing.assert_equal(stored, qs.open_series(files[:count], **options))
     assert sizes[0] > 48_000  # the ids or the times, once
-    assert (sizes[1] - sizes[0]) / 9 < 20_000  # for each further file, whose ids or times alone take 48 kB
+    assert (sizes[1] - sizes[0]) / 9 < 5_000  # for each further file, whose ids or times alone take 48 kB
 
 
 def test_held_values_and_wandering_clocks_on_the_workers(client, tmp_path):
