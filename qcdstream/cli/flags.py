@@ -12,6 +12,7 @@ from typer.core import TyperCommand
 
 from qcdstream.cli.examples import EXAMPLES
 from qcdstream.errors import InputError
+from qcdstream.redaction import redact
 from qcdstream.settings.base import Options, choices
 from qcdstream.settings.discover import DiscoverOptions, KindOptions
 from qcdstream.settings.fit import FitOptions, PartitionOptions
@@ -54,9 +55,14 @@ class GroupedHelp(TyperCommand):
             word == "--hold" and after.startswith("-")
             for word, after in zip(args, [*args[1:], "-"], strict=False)
         ]
-        return super().parse_args(
-            ctx, [f"{word}=true" if bare else word for word, bare in zip(args, is_bare, strict=True)]
-        )
+        try:
+            return super().parse_args(
+                ctx, [f"{word}=true" if bare else word for word, bare in zip(args, is_bare, strict=True)]
+            )
+        except Exception as error:
+            if hasattr(error, "message"):  # a usage error, which quotes the argument
+                error.message = redact(error.message)
+            raise
 
     def format_help_text(self, ctx: Any, formatter: Any) -> None:
         super().format_help_text(ctx, formatter)

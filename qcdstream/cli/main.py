@@ -17,6 +17,7 @@ from qcdstream.cli.examples import EXAMPLES, OVERVIEW
 from qcdstream.cli.flags import GroupedHelp
 from qcdstream.errors import QcdstreamError, QcdstreamWarning, StorageError
 from qcdstream.execution.progress import draws_bars, log
+from qcdstream.redaction import redact
 
 # Help is plain text: drawing it with rich would add a third to the time it takes.
 app = typer.Typer(
@@ -54,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         with _reporting():
             app(arguments, prog_name="qcdstream")
     except QcdstreamError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(redact(f"Error: {error}"), file=sys.stderr)
         sys.exit(1 if isinstance(error, StorageError) else 2)
 
 

@@ -26,7 +26,7 @@ from qcdstream.pipeline.publish import Publisher
 from qcdstream.pipeline.scoring import SERIES_PER_CHUNK, Scored
 from qcdstream.redaction import hiding_secrets
 from qcdstream.schema import NOT_WHOLE, VARIABLES, labelled, stored_settings, zone_of
-from qcdstream.settings.discover import DiscoverSettings, RefineSettings
+from qcdstream.settings.discover import DiscoverSettings, KindOptions, RefineSettings
 from qcdstream.settings.keywords import DiscoverKeywords, RefineKeywords, takes
 from qcdstream.slices import spans
 from qcdstream.store.results import open_result
@@ -107,8 +107,7 @@ def refine(result: xr.Dataset | str | os.PathLike[str], **options: Unpack[Refine
 
 
 def run_refine(result: Any, settings: RefineSettings) -> Outcome:
-    secrets = (result, settings.output, settings.scratch, settings.known, settings.storage_options)
-    with hiding_secrets(*(each for each in secrets if not isinstance(each, xr.Dataset))):
+    with hiding_secrets(result, settings.secret_holders):
         if isinstance(result, str | os.PathLike):
             result = open_result(result, storage_options=settings.storage_options)
         stored = stored_settings(result)
@@ -175,12 +174,9 @@ def _refined(runner: Runner, result: xr.Dataset, settings: RefineSettings, known
     }
     base = result.drop_dims(_OF_CLUSTERS, errors="ignore").drop_vars(_OF_A_FIT, errors="ignore")
     base = base.assign(labelled(**arrays, **feature_shares(model.method, scored, clusters)))
-    chosen: dict[str, Any] = {"n_clusters": settings.n_clusters, "seed": settings.seed}
-    chosen |= (
-        {}
-        if settings.known is None
-        else {"known": settings.known if isinstance(settings.known, str) else None}
-    )
+    chosen = settings.only(KindOptions)
+    if settings.known is None:
+        del chosen["known"]  # the earlier ones are kept
     base.attrs = {name: value for name, value in result.attrs.items() if name not in _ATTRIBUTES_OF_A_FIT}
     base.attrs["settings"] = json.dumps(stored_settings(result) | chosen)
     return assemble(runner, base, scored, clusters, (rows, points), settings.seed)

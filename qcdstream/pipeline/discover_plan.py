@@ -70,8 +70,7 @@ class DiscoverPlan(Plan):
 
     @property
     def chosen(self) -> dict[str, Any]:
-        options = self.settings.model_copy(update={"known": None}).only(DiscoverOptions)
-        return options | {"known": self.settings.known if isinstance(self.settings.known, str) else None}
+        return self.settings.only(DiscoverOptions)
 
     @property
     def other_inputs(self) -> bytes:

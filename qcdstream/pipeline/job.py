@@ -25,7 +25,7 @@ from qcdstream.schema import reserved_names
 from qcdstream.settings.discover import DiscoverOptions, DiscoverSettings, RefineSettings
 from qcdstream.settings.job import JobSettings, Settings
 from qcdstream.sources.files.file import reading_lazily
-from qcdstream.sources.open import read_series
+from qcdstream.sources.open import locations_in, read_series
 from qcdstream.sources.series.flat_runs import flat_run_warnings
 from qcdstream.store.blocks import BlockStore, LostBlockError
 from qcdstream.store.folder import Folder
@@ -46,9 +46,9 @@ class Outcome:
 
 
 def run_job(source: Any, settings: JobSettings) -> Outcome:
+    source = list(source) if isinstance(source, Iterator) else source  # it may be read twice
     with _secrets_hidden(source, settings), places(settings) as (space, run):
         settings = _with_earlier_recipe(settings, run)
-        source = list(source) if isinstance(source, Iterator) else source  # it may be read twice
 
         def attempt() -> Outcome:
             series = read_series(source, settings, staging=space.staging, resources=space.for_tables())
@@ -108,9 +108,7 @@ def _job_name(settings: JobSettings) -> str:
 
 
 def _secrets_hidden(source: Any, settings: JobSettings) -> Any:
-    return hiding_secrets(
-        source, settings.output, settings.scratch, settings.metadata, settings.storage_options
-    )
+    return hiding_secrets(locations_in(source), settings.secret_holders)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ import xarray as xr
 
 from qcdstream.errors import InputError, QcdstreamError
 from qcdstream.pipeline.job import run_job
+from qcdstream.redaction import redact
 from qcdstream.settings.discover import DiscoverSettings
 from qcdstream.settings.job import JobSettings, Settings
 from qcdstream.settings.keywords import RunKeywords, takes
@@ -54,6 +55,8 @@ def run(job_file: str | os.PathLike[str], **overrides: Unpack[RunKeywords]) -> x
 
 
 def read_job(job_file: str | os.PathLike[str], overrides: Mapping[str, Any]) -> tuple[Any, JobSettings]:
+    if "://" in os.fspath(job_file):
+        raise InputError(f"A job file must be on this machine, so copy {redact(os.fspath(job_file))} here.")
     path = Path(job_file)
     try:
         keys = tomllib.loads(path.read_text(encoding="utf-8-sig"))
@@ -87,7 +90,7 @@ def read_job(job_file: str | os.PathLike[str], overrides: Mapping[str, Any]) -> 
             raise InputError(f'The key {stray[0]!r} is an option of discover. Add job = "discover".')
         return source, _JOBS[job].parse(keys)
     except InputError as error:
-        raise InputError(f"In {path}: {error}") from None
+        raise InputError(redact(f"In {path}: {error}")) from None
 
 
 def _check_nothing_strays(keys: dict[str, Any]) -> None:

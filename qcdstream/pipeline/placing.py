@@ -145,8 +145,7 @@ def placing(
     result: Any, source: Any, settings: AssignSettings, *, same_period: bool = False
 ) -> Iterator[Placing]:
     """`same_period` reads the stretch of time that the fit was told to, unless `settings` name another."""
-    places = (result, source, settings.output, settings.scratch, settings.metadata, settings.storage_options)
-    with hiding_secrets(*places):
+    with hiding_secrets(result, source, settings.secret_holders):
         if isinstance(result, str | os.PathLike):
             result = open_result(result, storage_options=settings.storage_options)
         if same_period and not settings.model_fields_set & set(_PERIOD_OPTIONS):

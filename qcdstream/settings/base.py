@@ -1,6 +1,7 @@
 """What all groups of options share: strict validation, and one readable message when it fails."""
 
 import difflib
+import json
 import typing
 from collections.abc import Mapping
 from typing import Any, Literal, Self
@@ -23,6 +24,22 @@ def as_list(value: Any) -> Any:
 
 # Lets a list be given as one value, as an array, or as "a,b" on the command line.
 CommaSeparated = BeforeValidator(as_list)
+
+
+def named_numbers(example: str) -> BeforeValidator:
+    """Lets a mapping to numbers be given as text like `example`, or as JSON where the names hold those signs."""
+
+    def parse(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value.to_dict() if hasattr(value, "to_dict") else value
+        if value.lstrip().startswith("{"):
+            return json.loads(value)
+        pairs = [item.rpartition("=") for item in value.split(",")]
+        if not all(name.strip() for name, _, _ in pairs):
+            raise ValueError(f"give names and numbers, as in {example}")
+        return {name.strip(): number for name, _, number in pairs}
+
+    return BeforeValidator(parse)
 
 
 def is_zone(name: str) -> bool:
@@ -61,6 +78,11 @@ class Options(BaseModel):
     def only(self, group: type["Options"]) -> dict[str, Any]:
         """The values of the options that belong to `group`, ready for JSON."""
         return self.model_dump(mode="json", include=set(group.model_fields))
+
+    @property
+    def secret_holders(self) -> list[Any]:
+        """What `hiding_secrets` needs: the storage options, and every text, as any may be a URL."""
+        return [value for name, value in self if isinstance(value, str) or name == "storage_options"]
 
     @classmethod
     def _explain(cls, problem: Mapping[str, Any], given: Mapping[str, Any]) -> str:

@@ -1,29 +1,21 @@
 """The options of `discover` and `refine`."""
 
-import json
 import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, PlainSerializer, field_validator, model_validator
 
-from qcdstream.settings.base import CommaSeparated, Options, as_list
+from qcdstream.redaction import redact
+from qcdstream.settings.base import CommaSeparated, Options, as_list, named_numbers
 from qcdstream.settings.fit import MAX_CLUSTERS, FitOptions, Transform, checked_zone, need_period
 from qcdstream.settings.job import ExecutionOptions, JobSettings, Location
 
 NEWEST_RECIPE = 1
 
 
-def _pairs(value: Any) -> Any:
-    """Read "level=0,temp=2", or the same as JSON."""
-    if not isinstance(value, str):
-        return value.to_dict() if hasattr(value, "to_dict") else value
-    if value.lstrip().startswith("{"):
-        return json.loads(value)
-    pairs = [item.rpartition("=") for item in value.split(",")]
-    if not all(name.strip() for name, _, _ in pairs):
-        raise ValueError("give names and numbers, as in level=0,temp=2")
-    return {name.strip(): number for name, _, number in pairs}
+def _shown_if_text(known: Any) -> str | None:
+    return redact(known) if isinstance(known, str) else None
 
 
 def _all_or_names(value: Any) -> Any:
@@ -37,7 +29,7 @@ class KindOptions(Options):
     n_clusters: int | Literal["auto"] = Field(
         "auto", description="Number of clusters. auto finds it, or takes one for each name in known."
     )
-    known: Any = Field(
+    known: Annotated[Any, PlainSerializer(_shown_if_text, when_used="json")] = Field(
         None,
         description="Series whose kind you know: a mapping or pandas Series from id to name, a file of those two "
         "columns, or the name of a coordinate that is blank where the kind is unknown.",
@@ -83,11 +75,11 @@ class DiscoverOptions(KindOptions):
         description="In which ways series are compared: all, or some of dynamics, changes, roughness, shape, level, "
         "calendar and comovement.",
     )
-    weights: Annotated[dict[str, Annotated[float, Field(ge=0, le=1e6)]], BeforeValidator(_pairs)] | None = (
-        Field(
-            None,
-            description="Turns a view or a variable up, down or off, as in level=0,temp=2. The usual weight is 1.",
-        )
+    weights: (
+        Annotated[dict[str, Annotated[float, Field(ge=0, le=1e6)]], named_numbers("level=0,temp=2")] | None
+    ) = Field(
+        None,
+        description="Turns a view or a variable up, down or off, as in level=0,temp=2. The usual weight is 1.",
     )
     facts: Annotated[list[str], CommaSeparated] | None = Field(
         None,

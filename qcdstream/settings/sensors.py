@@ -1,13 +1,12 @@
 """How sensors report: on change, in amounts, in words, with dead stretches, and with corrections."""
 
 import datetime
-import json
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self, TypedDict
 
 from pydantic import BeforeValidator, Field, PrivateAttr
 
-from qcdstream.settings.base import CommaSeparated, Options
+from qcdstream.settings.base import CommaSeparated, Options, named_numbers
 
 _SWITCH = {"true": True, "yes": True, "false": False, "no": False}
 
@@ -25,18 +24,6 @@ def _as_switch_or_length(value: Any) -> Any:
     return _SWITCH.get(value.strip().lower(), value) if isinstance(value, str) else value
 
 
-def _as_states(value: Any) -> Any:
-    """The command line gives "trace=0.05,calm=0", or JSON where the words hold those signs."""
-    if not isinstance(value, str):
-        return value
-    if value.lstrip().startswith("{"):
-        return json.loads(value)
-    pairs = [pair.rpartition("=") for pair in value.split(",")]
-    if not all(word.strip() for word, _, _ in pairs):
-        raise ValueError("it should be word=number pairs with commas between them, or JSON")
-    return {word.strip(): number for word, _, number in pairs}
-
-
 def _as_lengths(value: Any) -> Any:
     if isinstance(value, Mapping):
         return [f"{name}={_as_length(length)}" for name, length in value.items()]
@@ -52,7 +39,7 @@ class SensorOptions(Options):
     sum_variables: Annotated[list[str], CommaSeparated] = Field(
         [], description="Amounts, such as rain, that resample adds up instead of averaging."
     )
-    states: Annotated[dict[str, float], BeforeValidator(_as_states)] = Field(
+    states: Annotated[dict[str, float], named_numbers("trace=0.05,calm=0")] = Field(
         {}, description="Numbers for words, such as trace=0.05. Built in: on, off, open, closed, true, false."
     )
     stuck_after: Annotated[list[str], CommaSeparated, BeforeValidator(_as_lengths)] = Field(
