@@ -58,7 +58,9 @@ class ThreadRunner(Runner):
             advance(finished, finished + sum(len(state[name]) for name in ("waiting", "ready", "running")))
 
         callbacks = [*Callback.active, (None, None, None, count, None)]
-        return dask.compute(handle, scheduler=self.scheduler, callbacks=callbacks)[0]
+        # Given the name, dask would import distributed to look for a client.
+        scheduler = dask.threaded.get if self.scheduler in _THREADS else self.scheduler
+        return dask.compute(handle, scheduler=scheduler, callbacks=callbacks)[0]
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
         return self.compute(self.task(list, list(handles)))

@@ -28,11 +28,12 @@ from qcdstream.sources.files.file import reading_lazily
 from qcdstream.sources.open import locations_in, read_series
 from qcdstream.sources.series.flat_runs import flat_run_warnings
 from qcdstream.store.blocks import BlockStore, LostBlockError
+from qcdstream.store.checksums import DamagedResultError
 from qcdstream.store.folder import Folder
 from qcdstream.store.history import drop_earlier_blocks, ledger_key
 from qcdstream.store.output import Output, Run, new_run_id
 from qcdstream.store.visibility import check_workers_see
-from qcdstream.store.zarr_store import DamagedResultError, LostChunksError
+from qcdstream.store.zarr_store import LostChunksError
 
 _CHECKED = slice(300)  # of the series whose readings are at hand
 

@@ -18,9 +18,10 @@ from qcdstream.pipeline.plan import Plan
 from qcdstream.schema import CONFIDENT_FROM, NO_CLUSTER, labelled, labels_of
 from qcdstream.settings.input import InputOptions
 from qcdstream.store.blocks import code_digest
+from qcdstream.store.checksums import DamagedResultError
 from qcdstream.store.output import Commit, Run
-from qcdstream.store.results import read_manifest, read_result, verify_result, write_result
-from qcdstream.store.zarr_store import DamagedResultError
+from qcdstream.store.results import read_manifest, read_result
+from qcdstream.store.writing import verify_result, write_result
 
 # These show in the labels. A night on which no reading arrived commits nothing, though `as_of` has moved on.
 _SHOWN_BY_LABELS = {"start", "end", "last", "as_of", "metadata", "snapshot"}

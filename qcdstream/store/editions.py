@@ -20,8 +20,9 @@ from typing import Any, Self
 
 from qcdstream.errors import QcdstreamError
 from qcdstream.locations import is_local
+from qcdstream.store.checksums import checksum
 from qcdstream.store.folder import Folder
-from qcdstream.store.zarr_store import METADATA, checksum
+from qcdstream.store.plain_arrays import METADATA
 
 # Attributes of the root.
 CONTENTS = "qcdstream_series"  # what `ingest` wrote, which it may therefore replace

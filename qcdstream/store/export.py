@@ -19,8 +19,9 @@ from qcdstream.redaction import hiding_secrets
 from qcdstream.slices import spans
 from qcdstream.store.delta import LOG, add_run, check_takes_table
 from qcdstream.store.folder import Folder
+from qcdstream.store.names import without_spaced_coordinates
 from qcdstream.store.results import open_result
-from qcdstream.store.zarr_store import FolderStore, with_true_names, without_spaced_coordinates, write_dataset
+from qcdstream.store.zarr_store import read_dataset, write_dataset
 
 ROWS_PER_BATCH = 2**17
 _FORMULA_START = r"^(?=\s*[=+\-@]|[\t\r])"
@@ -112,7 +113,7 @@ class Target:
                 with suppress(QcdstreamError):
                     self.place.remove()  # its missing chunks would read as values
                 raise
-            return with_true_names(xr.open_zarr(FolderStore(self.place), zarr_format=3))
+            return read_dataset(self.place)
         if self.suffix == ".delta":
             # What `assign` or a query made of a run is not that run.
             run = dataset.attrs.get("run") if _is_whole_fit(dataset) else None

@@ -18,7 +18,8 @@ from qcdstream.redaction import hiding_secrets
 from qcdstream.store.blocks import SUFFIX, BlockStore
 from qcdstream.store.folder import PARTIAL, Folder
 from qcdstream.store.output import MANIFEST, RUN_ID, Output
-from qcdstream.store.results import read_manifest, verify_result
+from qcdstream.store.results import read_manifest
+from qcdstream.store.writing import verify_result
 
 _ABANDONED_AFTER = timedelta(hours=1)
 _COLUMNS = [

@@ -12,8 +12,8 @@ from typing import Any
 from qcdstream.errors import InputError, QcdstreamError, StorageError, warn
 from qcdstream.locations import is_local, is_object_store
 from qcdstream.schema import FORMAT_VERSION
+from qcdstream.store.checksums import DamagedResultError
 from qcdstream.store.folder import PARTIAL, Folder
-from qcdstream.store.zarr_store import DamagedResultError
 
 Commit = dict[str, Any]
 

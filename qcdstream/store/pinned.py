@@ -20,6 +20,7 @@ from typing import Any
 
 from qcdstream.errors import ChangedSourceError
 from qcdstream.locations import is_local
+from qcdstream.store.checksums import checksum
 from qcdstream.store.editions import (
     CONTENTS,
     EDITION,
@@ -31,7 +32,8 @@ from qcdstream.store.editions import (
     group_metadata,
 )
 from qcdstream.store.folder import Folder
-from qcdstream.store.zarr_store import METADATA, FolderStore, checksum
+from qcdstream.store.plain_arrays import METADATA
+from qcdstream.store.zarr_store import FolderStore
 
 _DESCRIPTIONS = (METADATA, ".zarray", ".zmetadata")  # these can be witnesses
 _NO_CHUNKS = (*_DESCRIPTIONS, ".zattrs", ".zgroup")

@@ -1,31 +1,28 @@
-"""Write a run's result with checksums, and read it back through them."""
+"""Read a run's result through its checksums."""
 
 import json
+import math
 import os
 from collections.abc import Hashable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from qcdstream import ids
 from qcdstream.errors import InputError
-from qcdstream.execution.runner import Runner
+from qcdstream.locations import is_local
 from qcdstream.redaction import hiding_secrets
-from qcdstream.slices import spans
+from qcdstream.store.checksums import DamagedResultError, read_verified
 from qcdstream.store.folder import Folder
+from qcdstream.store.names import with_true_names
 from qcdstream.store.output import MANIFEST, STORE, Commit, Output, check_format
-from qcdstream.store.zarr_store import (
-    DamagedResultError,
-    FolderStore,
-    checksum,
-    read_verified,
-    with_true_names,
-    write_dataset,
-)
+from qcdstream.store.plain_arrays import METADATA, Layout, cf_decoded
 
-_FILES_PER_TASK = 64
 MOST_SERIES_LOADED = 10_000
 _MOST_BYTES_LOADED = 2**24
+_REQUESTS_AT_ONCE = 8
 
 
 def open_result(
@@ -82,27 +79,68 @@ def read_result(output: Output, commit: Commit) -> xr.Dataset:
     if missing := checksums.keys() - folder.files():
         raise DamagedResultError(f"{folder / min(missing)} is missing.")
     _check_format_of_store(folder)
-    store = FolderStore(folder, checksums)
-    result = xr.open_zarr(
-        store, zarr_format=3, chunks=None, decode_timedelta=False, create_default_indexes=False
-    )
-    result = with_true_names(result)
-    is_large = result.sizes["series"] > MOST_SERIES_LOADED
+    root = json.loads(read_verified(folder, METADATA, checksums[METADATA]))
+    documents = root["consolidated_metadata"]["metadata"]
+    is_large = documents["series"]["shape"][0] > MOST_SERIES_LOADED
+    listed = [each["attributes"].get("coordinates", "") for each in (root, *documents.values())]
+    coordinates = {name for name, each in documents.items() if each.get("dimension_names") == [name]}
+    coordinates.update(" ".join(listed).split())
 
-    def opened(name: Hashable, variable: xr.Variable, is_coordinate: bool) -> xr.Variable:
+    def stays_lazy(name: Hashable, dims: Any, dtype: np.dtype, size: int) -> bool:
+        is_too_large = is_large if "series" in dims else size * dtype.itemsize > _MOST_BYTES_LOADED
+        # xarray cannot group by, or select with, lazy labels.
+        return is_too_large and name not in coordinates and dtype.kind == "f"
+
+    def is_read_now(layout: Layout) -> bool:
+        dims, size = documents[layout.name].get("dimension_names") or (), math.prod(layout.shape)
+        is_long_text = layout.data_type == "string" and size > ids.PIECE
+        return not is_long_text and not stays_lazy(layout.name, dims, layout.dtype, size)
+
+    def opened(name: Hashable, variable: xr.Variable) -> xr.Variable:
         if ids.is_long_text(variable):
             return ids.loaded(variable) if variable.dims == (name,) else ids.loaded_words(variable)
-        stays_lazy = is_large if "series" in variable.dims else variable.nbytes > _MOST_BYTES_LOADED
         variable = variable.to_base_variable()
-        # xarray cannot group by, or select with, lazy labels.
-        lazy = stays_lazy and not is_coordinate and variable.dtype.kind == "f"
-        variable = variable.chunk(variable.encoding["preferred_chunks"]) if lazy else variable.compute()
-        return (variable.astype(object) if variable.dtype.kind == "T" else variable).drop_encoding()
+        is_lazy = stays_lazy(name, variable.dims, variable.dtype, variable.size)
+        variable = variable.chunk(variable.encoding["preferred_chunks"]) if is_lazy else variable.compute()
+        return variable.astype(object) if variable.dtype.kind == "T" else variable
 
-    return xr.Dataset(
-        {name: opened(name, array.variable, False) for name, array in result.data_vars.items()},
-        {name: opened(name, array.variable, True) for name, array in result.coords.items()},
-        result.attrs,
+    layouts = filter(None, (Layout.stored(name, document) for name, document in documents.items()))
+    variables = cf_decoded(_loaded(list(filter(is_read_now, layouts)), folder, checksums), documents)
+    if len(variables) < len(documents):
+        rest = _through_xarray(folder, checksums, list(variables))
+        variables |= {name: opened(name, variable) for name, variable in rest.variables.items()}
+    for each in variables.values():
+        each.attrs.pop("coordinates", None)
+        each.encoding = {}
+    root["attributes"].pop("coordinates", None)
+    result = xr.Dataset(
+        {name: variables[name] for name in documents if name not in coordinates},
+        {name: variables[name] for name in documents if name in coordinates},
+        root["attributes"],
+    )
+    return with_true_names(result)
+
+
+def _loaded(layouts: list[Layout], folder: Folder, checksums: dict[str, str]) -> dict[str, np.ndarray]:
+    def load(layout: Layout) -> np.ndarray:
+        return layout.load(lambda key: read_verified(folder, key, checksums.get(key, "")))
+
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        arrays = map(load, layouts) if is_local(folder.filesystem) else pool.map(load, layouts)
+        return {layout.name: values for layout, values in zip(layouts, arrays, strict=True)}
+
+
+def _through_xarray(folder: Folder, checksums: dict[str, str], without: list[Hashable]) -> xr.Dataset:
+    from qcdstream.store.zarr_store import FolderStore  # late, as a small result needs no zarr
+
+    return xr.open_zarr(
+        FolderStore(folder, checksums),
+        zarr_format=3,
+        chunks=None,
+        drop_variables=without,
+        decode_timedelta=False,
+        decode_coords=False,
+        create_default_indexes=False,
     )
 
 
@@ -112,31 +150,3 @@ def _check_format_of_store(folder: Folder) -> None:
         check_format(json.loads(folder.read("zarr.json") or b"")["attributes"]["format_version"], folder)
     except (ValueError, KeyError, TypeError):
         raise DamagedResultError(f"{folder / 'zarr.json'} is damaged.") from None
-
-
-def write_result(runner: Runner, result: xr.Dataset, run_folder: Folder, block_keys: list[str]) -> str:
-    """Write the store and its manifest. Returns the manifest's checksum, for the commit."""
-    folder = run_folder / STORE
-    folder.remove()  # what an attempt that lost a race wrote
-    names = write_dataset(runner, result, folder)
-    manifest = json.dumps({"checksums": _checksums(runner, folder, names), "blocks": block_keys}).encode()
-    run_folder.write(MANIFEST, manifest, durable=True)
-    return checksum(manifest)
-
-
-def verify_result(runner: Runner, output: Output, commit: Commit) -> None:
-    folder = output.run_folder(commit["run"]) / STORE
-    expected = read_manifest(output, commit)["checksums"]
-    for name, found in _checksums(runner, folder, list(expected)).items():
-        if found != expected[name]:
-            raise DamagedResultError(f"{folder / name} is missing or damaged.")
-
-
-def _checksums(runner: Runner, folder: Folder, names: list[str]) -> dict[str, str]:
-    groups = [names[span] for span in spans(len(names), _FILES_PER_TASK)]
-    parts = runner.gather(runner.map(_read_checksums, groups, runner.share(folder)))
-    return {name: value for part in parts for name, value in part.items()}
-
-
-def _read_checksums(names: list[str], folder: Folder) -> dict[str, str]:
-    return {name: checksum(folder.read(name) or b"") for name in names}

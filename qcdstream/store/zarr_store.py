@@ -6,57 +6,127 @@ overridden to the store inside, unchecked. zarr's own stores neither sync a file
 
 import asyncio
 import json
-import unicodedata
+import uuid
 from collections.abc import AsyncIterator, Hashable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
-import xxhash
 import zarr
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 
 from qcdstream import ids
 from qcdstream.errors import StorageError
 from qcdstream.execution.runner import Runner
+from qcdstream.slices import spans
+from qcdstream.store.checksums import checksum, read_verified
 from qcdstream.store.folder import Folder
+from qcdstream.store.names import with_storable_names, with_true_names
+from qcdstream.store.plain_arrays import METADATA, Document, Layout, cf_encoded
 
-METADATA = "zarr.json"
-_NAMES = "qcdstream_names"  # an attribute: the true name of each variable that is stored under another
 _REQUESTS_AT_ONCE = 8
-
-
-class DamagedResultError(StorageError):
-    def __init__(self, message: str) -> None:
-        advice = " Restore it, open an earlier run, or run the job again."
-        super().__init__(message if message.endswith(advice) else message + advice)
+_FILES_PER_TASK = 64
 
 
 class LostChunksError(StorageError):
     pass
 
 
-def checksum(content: Any) -> str:
-    return xxhash.xxh3_64_hexdigest(content)
+def write_dataset(runner: Runner, dataset: xr.Dataset, folder: Folder) -> dict[str, str]:
+    """Write a new store, and return its files' checksums. A lazy chunk is written by the task that computes it."""
+    dataset = with_storable_names(dataset)
+    fills = {name: -1 for name in dataset.data_vars if str(name).endswith("label")}
+    if plain := cf_encoded(dataset):
+        return _write_plain(runner, *plain, fills, folder)
+    return read_checksums(runner, folder, _write_through_xarray(runner, dataset, fills, folder))
 
 
-def read_verified(folder: Folder, name: str, expected: str) -> bytes:
-    content = folder.read(name)
-    if content is None or checksum(content) != expected:
-        raise DamagedResultError(f"{folder / name} is {'missing' if content is None else 'damaged'}.")
-    return content
+def read_dataset(folder: Folder) -> xr.Dataset:
+    """What `write_dataset` wrote, lazily."""
+    return with_true_names(xr.open_zarr(FolderStore(folder), zarr_format=3))
 
 
-def write_dataset(runner: Runner, dataset: xr.Dataset, folder: Folder) -> list[str]:
-    """Write to a new store, and list its files. Chunks of dask arrays are written by the tasks that compute them."""
-    encoding = {name: {"fill_value": -1} for name in dataset.data_vars if str(name).endswith("label")}
+def read_checksums(runner: Runner, folder: Folder, names: list[str]) -> dict[str, str]:
+    groups = [names[span] for span in spans(len(names), _FILES_PER_TASK)]
+    parts = runner.gather(runner.map(_checksums_of, groups, runner.share(folder)))
+    return {name: value for part in parts for name, value in part.items()}
+
+
+def _checksums_of(names: list[str], folder: Folder) -> dict[str, str]:
+    return {name: checksum(folder.read(name) or b"") for name in names}
+
+
+def _write_plain(
+    runner: Runner,
+    variables: dict[str, xr.Variable],
+    attributes: Document,
+    fills: Mapping[Hashable, int],
+    folder: Folder,
+) -> dict[str, str]:
+    """Threads write what is in memory while the runner computes and writes the rest. The root comes last."""
+    layouts = {name: Layout.to_write(name, variables[name], fills.get(name)) for name in sorted(variables)}
+    documents = {
+        name: each.document(variables[name].dims, variables[name].attrs) for name, each in layouts.items()
+    }
+    lazy = [each for name, each in layouts.items() if variables[name].chunks and variables[name].size]
+
+    def write_held(layout: Layout, place: tuple[int, ...]) -> str:
+        values = variables[layout.name][layout.region(place)].values
+        return _write_file(folder, layout.key(place), layout.encode(values))
+
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        try:
+            writes = {
+                key: pool.submit(_write_file, folder, key, json.dumps(document).encode())
+                for name, document in documents.items()
+                for key in [f"{name}/{METADATA}"]
+            }
+            for layout in (each for each in layouts.values() if each not in lazy):
+                writes |= {layout.key(at): pool.submit(write_held, layout, at) for at in layout.places()}
+            tasks = [_lazily_written(variables[each.name].data, each, folder) for each in lazy]
+            found = zip(lazy, runner.compute(tasks) if tasks else [], strict=True)
+            checksums = {each.key(at): str(sums[at]) for each, sums in found for at in each.places()}
+            checksums |= {key: write.result() for key, write in writes.items()}
+        finally:
+            pool.shutdown(cancel_futures=True)
+    if checksums.keys() != set(folder.files()):
+        raise _lost_chunks(folder)
+    root = {"attributes": attributes, "zarr_format": 3, "node_type": "group"}
+    checksums[METADATA] = _write_root(folder, root, documents)
+    return dict(sorted(checksums.items()))
+
+
+def _lazily_written(values: da.Array, layout: Layout, folder: Folder) -> da.Array:
+    """The checksum of each chunk, which is written when this is computed."""
+    ones = (1,) * values.ndim
+    name = f"write-{layout.name}-{uuid.uuid4().hex}"  # a second attempt must write again
+    return values.rechunk(layout.chunk).map_blocks(
+        _write_block, layout, folder, chunks=ones, meta=np.empty(ones, "U16"), name=name
+    )
+
+
+def _write_block(values: np.ndarray, layout: Layout, folder: Folder, block_id: tuple[int, ...]) -> np.ndarray:
+    return np.full((1,) * values.ndim, _write_file(folder, layout.key(block_id), layout.encode(values)))
+
+
+def _write_file(folder: Folder, name: str, content: bytes) -> str:
+    folder.write(name, content, durable=True)
+    return checksum(content)
+
+
+def _write_through_xarray(
+    runner: Runner, dataset: xr.Dataset, fills: Mapping[Hashable, int], folder: Folder
+) -> list[str]:
+    """For any dataset. Returns the names of the files."""
+    encoding = {name: {"fill_value": fill} for name, fill in fills.items()}
     # Of a lazy array of objects, xarray would compute every chunk here just to see that it is text.
     lazy_text = {name: array for name, array in dataset.items() if array.dtype == object and array.chunks}
     dataset = dataset.assign(
         {name: array.astype(np.dtypes.StringDType()) for name, array in lazy_text.items()}
     )
-    dataset, series = with_storable_names(dataset), dataset.variables.get("series")
+    series = dataset.variables.get("series")
     has_many_ids = series is not None and ids.is_long_text(series)
     writes = start_writing(dataset.drop_vars(["series"] * has_many_ids), FolderStore(folder), encoding)
     if series is not None and has_many_ids:
@@ -100,7 +170,11 @@ def whole_listing(folder: Folder) -> list[str]:
         ]
         if len(names) == 1 + sum(1 + array.nchunks for array in arrays):
             return names
-    raise LostChunksError(
+    raise _lost_chunks(folder)
+
+
+def _lost_chunks(folder: Folder) -> LostChunksError:
+    return LostChunksError(
         f"Chunks written to {folder} are not there. Check that every worker sees the same folder, and run again."
     )
 
@@ -111,51 +185,16 @@ def _consolidate(folder: Folder, names: list[str]) -> None:
     with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
         contents = zip(names, pool.map(folder.read, names), strict=True)
         documents = {name.rpartition("/")[0]: json.loads(content or b"") for name, content in contents}
-    root = documents.pop("")
-    root["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": documents}
-    folder.write(METADATA, json.dumps(root).encode(), durable=True)
+    _write_root(folder, documents.pop(""), documents)
+
+
+def _write_root(folder: Folder, root: Document, documents: dict[str, Document]) -> str:
+    inline = {"kind": "inline", "must_understand": False, "metadata": documents}
+    return _write_file(folder, METADATA, json.dumps(root | {"consolidated_metadata": inline}).encode())
 
 
 def _is_description(key: str) -> bool:
     return key.rpartition("/")[2] == METADATA
-
-
-def with_storable_names(dataset: xr.Dataset) -> xr.Dataset:
-    """Each variable is a folder, and many disks cannot tell `Status` from `status`. `with_true_names` undoes it."""
-    renamed: dict[str, str] = {}
-    taken = {METADATA}
-    for name in map(str, dict.fromkeys([*dataset.dims, *dataset.data_vars, *dataset.coords])):
-        stored = name
-        while _folded(stored) in taken or (stored != name and stored in dataset.variables):
-            stored += "_"
-        taken.add(_folded(stored))
-        if stored != name:
-            renamed[name] = stored
-    dataset = without_spaced_coordinates(dataset.rename(renamed))
-    names = json.dumps({stored: name for name, stored in renamed.items()})
-    return dataset.assign_attrs({_NAMES: names}) if renamed else dataset
-
-
-def without_spaced_coordinates(dataset: xr.Dataset) -> xr.Dataset:
-    """CF lists coordinates with spaces between them, so one with a space in its name is stored as data."""
-    return dataset.reset_coords([name for name in _spaced(dataset.coords) if name not in dataset.xindexes])
-
-
-def with_true_names(stored: xr.Dataset) -> xr.Dataset:
-    dataset = stored.copy()
-    names = json.loads(dataset.attrs.pop(_NAMES, "{}"))
-    dataset = dataset.rename({name: true for name, true in names.items() if name in dataset.variables})
-    return dataset.set_coords(
-        [name for name in _spaced(dataset.data_vars) if dataset[name].dims == ("series",)]
-    )
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFD", name).casefold()
-
-
-def _spaced(names: Iterable[Hashable]) -> list[Hashable]:
-    return [name for name in names if any(map(str.isspace, str(name)))]
 
 
 class FolderStore(Store):
