@@ -2,17 +2,17 @@
 
 import gc
 
+from qcdstream.cli.startup import take_shortcuts
+
 
 def start() -> None:
-    # The libraries are a million objects that live to the end. Searching them for garbage as they are imported,
-    # and again on exit, took a second.
-    gc.set_threshold(100_000)
+    take_shortcuts()
     from qcdstream.cli.main import main
 
     try:
         main()
     finally:
-        gc.freeze()
+        gc.freeze()  # or all that is left would be searched for garbage on exit
 
 
 if __name__ == "__main__":

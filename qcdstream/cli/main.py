@@ -1,5 +1,6 @@
 """The `qcdstream` command: results to standard output, progress and warnings to standard error."""
 
+import copy
 import io
 import logging
 import signal
@@ -29,7 +30,7 @@ app = typer.Typer(
 )
 _COMMANDS = (inspect.inspect, *compute.COMMANDS, *results.COMMANDS)
 for command in sorted(_COMMANDS, key=lambda each: list(EXAMPLES).index(each.__name__)):
-    app.command(cls=GroupedHelp)(command)
+    app.command(command.__name__, cls=GroupedHelp)(command)
 
 
 def _print_version(asked: bool) -> None:
@@ -53,10 +54,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # cron's locale may be ASCII
     try:
         with _reporting():
-            app(arguments, prog_name="qcdstream")
+            _app_for(sys.argv[1:] if arguments is None else arguments)(arguments, prog_name="qcdstream")
     except QcdstreamError as error:
         print(redact(f"Error: {error}"), file=sys.stderr)
         sys.exit(1 if isinstance(error, StorageError) else 2)
+
+
+def _app_for(arguments: Sequence[str]) -> typer.Typer:
+    """With only the command that is asked for, as typer builds the 400 flags of all that it has."""
+    narrowed = copy.copy(app)
+    asked = [each for each in app.registered_commands if [each.name] == list(arguments[:1])]
+    narrowed.registered_commands = asked or app.registered_commands
+    return narrowed
 
 
 class _ToStderr(logging.Handler):

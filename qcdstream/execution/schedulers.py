@@ -165,6 +165,11 @@ def in_this_process(graph: Any, keys: Any, **options: Any) -> Any:
     return dask.threaded.get(graph, keys, **options)
 
 
+def default_scheduler() -> Any:
+    """For `compute`: the one that dask would choose, without importing distributed to look for a client."""
+    return None if _configured() or "distributed" in sys.modules else dask.threaded.get
+
+
 def _configured() -> Any:
     chosen = dask.config.get("scheduler", None)
     return chosen.lower() if isinstance(chosen, str) else chosen

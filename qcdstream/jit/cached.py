@@ -53,9 +53,12 @@ class CachedKernel(CPUDispatcher):
     def folders(self) -> tuple[Path, ...]:
         return self._cache.folders
 
+    def lacks(self, signature: Signature) -> bool:
+        return not self._folder_with(signature)
+
     def compile_ahead(self, signature: Signature) -> Path | None:
         """Returns the folder that holds the code, or None if none would take it."""
-        if not self._folder_with(signature):
+        if self.lacks(signature):
             self.compile(signature.types)
         return self._folder_with(signature)
 

@@ -20,12 +20,14 @@ import numba
 import xxhash
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from qcdstream.jit.fallback import tell_of_no_cache
 from qcdstream.jit.folders import digest_of, folders_for
 
 _DIGEST_BYTES = 8
+_NEWEST_CHECKED = (0, 68)
 
 
 def _as_a_miss(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -63,9 +65,9 @@ class KernelFiles(NullCache):
 
     @_as_a_miss
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
         for folder in self.folders:
             if code := self._read(folder, _key(signature, context)):
+                _prepare_to_link(code, context)
                 return CompileResult._rebuild(context, *pickle.loads(code))
         return None
 
@@ -96,6 +98,17 @@ class KernelFiles(NullCache):
 
     def _path(self, folder: Path, key: Any) -> Path:
         return folder / f"{self._name}.{digest_of(key)}.kernel"
+
+
+def _prepare_to_link(code: bytes, context: Any) -> None:
+    """`refresh` loads the whole compiler, in half a second. Finished code needs only the runtime, unless it hashes.
+
+    A missing symbol would crash the process, so a numba that has not been checked takes the long way.
+    """
+    if numba.version_info.short > _NEWEST_CHECKED or b"numba_hashsecret" in code:
+        context.refresh()
+    else:
+        rtsys.initialize(context)
 
 
 def _key(signature: Any, context: Any) -> tuple:

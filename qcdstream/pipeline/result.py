@@ -16,6 +16,7 @@ from qcdstream.clustering.partition import Partition, Points
 from qcdstream.errors import warn
 from qcdstream.execution.blocks import add, joined, pick
 from qcdstream.execution.runner import Handle, Runner
+from qcdstream.execution.schedulers import default_scheduler
 from qcdstream.features import lagged
 from qcdstream.features.method import Encoded, Method
 from qcdstream.ids import as_variable
@@ -201,7 +202,8 @@ def series_coordinates(series: xr.DataArray, taken: Container[str] = ()) -> dict
         if name == "series" and isinstance((index := series.indexes[name]).dtype, pd.StringDtype):
             coordinates[name] = as_variable("series", index)
         else:
-            coordinates[new_name] = xr.Variable("series", storable(coordinate.values))
+            values = coordinate.variable.to_base_variable().compute(scheduler=default_scheduler()).values
+            coordinates[new_name] = xr.Variable("series", storable(values))
     return coordinates
 
 

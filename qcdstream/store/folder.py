@@ -79,7 +79,8 @@ class Folder:
     def files(self) -> list[str]:
         """Every whole file below, by relative name."""
         with self._failing("list"):
-            names = (path[len(self.path) + 1 :] for path in self.filesystem.find(self.path))
+            paths = _walk(self.path) if is_local(self.filesystem) else self.filesystem.find(self.path)
+            names = (path[len(self.path) + 1 :] for path in paths)
             return sorted(name for name in names if name and PARTIAL not in name)
 
     def read(self, name: str, start: int | None = None, end: int | None = None) -> bytes | None:
@@ -201,6 +202,12 @@ class Folder:
             raise_alone(
                 StorageError(f"{failure} Earlier results are untouched; run again when that is mended.")
             )
+
+
+def _walk(path: str) -> Iterator[str]:
+    """fsspec would also look up each file's size and dates."""
+    for folder, _, names in os.walk(path, followlinks=True):
+        yield from (f"{folder.replace(os.sep, '/')}/{name}" for name in names)
 
 
 @contextmanager
