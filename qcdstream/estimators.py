@@ -3,7 +3,7 @@
 # ruff: noqa: E402  (a missing extra is named before anything is imported from it)
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, ClassVar, Literal, Self
 
@@ -32,6 +32,7 @@ __all__ = ["FuzzyCMeans", "FuzzyCMedoids", "QCDDiscoverer", "QCDTransformer"]
 _ANY_PARTITION: dict[str, Any] = {"n_clusters": 2, "fuzziness": 1.1, "n_init": 1}
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class QCDTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Series to their scores on the principal components of their quantile cross-spectra.
 
@@ -50,28 +51,15 @@ class QCDTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     (15, 3)
     """
 
-    def __init__(
-        self,
-        *,
-        n_components: int | Literal["all"] | None = None,
-        views: keywords.ViewChoice | None = None,
-        missing_variables: keywords.MissingVariables | None = None,
-        method: keywords.Method = "adaptive",
-        levels: Sequence[float] = (0.1, 0.5, 0.9),
-        lags: Sequence[int] | None = None,
-        differencing: keywords.Transform = "none",
-        period: int | None = None,
-        min_coverage: float = 0.5,
-    ) -> None:
-        self.n_components = n_components
-        self.views = views
-        self.missing_variables = missing_variables
-        self.method = method
-        self.levels = levels
-        self.lags = lags
-        self.differencing = differencing  # `transform` is taken by the method
-        self.period = period
-        self.min_coverage = min_coverage
+    n_components: int | Literal["all"] | None = None
+    views: keywords.ViewChoice | None = None
+    missing_variables: keywords.MissingVariables | None = None
+    method: keywords.Method = "adaptive"
+    levels: Sequence[float] = (0.1, 0.5, 0.9)
+    lags: Sequence[int] | None = None
+    differencing: keywords.Transform = "none"  # `transform` is taken by the method
+    period: int | None = None
+    min_coverage: float = 0.5
 
     def fit(self, X: Any, y: Any = None) -> Self:
         options = {name: value for name, value in self.get_params().items() if value is not None}
@@ -97,6 +85,7 @@ def _for_series(tags: Tags) -> Tags:
     return tags
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class QCDDiscoverer(ClusterMixin, BaseEstimator):
     """`discover` as a clusterer. `predict_proba` gives the memberships, and `result_` is the whole result.
 
@@ -118,24 +107,13 @@ class QCDDiscoverer(ClusterMixin, BaseEstimator):
     3
     """
 
-    def __init__(
-        self,
-        *,
-        n_clusters: int | Literal["auto"] = "auto",
-        views: str | Sequence[str] = "all",
-        weights: Mapping[str, float] | None = None,
-        differencing: keywords.Transform = "none",
-        period: int | None = None,
-        recipe: int | None = None,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.views = views
-        self.weights = weights
-        self.differencing = differencing
-        self.period = period
-        self.recipe = recipe
-        self.random_state = random_state
+    n_clusters: int | Literal["auto"] = "auto"
+    views: str | Sequence[str] = "all"
+    weights: Mapping[str, float] | None = None
+    differencing: keywords.Transform = "none"
+    period: int | None = None
+    recipe: int | None = None
+    random_state: Any = 0
 
     def fit(self, X: Any, y: Any = None, *, known: Mapping[Any, Any] | pd.Series | str | None = None) -> Self:
         options = self.get_params()
@@ -173,31 +151,19 @@ def _scores(placed: xr.Dataset) -> np.ndarray:
     return np.array(placed["score"])
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class _FuzzyClusterer(ClusterMixin, BaseEstimator):
     _algorithm: ClassVar[str]
 
-    def __init__(
-        self,
-        *,
-        n_clusters: keywords.Counts = "auto",
-        fuzziness: keywords.Exponents = 2.0,
-        robust: keywords.Robust = "none",
-        trim: float = 0.1,
-        outlier_distance: float = 1.5,
-        n_init: int | None = None,
-        max_iter: int = 1000,
-        tol: float = 1e-8,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.fuzziness = fuzziness
-        self.robust = robust
-        self.trim = trim
-        self.outlier_distance = outlier_distance
-        self.n_init = n_init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.random_state = random_state
+    n_clusters: keywords.Counts = "auto"
+    fuzziness: keywords.Exponents = 2.0
+    robust: keywords.Robust = "none"
+    trim: float = 0.1
+    outlier_distance: float = 1.5
+    n_init: int | None = None
+    max_iter: int = 1000
+    tol: float = 1e-8
+    random_state: Any = 0
 
     def fit(self, X: Any, y: Any = None) -> Self:
         X = validate_data(self, X, dtype=np.float64)

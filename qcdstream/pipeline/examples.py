@@ -11,7 +11,6 @@ from qcdstream.analysis.traits import (
     comovement,
     measure,
 )
-from qcdstream.clustering.partition import Partition, Points
 from qcdstream.execution.blocks import pick
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.method import Method
@@ -36,8 +35,7 @@ def examples(
     method, n_clusters = fitted.method, len(fitted.fit.sizes)
     usable, used = np.flatnonzero(collection.usable), collection.census.variables_used
     sampled = usable[fitted.sample.positions]
-    labels = runner.run(_labels, fitted.scores.sample, fitted.fit.partition)
-    readings = collection.readings
+    labels, readings = fitted.sample_labels, collection.readings
     at_hand = np.flatnonzero(used[sampled].all(axis=1))[: runner.run(len, readings)]
     rows, reread, reread_labels = _choose(sampled, labels, at_hand, usable[fitted.fit.medoids])
 
@@ -56,10 +54,6 @@ def examples(
     ]
     clusters = np.concatenate([labels[at_hand[rows]], reread_labels])
     return runner.run(_by_cluster, parts, clusters, n_clusters)
-
-
-def _labels(points: Points, partition: Partition) -> np.ndarray:
-    return partition.describe(points)["membership"].argmax(axis=1)
 
 
 def _choose(

@@ -40,14 +40,6 @@ if TYPE_CHECKING:
 _FEWEST_WHOLE = 5
 
 
-class RareVariablesError(Exception):
-    """The job can go on with fewer variables. The message is the warning that says so."""
-
-    def __init__(self, message: str, kept: list[str]) -> None:
-        super().__init__(message)
-        self.kept = kept
-
-
 @dataclass(frozen=True)
 class Scores:
     components: Handle
@@ -65,6 +57,7 @@ class Fitted:
     scores: Scores
     fit: Fit
     model: Handle
+    sample_labels: np.ndarray
     search: Search | None
     structure_ratio: float
     has_structure: bool
@@ -113,15 +106,15 @@ def fit_collection(runner: Runner, plan: "ClusterPlan", collection: Collection, 
             [_learn(runner, sound, collection, plan.method), ratio, repeats]
         )
 
+    found, kinds = None, runner.task(clear_kinds, runner.share(method), sample.whole)
     # Only these methods' components depend on the number of clusters, so only they search first.
-    found, kinds = None, runner.keep_one(runner.task(clear_kinds, runner.share(method), sample.whole))
     if settings.searches and method.searches_first:
         asked = settings.n_components and plan.n_components(n_usable, 0)
         points = runner.task(
             Points.of, runner.task(type(method).search_space, runner.share(method), sound.whole, asked)
         )
-        found = _search(runner, runner.keep_one(points), n_usable, plan)
-        found = found.limited_to(runner.run(natural_count, kinds))
+        points, kinds = runner.keep([points, kinds])
+        found = _search(runner, points, n_usable, plan).limited_to(runner.run(natural_count, kinds))
     n_components = plan.n_components(
         n_usable, found.best[0] if found else cluster_counts(settings, n_usable)[0]
     )
@@ -146,12 +139,18 @@ def fit_collection(runner: Runner, plan: "ClusterPlan", collection: Collection, 
         model = runner.task(
             Model, runner.share(method), scores.components, runner.share(fit.partition), numbers, n_steps
         )
-        labels = runner.task(_labels, scores.sample, fit.partition)
+        sample_labels = runner.run(_labels, scores.sample, fit.partition)
+        labels = runner.share(sample_labels)
         evidence = sample.whole, labels, collection.readings
-        drawn = runner.run(clusters_drawn_by_gaps, model, *evidence, plan.blocking.block_bytes)
-        is_seasonal = runner.run(follow_the_period, runner.share(method), sample.whole, labels)
-        missed = runner.run(passed_over_kind, kinds, labels) if method.names else None
-    return Fitted(method, sample, scores, fit, model, found, ratio, repeats, drawn, missed, is_seasonal)
+        checks = [  # side by side, as each keeps one core busy
+            runner.task(clusters_drawn_by_gaps, model, *evidence, plan.blocking.block_bytes),
+            runner.task(follow_the_period, runner.share(method), sample.whole, labels),
+            runner.task(passed_over_kind, kinds, labels),
+        ]
+        drawn, is_seasonal, missed = runner.gather(checks)
+    return Fitted(
+        method, sample, scores, fit, model, sample_labels, found, ratio, repeats, drawn, missed, is_seasonal
+    )
 
 
 def _labels(points: Points, partition: Partition) -> np.ndarray:
@@ -166,30 +165,30 @@ def _with_every_variable(
     whole = np.flatnonzero(~faults.any(axis=1))
     if len(whole) == len(sample):
         return sample
-    needed = min(len(sample) - 1, max(_FEWEST_WHOLE, cluster_counts(plan.settings, len(sample))[-1] + 1))
-    if len(whole) < max(2, needed):
-        _pass_over_rare_variables(faults, plan.variables, max(2, needed))
+    if len(whole) < (needed := _whole_series_needed(plan, len(sample))):
         raise InputError(
-            f"Only {len(whole)} of {len(sample):,} sampled series have every variable, and {max(2, needed)} are needed "
+            f"Only {len(whole)} of {len(sample):,} sampled series have every variable, and {needed} are needed "
             f"to place the others: {faults_in_words(faults, plan.variables)}. Leave the worst out with variables, "
             "or lower min_coverage."
         )
     return sample.subset(runner, whole)
 
 
-def _pass_over_rare_variables(faults: np.ndarray, variables: list[str], needed: int) -> None:
-    """The rarest go, until enough series have all the rest, unless some series would be left with nothing."""
-    has, kept = faults == 0, np.ones(len(variables), bool)
-    for rarest in np.argsort(has.sum(axis=0), kind="stable")[:-1]:
+def _whole_series_needed(plan: "ClusterPlan", n_sampled: int) -> int:
+    return max(2, min(n_sampled - 1, max(_FEWEST_WHOLE, plan.fewest_series(n_sampled) + 1)))
+
+
+def rare_variables(plan: "ClusterPlan", faults: np.ndarray) -> np.ndarray:
+    """The rarest go, until enough of the sample have all the rest. None goes if a series would be left with nothing."""
+    has, kept = faults == 0, np.ones(faults.shape[1], bool)
+    needed = min(len(has), _whole_series_needed(plan, len(has)))
+    for rarest in np.argsort(has.sum(axis=0), kind="stable"):
+        if has[:, kept].all(axis=1).sum() >= needed:
+            return ~kept
         kept[rarest] = False
         if 2 * has[:, rarest].sum() >= len(has) or not has[:, kept].any(axis=1).all():
-            return
-        if has[:, kept].all(axis=1).sum() >= needed:
-            raise RareVariablesError(
-                "Passed over variables that too few series have to learn from: "
-                f"{faults_in_words(faults * ~kept, variables)}.",
-                [name for name, is_kept in zip(variables, kept, strict=True) if is_kept],
-            )
+            break
+    return np.zeros_like(kept)
 
 
 def _sample_matrix(runner: Runner, sample: Sample, method: Method, plan: "ClusterPlan") -> BlockMatrix:

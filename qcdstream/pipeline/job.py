@@ -15,7 +15,6 @@ from qcdstream.execution.schedulers import ClusterRunner, ThreadRunner, connect,
 from qcdstream.pipeline.cluster_plan import ClusterPlan
 from qcdstream.pipeline.discover_plan import DiscoverPlan
 from qcdstream.pipeline.encode import encode_collection
-from qcdstream.pipeline.fitting import RareVariablesError
 from qcdstream.pipeline.plan import Plan
 from qcdstream.pipeline.publish import Publisher, fingerprint
 from qcdstream.pipeline.result import series_coordinates
@@ -53,12 +52,7 @@ def run_job(source: Any, settings: JobSettings) -> Outcome:
 
         def attempt() -> Outcome:
             series = read_series(source, settings, staging=space.staging, resources=space.for_tables())
-            try:
-                return _carry_out(_plan(series, settings, space.runner.n_threads), space, run, [])
-            except RareVariablesError as rare:
-                fewer = settings.model_copy(update={"variables": rare.kept})
-                plan = _plan(series.sel(variable=rare.kept), fewer, space.runner.n_threads)
-                return _carry_out(plan, space, run, [str(rare)])
+            return _carry_out(_plan(series, settings, space.runner.n_threads), space, run, [])
 
         try:
             outcome = attempt()
@@ -158,7 +152,10 @@ def _carry_out(plan: Plan, space: Workspace, run: Run | None, earlier_notes: lis
         len(plan.series) * plan.method.length * plan.method.n_variables
     )
     log.info("%.1f%% of values missing; blocks: %d, of which reused: %d", 100 * missing, *counts)
+    encoded = plan.series
     plan, collection = plan.reviewed(collection)
+    if plan.series is not encoded:
+        return _carry_out(plan, space, run, [*earlier_notes, *collection.notes])
     notes = [*earlier_notes, *plan.input_warnings(collection), *collection.notes]
     plan.check_enough_series(sum(collection.sizes), " ".join(notes))
     if not plan.settings.hold:  # under which values are meant to repeat
