@@ -3,6 +3,7 @@
 import itertools
 import json
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -56,7 +57,12 @@ class Publisher:
 
     def unchanged(self) -> xr.Dataset | None:
         """The newest result, if this job would only repeat it."""
-        return self._repeated(self._previous(self.run.output.sequences()))
+        sequences = self.run.output.sequences()
+        with suppress(DamagedResultError):
+            newest = self.run.output.commit(sequences[-1]) if sequences else None
+            if newest and newest["fingerprint"] != self.fingerprint:
+                return None  # without reading its every file, which `publish` will do
+        return self._repeated(self._previous(sequences))
 
     def blocks_in_use(self) -> list[str]:
         """Those of the newest run. A run that read no source keeps them for the next one that does."""

@@ -9,6 +9,8 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
+from inspect import signature
 from typing import Any, Self
 
 from qcdstream.errors import InputError, QcdstreamError, StorageError, raise_alone
@@ -85,7 +87,8 @@ class Folder:
 
     def read(self, name: str, start: int | None = None, end: int | None = None) -> bytes | None:
         with self._failing("read"), suppress(*_ABSENT):
-            return self.filesystem.cat_file(f"{self.path}/{name}", start=start, end=end)
+            options = _in_one_request(type(self.filesystem))
+            return self.filesystem.cat_file(f"{self.path}/{name}", start=start, end=end, **options)
         return None
 
     def version(self, name: str) -> str | None:
@@ -202,6 +205,15 @@ class Folder:
             raise_alone(
                 StorageError(f"{failure} Earlier results are untouched; run again when that is mended.")
             )
+
+
+@cache
+def _in_one_request(kind: Any) -> dict[str, int]:
+    """s3fs would first ask for the file's size, in case it is large enough to be fetched in parts."""
+    is_s3 = kind.__module__.startswith("s3fs.")
+    return (
+        {"max_concurrency": 1} if is_s3 and "max_concurrency" in signature(kind._cat_file).parameters else {}
+    )
 
 
 def _walk(path: str) -> Iterator[str]:

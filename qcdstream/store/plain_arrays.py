@@ -137,6 +137,8 @@ def cf_encoded(dataset: xr.Dataset) -> tuple[dict[str, xr.Variable], Document] |
         variable = variable.copy(deep=False)
         if variable.dtype.kind == "M":
             variable = xr.coders.CFDatetimeCoder().encode(variable.to_base_variable(), name)
+        elif variable.dtype.kind == "O" and not variable.size:  # nothing shows xarray that it is text
+            variable = xr.Variable(variable.dims, np.empty(variable.shape), variable.attrs)
         own = sorted(label for label, dims in labels.items() if dims <= set(variable.dims))
         if own and name not in labels and name not in variable.dims:
             variable.attrs = variable.attrs | {"coordinates": " ".join(own)}

@@ -65,7 +65,8 @@ def test_the_files_are_those_of_xarray(which, request, tmp_path, monkeypatch):
     if which != "discovered":  # whose larger arrays are cut in other places
         for root in (ours, theirs):  # versions of zarr differ on the chunks of an empty array
             for name in ("empty", "none"):
-                del root["consolidated_metadata"]["metadata"][name]
+                del root["consolidated_metadata"]["metadata"][name]["chunk_grid"]
+            root["consolidated_metadata"]["metadata"]["none"]["attributes"].pop("_FillValue", None)
         assert ours["consolidated_metadata"] == theirs["consolidated_metadata"]
         assert our_names == their_names
 
