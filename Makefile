@@ -11,11 +11,12 @@ demo: .venv/installed-plot
 	@echo "Open demo/report.html, name a few sensors there and save the file. Then sort the rest by your names:"
 	@echo "  $(BIN)/qcdstream refine demo/out --known names.csv"
 
-# Three processes for two cores, as many tests wait on disks and servers. Each would compile the kernels for
-# itself, and idle BLAS threads would spin.
+# Every process that the tests start would compile the modules and kernels for itself, and idle BLAS threads would
+# spin. conftest.py sets the order of the files.
 test: .venv/installed-test
+	$(BIN)/python -m compileall -q qcdstream
 	$(BIN)/qcdstream compile
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # On x86-64, with NumPy 2.4 or later. Without AVX and FMA sums round differently, which exposes exact comparisons.
 test-old-cpu: .venv/installed-test

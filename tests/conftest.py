@@ -113,6 +113,12 @@ def command(capsys):
 
 
 @pytest.fixture
+def no_examples(monkeypatch):
+    """`cluster` measures no members to describe its clusters by. That is up to half of a small fit's time."""
+    monkeypatch.setattr("qcdstream.pipeline.result.examples", lambda *_: {})
+
+
+@pytest.fixture
 def no_compute():
     """A context in which any dask computation fails the test."""
 

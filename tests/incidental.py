@@ -1,4 +1,4 @@
-"""Marks for a test whose data may give a warning that is not its subject. Any other warning still fails it."""
+"""Marks for what is not a test's subject, such as a warning that its data may give. Any other still fails it."""
 
 import pytest
 
@@ -10,3 +10,6 @@ def may_warn(phrase):
 
 may_find_no_structure = may_warn("no structure")
 may_leave_out = may_warn("Left out")
+
+# For tests of the fit alone, which neither explain nor draw it.
+undescribed = pytest.mark.usefixtures("no_examples")

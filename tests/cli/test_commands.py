@@ -5,6 +5,7 @@ import pty
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -45,32 +46,23 @@ def test_cluster_prints_a_summary_and_logs_plain_lines(store, command, tmp_path)
     assert "nothing was committed" in command("cluster", store, "--n-clusters", 3, "-o", tmp_path)[1]
 
 
-def test_a_terminal_gets_bars(store):
-    reader, terminal = pty.openpty()
-    arguments = [
-        sys.executable,
-        "-m",
-        "qcdstream",
-        "cluster",
-        store,
-        "--n-clusters",
-        "3",
-        "--n-init",
-        "2",
-        "--block-size",
-        "10",
-    ]
-    with subprocess.Popen(
-        arguments, stderr=terminal, stdout=subprocess.DEVNULL, env=os.environ | {"TERM": "xterm"}
-    ) as job:
-        os.close(terminal)
+def test_a_terminal_gets_bars(store, command, monkeypatch):
+    def read_all():
         drawn = b""
         with contextlib.suppress(OSError):  # how Linux ends a terminal's output
             while piece := os.read(reader, 4096):
                 drawn += piece
+        return drawn
+
+    monkeypatch.setenv("TERM", "xterm")
+    reader, terminal = pty.openpty()
+    with ThreadPoolExecutor(1) as pool:
+        drawn = pool.submit(read_all)
+        with open(terminal, "w", encoding="utf-8") as screen, contextlib.redirect_stderr(screen):
+            code, _, _ = command("cluster", store, "--n-clusters", 3, "--n-init", 2, "--block-size", 10)
     os.close(reader)
-    assert job.returncode == 0
-    assert "━".encode() in drawn
+    assert code == 0
+    assert "━".encode() in drawn.result()
 
 
 def test_help_imports_nothing_heavy_and_lists_every_option():

@@ -25,6 +25,15 @@ def imported_by(*arguments):
     return set(json.loads(done.stderr.splitlines()[-1]))
 
 
+def test_a_cluster_can_still_be_started(three_kinds, fitted, tmp_path):
+    """Its worker is a new interpreter too, where those of the other tests are forks."""
+    qs.ingest(three_kinds, source := tmp_path / "in.zarr")
+    assert "distributed" in imported_by(
+        "cluster", source, "--n-clusters", 3, "--workers", 1, "-o", tmp_path / "out"
+    )
+    assert_close(qs.open_result(tmp_path / "out").membership, fitted.membership, REFIT)
+
+
 def test_a_job_and_show_import_only_what_they_use(three_kinds, fitted, tmp_path):
     qs.ingest(three_kinds, source := tmp_path / "in.zarr")
     job = imported_by("cluster", source, "--n-clusters", 3, "--block-size", 20, "-o", tmp_path / "out")

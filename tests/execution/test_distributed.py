@@ -44,6 +44,11 @@ def store(tmp_path_factory):
     return path
 
 
+@pytest.fixture(scope="module")
+def expected(store):
+    return qs.cluster(store, n_clusters=3)
+
+
 @contextmanager
 def counting_tasks(client, caplog):
     """How many tasks the workers ran in each stage whose end was logged."""
@@ -80,8 +85,7 @@ def test_discover_and_refine_give_on_workers_what_they_give_on_threads(address, 
     assert (named.label == result.label).all()
 
 
-def test_every_stage_runs_on_the_workers(address, store, tmp_path, caplog):
-    expected = qs.cluster(store, n_clusters=3)
+def test_every_stage_runs_on_the_workers(address, store, expected, tmp_path, caplog):
     with (
         Client(address) as client,
         get_task_stream() as stream,
@@ -129,8 +133,8 @@ def test_an_error_on_a_worker_reaches_the_user(address, three_kinds):
         )
 
 
-def test_a_worker_killed_mid_run_changes_nothing(address, store, tmp_path, monkeypatch):
-    expected, fit_partition = qs.cluster(store, n_clusters=3), fitting.fit_partition
+def test_a_worker_killed_mid_run_changes_nothing(address, store, expected, tmp_path, monkeypatch):
+    fit_partition = fitting.fit_partition
     with Client(address) as client:
 
         def kill_then_fit(runner, blocks, *args):
@@ -145,9 +149,9 @@ def test_a_worker_killed_mid_run_changes_nothing(address, store, tmp_path, monke
     assert_close(result.membership, expected.membership, REFIT)
 
 
-def test_workers_starts_a_local_cluster(store, command, tmp_path):
+def test_workers_starts_a_local_cluster(store, expected, command, tmp_path):
     assert command("cluster", store, "--n-clusters", 3, "--workers", 2, "-o", tmp_path)[0] == 0
-    assert_close(qs.open_result(tmp_path).membership, qs.cluster(store, n_clusters=3).membership, REFIT)
+    assert_close(qs.open_result(tmp_path).membership, expected.membership, REFIT)
 
 
 @pytest.mark.parametrize("opener", ["qcdstream", "xarray", "dask", "netcdf"])

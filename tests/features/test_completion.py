@@ -6,7 +6,7 @@ from sklearn.metrics import adjusted_mutual_info_score
 
 import qcdstream as qs
 from qcdstream.features.completion import N_AXES, PrincipalAxes, completed_scores
-from tests.incidental import may_warn
+from tests.incidental import may_warn, undescribed
 from tests.tolerances import OTHER_ROUTE, ROUNDING, assert_close
 
 USE_REST = {"missing_variables": "use_rest"}
@@ -92,6 +92,7 @@ def test_a_variable_that_no_series_has_is_named(whole):
 
 
 @may_warn("(Placed|Kept)")
+@undescribed
 def test_weather_stations_without_a_variable_do_not_gather(real_data):
     series = qs.open_series(real_data / "inmet_2020.nc", series="station").load()
     series = series[(series.notnull().mean("time") >= 0.5).all("variable")]

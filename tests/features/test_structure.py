@@ -10,7 +10,10 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import qcdstream as qs
+from tests.incidental import undescribed
 from tests.tolerances import REFIT, assert_close
+
+pytestmark = undescribed
 
 
 @pytest.fixture(scope="module")

@@ -8,6 +8,9 @@ from scipy.signal import lfilter
 from sklearn.metrics import adjusted_rand_score
 
 import qcdstream as qs
+from tests.incidental import undescribed
+
+pytestmark = undescribed
 
 KIND, IS_FAULTY = np.arange(90) % 3, np.arange(90) // 3 % 2 == 1
 STEPS = np.arange(1000)

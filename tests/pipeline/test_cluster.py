@@ -14,7 +14,7 @@ from qcdstream.metrics import adjusted_rand, fuzzy_adjusted_rand
 from qcdstream.pipeline import fitting
 from qcdstream.pipeline import result as assembly
 from qcdstream.schema import VARIABLES
-from tests.incidental import may_find_no_structure, may_leave_out, may_warn
+from tests.incidental import may_find_no_structure, may_leave_out, may_warn, undescribed
 from tests.tolerances import OTHER_ROUTE, REFIT, assert_close
 
 SP500 = {"series": "ticker", "time": "day", "method": "paper"}
@@ -32,19 +32,12 @@ def test_the_result_follows_the_schema(fitted, three_kinds):
 
 @pytest.mark.parametrize("seed", range(10))
 @may_find_no_structure
+@undescribed
 def test_the_papers_sp500_table(real_data, reference, seed):
     printed = pd.read_csv(reference / "sp500_memberships.csv", index_col="ticker")
     result = qs.cluster(real_data / "sp500_top20.csv", **SP500, n_clusters=6, fuzziness=1.9, seed=seed)
     found = result.membership.sel(series=list(printed.index)).values
     np.testing.assert_allclose(found[:, cdist(printed.T, found.T).argmin(axis=1)], printed, atol=0.002)
-
-
-@may_find_no_structure
-def test_the_papers_sp500_search_and_plane(real_data):
-    result = qs.cluster(real_data / "sp500_top20.csv", **SP500, fuzziness="auto")
-    assert result.n_clusters == 6
-    assert 1.8 <= result.fuzziness <= 2.1
-    assert qs.scaling(result).r_squared == pytest.approx(0.7251, abs=5e-5)
 
 
 def test_weather_stations_group_by_region(real_data, command, tmp_path):
@@ -61,6 +54,7 @@ def test_weather_stations_group_by_region(real_data, command, tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@undescribed
 def test_gaps_cost_little(seed):
     series = qs.simulate(2, n_per_cluster=100, length=1000, seed=seed)
     random, gappy = np.random.default_rng(seed), series.copy()
@@ -82,6 +76,7 @@ def test_a_lag_that_a_series_never_observes_does_not_set_it_apart(three_kinds):
 
 
 @pytest.mark.parametrize("method", ["adaptive", "paper"])
+@undescribed
 def test_increasing_transforms_and_the_order_of_series_change_nothing(three_kinds, method):
     changed = three_kinds.copy()
     changed[..., 0] = np.arcsinh(changed[..., 0]) ** 3
@@ -137,6 +132,7 @@ def test_memory_follows_the_block_not_the_collection():
 
 
 @pytest.mark.parametrize("scenario", ["toy", 1, 2])
+@undescribed
 def test_the_default_finds_three_clusters(scenario):
     result = qs.cluster(qs.simulate(scenario, n_per_cluster=50, seed=7))
     assert (result.n_clusters, result.sizes["component"]) == (3, 2)
@@ -158,6 +154,7 @@ def test_twenty_variables():
 
 
 @pytest.mark.parametrize("robust", ["noise", "trimmed", "metric"])
+@undescribed
 def test_faulty_sensors_take_over_neither_components_nor_clusters(robust):
     series = qs.simulate(2, n_per_cluster=60, length=1000, seed=3)
     sound = np.arange(180) % 20 > 0

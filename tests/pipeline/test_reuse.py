@@ -6,7 +6,10 @@ import pytest
 import qcdstream as qs
 from qcdstream.features.method import Method
 from qcdstream.pipeline import cluster_plan
+from tests.incidental import undescribed
 from tests.tolerances import REFIT, assert_close
+
+pytestmark = undescribed
 
 
 @pytest.fixture

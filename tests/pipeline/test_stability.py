@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import qcdstream as qs
-from tests.incidental import may_find_no_structure
+from tests.incidental import may_find_no_structure, undescribed
 from tests.tolerances import OTHER_ROUTE, assert_close
 
 TRUST = ("confidence", "membership_low", "membership_high", "cluster_stability", "cluster_overlap")
@@ -37,10 +37,12 @@ GROUPS, CONTINUUM = np.repeat([-0.4, 0.2, 0.7], 15), np.linspace(-0.5, 0.8, 90)
         (autoregressions(np.full(45, 0.99)), {}, "unrepeatable"),
     ],
 )
+@undescribed
 def test_the_verdict(series, options, verdict):
     assert qs.cluster(series, n_clusters=3, n_init=8, stability=True, **options).verdict == verdict
 
 
+@undescribed
 def test_confident_labels_hold_and_intervals_cover_on_new_readings():
     result = qs.cluster(autoregressions(CONTINUUM), n_clusters=3, stability=True)
     fresh, truth = (qs.assign(result, autoregressions(CONTINUUM, 1, length)) for length in (600, 20_000))

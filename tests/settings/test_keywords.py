@@ -94,8 +94,10 @@ qs.simulate("sensor")  # wrong
 def test_a_type_checker_finds_each_mistake_and_nothing_else(tmp_path):
     (tmp_path / "user.py").write_text(PROGRAM)
     root = Path(__file__).parents[2]
+    # The options' types are our own. Checking the libraries and our functions' bodies too takes a minute.
+    flags = ["--no-site-packages", "--follow-imports=silent", "--cache-dir", root / ".mypy_cache" / "user"]
     done = subprocess.run(
-        [sys.executable, "-m", "mypy", tmp_path / "user.py"], cwd=root, capture_output=True, text=True
+        [sys.executable, "-m", "mypy", *flags, tmp_path / "user.py"], cwd=root, capture_output=True, text=True
     )
     found = {int(line) for line in re.findall(r"user.py:(\d+): error", done.stdout, re.MULTILINE)}
     wrong = {number for number, line in enumerate(PROGRAM.splitlines(), 1) if line.endswith("# wrong")}

@@ -3,7 +3,9 @@
 import pytest
 
 from pipelines.studies.planted import VIEWS, trial
-from tests.incidental import may_find_no_structure, may_leave_out
+from tests.incidental import may_find_no_structure, may_leave_out, undescribed
+
+pytestmark = undescribed
 
 # Zeros are a level too, and sensors that peak at the same hour are high at the same moments.
 CANNOT_BE_BLIND = {"shape": "level", "calendar": "comovement"}

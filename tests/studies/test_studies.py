@@ -4,7 +4,9 @@ import pandas as pd
 import pytest
 
 from pipelines.studies import broken_sensors, common, curves, scenarios, search, sp500, toy
-from tests.incidental import may_find_no_structure, may_warn
+from tests.incidental import may_find_no_structure, may_warn, undescribed
+
+pytestmark = undescribed
 
 
 def test_toy_example_comes_near_the_printed_fari():

@@ -14,7 +14,9 @@ from pipelines.studies import (
     views_labelled,
     views_scenarios,
 )
-from tests.incidental import may_find_no_structure
+from tests.incidental import may_find_no_structure, undescribed
+
+pytestmark = undescribed
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 from sklearn.metrics import adjusted_mutual_info_score
 
 import qcdstream as qs
-from tests.incidental import may_find_no_structure, may_leave_out, may_warn
+from tests.incidental import may_find_no_structure, may_leave_out, may_warn, undescribed
 from tests.tolerances import OTHER_ROUTE, REFIT, assert_close
 
 BUT_LEVEL = ["dynamics", "changes", "roughness", "shape", "calendar", "comovement"]
@@ -40,6 +40,7 @@ def test_kinds_are_found_and_sensors_between_them_stay_there(joined):
 @may_find_no_structure  # Scenario 3 changes at half-time
 @pytest.mark.parametrize("scenario", [1, 2, 3])
 @pytest.mark.parametrize(("n_per_cluster", "n_draws"), [(5, 6), (50, 1)])
+@undescribed
 def test_views_of_noise_do_no_harm(scenario, n_per_cluster, n_draws):
     draws = [qs.simulate(scenario, n_per_cluster=n_per_cluster, seed=seed) for seed in range(n_draws)]
     default, views = (
@@ -49,6 +50,7 @@ def test_views_of_noise_do_no_harm(scenario, n_per_cluster, n_draws):
     assert views >= default - 0.03
 
 
+@undescribed
 def test_units_matter_only_to_level(network, joined):
     random, shape = np.random.default_rng(0), (len(network), 1, 3)
     rounded = network.round()  # ties must survive too
