@@ -31,6 +31,7 @@ _OPTIONAL = {"dask": ("jinja2",), "dask.array": ("scipy.fftpack", "scipy.sparse"
 _UNUSED = {"numpy.f2py", "numpy.testing"}
 
 
+@functools.cache
 def take_shortcuts() -> None:
     gc.set_threshold(100_000)
     # Five libraries look for plugins, and each would read every installed package's list.

@@ -45,7 +45,13 @@ class ThreadRunner(Runner):
         self.n_threads = 1 if self.scheduler in _ONE_THREAD else many
 
     def task(self, function: Callable[..., Any], *args: Any) -> Handle:
-        return dask.delayed(function, pure=False)(*args)
+        return dask.delayed(function, pure=False)(*map(self._holding, args))
+
+    def _holding(self, argument: Any) -> Any:
+        """For handles within a list dask copies their graphs, and keeps only keys, whose values a cluster forgets."""
+        if type(argument) in (list, tuple) and any(isinstance(item, Delayed) for item in argument):
+            return self.task(_packed, type(argument), *argument)
+        return argument
 
     def share(self, value: Any) -> Handle:
         return dask.delayed(value, traverse=False, pure=False)
@@ -79,15 +85,6 @@ class ClusterRunner(ThreadRunner):
     def __init__(self, client: Any) -> None:
         self.client = client
         self.n_threads = max(client.nthreads().values(), default=1)
-
-    def task(self, function: Callable[..., Any], *args: Any) -> Handle:
-        return super().task(function, *map(self._holding, args))
-
-    def _holding(self, argument: Any) -> Any:
-        """dask keeps only the keys of handles within a list, and the cluster would then forget their values."""
-        if type(argument) in (list, tuple) and any(isinstance(item, Delayed) for item in argument):
-            return self.task(_packed, type(argument), *argument)
-        return argument
 
     def compute(self, handle: Handle) -> Any:
         return self.client.compute(handle, sync=True)

@@ -31,7 +31,7 @@ _CF_ATTRIBUTES = {"_FillValue", "missing_value", "coordinates", "bounds", "calen
 
 
 @dataclass(frozen=True)
-class Layout:
+class ArrayLayout:
     """How one array is cut into chunks, and how a chunk becomes a file."""
 
     name: str

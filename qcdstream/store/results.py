@@ -18,7 +18,7 @@ from qcdstream.store.checksums import DamagedResultError, read_verified
 from qcdstream.store.folder import Folder
 from qcdstream.store.names import with_true_names
 from qcdstream.store.output import MANIFEST, STORE, Commit, Output, check_format
-from qcdstream.store.plain_arrays import METADATA, Layout, cf_decoded
+from qcdstream.store.plain_arrays import METADATA, ArrayLayout, cf_decoded
 
 MOST_SERIES_LOADED = 10_000
 _MOST_BYTES_LOADED = 2**24
@@ -91,7 +91,7 @@ def read_result(output: Output, commit: Commit) -> xr.Dataset:
         # xarray cannot group by, or select with, lazy labels.
         return is_too_large and name not in coordinates and dtype.kind == "f"
 
-    def is_read_now(layout: Layout) -> bool:
+    def is_read_now(layout: ArrayLayout) -> bool:
         dims, size = documents[layout.name].get("dimension_names") or (), math.prod(layout.shape)
         is_long_text = layout.data_type == "string" and size > ids.PIECE
         return not is_long_text and not stays_lazy(layout.name, dims, layout.dtype, size)
@@ -104,7 +104,7 @@ def read_result(output: Output, commit: Commit) -> xr.Dataset:
         variable = variable.chunk(variable.encoding["preferred_chunks"]) if is_lazy else variable.compute()
         return variable.astype(object) if variable.dtype.kind == "T" else variable
 
-    layouts = filter(None, (Layout.stored(name, document) for name, document in documents.items()))
+    layouts = filter(None, (ArrayLayout.stored(name, document) for name, document in documents.items()))
     variables = cf_decoded(_loaded(list(filter(is_read_now, layouts)), folder, checksums), documents)
     if len(variables) < len(documents):
         rest = _through_xarray(folder, checksums, list(variables))
@@ -121,8 +121,8 @@ def read_result(output: Output, commit: Commit) -> xr.Dataset:
     return with_true_names(result)
 
 
-def _loaded(layouts: list[Layout], folder: Folder, checksums: dict[str, str]) -> dict[str, np.ndarray]:
-    def load(layout: Layout) -> np.ndarray:
+def _loaded(layouts: list[ArrayLayout], folder: Folder, checksums: dict[str, str]) -> dict[str, np.ndarray]:
+    def load(layout: ArrayLayout) -> np.ndarray:
         return layout.load(lambda key: read_verified(folder, key, checksums.get(key, "")))
 
     with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:

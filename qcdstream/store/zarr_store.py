@@ -24,7 +24,7 @@ from qcdstream.slices import spans
 from qcdstream.store.checksums import checksum, read_verified
 from qcdstream.store.folder import Folder
 from qcdstream.store.names import with_storable_names, with_true_names
-from qcdstream.store.plain_arrays import METADATA, Document, Layout, cf_encoded
+from qcdstream.store.plain_arrays import METADATA, ArrayLayout, Document, cf_encoded
 
 _REQUESTS_AT_ONCE = 8
 _FILES_PER_TASK = 64
@@ -66,13 +66,15 @@ def _write_plain(
     folder: Folder,
 ) -> dict[str, str]:
     """Threads write what is in memory while the runner computes and writes the rest. The root comes last."""
-    layouts = {name: Layout.to_write(name, variables[name], fills.get(name)) for name in sorted(variables)}
+    layouts = {
+        name: ArrayLayout.to_write(name, variables[name], fills.get(name)) for name in sorted(variables)
+    }
     documents = {
         name: each.document(variables[name].dims, variables[name].attrs) for name, each in layouts.items()
     }
     lazy = [each for name, each in layouts.items() if variables[name].chunks and variables[name].size]
 
-    def write_held(layout: Layout, place: tuple[int, ...]) -> str:
+    def write_held(layout: ArrayLayout, place: tuple[int, ...]) -> str:
         values = variables[layout.name][layout.region(place)].values
         return _write_file(folder, layout.key(place), layout.encode(values))
 
@@ -98,7 +100,7 @@ def _write_plain(
     return dict(sorted(checksums.items()))
 
 
-def _lazily_written(values: da.Array, layout: Layout, folder: Folder) -> da.Array:
+def _lazily_written(values: da.Array, layout: ArrayLayout, folder: Folder) -> da.Array:
     """The checksum of each chunk, which is written when this is computed."""
     ones = (1,) * values.ndim
     name = f"write-{layout.name}-{uuid.uuid4().hex}"  # a second attempt must write again
@@ -107,7 +109,9 @@ def _lazily_written(values: da.Array, layout: Layout, folder: Folder) -> da.Arra
     )
 
 
-def _write_block(values: np.ndarray, layout: Layout, folder: Folder, block_id: tuple[int, ...]) -> np.ndarray:
+def _write_block(
+    values: np.ndarray, layout: ArrayLayout, folder: Folder, block_id: tuple[int, ...]
+) -> np.ndarray:
     return np.full((1,) * values.ndim, _write_file(folder, layout.key(block_id), layout.encode(values)))
 
 

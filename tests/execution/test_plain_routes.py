@@ -2,13 +2,18 @@
 
 import copy
 import os
+import runpy
 import subprocess
 import sys
+import time
+from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
 
 import qcdstream as qs
+from qcdstream.jit import budget
 from tests.promises import program
 from tests.promises.test_programs import RELEASED, differences
 from tests.routes import reroute, run_plain
@@ -82,20 +87,37 @@ def test_the_released_program_returns_the_same_by_the_plain_routes(monkeypatch, 
     assert list(differences(RELEASED[part], program.outcome(part))) == []
 
 
-def run_cold(tmp_path, *arguments):
-    """In a new process with no machine code. Returns the names of the kernels that it compiled."""
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "QCDSTREAM_ALWAYS_COMPILE": "0"}
-    subprocess.run([sys.executable, *map(str, arguments)], env=environment, check=True)
-    return {path.name.split(".")[1] for path in tmp_path.glob("cache/*/*.kernel")}
+def compiled_in(folder):
+    return {path.name.split(".")[1] for path in folder.glob("*/*.kernel")}
 
 
 def test_a_small_job_compiles_nothing(tmp_path):
     qs.ingest(qs.simulate("sensors", n_per_cluster=6, length=654), tmp_path / "series.zarr")
-    assert not run_cold(tmp_path, "-m", "qcdstream", "cluster", tmp_path / "series.zarr", "--views", "all")
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "QCDSTREAM_ALWAYS_COMPILE": "0"}
+    job = [sys.executable, "-m", "qcdstream", "cluster", tmp_path / "series.zarr", "--views", "all"]
+    subprocess.run(job, env=environment, check=True)
+    assert not compiled_in(tmp_path / "cache")
+
+
+@pytest.fixture
+def run_cold(tmp_path, monkeypatch):
+    """Runs `SCRIPT` with the budget of a new process. Returns the names of the kernels that are then on disk."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+
+    def run(then):
+        (tmp_path / "script.py").write_text(SCRIPT.format(then=then))
+        monkeypatch.setenv("QCDSTREAM_ALWAYS_COMPILE", "0")
+        monkeypatch.setattr(budget, "_spent", 0.0)
+        monkeypatch.setattr(budget, "_is_exhausted", False)
+        monkeypatch.setattr(budget, "time", clock := SimpleNamespace(thread_time=time.thread_time))
+        runpy.run_path(str(tmp_path / "script.py"), {"time": clock}, __name__)
+        return compiled_in(tmp_path / "cache")
+
+    return run
 
 
 SCRIPT = """
-import itertools, os, time
+import itertools, os
 import numpy as np
 from qcdstream.jit import entry, expect_values
 
@@ -116,12 +138,10 @@ REASONS = {
 
 
 @pytest.mark.parametrize("reason", REASONS)
-def test_what_ends_the_plain_route(tmp_path, reason):
-    (tmp_path / "script.py").write_text(SCRIPT.format(then=REASONS[reason]))
-    assert run_cold(tmp_path, tmp_path / "script.py") == {"is_compiled"}
+def test_what_ends_the_plain_route(run_cold, reason):
+    assert run_cold(REASONS[reason]) == {"is_compiled"}
 
 
-def test_a_slow_job_that_is_repeated_compiles_in_the_end(tmp_path):
+def test_a_slow_job_that_is_repeated_compiles_in_the_end(run_cold):
     slow = "time.thread_time = itertools.count(step=1.2).__next__; is_compiled(small); is_compiled(small)"
-    (tmp_path / "script.py").write_text(SCRIPT.format(then=slow))
-    assert [len(run_cold(tmp_path, tmp_path / "script.py")) for _ in range(5)] == [0, 0, 0, 0, 1]
+    assert [len(run_cold(slow)) for _ in range(5)] == [0, 0, 0, 0, 1]

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import qcdstream as qs
 from qcdstream.metrics import adjusted_rand, fuzzy_adjusted_rand
-from qcdstream.pipeline import fitting
+from qcdstream.pipeline import encode, fitting
 from qcdstream.pipeline import result as assembly
 from qcdstream.schema import VARIABLES
 from tests.incidental import may_find_no_structure, may_leave_out, may_warn, undescribed
@@ -90,15 +90,16 @@ def test_increasing_transforms_and_the_order_of_series_change_nothing(three_kind
 )
 @may_leave_out
 def test_any_chunking_gives_the_same_memberships(monkeypatch, options):
-    """More series than the sample's 2,000, in result chunks that are shrunk, take the routes of a million."""
+    """With the sample and the result's chunks shrunk, 540 series take the routes of a million."""
+    monkeypatch.setattr(encode, "_MOST_SAMPLED", 500)
     for module in (fitting, assembly):
-        monkeypatch.setattr(module, "POINTS_PER_BLOCK", 400)
-    series = qs.simulate(2, n_per_cluster=820, length=128)
-    series[400:800] = np.nan
+        monkeypatch.setattr(module, "POINTS_PER_BLOCK", 100)
+    series = qs.simulate(2, n_per_cluster=230, length=128)
+    series[90:240] = np.nan
     expected = qs.cluster(series, n_clusters=3, n_init=10, **options)
-    assert (expected.label >= 0).sum() == 2060
-    for chunks in ({"series": 67}, {"time": 30}, {"series": 1100, "time": 64, "variable": 1}):
-        found = qs.cluster(series.chunk(chunks), n_clusters=3, n_init=10, memory_limit="12MiB", **options)
+    assert (expected.label >= 0).sum() == 540
+    for chunks in ({"series": 31}, {"time": 30}, {"series": 310, "time": 64, "variable": 1}):
+        found = qs.cluster(series.chunk(chunks), n_clusters=3, n_init=10, memory_limit="6MiB", **options)
         assert_close(found.membership, expected.membership, OTHER_ROUTE)
         np.testing.assert_array_equal(found.medoid, expected.medoid)
 

@@ -77,7 +77,9 @@ def test_uneven_and_many_chunks_hold_the_same_values(awkward, tmp_path, monkeypa
     root, names = written(awkward.assign(gaps=awkward.gaps.variable.chunk({"series": (1, 3, 1)})), tmp_path)
     assert {"turned/c/2/0", "series/c/2", "gaps/c/1"} <= names
     for name, document in root["consolidated_metadata"]["metadata"].items():
-        loaded = plain_arrays.Layout.stored(name, document).load(lambda key: (tmp_path / key).read_bytes())
+        loaded = plain_arrays.ArrayLayout.stored(name, document).load(
+            lambda key: (tmp_path / key).read_bytes()
+        )
         decoded = plain_arrays.cf_decoded({name: loaded}, {name: document})[name]
         xr.testing.assert_equal(decoded, awkward[name].variable.to_base_variable())
 
@@ -95,7 +97,7 @@ def test_uneven_and_many_chunks_hold_the_same_values(awkward, tmp_path, monkeypa
 def test_a_result_reads_as_through_xarray(three_kinds, coordinate, tmp_path, monkeypatch):
     series = three_kinds[::5].assign_coords(fact=("series", coordinate))
     ours = qs.cluster(series, n_clusters=3, n_init=2, output=tmp_path)
-    monkeypatch.setattr(plain_arrays.Layout, "stored", lambda *_: None)
+    monkeypatch.setattr(plain_arrays.ArrayLayout, "stored", lambda *_: None)
     theirs = qs.open_result(tmp_path)
     xr.testing.assert_identical(ours, theirs)
     assert {name: ours[name].dtype for name in ours.variables} == {
