@@ -87,7 +87,7 @@ class Folder:
 
     def read(self, name: str, start: int | None = None, end: int | None = None) -> bytes | None:
         with self._failing("read"), suppress(*_ABSENT):
-            options = _in_one_request(type(self.filesystem))
+            options = _in_one_request(self.filesystem.__class__)
             return self.filesystem.cat_file(f"{self.path}/{name}", start=start, end=end, **options)
         return None
 

@@ -111,8 +111,8 @@ class ArrayLayout:
         for place in self.places():
             raw = Zstd().decode(read(self.key(place)))
             flat = VLenUTF8().decode(raw) if self.data_type == "string" else np.frombuffer(raw, self.dtype)
-            part = values[(*self.region(place), ...)]
-            part[...] = flat.reshape(self.chunk)[(*map(slice, part.shape), ...)]
+            region = self.region(place)
+            values[region] = flat.reshape(self.chunk)[tuple(map(slice, np.shape(values[region])))]
         return values
 
 

@@ -103,6 +103,8 @@ def _write_plain(
 def _lazily_written(values: da.Array, layout: ArrayLayout, folder: Folder) -> da.Array:
     """The checksum of each chunk, which is written when this is computed."""
     ones = (1,) * values.ndim
+    if values.dtype == object:  # which nothing has yet shown to be text
+        values = values.astype(np.dtypes.StringDType())
     name = f"write-{layout.name}-{uuid.uuid4().hex}"  # a second attempt must write again
     return values.rechunk(layout.chunk).map_blocks(
         _write_block, layout, folder, chunks=ones, meta=np.empty(ones, "U16"), name=name
