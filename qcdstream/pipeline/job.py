@@ -15,7 +15,6 @@ from qcdstream.execution.schedulers import ClusterRunner, ThreadRunner, connect,
 from qcdstream.pipeline.cluster_plan import ClusterPlan
 from qcdstream.pipeline.discover_plan import DiscoverPlan
 from qcdstream.pipeline.encode import encode_collection
-from qcdstream.pipeline.fitting import RareVariablesError
 from qcdstream.pipeline.plan import Plan
 from qcdstream.pipeline.publish import Publisher, fingerprint
 from qcdstream.pipeline.result import series_coordinates
@@ -25,14 +24,15 @@ from qcdstream.schema import reserved_names
 from qcdstream.settings.discover import DiscoverOptions, DiscoverSettings, RefineSettings
 from qcdstream.settings.job import JobSettings, Settings
 from qcdstream.sources.files.file import reading_lazily
-from qcdstream.sources.open import read_series
+from qcdstream.sources.open import locations_in, read_series
 from qcdstream.sources.series.flat_runs import flat_run_warnings
 from qcdstream.store.blocks import BlockStore, LostBlockError
+from qcdstream.store.checksums import DamagedResultError
 from qcdstream.store.folder import Folder
 from qcdstream.store.history import drop_earlier_blocks, ledger_key
 from qcdstream.store.output import Output, Run, new_run_id
 from qcdstream.store.visibility import check_workers_see
-from qcdstream.store.zarr_store import DamagedResultError, LostChunksError
+from qcdstream.store.zarr_store import LostChunksError
 
 _CHECKED = slice(300)  # of the series whose readings are at hand
 
@@ -46,18 +46,13 @@ class Outcome:
 
 
 def run_job(source: Any, settings: JobSettings) -> Outcome:
+    source = list(source) if isinstance(source, Iterator) else source  # it may be read twice
     with _secrets_hidden(source, settings), places(settings) as (space, run):
         settings = _with_earlier_recipe(settings, run)
-        source = list(source) if isinstance(source, Iterator) else source  # it may be read twice
 
         def attempt() -> Outcome:
             series = read_series(source, settings, staging=space.staging, resources=space.for_tables())
-            try:
-                return _carry_out(_plan(series, settings, space.runner.n_threads), space, run, [])
-            except RareVariablesError as rare:
-                fewer = settings.model_copy(update={"variables": rare.kept})
-                plan = _plan(series.sel(variable=rare.kept), fewer, space.runner.n_threads)
-                return _carry_out(plan, space, run, [str(rare)])
+            return _carry_out(_plan(series, settings, space.runner.n_threads), space, run, [])
 
         try:
             outcome = attempt()
@@ -108,9 +103,7 @@ def _job_name(settings: JobSettings) -> str:
 
 
 def _secrets_hidden(source: Any, settings: JobSettings) -> Any:
-    return hiding_secrets(
-        source, settings.output, settings.scratch, settings.metadata, settings.storage_options
-    )
+    return hiding_secrets(locations_in(source), settings.secret_holders)
 
 
 @contextmanager
@@ -159,7 +152,10 @@ def _carry_out(plan: Plan, space: Workspace, run: Run | None, earlier_notes: lis
         len(plan.series) * plan.method.length * plan.method.n_variables
     )
     log.info("%.1f%% of values missing; blocks: %d, of which reused: %d", 100 * missing, *counts)
+    encoded = plan.series
     plan, collection = plan.reviewed(collection)
+    if plan.series is not encoded:
+        return _carry_out(plan, space, run, [*earlier_notes, *collection.notes])
     notes = [*earlier_notes, *plan.input_warnings(collection), *collection.notes]
     plan.check_enough_series(sum(collection.sizes), " ".join(notes))
     if not plan.settings.hold:  # under which values are meant to repeat

@@ -3,6 +3,7 @@
 import itertools
 import json
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,9 +19,10 @@ from qcdstream.pipeline.plan import Plan
 from qcdstream.schema import CONFIDENT_FROM, NO_CLUSTER, labelled, labels_of
 from qcdstream.settings.input import InputOptions
 from qcdstream.store.blocks import code_digest
+from qcdstream.store.checksums import DamagedResultError
 from qcdstream.store.output import Commit, Run
-from qcdstream.store.results import read_manifest, read_result, verify_result, write_result
-from qcdstream.store.zarr_store import DamagedResultError
+from qcdstream.store.results import read_manifest, read_result
+from qcdstream.store.writing import verify_result, write_result
 
 # These show in the labels. A night on which no reading arrived commits nothing, though `as_of` has moved on.
 _SHOWN_BY_LABELS = {"start", "end", "last", "as_of", "metadata", "snapshot"}
@@ -55,7 +57,12 @@ class Publisher:
 
     def unchanged(self) -> xr.Dataset | None:
         """The newest result, if this job would only repeat it."""
-        return self._repeated(self._previous(self.run.output.sequences()))
+        sequences = self.run.output.sequences()
+        with suppress(DamagedResultError):
+            newest = self.run.output.commit(sequences[-1]) if sequences else None
+            if newest and newest["fingerprint"] != self.fingerprint:
+                return None  # without reading its every file, which `publish` will do
+        return self._repeated(self._previous(sequences))
 
     def blocks_in_use(self) -> list[str]:
         """Those of the newest run. A run that read no source keeps them for the next one that does."""

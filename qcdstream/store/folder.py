@@ -9,6 +9,8 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
+from inspect import signature
 from typing import Any, Self
 
 from qcdstream.errors import InputError, QcdstreamError, StorageError, raise_alone
@@ -79,12 +81,14 @@ class Folder:
     def files(self) -> list[str]:
         """Every whole file below, by relative name."""
         with self._failing("list"):
-            names = (path[len(self.path) + 1 :] for path in self.filesystem.find(self.path))
+            paths = _walk(self.path) if is_local(self.filesystem) else self.filesystem.find(self.path)
+            names = (path[len(self.path) + 1 :] for path in paths)
             return sorted(name for name in names if name and PARTIAL not in name)
 
     def read(self, name: str, start: int | None = None, end: int | None = None) -> bytes | None:
         with self._failing("read"), suppress(*_ABSENT):
-            return self.filesystem.cat_file(f"{self.path}/{name}", start=start, end=end)
+            options = _in_one_request(self.filesystem.__class__)
+            return self.filesystem.cat_file(f"{self.path}/{name}", start=start, end=end, **options)
         return None
 
     def version(self, name: str) -> str | None:
@@ -201,6 +205,21 @@ class Folder:
             raise_alone(
                 StorageError(f"{failure} Earlier results are untouched; run again when that is mended.")
             )
+
+
+@cache
+def _in_one_request(kind: Any) -> dict[str, int]:
+    """s3fs would first ask for the file's size, in case it is large enough to be fetched in parts."""
+    is_s3 = kind.__module__.startswith("s3fs.")
+    return (
+        {"max_concurrency": 1} if is_s3 and "max_concurrency" in signature(kind._cat_file).parameters else {}
+    )
+
+
+def _walk(path: str) -> Iterator[str]:
+    """fsspec would also look up each file's size and dates."""
+    for folder, _, names in os.walk(path, followlinks=True):
+        yield from (f"{folder.replace(os.sep, '/')}/{name}" for name in names)
 
 
 @contextmanager
