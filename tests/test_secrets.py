@@ -101,3 +101,9 @@ def test_a_misplaced_url_is_quoted_without_its_password(command, arguments):
     assert code == 2
     assert "memory://***@lake" in logged
     assert SECRET not in logged
+
+
+def test_inspect_takes_no_url_for_its_job_file(series):
+    with pytest.raises(qs.QcdstreamError, match="local path") as raised:
+        qs.inspect(series, output=f"{LAKE}/job.toml")
+    assert SECRET not in str(raised.value)

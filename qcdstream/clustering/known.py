@@ -29,7 +29,10 @@ _MOST_FOLDS, _FOLD_BUDGET = 20, 5000  # known series × folds
 _TEMPERATURES = 2.0 ** np.arange(0, 12, 0.25)
 # A few known series that are all placed rightly prove little, and less where the kinds shade into each other.
 _ASSUMED_ERRORS, _ASSUMED_WITH_GAPS = 1.25, 0.5
-_MISNAMED_FROM = 0.7  # of the way from the centre of its own name to that of another
+_MISNAMED_FROM, _MISNAMED_WITH_GAPS = (
+    1.0,
+    0.7,
+)  # of the way from the centre of its own name to that of another
 _TRUSTED_FROM = 0.7  # the share of the other known series that must be placed rightly
 _CONFUSED_UP_TO, _FEWEST_COMPARED = 0.7, 4
 _UNFAMILIAR_MARGIN, _LEAST_UNFAMILIAR = 1.25, 2.0
@@ -205,12 +208,13 @@ def fit_known(
     is_tried = ~np.isnan(logits[:, 0])
     tried, truth = logits[is_tried], names[is_tried]
     looks_misnamed = np.zeros(len(names), bool)
-    if is_tried.any():
-        looks_misnamed[is_tried] = _look_misnamed(tried, truth, problem.fit(~looks_misnamed))
     model = problem.fit(~looks_misnamed)
     if is_tried.any():
-        # Between clear kinds, a series that lands in another is misnamed. Elsewhere it may be an honest error.
-        is_fair = ~(looks_misnamed[is_tried] & has_gaps)
+        looks_misnamed[is_tried] = _look_misnamed(tried, truth, model, has_gaps)
+        # Between clear kinds, a series that lands in another is misnamed. Elsewhere it is as often an unusual member,
+        # which teaches more than any other.
+        is_wrong = looks_misnamed & has_gaps
+        model, is_fair = problem.fit(~is_wrong) if is_wrong.any() else model, ~is_wrong[is_tried]
         assumed = _ASSUMED_WITH_GAPS if has_gaps else _ASSUMED_ERRORS
         temperature = _temperature(tried[is_fair], truth[is_fair], assumed)
     else:  # then only the distance between the kinds speaks
@@ -239,7 +243,7 @@ def fit_known(
     return named, Check(guesses, looks_misnamed, accuracy, _confused(tried, truth))
 
 
-def _look_misnamed(logits: np.ndarray, truth: np.ndarray, model: Mixture) -> np.ndarray:
+def _look_misnamed(logits: np.ndarray, truth: np.ndarray, model: Mixture, has_gaps: bool) -> np.ndarray:
     """Series that lie well inside another cluster, where the others of both names are mostly placed rightly."""
     guesses, count = logits.argmax(axis=1), logits.shape[1]
     way = (
@@ -250,7 +254,8 @@ def _look_misnamed(logits: np.ndarray, truth: np.ndarray, model: Mixture) -> np.
         np.bincount(truth[guesses == truth], minlength=count),
     )
     share = (n_right[truth] + n_right[guesses]) / np.maximum(n_tried[truth] + n_tried[guesses] - 1, 1)
-    return (guesses != truth) & (way >= _MISNAMED_FROM) & (share >= _TRUSTED_FROM) & (n_right[truth] > 0)
+    is_far = way >= (_MISNAMED_WITH_GAPS if has_gaps else _MISNAMED_FROM)
+    return (guesses != truth) & is_far & (share >= _TRUSTED_FROM) & (n_right[truth] > 0)
 
 
 def _spread_of(scores: np.ndarray) -> float:

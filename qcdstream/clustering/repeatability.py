@@ -5,10 +5,10 @@ scores, and the sample's draws together give the error's covariance.
 """
 
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtri
 
 from qcdstream.clustering.kinds import Kinds
 from qcdstream.clustering.mixture import Mixture
@@ -72,7 +72,9 @@ class NoiseModel:
 
     def _trust(self, model: Mixture, coordinates: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
         logits = model.logits(coordinates)
-        steps = ndtri((np.arange(_N_DRAWS) + 0.5) / _N_DRAWS)[:, None, None]
+        steps = np.array([NormalDist().inv_cdf((at + 0.5) / _N_DRAWS) for at in range(_N_DRAWS)])[
+            :, None, None
+        ]
         # Halves that agree can do so by luck, so no series is taken to be less noisy than the sample.
         sizes = np.maximum(np.linalg.norm(noise, axis=1) / max(self.typical_size, 1e-100), 1)
         along_own, usual = (

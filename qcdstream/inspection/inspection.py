@@ -69,10 +69,12 @@ def inspect(
     >>> found.columns["role"].to_dict(), found.doubts[0].assumed
     ({'id': 'id', 'day': 'time', 'flow': 'variable'}, {'date_order': 'dmy'})
     """
-    with hiding_secrets(locations_in(source, options.get("metadata")), options.get("storage_options")):
+    with hiding_secrets(
+        locations_in(source, options.get("metadata"), output), options.get("storage_options")
+    ):
         given = InputOptions.parse(options)
         if output is not None:
-            _check_is_job_file(Path(output))
+            _check_is_job_file(os.fspath(output))
         found = survey(rereadable(resolve(source, given)), given)
         found.doubts += facts.further_doubts(found)
         if output is not None:
@@ -92,8 +94,12 @@ def inspect(
     )
 
 
-def _check_is_job_file(path: Path) -> None:
-    if path.suffix != ".toml":
+def _check_is_job_file(path: str) -> None:
+    if "://" in path:
+        raise InputError(
+            f"inspect writes its job file to a local path, and {path} is a URL. Copy it there afterwards."
+        )
+    if Path(path).suffix != ".toml":
         raise InputError(f"inspect writes a job file, which {path} does not suggest. End it in .toml.")
 
 

@@ -30,6 +30,7 @@ _FIRM_FROM = 0.7  # of `cluster_stability`
 _RECORDED = ("format_version", "n_used", "n_clusters", "n_arrived", "n_left", "n_moved", "recipe")
 
 
+_NAMES_DROPPED = "The previous run's clusters had names, and this run's have none. Give known to keep them."
 _CHANGES = np.array(["none", "left", "arrived", "moved", "stayed"], dtype=object)
 
 
@@ -162,6 +163,8 @@ def follow(runner: Runner, result: xr.Dataset, previous: xr.Dataset) -> xr.Datas
         "n_left": n_left + len(departed),
         "n_moved": n_moved,
     }
+    if "cluster_name" in previous.coords and "cluster_name" not in result.coords:
+        result.attrs["warnings"] = json.dumps([*json.loads(result.attrs["warnings"]), _NAMES_DROPPED])
     if not _by_name(overlap, result, previous).any():
         unmatched = "No series is shared with the previous run, so the clusters are numbered afresh."
         attributes["warnings"] = json.dumps([*json.loads(result.attrs["warnings"]), unmatched])

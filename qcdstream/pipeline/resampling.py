@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from qcdstream.clustering.fit import best_start
 from qcdstream.clustering.partition import Points
-from qcdstream.clustering.robust import inliers
+from qcdstream.clustering.robust import MAD_TO_DEVIATION, inliers
 from qcdstream.errors import InputError
 from qcdstream.execution.blocks import joined
 from qcdstream.execution.progress import stage
@@ -31,7 +31,6 @@ _N_REFITS = 10
 _REFIT_SHARE = 0.8
 _REFIT_STARTS = 16
 _REFIT_BYTES, _FEWEST_REFITTED, _MOST_REFITTED = 2**26, 32, 500
-_MAD_TO_DEVIATION = 1.4826
 _PER_SERIES = ("confidence", "membership_low", "membership_high")
 
 
@@ -217,9 +216,7 @@ def _overlaps(members: list[np.ndarray]) -> np.ndarray:
         for other in filled[:place]:
             line = np.median(members[one], axis=0) - np.median(members[other], axis=0)
             along = [members[index] @ line for index in (one, other)]
-            spread = _MAD_TO_DEVIATION * np.mean(
-                [np.median(np.abs(each - np.median(each))) for each in along]
-            )
+            spread = MAD_TO_DEVIATION * np.mean([np.median(np.abs(each - np.median(each))) for each in along])
             apart = abs(np.median(along[0]) - np.median(along[1])) / max(spread, 1e-100)
             # As between two normal distributions. Slices of one even or bell-shaped spread give 0.8 or more.
             density = min(1.0, 2 * np.exp(-(min(apart, 100) ** 2) / 8))

@@ -1,5 +1,6 @@
 """Memberships: of all series side by side, and over windows of time."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from qcdstream.analysis.checks import ResultOrPath, opened, position, require
 from qcdstream.analysis.naming import color
 from qcdstream.errors import InputError
 from qcdstream.plot.canvas import VERBATIM, label, legend, shades, single, time_axis
+from qcdstream.redaction import hiding_secrets
 
 _MOST_NAMED = 40
 _MOST_BARS = 400
@@ -78,13 +80,13 @@ def _bars(membership: xr.DataArray, rows: np.ndarray, n_series: int) -> tuple[np
     return edges, np.array([part.mean(axis=0) for part in parts])
 
 
-def windows(tracked: xr.Dataset, *, series: Any = None, ax: Axes | None = None) -> Axes:
+def windows(tracked: ResultOrPath, *, series: Any = None, ax: Axes | None = None) -> Axes:
     """Draw a row of windows for each series, coloured as in `scaling`.
 
     Parameters
     ----------
-    tracked : xarray.Dataset
-        What `track` returned.
+    tracked : xarray.Dataset, path or URL
+        What `track` returned, or the zarr or netCDF `output` that it wrote.
     series : id or list of ids, optional
         One id shows all its memberships. Default: the 40 series whose memberships move most.
     ax : matplotlib.axes.Axes, optional
@@ -101,6 +103,8 @@ def windows(tracked: xr.Dataset, *, series: Any = None, ax: Axes | None = None) 
     >>> result = qs.cluster(series, n_clusters=3)
     >>> ax = qs.plot.windows(qs.track(result, series, window=500))
     """
+    if isinstance(tracked, str | os.PathLike):
+        tracked = _opened_windows(os.fspath(tracked))
     membership = tracked.get("membership") if isinstance(tracked, xr.Dataset) else None
     if membership is None or membership.dims != ("series", "window", "cluster"):
         raise InputError("plot.windows needs what `track` returned. Choose from it with series=.")
@@ -124,6 +128,20 @@ def windows(tracked: xr.Dataset, *, series: Any = None, ax: Axes | None = None) 
     time_axis(ax, times)
     legend(ax, tracked)
     return ax
+
+
+def _opened_windows(path: str) -> xr.Dataset:
+    with hiding_secrets(path):
+        try:
+            return (
+                xr.open_zarr(path, consolidated=False)
+                if path.rstrip("/").endswith(".zarr")
+                else xr.load_dataset(path)
+            )
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"plot.windows cannot open {path}. Give a .zarr or .nc that `track` wrote."
+            ) from error
 
 
 def _most_moving(membership: xr.DataArray) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qcdstream.errors import InputError
+from qcdstream.errors import InputError, warn
 from qcdstream.redaction import hiding_secrets
 from qcdstream.settings.input import InputKeywords, InputOptions
 from qcdstream.settings.keywords import takes
@@ -34,6 +34,14 @@ if TYPE_CHECKING:
     from qcdstream.sources.tables.assemble import Assembly
 
 _ARRAY_FILES = ("zarr", "netcdf", "netcdf3", "npy")
+
+
+_OPTIONS_OF_FILES = {
+    "delimiter": (("text",), "a text file"),
+    "encoding": (("text",), "a text file"),
+    "header_row": (("text", "excel"), "a text file or a workbook"),
+    "sheet": (("excel",), "a workbook"),
+}
 
 
 @dataclass(frozen=True)
@@ -185,6 +193,20 @@ def locations_in(*given: Any) -> list[str]:
 
 
 def resolve(source: Any, options: InputOptions) -> Source:
+    """What kind of source it is, and its items. Warns of options that no such source reads."""
+    resolved = _resolved(source, options)
+    for name, (kinds, reason) in _OPTIONS_OF_FILES.items():
+        if getattr(options, name) != InputOptions.model_fields[name].default and not any(
+            isinstance(item, File) and (resolved.kind == "tables" and item.kind() in kinds)
+            for _, item in resolved.items
+        ):
+            warn(f"{name} has no effect here: it is for {reason}, and {resolved.name} is none.")
+    if options.axes and resolved.kind == "tables":
+        warn(f"axes has no effect here: it is for a bare array, and {resolved.name} is a table.")
+    return resolved
+
+
+def _resolved(source: Any, options: InputOptions) -> Source:
     if _is_mapping_of_columns(source, options):
         source = _frame_of_columns(source)
     if kind := _kind(source):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import xxhash
+from numpy.lib import format as npy
 
 from qcdstream._version import __version__
 from qcdstream.errors import StorageError
@@ -51,9 +52,9 @@ class BlockStore:
         content = self.folder.read(key + SUFFIX) or b""
         if xxhash.xxh3_64_digest(memoryview(content)[:-_DIGEST_BYTES]) != content[-_DIGEST_BYTES:]:
             return None
-        buffer, arrays = io.BytesIO(content), []
+        buffer, writable, arrays = io.BytesIO(content), bytearray(content), []
         while buffer.tell() < len(content) - _DIGEST_BYTES:
-            arrays.append(np.load(buffer))
+            arrays.append(_next_array(buffer, writable))
         return arrays
 
     def load(self, key: str) -> list[np.ndarray]:
@@ -63,3 +64,12 @@ class BlockStore:
                 "Check that every worker sees the same scratch folder, and run again."
             )
         return arrays
+
+
+def _next_array(buffer: io.BytesIO, content: bytearray) -> np.ndarray:
+    """A view of the `content` that the buffer reads, where `np.load` would copy it piece by piece."""
+    is_first_version = npy.read_magic(buffer) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0)(buffer)
+    array = np.ndarray(shape, dtype, content, buffer.tell())
+    buffer.seek(array.nbytes, io.SEEK_CUR)
+    return array

@@ -55,3 +55,14 @@ def test_fewer_clusters_than_dozens_of_kinds_join_the_nearest_and_cut_none():
     labels = Kinds(points - points.mean(axis=0), 0 * points, WIDTH, 0).partition(29).reshape(30, -1)
     assert (labels == labels[:, :1]).all()
     assert (labels[0, 0], len(set(labels[1:, 0]))) == (labels[1, 0], 29)
+
+
+@pytest.mark.parametrize(("has_gaps", "shapes_it"), [(True, False), (False, True)])
+def test_a_series_that_looks_misnamed_is_set_aside_only_between_clear_kinds(has_gaps, shapes_it):
+    random, names = np.random.default_rng(0), np.arange(16) % 2
+    known = random.standard_normal((16, WIDTH)) + 20 * names[:, None] * np.eye(WIDTH)[0]
+    known[0, 0] = 24
+    nothing = np.full(0, UNKNOWN)
+    model, check = fit_known(known, names, known[:0], nothing, nothing, np.eye(WIDTH), WIDTH, has_gaps)
+    assert np.flatnonzero(check.looks_misnamed).tolist() == [0]
+    assert (model.centers[0, 0] > 1.5) == shapes_it

@@ -77,7 +77,9 @@ def test_each_plain_route_returns_what_its_kernel_does(monkeypatch, seed, dtype,
     kernels = reroute(monkeypatch, lambda kernel, *given: checked.add(kernel) or both_ways(kernel, *given))
     for options in JOBS:
         qs.cluster(series, n_clusters=3, n_init=4, min_coverage=0.2, **options)
-    qs.discover(series.where(abs(series) < 1e6), n_clusters=3)
+    longer = messy_series(seed, dtype, length + 500)  # whose quantiles are found without sorting
+    qs.discover(longer.where(abs(longer) < 1e6), n_clusters=3)
+    qs.discover(series[14:], n_clusters=2)
     assert checked == set(kernels)
 
 

@@ -84,6 +84,8 @@ def test_a_name_keeps_its_number_from_run_to_run(unequal, tmp_path):
     swapped = qs.refine(unequal, known={"m0": "shop", "m125": "home", "m145": "pump"}, output=tmp_path)
     assert swapped.cluster_name.values.tolist() == first.cluster_name.values.tolist()
     assert swapped.n_moved == 140
+    with pytest.warns(qs.QcdstreamWarning, match="had names, and this run's have none"):
+        qs.refine(unequal, output=tmp_path)
 
 
 def test_to_label_covers_every_kind_and_then_asks_of_the_doubtful(discovered):

@@ -102,6 +102,15 @@ def test_the_search_marks_the_choice(cluster, sensors, ax, n_clusters, fuzziness
     assert tuple(ring) == (x, result.fuzziness if ax.collections else result.validity_mean.min())
 
 
+@pytest.mark.parametrize("name", ["windows.zarr", "windows.nc"])
+def test_windows_are_drawn_from_what_track_wrote(fitted, three_kinds, tmp_path, ax, name):
+    tracked = qs.track(fitted, three_kinds[:3], window=500, output=tmp_path / name)
+    plot.windows(tmp_path / name, series="s00", ax=ax)
+    np.testing.assert_allclose(ax.patches[-1].get_data().values, tracked.membership[0, :, 0])
+    with pytest.raises(qs.QcdstreamError, match="cannot open"):
+        plot.windows(tmp_path / "other" / name)
+
+
 def test_windows_show_the_series_that_moves_first(tracked, ax):
     plot.windows(tracked, ax=ax)
     assert tick_names(ax.yaxis)[0] == "s00"

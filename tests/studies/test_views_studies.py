@@ -37,8 +37,9 @@ def test_the_labelled_study_scores_the_series_that_have_half_of_every_variable(f
     assert row.default < 0.3
 
 
-def test_confident_labels_hold_on_unseen_stretches(folder):
-    row = trust.trial(next(common.labelled_collections(folder))[1], "level")
+@pytest.mark.parametrize("job", ["discover", "views"])
+def test_confident_labels_hold_on_unseen_stretches(folder, job):
+    row = trust.trial(next(common.labelled_collections(folder))[1], job)
     assert row["confident"] > 20
     assert row["confident_and_kept"] >= 0.9 * row["confident"]
     assert row["marked_as_real"] == 0

@@ -134,8 +134,10 @@ def _names_in_part(name: str, columns: Sequence[str], wide: bool) -> bool:
 def flagged_columns(
     flags: dict[str, str | None], columns: Sequence[str], values: Sequence[str]
 ) -> dict[str, list[str]]:
-    """For each column of values, its flags. A flag speaks of the column that it names, in full or by its first
-    words. Failing that it speaks of its neighbour where flags and values alternate, and else of the whole row.
+    """For each column of values, the columns of quality flags that apply to it.
+
+    A flag column applies to the column whose name, or first words, its own name contains. Failing that it applies to
+    its neighbour where flags and values alternate, and otherwise to the whole row.
 
     >>> flagged_columns({"QC1": None, "QC2": None}, ["QC1", "temp", "QC2", "rh"], ["temp", "rh"])
     {'temp': ['QC1'], 'rh': ['QC2']}
