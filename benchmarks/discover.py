@@ -4,6 +4,7 @@ Needs about 30 GB of disk. `--data FOLDER` keeps the stores for the next run.
 """
 
 import argparse
+import compileall
 import os
 import sys
 import tempfile
@@ -127,6 +128,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path)
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
+    compileall.compile_dir(Path(qs.__file__).parent, quiet=1)  # as installing does
     process(COMMAND, "compile")
     with tempfile.TemporaryDirectory() as folder:
         for name in arguments.cases:

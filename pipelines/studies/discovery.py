@@ -56,7 +56,7 @@ def study(data: Path, thinnings: int) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, trials=1, data=True, no_thinning="skip the thinned collections")
+    arguments = command_line(__doc__, trials=3, data=True, no_thinning="skip the thinned collections")
     table = study(arguments.data, 0 if arguments.no_thinning else arguments.trials)
     save(table, arguments.output, f"discovery_{arguments.data.name}")
     print(table.mean(numeric_only=True).round(3).to_string())

@@ -50,5 +50,5 @@ def study(trials: int, names: tuple[str, ...] = tuple(NETWORKS)) -> pd.DataFrame
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, trials=1)
+    arguments = command_line(__doc__, trials=2)
     save(study(arguments.trials), arguments.output, "networks")

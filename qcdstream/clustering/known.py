@@ -219,7 +219,7 @@ def fit_known(
         temperature = _temperature(tried[is_fair], truth[is_fair], assumed)
     else:  # then only the distance between the kinds speaks
         margins = np.diff(np.sort(model.logits(everything), axis=1)[:, -2:], axis=1)
-        temperature = max(1.0, float(np.median(margins)) / (6 if has_gaps else 1))
+        temperature = max(1.0, float(np.median(margins)) / (6 if has_gaps else 0.75))
 
     distances = model.distances(Points.of(everything))
     typical = float(max(np.median(distances), 1e-3 * model.typical_distance))

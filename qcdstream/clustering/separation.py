@@ -172,7 +172,20 @@ class MergeTree:
         for _ in range(2):
             labels = tree.cut(max(2, tree.count_below(1)))
             tree = cls.of(points, _reassigned(whitened(points, labels), labels))
-        return tree
+        return tree._without_false_gaps(points) if len(points) <= points.shape[1] else tree
+
+    def _without_false_gaps(self, points: np.ndarray) -> Self:
+        """Among fewer points than dimensions, whitening by two slices of one group can itself open a gap between them.
+
+        So a gap that is not clear must still show when the points are whitened as if the two groups were one.
+        """
+        labels = self.cut(self.count_below(APART_UP_TO))
+        overlaps = pair_overlaps(points, labels) if labels.any() else np.zeros((1, 1))
+        for one, other in np.argwhere(np.triu(overlaps > CLEAR_UP_TO)).tolist():
+            joined = renumbered(np.where(labels == other, one, labels))
+            if _Groups(whitened(points, joined), labels, _N_NEAREST).overlaps.get((one, other), 0) > 1:
+                return self.of(points, joined)._without_false_gaps(points) if joined.any() else self
+        return self
 
     def count_below(self, most_overlap: float) -> int:
         """How many groups there are when no two overlap by more than this for the first time."""
