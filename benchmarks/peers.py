@@ -1,6 +1,7 @@
 """`discover` beside other ways to cluster series: the time and the AMI of each, on labelled collections.
 
-Give netCDF files with `value` and `truth`. It needs aeon and pycatch22, and aeon holds numba back, so install them
+Run `python -m benchmarks.peers FILE...`, on netCDF files with `value` and `truth`.
+It needs aeon and pycatch22, and aeon holds numba back, so install them
 in an environment of their own: `pip install . aeon pycatch22`. Each method is told the number of classes, has the
 series in memory, may use every core, and has been run once so that nothing is compiled.
 """
@@ -23,7 +24,8 @@ from sklearn.preprocessing import StandardScaler
 import qcdstream as qs
 from pipelines.studies.peers import catch22, components, filled_and_standardised
 
-MOST_FOR_KASBA = 5e8  # series × variables × steps². Its distance takes time by the square of the length.
+# KASBA takes time by the square of the length, and k-Shape by its cube.
+SLOW, LONGEST_FOR_SLOW = ("k-Shape", "KASBA"), 1000
 
 
 def _kmeans(points: np.ndarray, count: int) -> np.ndarray:
@@ -49,10 +51,10 @@ def _labels(method: str, series: xr.DataArray, count: int) -> np.ndarray:
     return PEERS[method](filled_and_standardised(series.values), count)
 
 
-def row_of(series: xr.DataArray, skipped: list[str]) -> dict[str, str]:
+def row_of(series: xr.DataArray) -> dict[str, str]:
     row, count = {}, len(np.unique(series["truth"]))
     for method in ("discover", *PEERS):
-        if method in skipped or (method == "KASBA" and series.size * series.shape[1] > MOST_FOR_KASBA):
+        if method in SLOW and series.shape[1] > LONGEST_FOR_SLOW:
             continue
         _labels(method, series[:20, : 100 if method in PEERS else None], 2)
         started = time.perf_counter()
@@ -65,9 +67,8 @@ def row_of(series: xr.DataArray, skipped: list[str]) -> dict[str, str]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="+", type=Path)
-    parser.add_argument("--skip", action="append", default=[], choices=list(PEERS))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for path in arguments.files:
         series = xr.load_dataset(path).set_coords("truth")["value"].transpose("series", "time", "variable")
-        print(pd.Series(row_of(series, arguments.skip), name=f"{path.stem} {series.shape}"), flush=True)
+        print(pd.Series(row_of(series), name=f"{path.stem} {series.shape}"), flush=True)
