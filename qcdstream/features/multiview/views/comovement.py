@@ -109,7 +109,7 @@ def _at_steps(standard: np.ndarray, steps: np.ndarray, is_differenced: bool) -> 
                 before = row[step - 1] if is_differenced else np.float32(0)
                 values[at] = row[step] - before if step >= is_differenced else np.float32(np.nan)
             if is_differenced:
-                total, count = 0.0, 0
+                total, count = np.float64(0), 0
                 for at in range(len(values)):
                     total += abs(values[at]) if values[at] == values[at] else np.float32(0)
                     count += values[at] == values[at]
