@@ -177,12 +177,17 @@ class MergeTree:
     def _without_false_gaps(self, points: np.ndarray) -> Self:
         """Among fewer points than dimensions, whitening by two slices of one group can itself open a gap between them.
 
-        So a gap that is not clear must still show when the points are whitened as if the two groups were one.
+        So where the gap is not clear, and two groups differ by less than their members do, it must still show when
+        the points are whitened as if the two were one.
         """
         labels = self.cut(self.count_below(APART_UP_TO))
         overlaps = pair_overlaps(points, labels) if labels.any() else np.zeros((1, 1))
         for one, other in np.argwhere(np.triu(overlaps > CLEAR_UP_TO)).tolist():
             joined = renumbered(np.where(labels == other, one, labels))
+            first, second = points[labels == one], points[labels == other]
+            line = first.mean(axis=0) - second.mean(axis=0)
+            if line @ line >= max(first.var(axis=0).sum(), second.var(axis=0).sum()):
+                continue
             if _Groups(whitened(points, joined), labels, _N_NEAREST).overlaps.get((one, other), 0) > 1:
                 return self.of(points, joined)._without_false_gaps(points) if joined.any() else self
         return self
