@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from qcdstream import estimators as estimators
     from qcdstream import metrics, plot
     from qcdstream.analysis.explain import explain
-    from qcdstream.analysis.scaling import scaling
+    from qcdstream.analysis.queries import scaling
     from qcdstream.inspection.inspection import inspect
     from qcdstream.pipeline.assign import assign, track
     from qcdstream.pipeline.cluster import cluster
@@ -50,7 +50,7 @@ _HOMES = {
     "refine": "pipeline.discover",
     "run": "pipeline.jobfile",
     "runs": "store.history",
-    "scaling": "analysis.scaling",
+    "scaling": "analysis.queries",
     "simulate": "simulation.simulate",
     "spectrum": "pipeline.spectra",
     "stability": "pipeline.stability",

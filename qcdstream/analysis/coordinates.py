@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qcdstream.analysis.wording import listed, percent, telling_apart
+from qcdstream.analysis.display import listed, percent, telling_apart
 from qcdstream.errors import InputError
 
 _MOST_SERIES = 50_000

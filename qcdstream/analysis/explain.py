@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qcdstream.analysis.checks import ResultOrPath, check_count, opened, require, require_profile
+from qcdstream.analysis.arguments import ResultOrPath, check_count, opened, require, require_profile
 from qcdstream.analysis.coordinates import associations
-from qcdstream.analysis.exemplars import described, with_profile
-from qcdstream.analysis.findings.names import names_and_findings
-from qcdstream.analysis.naming import given_names
+from qcdstream.analysis.examples import with_profile
+from qcdstream.analysis.findings.cluster_names import names_and_findings
 
 # What fills the ranks of a cluster that has too few findings, and each variable's description.
 _FINDINGS: dict[str, tuple[Any, str]] = {
@@ -95,15 +94,6 @@ def explain(result: ResultOrPath, *, n: int = 5) -> xr.Dataset:
         {"rank": np.arange(n), "coordinate": np.array([each.name for each in linked], object)},
         {name: result.attrs[name] for name in ("run", "time_step") if name in result.attrs},
     )
-
-
-def cluster_names(result: xr.Dataset) -> dict[int, str]:
-    """The `name` of `explain` by cluster number. It reads nothing that grows with the number of series."""
-    given = given_names(result)
-    if len(given) == result.sizes["cluster"]:
-        return given
-    names, _ = names_and_findings(described(result))
-    return dict(zip(result["cluster"].values.tolist(), names, strict=True))
 
 
 def most_different_pair(profile: xr.DataArray) -> list[int]:

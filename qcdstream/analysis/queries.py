@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qcdstream.analysis.checks import check_count, check_cutoff, position, require
+from qcdstream.analysis.arguments import ResultOrPath, check_count, check_cutoff, opened, position, require
 from qcdstream.errors import InputError
 
 AMBIGUOUS_UP_TO = 0.7
+_MOST_SERIES_FOR_STRESS = 2000
 # Variables that give a table one column for each label of a dimension, and how those columns' names begin.
 _SPREAD_OVER_COLUMNS = {
     "variable_used": ("used", "variable"),
@@ -170,7 +171,7 @@ class Queries:
         >>> sorted(result.qcd.to_label(3).truth.values.tolist())
         [0, 1, 2]
         """
-        from qcdstream.analysis.labelling import (
+        from qcdstream.analysis.to_label import (
             rows_to_label,  # late, as the other queries need no clustering
         )
 
@@ -239,6 +240,49 @@ class Queries:
 
     def _ranked(self, key: np.ndarray, eligible: np.ndarray, n: int | None = None) -> xr.Dataset:
         return self._per_series().isel(series=_smallest(key, eligible, n))
+
+
+def scaling(result: ResultOrPath) -> xr.DataArray:
+    """Place the series on a plane that keeps their distances as well as a projection can.
+
+    This is classical scaling of the kept scores, which are principal components already: so it is the first two.
+
+    Parameters
+    ----------
+    result : xarray.Dataset, path or URL
+        A result, or its output location.
+
+    Returns
+    -------
+    xarray.DataArray
+        Positions along (series, axis). The attribute `r_squared` is the plane's share of the features' variance or,
+        as in the paper, of the scores' where method='paper' kept more than two. `stress` is the relative error of its
+        distances against those of the scores, over an even sample of at most 2,000 series.
+
+    Examples
+    --------
+    >>> series = qs.simulate("toy", n_per_cluster=10, length=2000)
+    >>> result = qs.cluster(series, n_clusters=3)
+    >>> qs.scaling(result).shape
+    (30, 2)
+    """
+    from scipy.spatial.distance import pdist
+
+    result = opened(result)
+    if not isinstance(result, xr.Dataset) or not {"score", "explained_variance_ratio"} <= result.keys():
+        raise InputError("scaling needs a result of `discover`, `cluster` or `open_result`.")
+    scores, ratios = result["score"].drop_vars("component"), result["explained_variance_ratio"].values
+    used = np.flatnonzero(result["label"].values >= 0)
+    sample = scores[used[:: max(1, -(-len(used) // _MOST_SERIES_FOR_STRESS))]].values
+    distances = pdist(sample)
+    stress = np.sqrt(np.sum((pdist(sample[:, :2]) - distances) ** 2) / np.sum(distances**2))
+    if len(ratios) == 1:
+        scores = xr.concat([scores, 0 * scores], "component")
+    plane = scores[:, :2].rename(component="axis").assign_coords(axis=[0, 1]).rename("position")
+    # Of the kept scores alone, two components would always explain everything.
+    whole = ratios.sum() if result.attrs.get("method") == "paper" and len(ratios) > 2 else 1
+    plane.attrs = {"r_squared": float(ratios[:2].sum() / whole), "stress": float(stress)}
+    return plane
 
 
 def _with_cluster_names(

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qcdstream.analysis.explain import cluster_names
+from qcdstream.analysis.display import listed
+from qcdstream.analysis.findings.cluster_names import cluster_names
 from qcdstream.analysis.queries import AMBIGUOUS_UP_TO
-from qcdstream.analysis.wording import listed
 from qcdstream.schema import CONFIDENT_FROM, DISSOLVED_BELOW, OVERLAPPING_FROM
 
 _N_SHOWN = 5

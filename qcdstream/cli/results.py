@@ -101,7 +101,7 @@ def show(
 
 def _cluster_meant(result: Any, given: str) -> int | str:
     """A shell cannot tell the number 2 from the name "2". The number wins, so that every cluster can be asked for."""
-    from qcdstream.analysis.naming import given_names
+    from qcdstream.analysis.display import given_names
 
     if not given.isdecimal() or int(given) not in result["cluster"].values:
         return given

@@ -91,7 +91,7 @@ def summary_text(summary: dict[str, Any], cutoff: float) -> str:
 
 
 def _of_discover(summary: dict[str, Any]) -> list[str]:
-    from qcdstream.analysis.naming import shortened  # late, so that help is quick
+    from qcdstream.analysis.display import shortened  # late, so that help is quick
 
     paragraphs, shares = [], summary["variable_share"]
     if len(shares) > 1:

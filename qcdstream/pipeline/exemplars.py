@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qcdstream.analysis.exemplars import EXAMPLES_OF_EACH, IRREGULAR_GAP, IRREGULAR_RESOLUTION
+from qcdstream.analysis.examples import EXAMPLES_OF_EACH, IRREGULAR_GAP, IRREGULAR_RESOLUTION
 from qcdstream.analysis.traits import calendar_cells, measure
 from qcdstream.execution.blocks import pick
 from qcdstream.execution.runner import Handle, Runner

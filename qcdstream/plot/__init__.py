@@ -24,7 +24,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING or find_spec("matplotlib"):
-    from qcdstream.analysis.naming import color
+    from qcdstream.analysis.display import color
     from qcdstream.plot.curves import medoids, spectra
     from qcdstream.plot.diagnostics import explained_variance, search
     from qcdstream.plot.points import locations, scaling

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from qcdstream.analysis.naming import color, given_names
+from qcdstream.analysis.display import color, given_names
 from qcdstream.errors import InputError
 
 # Among points, shape tells the clusters apart where colour alone would not.

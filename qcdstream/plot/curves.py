@@ -6,11 +6,10 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from qcdstream.analysis.checks import ResultOrPath, opened, position, require, require_profile
-from qcdstream.analysis.exemplars import with_profile
+from qcdstream.analysis.arguments import ResultOrPath, opened, position, require, require_profile
+from qcdstream.analysis.display import color, duration, variable_names
+from qcdstream.analysis.examples import with_profile
 from qcdstream.analysis.explain import cluster_spectra, most_different_pair
-from qcdstream.analysis.naming import color, variable_names
-from qcdstream.analysis.wording import duration
 from qcdstream.errors import InputError
 from qcdstream.plot.canvas import FAINT_INK, VERBATIM, cluster_labels, grid, label, legend, time_axis
 

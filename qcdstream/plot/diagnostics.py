@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from qcdstream.analysis.checks import ResultOrPath, opened, require
+from qcdstream.analysis.arguments import ResultOrPath, opened, require
 from qcdstream.errors import InputError
 from qcdstream.plot.canvas import FAINT_INK, INK, single
 

@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.markers import MarkerStyle
 from matplotlib.patheffects import withStroke
 
-from qcdstream.analysis.checks import ResultOrPath, opened, require
+from qcdstream.analysis.arguments import ResultOrPath, opened, require
 from qcdstream.analysis.coordinates import degrees
-from qcdstream.analysis.scaling import scaling as scaling_plane
+from qcdstream.analysis.queries import scaling as scaling_plane
 from qcdstream.errors import InputError
 from qcdstream.plot.canvas import FAINT_INK, INK, legend, marker, shades, single
 

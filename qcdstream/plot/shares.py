@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from qcdstream.analysis.checks import ResultOrPath, opened, position, require
-from qcdstream.analysis.naming import color
+from qcdstream.analysis.arguments import ResultOrPath, opened, position, require
+from qcdstream.analysis.display import color
 from qcdstream.errors import InputError
 from qcdstream.plot.canvas import VERBATIM, label, legend, shades, single, time_axis
 from qcdstream.redaction import hiding_secrets

@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from qcdstream.analysis.checks import ResultOrPath, opened, require
-from qcdstream.analysis.naming import color, view_label
+from qcdstream.analysis.arguments import ResultOrPath, opened, require
+from qcdstream.analysis.display import color, view_label
 from qcdstream.errors import InputError
 from qcdstream.plot.canvas import FAINT_INK, INK, VERBATIM, cluster_labels, single
 from qcdstream.schema import CONFIDENT_FROM

@@ -7,11 +7,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
-from qcdstream.analysis.checks import ResultOrPath, opened, position, require
-from qcdstream.analysis.exemplars import described
+from qcdstream.analysis.arguments import ResultOrPath, opened, position, require
+from qcdstream.analysis.display import axis_labels, color, given_names
+from qcdstream.analysis.examples import cycles_shown, described, typical_cycle, typical_values
 from qcdstream.analysis.findings.calendar import MONTH_NAMES
-from qcdstream.analysis.naming import axis_labels, color, given_names
-from qcdstream.analysis.typical import cycles_shown, typical_cycle, typical_values
 from qcdstream.errors import InputError
 from qcdstream.plot.canvas import INK, VERBATIM, cluster_labels, label, legend, single
 from qcdstream.schema import zone_of

@@ -7,16 +7,20 @@ import numpy as np
 import xarray as xr
 from markupsafe import Markup
 
+from qcdstream.analysis.display import given_names, listed, percent, subjects, telling_apart
+from qcdstream.analysis.examples import has_examples, prepared_medoids
+from qcdstream.analysis.findings.calendar import timing
 from qcdstream.analysis.findings.finding import Finding
-from qcdstream.analysis.naming import given_names
 from qcdstream.analysis.summary import cluster_verdicts
-from qcdstream.analysis.typical import has_examples, medoids_in_words
+from qcdstream.analysis.traits import TRAITS, measure
 from qcdstream.report import tables
 from qcdstream.report.readings import KeptReadings
 from qcdstream.schema import CONFIDENT_FROM
 
 MOST_OPEN = 12  # of more clusters, the cards are folded and show fewer variables
 _N_SENTENCES = 4
+_NOTICEABLE = 0.1  # share of the variance, or of the time
+_QUIET = 0.4  # deviations
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ def cards(readings: KeptReadings, names: list[str], findings: list[list[Finding]
                 variables,
                 makeup[number],
                 trust[at],
-                "" if has_examples(result) else medoids_in_words(result.isel(cluster=[at]), variables)[0],
+                "" if has_examples(result) else _medoids_in_words(result.isel(cluster=[at]), variables)[0],
                 [
                     (
                         readings.labels[each],
@@ -67,6 +71,29 @@ def cards(readings: KeptReadings, names: list[str], findings: list[list[Finding]
             )
         )
     return found
+
+
+def _medoids_in_words(result: xr.Dataset, variables: list[int]) -> list[str]:
+    """For each cluster, what a plot of its medoid shows. Nothing here says that it sets the cluster apart."""
+    names, measured = subjects(result), measure(*prepared_medoids(result))
+    sentences = []
+    for cluster in range(result.sizes["cluster"]):
+        clauses = []
+        for variable in variables:
+            traits = dict(zip(TRAITS, measured["trait"][cluster, variable], strict=True))
+            if np.isnan(level := traits["mean"]):
+                continue
+            facts = [f"averages {telling_apart(level, level + 5 * traits['deviation'])(level)}"]
+            if traits["zero"] >= _NOTICEABLE:
+                facts.append(f"is at 0 for {percent(traits['zero'])} of the time")
+            for cycle, trait in (("day", "daily"), ("year", "yearly")):
+                if traits[trait] >= _NOTICEABLE:
+                    facts.append(timing(measured[cycle][cluster, variable], cycle)[0])
+            if abs(traits["weekend"]) >= _QUIET:
+                facts.append(f"is {'lower' if traits['weekend'] < 0 else 'higher'} at weekends")
+            clauses.append(f"{names[variable]} {listed(facts)}")
+        sentences.append("; ".join(clauses))
+    return sentences
 
 
 def _n_examples(result: xr.Dataset, at: int) -> int:

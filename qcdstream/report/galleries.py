@@ -9,10 +9,10 @@ import xarray as xr
 from markupsafe import Markup
 
 from qcdstream import ids
-from qcdstream.analysis.exemplars import exemplars_by_cluster
-from qcdstream.analysis.findings.comparison import median
-from qcdstream.analysis.labelling import rows_to_label
-from qcdstream.analysis.naming import color
+from qcdstream.analysis.display import color
+from qcdstream.analysis.examples import exemplars_by_cluster
+from qcdstream.analysis.nanstats import median
+from qcdstream.analysis.to_label import rows_to_label
 from qcdstream.report import tables
 from qcdstream.report.cards import Card
 from qcdstream.report.readings import KeptReadings

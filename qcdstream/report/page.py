@@ -10,17 +10,24 @@ from typing import Any
 import jinja2
 import xarray as xr
 
-from qcdstream.analysis.checks import require
+from qcdstream.analysis.arguments import require
 from qcdstream.analysis.coordinates import associations
-from qcdstream.analysis.exemplars import described
+from qcdstream.analysis.display import (
+    color,
+    counted,
+    duration,
+    given_names,
+    listed,
+    percent,
+    variable_names,
+    view_label,
+)
+from qcdstream.analysis.examples import described, has_examples
+from qcdstream.analysis.findings.cluster_names import names_and_findings
 from qcdstream.analysis.findings.finding import Finding
-from qcdstream.analysis.findings.names import names_and_findings
 from qcdstream.analysis.findings.ranking import has_structure
-from qcdstream.analysis.naming import color, given_names, variable_names, view_label
 from qcdstream.analysis.queries import AMBIGUOUS_UP_TO
 from qcdstream.analysis.summary import summarise
-from qcdstream.analysis.typical import has_examples
-from qcdstream.analysis.wording import counted, duration, listed, percent
 from qcdstream.errors import InputError
 from qcdstream.redaction import hiding_secrets, redact
 from qcdstream.report import tables

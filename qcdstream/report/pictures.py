@@ -8,8 +8,8 @@ import xarray as xr
 from markupsafe import Markup
 
 from qcdstream.analysis.coordinates import degrees
+from qcdstream.analysis.display import color, variable_names
 from qcdstream.analysis.explain import cluster_spectra, most_different_pair
-from qcdstream.analysis.naming import color, variable_names
 from qcdstream.errors import QcdstreamError
 from qcdstream.report.readings import GREY, MARGINS
 from qcdstream.report.svg import Chart, extent, round_ticks

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from markupsafe import Markup
 
-from qcdstream.analysis.naming import variable_names
+from qcdstream.analysis.display import variable_names
 from qcdstream.analysis.queries import Queries
 from qcdstream.schema import CONFIDENT_FROM, NO_CLUSTER
 

@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 import qcdstream as qs
-from qcdstream.analysis.exemplars import described
-from qcdstream.analysis.findings.names import names_and_findings
+from qcdstream.analysis.examples import described
+from qcdstream.analysis.findings.cluster_names import names_and_findings
 from tests.networks import HABITS, meters
 
 TIMES = pd.date_range("2024-01-01", periods=24 * 14, freq="h")

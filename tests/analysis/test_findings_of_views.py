@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import qcdstream as qs
-from qcdstream.analysis.explain import cluster_names
+from qcdstream.analysis.findings.cluster_names import cluster_names
 from tests.incidental import may_find_no_structure, may_warn
 
 # For each kind in turn, what its cluster's first finding must say.

@@ -16,8 +16,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import qcdstream as qs
-from qcdstream.analysis.exemplars import described
-from qcdstream.analysis.explain import cluster_names
+from qcdstream.analysis.examples import described
+from qcdstream.analysis.findings.cluster_names import cluster_names
 from qcdstream.analysis.summary import cluster_verdicts, summarise
 from qcdstream.report.galleries import Galleries
 from qcdstream.report.overview import merges

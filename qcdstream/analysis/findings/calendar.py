@@ -6,10 +6,10 @@ from itertools import islice
 
 import numpy as np
 
-from qcdstream.analysis.findings.comparison import Side, differs_by, exceeds_by, mean, median
-from qcdstream.analysis.findings.examples import Examples
+from qcdstream.analysis.display import counted, duration, listed, number, percent, rough_duration, step_length
+from qcdstream.analysis.findings.comparison import Examples, Side, differs_by, exceeds_by
 from qcdstream.analysis.findings.finding import Finding
-from qcdstream.analysis.wording import counted, duration, listed, number, percent, rough_duration, step_length
+from qcdstream.analysis.nanstats import mean, median
 from qcdstream.timestep import DAY
 
 MONTH_NAMES = (

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 
-from qcdstream.analysis.exemplars import with_profile
+from qcdstream.analysis.display import subjects
+from qcdstream.analysis.examples import with_profile
 from qcdstream.analysis.findings.calendar import calendar_findings
-from qcdstream.analysis.findings.comparison import WIDEST_CUT, median
-from qcdstream.analysis.findings.examples import Examples
+from qcdstream.analysis.findings.comparison import WIDEST_CUT, Examples
 from qcdstream.analysis.findings.finding import Finding
-from qcdstream.analysis.findings.profile_cycles import cycle_findings
+from qcdstream.analysis.findings.lagged.cycles import cycle_findings
 from qcdstream.analysis.findings.values import value_findings
-from qcdstream.analysis.naming import subjects
+from qcdstream.analysis.nanstats import median
 
 if TYPE_CHECKING:
-    from qcdstream.analysis.findings.links import Link, LinkSearch, LinkWording
+    from qcdstream.analysis.findings.lagged.links import Link, LinkSearch, LinkWording
 
 _WEAKEST = 0.25
 _VIEW_PREFERENCE = 0.25  # among findings that separate alike, prefer those by which the clusters were formed
@@ -63,7 +63,7 @@ def rank_findings(result: xr.Dataset, n: int) -> list[Ranking]:
 
 
 def _link_tools(result: xr.Dataset) -> tuple["LinkSearch", "LinkWording"]:
-    from qcdstream.analysis.findings.links import LinkSearch, LinkWording  # late, as it brings numba
+    from qcdstream.analysis.findings.lagged.links import LinkSearch, LinkWording  # late, as it brings numba
 
     result = with_profile(result)
     return LinkSearch(result), LinkWording(result)

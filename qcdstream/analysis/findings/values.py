@@ -5,10 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from qcdstream.analysis.findings.comparison import cliffs_delta, differs_by, exceeds_by, median
-from qcdstream.analysis.findings.examples import Examples
-from qcdstream.analysis.findings.finding import Finding
-from qcdstream.analysis.wording import (
+from qcdstream.analysis.display import (
     capitalised,
     correlation,
     multiple,
@@ -18,6 +15,9 @@ from qcdstream.analysis.wording import (
     step_length,
     telling_apart,
 )
+from qcdstream.analysis.findings.comparison import Examples, cliffs_delta, differs_by, exceeds_by
+from qcdstream.analysis.findings.finding import Finding
+from qcdstream.analysis.nanstats import median
 from qcdstream.timestep import DAY
 
 _REPEATS_TO_REMOVE = 6  # of a day or a week, as in `traits.measure`

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from qcdstream.analysis.display import capitalised, duration, rivals, variable_names
 from qcdstream.analysis.findings.finding import Events, Finding
-from qcdstream.analysis.findings.profile_cycles import find_cycles, periods_by_pair, telling_lags
-from qcdstream.analysis.naming import variable_names
-from qcdstream.analysis.wording import capitalised, duration, rivals
+from qcdstream.analysis.findings.lagged.cycles import find_cycles, periods_by_pair
+from qcdstream.analysis.findings.lagged.delays import telling_lags
 from qcdstream.features.lagged import distinct
 from qcdstream.features.preparation import prepare, steps_lost
 from qcdstream.schema import stored_settings

@@ -1,10 +1,19 @@
 """Describe the clusters of a `discover` result from its exemplars: the series of which it keeps measures."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from qcdstream.analysis.naming import ALL_VARIABLES
-from qcdstream.schema import labelled
+from qcdstream.analysis.display import ALL_VARIABLES
+from qcdstream.analysis.nanstats import QUARTILES, median, quartiles
+from qcdstream.analysis.traits import CALENDAR_SIZES, TRAITS, VALUE_LEVELS, calendar_cells
+from qcdstream.features.views.timeline import Timeline
+from qcdstream.schema import labelled, stored_settings, zone_of
+
+if TYPE_CHECKING:
+    from qcdstream.features.preparation import Prepared
 
 EXAMPLES_OF_EACH = 48
 IRREGULAR_RESOLUTION, IRREGULAR_GAP = 32, -128
@@ -101,3 +110,47 @@ def _profiles(
         "profile_spread": spread,
         "profile_size": np.array([len(own) for own in members]),
     }
+
+
+def has_examples(result: xr.Dataset) -> bool:
+    return "example_trait" in result
+
+
+def cycles_shown(result: xr.Dataset) -> list[str]:
+    """Which of "day", "week" and "year" the record can show."""
+    if has_examples(result):
+        return [name for name in CALENDAR_SIZES if f"example_{name}" in result]
+    return list(prepared_medoids(result)[1])
+
+
+def typical_cycle(result: xr.Dataset, cycle: str, variable: int) -> np.ndarray:
+    """(cluster, quartile, cell): among the examples' means in each cell, or else among the medoid's readings."""
+    if has_examples(result):
+        curves = result[f"example_{cycle}"].values[:, :, variable]
+        means = result["example_trait"].values[:, :, variable, [TRAITS.index("mean")]]
+        lowest = result["example_quantile"].values[:, :, variable, :1]
+        # Members differ in level, often by more than their cycles are high, so each is brought to the median level.
+        usual = median(means, 1)[:, None]
+        can_scale = (means > 0) & (lowest >= -0.05 * means)
+        curves = np.where(can_scale, curves * usual / np.where(can_scale, means, 1), curves - means + usual)
+        return quartiles(curves)
+    prepared, cells = prepared_medoids(result)
+    by_cell = pd.DataFrame(prepared.values[:, variable].T).groupby(cells[cycle])
+    tables = [by_cell.quantile(level).reindex(range(CALENDAR_SIZES[cycle])) for level in QUARTILES]
+    return np.array(tables).transpose(2, 0, 1)
+
+
+def typical_values(result: xr.Dataset, variable: int) -> np.ndarray:
+    """(cluster, level): each of `VALUE_LEVELS`, as the median among the examples, or else of the medoid."""
+    if has_examples(result):
+        return median(result["example_quantile"].values[:, :, variable], 1)
+    return pd.DataFrame(prepared_medoids(result)[0].values[:, variable].T).quantile(VALUE_LEVELS).to_numpy().T
+
+
+def prepared_medoids(result: xr.Dataset) -> tuple["Prepared", dict[str, np.ndarray]]:
+    from qcdstream.features.preparation import prepare  # late, as it brings numba
+
+    settings, times = stored_settings(result), result["time"].values
+    prepared = prepare(result["medoid_series"].values, settings["transform"], settings["period"])
+    timeline = Timeline(times[len(times) - prepared.values.shape[2] :], zone_of(result))
+    return prepared, calendar_cells(timeline)

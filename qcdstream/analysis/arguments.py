@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qcdstream.analysis.naming import given_names
+from qcdstream.analysis.display import given_names
 from qcdstream.errors import InputError
 from qcdstream.schema import VARIABLES
 

@@ -1,6 +1,6 @@
 import pytest
 
-from qcdstream.analysis.naming import shortened
+from qcdstream.analysis.display import shortened
 
 
 @pytest.mark.parametrize(

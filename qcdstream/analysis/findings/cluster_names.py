@@ -2,15 +2,24 @@
 
 import xarray as xr
 
+from qcdstream.analysis.display import capitalised, given_names, variable_names
+from qcdstream.analysis.examples import described
 from qcdstream.analysis.findings.finding import Finding
 from qcdstream.analysis.findings.ranking import Ranking, are_related, rank_findings
-from qcdstream.analysis.naming import given_names, variable_names
-from qcdstream.analysis.wording import capitalised
 
 _NAMELESS = "Nothing distinctive"
 _N_FOR_NAMES = 5  # findings
 _LONGEST_NAME = 48
 _MOST_TAGS = 3
+
+
+def cluster_names(result: xr.Dataset) -> dict[int, str]:
+    """The `name` of `explain` by cluster number. It reads nothing that grows with the number of series."""
+    given = given_names(result)
+    if len(given) == result.sizes["cluster"]:
+        return given
+    names, _ = names_and_findings(described(result))
+    return dict(zip(result["cluster"].values.tolist(), names, strict=True))
 
 
 def names_and_findings(result: xr.Dataset, n: int = _N_FOR_NAMES) -> tuple[list[str], list[list[Finding]]]:
