@@ -9,7 +9,7 @@ import xarray as xr
 from qcdstream.analysis.display import ALL_VARIABLES
 from qcdstream.analysis.nanstats import QUARTILES, median, quartiles
 from qcdstream.analysis.traits import CALENDAR_SIZES, TRAITS, VALUE_LEVELS, calendar_cells
-from qcdstream.features.views.timeline import Timeline
+from qcdstream.features.timeline import Timeline
 from qcdstream.schema import labelled, stored_settings, zone_of
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qcdstream.features.views.timeline import HOURS, WEEKDAYS, Timeline
+from qcdstream.features.timeline import HOURS, WEEKDAYS, Timeline
 from qcdstream.schema import VARIABLES
 from qcdstream.slices import spans
 

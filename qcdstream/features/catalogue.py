@@ -13,9 +13,9 @@ from qcdstream.features.rivals.correlation import Correlation
 from qcdstream.features.rivals.structure import Structure
 from qcdstream.features.rivals.vpca import Vpca
 from qcdstream.features.rivals.wavelet import Wavelet
+from qcdstream.features.timeline import Timeline, need_cycles
 from qcdstream.features.views.joining import Views
 from qcdstream.features.views.measures import VIEWS
-from qcdstream.features.views.timeline import Timeline, need_cycles
 from qcdstream.settings.fit import FeatureOptions
 
 MAX_COVARIANCES = 1_000_000

@@ -12,7 +12,7 @@ from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.census import Census, Counts
 from qcdstream.features.indicators import indicator_rows
 from qcdstream.features.preparation import IGNORED, Prepared, Status, nearly_always_rising, prepare, status_of
-from qcdstream.features.views.timeline import Timeline
+from qcdstream.features.timeline import Timeline
 from qcdstream.jit import expect_values
 from qcdstream.settings.fit import FeatureOptions
 from qcdstream.slices import spans

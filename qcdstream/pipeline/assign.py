@@ -9,7 +9,7 @@ import xarray as xr
 
 from qcdstream.errors import InputError
 from qcdstream.features.census import Census
-from qcdstream.features.views.timeline import Timeline
+from qcdstream.features.timeline import Timeline
 from qcdstream.pipeline.model import Model
 from qcdstream.pipeline.placing import placing
 from qcdstream.schema import VARIABLES, labelled

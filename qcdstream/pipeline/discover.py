@@ -15,7 +15,7 @@ from qcdstream.errors import InputError, warn
 from qcdstream.execution.runner import Runner
 from qcdstream.execution.schedulers import suited
 from qcdstream.features.preparation import Status
-from qcdstream.features.views.timeline import Timeline
+from qcdstream.features.timeline import Timeline
 from qcdstream.pipeline.assembly import assemble, choose_medoids, feature_shares
 from qcdstream.pipeline.discover_plan import known_digest
 from qcdstream.pipeline.job import Outcome, places, run_job

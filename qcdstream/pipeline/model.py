@@ -22,8 +22,8 @@ from qcdstream.features.multiview.choices import Choices, feature_options
 from qcdstream.features.multiview.method import MultiView
 from qcdstream.features.multiview.view import all_parts
 from qcdstream.features.preparation import Status, steps_lost, transformed_length
+from qcdstream.features.timeline import Timeline
 from qcdstream.features.views.joining import Views
-from qcdstream.features.views.timeline import Timeline
 from qcdstream.pca.matrix import Components, RowReader
 from qcdstream.schema import NOT_WHOLE, VARIABLES, labels_of, stored_settings
 from qcdstream.settings.fit import FeatureOptions

@@ -17,7 +17,7 @@ from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.execution.schedulers import connect, suited
 from qcdstream.features.census import Census
-from qcdstream.features.views.timeline import HOURS, Timeline
+from qcdstream.features.timeline import HOURS, Timeline
 from qcdstream.pipeline.model import Model, facts_of
 from qcdstream.pipeline.plan import Blocking
 from qcdstream.pipeline.result import series_coordinates

@@ -14,7 +14,7 @@ from qcdstream.errors import InputError, warn
 from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.method import Method
-from qcdstream.features.views.timeline import Timeline
+from qcdstream.features.timeline import Timeline
 from qcdstream.pipeline.workspace import Workspace
 from qcdstream.schema import known_units
 from qcdstream.settings.discover import DiscoverSettings

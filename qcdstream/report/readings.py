@@ -10,7 +10,7 @@ from markupsafe import Markup
 from qcdstream.analysis.display import axis_labels, color, variable_names
 from qcdstream.analysis.examples import cycles_shown, typical_cycle, typical_values
 from qcdstream.analysis.findings.calendar import MONTH_NAMES
-from qcdstream.features.views.timeline import Timeline
+from qcdstream.features.timeline import Timeline
 from qcdstream.report.svg import Chart, Range, extent, round_ticks, tick_label
 from qcdstream.schema import stored_settings, zone_of
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from qcdstream.errors import InputError
 from qcdstream.features.multiview.view import all_parts
-from qcdstream.features.views.timeline import Timeline, need_cycles
+from qcdstream.features.timeline import Timeline, need_cycles
 from qcdstream.settings.base import choices as words_of
 from qcdstream.settings.fit import FeatureOptions, ViewName
 

@@ -22,7 +22,7 @@ from qcdstream.features.multiview.variables import copy_strengths, feature_weigh
 from qcdstream.features.multiview.view import Layout, Part, all_parts
 from qcdstream.features.multiview.views.comovement import shared_moments
 from qcdstream.features.preparation import Prepared, Status, prepare
-from qcdstream.features.views.timeline import Timeline
+from qcdstream.features.timeline import Timeline
 from qcdstream.settings.fit import FeatureOptions
 from qcdstream.slices import spans
 

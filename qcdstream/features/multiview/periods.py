@@ -12,7 +12,7 @@ import numpy as np
 
 from qcdstream.features.bitcounts import common_bits
 from qcdstream.features.indicators import pack
-from qcdstream.features.views.timeline import Timeline
+from qcdstream.features.timeline import Timeline
 
 N_PERIODS, N_LANDMARKS = 12, 24
 _UNLIKE = 0.7  # two coverages this far apart differ by half a period or more

@@ -14,7 +14,7 @@ import numpy as np
 
 from qcdstream.features.multiview import views
 from qcdstream.features.multiview.batch import FIRST_HALF, SECOND_HALF, Batch
-from qcdstream.features.views.timeline import Timeline
+from qcdstream.features.timeline import Timeline
 
 # Single precision cannot tell differences smaller than this share of a value.
 _ROUNDING = 1e-5

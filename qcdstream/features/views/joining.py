@@ -12,10 +12,10 @@ from qcdstream.features.lagged import spaced_lags
 from qcdstream.features.method import Encoded, Method, Training
 from qcdstream.features.preparation import Prepared
 from qcdstream.features.stretches import Halves
+from qcdstream.features.timeline import Timeline
 from qcdstream.features.views.learning import LearnedView, ViewFit, batches, pull, repeatability, weights
 from qcdstream.features.views.measures import VIEWS, BaseView
 from qcdstream.features.views.summaries import encode_series, summary_type
-from qcdstream.features.views.timeline import Timeline
 from qcdstream.pca.fit import components_of
 from qcdstream.settings.fit import FeatureOptions
 

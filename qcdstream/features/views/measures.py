@@ -13,8 +13,8 @@ from qcdstream.features.adaptive import lag_window
 from qcdstream.features.bitcounts import LEAST_EVIDENCE, common_bits
 from qcdstream.features.indicators import pack, unpack
 from qcdstream.features.method import Encoded
+from qcdstream.features.timeline import N_CELLS, Timeline
 from qcdstream.features.views.summaries import QUANTILES
-from qcdstream.features.views.timeline import N_CELLS, Timeline
 from qcdstream.jit import entry
 
 _SMALL_CHANGE = 1 / 30  # in deviations. Below these two sizes the scale turns from logarithmic to linear.

@@ -8,7 +8,7 @@ from qcdstream.features.bitcounts import LEAST_EVIDENCE
 from qcdstream.features.indicators import indicator_rows, level_ranks
 from qcdstream.features.method import Encoded
 from qcdstream.features.preparation import Prepared
-from qcdstream.features.views.timeline import N_CELLS
+from qcdstream.features.timeline import N_CELLS
 from qcdstream.jit import entry, kernel
 
 QUANTILES = np.array([0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999])

@@ -4,7 +4,7 @@ import numpy as np
 
 from qcdstream.features.multiview.batch import Batch
 from qcdstream.features.multiview.view import Part
-from qcdstream.features.views.timeline import N_CELLS
+from qcdstream.features.timeline import N_CELLS
 from qcdstream.jit import entry
 
 _FURTHEST = 3.0  # deviations: in a mean by hour, a spike counts for no more
