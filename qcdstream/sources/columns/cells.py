@@ -16,6 +16,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _REMEMBERED_CELLS = 400
+_EMPTY = pa.scalar("")
 # Any letter, and any other sign beyond ASCII. Arrow takes milliseconds to compile each \pL.
 LETTER = r"[^\x00-@\[-`{-\x7f\x{a0}\x{202f}]"
 
@@ -117,24 +118,30 @@ def as_text(column: pa.ChunkedArray | pa.Array) -> pa.Array:
         if not (np.abs(numbers) >= 2**63).any() and not (numbers % 1 > 0).any():
             column = pa.array(numbers, from_pandas=True).cast(pa.int64())
     try:
-        column = column.cast(pa.string())
+        column = column if column.type == pa.string() else column.cast(pa.string())
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         column = pa.array(
             [c.hex() if isinstance(c, bytes) else c and str(c) for c in column.to_pylist()], pa.string()
         )
-    return pc.utf8_trim_whitespace(column).fill_null("")
+    text = pc.utf8_trim_whitespace(column)
+    return pc.coalesce(text, _EMPTY) if text.null_count else text
 
 
 def as_labels(column: pa.ChunkedArray | pa.Array) -> pa.Array:
     """Text in which labels that look the same are the same, however their accents and spaces are stored."""
     text = as_text(column)
-    if mask(pc.or_(pc.ascii_is_printable(text), pc.equal(text, ""))).all():
+    if mask(pc.or_(pc.ascii_is_printable(text), pc.equal(text, _EMPTY))).all():
         return text
     return pa.array([tidy(label) for label in text.to_pylist()], pa.string())
 
 
 def is_gap(text: pa.Array, more_words: frozenset[str] = frozenset()) -> np.ndarray:
-    return mask(pc.is_in(pc.utf8_lower(text), pa.array(GAP_WORDS | more_words, pa.string())))
+    return mask(pc.is_in(pc.utf8_lower(text), options=_gap_lookup(more_words)))
+
+
+@lru_cache
+def _gap_lookup(more_words: frozenset[str]) -> pc.SetLookupOptions:
+    return pc.SetLookupOptions(pa.array(GAP_WORDS | more_words, pa.string()))
 
 
 @remembered

@@ -20,6 +20,7 @@ from qcdstream.sources.columns.cells import (
     mask,
     matches,
     remembered,
+    whole,
 )
 from qcdstream.sources.columns.gaps import DECLARED_GAP
 from qcdstream.sources.columns.sentinels import blank, declared_numbers, numbers_of_variable
@@ -152,11 +153,12 @@ class NumberReader:
 
     def consult(self) -> None:
         """Take note of what the columns given to `learn_from` show."""
-        samples, self._samples = [as_text(sample) for sample in self._samples], []
+        samples, self._samples = self._samples, []
         if samples:
-            self._show(
-                _decimal_marks(_undecorated(split_units(pa.concat_arrays(samples).unique())[0]), set(_OTHER))
-            )
+            texts = [whole(sample) if sample.type == pa.string() else as_text(sample) for sample in samples]
+            distinct = as_text(pa.concat_arrays(texts).unique())
+            used = {mark for mark in _OTHER if mark.encode() in _bytes_of(distinct)}
+            self._show(_decimal_marks(_undecorated(split_units(distinct)[0]), used) if used else set())
 
     def holds_numbers(self, column: pa.ChunkedArray | pa.Array, *, units: bool = False) -> bool | None:
         """Whether most of the column is numbers. None while it is empty."""
@@ -168,8 +170,13 @@ class NumberReader:
             return self._conventions.switches_are_readings and not is_temporal(column)
         with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
             first = decoded(column[:200])
-            if first.type == pa.string() and b"," in (marked := _bytes_of(first)):
-                first = _with_bytes(first, marked.translate(_COMMA_TO_POINT))
+            if first.null_count == len(first):  # it begins with an outage
+                first = decoded(column.drop_null()[:200])
+            if first.type == pa.string():
+                if (marked := _bytes_of(first)).isdigit():
+                    return True
+                if b"," in marked:
+                    first = _with_bytes(first, marked.translate(_COMMA_TO_POINT))
             if not np.isnan(first.cast(pa.float64()).to_numpy(zero_copy_only=False)).all():
                 return True
         text = as_text(column)
@@ -242,6 +249,9 @@ class NumberReader:
         cells = as_text(column)
         is_blank, factors, stated = is_gap(cells, self._gap_words), np.ones(1), np.full(len(cells), np.nan)
         text = pc.if_else(is_blank, None, cells)
+        has_plain_gaps = is_blank.any() and not (self._conventions.states or self._conventions.is_held)
+        if has_plain_gaps and (numbers := self._parse_plain(text, name)) is not None:
+            return self._blanked(numbers, name, variable)
         if self._conventions.states or not matches(text.drop_null(), _ANY_MARKS).all():
             # A word that the user has called a gap is one, though it is also a switch.
             states = {word: n for word, n in self._states.items() if word not in self._gap_words}
@@ -382,7 +392,9 @@ def _with_bytes(text: pa.Array, data: bytes) -> pa.Array:
     if not data:
         return text
     offsets = _offsets(text)
-    buffers = [text.buffers()[0], pa.py_buffer((offsets - offsets[text.offset]).clip(0)), pa.py_buffer(data)]
+    if start := offsets[text.offset]:
+        offsets = np.maximum(offsets - start, 0)
+    buffers = [text.buffers()[0], pa.py_buffer(offsets), pa.py_buffer(data)]
     return pa.Array.from_buffers(text.type, len(text), buffers, text.null_count, text.offset)
 
 

@@ -146,7 +146,7 @@ class SentinelWatch:
         step = sample.size // _GLANCE | 1
         glance = ordered = np.sort(sample[::step])
         if step > 1:
-            ordered = np.sort(sample[(sample <= _CLEAR[0]) | (sample >= _CLEAR[1])])
+            ordered = np.sort(sample.compress((sample <= _CLEAR[0]) | (sample >= _CLEAR[1])))
         ordered = ordered.astype(np.float64, copy=False)
         counts = ordered.searchsorted(_HIGHS, "right") - ordered.searchsorted(_LOWS, "left")
         self._counts[variable] = np.add(self._counts.get(variable, 0), stride * counts)

@@ -20,6 +20,8 @@ def lowered(states: Mapping[str, float]) -> dict[str, float]:
 
 def numbers_of(cells: pa.Array, states: Mapping[str, float]) -> np.ndarray:
     """The number for each trimmed cell that is among the lower-case `states`, and NaN for any other."""
+    if not states:
+        return np.full(len(cells), np.nan)
     places = pc.index_in(pc.utf8_lower(cells), pa.array(list(states), pa.string())).fill_null(-1)
     return np.array([*states.values(), np.nan])[places.to_numpy()]
 

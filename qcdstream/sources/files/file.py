@@ -100,6 +100,8 @@ class File:
     def open_raw(self, block_size: int = 2**22) -> IO[bytes]:
         if self._copy is not None:
             return open(self._copy, "rb")
+        if is_local(self.filesystem):
+            return open(self.path, "rb")
         return self.filesystem.open(self.path, "rb", block_size=block_size)
 
     @contextmanager

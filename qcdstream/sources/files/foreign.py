@@ -31,19 +31,22 @@ _BY_BYTES = {
     rb"%PDF": ("a PDF document", "Ask for its readings as CSV"),
 }
 _BY_LINES = {
-    r"(?im)^@problemname": (
+    r"(?i)(.*\n)*?@problemname": (
         "an sktime .ts file",
         "Load it with aeon or sktime, and pass the array with axes='series,variable,time'",
     ),
-    r"(?ims)^@relation.*^@attribute": ("an ARFF file", f"Load it with scipy.io.arff.loadarff, {_FRAME}"),
-    r'\A\s*(```|//|/\*).*\s*(\{\s*"|\[\s*\{)': ("JSON below a comment or a Markdown fence", "Remove that"),
-    r"\A100,NEM13": ("a NEM13 file, of meters that are read by hand", "Ask for interval data, as NEM12"),
-    r"\AUN[AB][:+]": ("an EDIFACT message, such as MSCONS", "Export its readings as CSV"),
-    r"(?m)^# TYPE \w+ (counter|gauge|histogram|summary|untyped)": (
+    r"(?i)(.*\n)*?@relation(.*\n)+?@attribute": (
+        "an ARFF file",
+        f"Load it with scipy.io.arff.loadarff, {_FRAME}",
+    ),
+    r'\s*(```|//|/\*).*\s*(\{\s*"|\[\s*\{)': ("JSON below a comment or a Markdown fence", "Remove that"),
+    r"100,NEM13": ("a NEM13 file, of meters that are read by hand", "Ask for interval data, as NEM12"),
+    r"UN[AB][:+]": ("an EDIFACT message, such as MSCONS", "Export its readings as CSV"),
+    r"(.*\n)*?# TYPE \w+ (counter|gauge|histogram|summary|untyped)": (
         "one scrape of Prometheus metrics",
         "Save the JSON answer of /api/v1/query_range, which is read as it is",
     ),
-    r"\A(#.*\n)*([\w.]+(,[\w.-]+=\S+)* [\w.-]+=\S+ \d{10,19}(\n|\Z)){2}": (
+    r"(#.*\n)*([\w.]+(,[\w.-]+=\S+)* [\w.-]+=\S+ \d{10,19}(\n|\Z)){2}": (
         "in InfluxDB's line protocol",
         "Export it as CSV, with influx query --raw",
     ),
@@ -59,5 +62,5 @@ def refuse_foreign_bytes(head: bytes, where: str) -> None:
 def refuse_foreign_text(lines: Sequence[str], where: str) -> None:
     start = "\n".join(line[:300] for line in lines[:100])
     for signature, (name, remedy) in _BY_LINES.items():
-        if re.search(signature, start):
+        if re.match(signature, start):
             raise InputError(f"{where} is {name}, which cannot be read here. {remedy}.")

@@ -190,15 +190,13 @@ class TextTable(Table):
         """Whether any cell begins with more than a number or a date does. It looks at one byte of each."""
         if column.null_count and self._probe.startswith(UNNAMED):
             return True
-        for chunk in pc.ascii_ltrim(column, " ").chunks if self._is_padded(column) else column.chunks:
+        for chunk in column.chunks:
             first = _first_bytes(chunk)
+            if (first == ord(" ")).any():
+                first = _first_bytes(pc.ascii_ltrim(chunk, " "))
             if ((first > ord("9")) | (first == ord("#"))).any():
                 return True
         return False
-
-    @staticmethod
-    def _is_padded(column: pa.ChunkedArray) -> bool:
-        return any((_first_bytes(chunk) == ord(" ")).any() for chunk in column.chunks)
 
     def _cut_at_headers(self, piece: Piece) -> list[Piece]:
         """Parts without any header, whose lines keep their numbers. There are none if it has no header."""

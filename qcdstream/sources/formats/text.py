@@ -60,9 +60,8 @@ class TextFile:
         return map(bytes.decode, self.utf8_blocks())
 
     def utf8_blocks(self, *, start_small: bool = True) -> Generator[bytes, None, None]:
-        self._open.add(
-            blocks := _blocks(self._file, self._decoder, FIRST_BLOCK_BYTES * (1 if start_small else 8))
-        )
+        blocks = _blocks(self._file, self._decoder, FIRST_BLOCK_BYTES * (1 if start_small else 8))
+        self._open.add(blocks)
         return blocks
 
     def close(self) -> None:
@@ -105,9 +104,9 @@ class Decoder:
         encoding = _marked(data) or self.encoding
         decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
         keeps_ascii = codecs.lookup(encoding or "utf-8").name in _SUPERSETS_OF_ASCII
-        self.guessed, rest = encoding or self.guessed, b""
+        self.guessed, rest, size = encoding or self.guessed, b"", first_size
         while data:
-            following = stream.read(min(8 * len(data), BLOCK_BYTES))
+            following = stream.read(1)  # enough to tell whether this block is the last
             held, plain = decoder.getstate()[0], b""
             if held or not keeps_ascii or not data.isascii():
                 if keeps_ascii and (tail := data[_ACCENTED_BYTES:]).isascii():
@@ -125,7 +124,8 @@ class Decoder:
             block, rest = _whole_lines(rest, data) if following else (rest + data, b"")
             if block:
                 yield _with_unix_lines(block)
-            data = following
+            size = min(8 * size, BLOCK_BYTES)
+            data = following and following + stream.read(size - 1)
 
     def _legacy(self, data: bytes) -> str:
         # Only the stretches that are not ASCII are searched.
@@ -149,10 +149,13 @@ class Decoder:
 def _around_accents(data: bytes) -> bytes:
     """The bytes that are not ASCII, with their neighbours."""
     codes = np.frombuffer(data, np.uint8)
-    places = np.flatnonzero(codes > 127)
-    if len(places) > len(data) // 16:
+    is_accent = codes > 127
+    if np.count_nonzero(is_accent) > len(data) // 16:
         return data
-    return codes[np.unique((places[:, None] + [-1, 0, 1]).clip(0, len(data) - 1))].tobytes()
+    is_near = is_accent.copy()
+    is_near[1:] |= is_accent[:-1]
+    is_near[:-1] |= is_accent[1:]
+    return codes[is_near].tobytes()
 
 
 def _likely_encoding(data: bytes) -> str:

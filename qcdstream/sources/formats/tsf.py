@@ -19,9 +19,11 @@ _MONTHS = {"monthly": 1, "quarterly": 3, "yearly": 12}
 
 
 def is_tsf(text: TextFile) -> bool:
-    tags = [line.lower().split() for line in text.head if line.startswith("@")]
     data = next((line for line in text.head if line.strip() and line[0] not in "#@%"), "")
-    return ["@data"] in tags and any(tag[0] == "@attribute" for tag in tags) and ":" in data.partition(",")[0]
+    if ":" not in data.partition(",")[0] or "@" not in "".join(text.head):
+        return False
+    tags = [line.lower().split() for line in text.head if line.startswith("@")]
+    return ["@data"] in tags and any(tag[0] == "@attribute" for tag in tags)
 
 
 class TsfTable(Table):

@@ -105,7 +105,11 @@ def label(
         name = coordinate_name(name)
         while name in coords:  # a/b beside a_b
             name += "_"
-        coords[name] = xr.Variable("series", column)
+        # xarray would take objects through pandas, to look for dates.
+        is_text = (
+            isinstance(column, np.ndarray) and pd.api.types.infer_dtype(column, skipna=False) == "string"
+        )
+        coords[name] = xr.Variable("series", column, fastpath=is_text)
     attrs = {"source": source} if grid.step is None else {"time_step": str(grid.step), "source": source}
     if known := {name: units[name] for name in variables if units and units.get(name)}:
         attrs[UNITS] = json.dumps(known, ensure_ascii=False)

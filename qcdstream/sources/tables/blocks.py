@@ -154,8 +154,9 @@ class BlockBuilder:
                 own = self._places(part, first)
                 taken.ravel()[own] = True
                 count += len(own)
+                rows = _as_slice(own) if len(own) else own
                 for name, at in places.items():
-                    cells[:, at][own] = part.values[name]
+                    cells[:, at][rows] = part.values[name]
             if np.count_nonzero(taken) == count:
                 return
         self._fill_merging(block, places, list(map(as_readings, parts)), first, doubts)

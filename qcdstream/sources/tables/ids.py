@@ -1,6 +1,5 @@
 """What is known of each series: its number, in order of first appearance, and its coordinates."""
 
-import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -173,7 +172,7 @@ class SeriesCoordinates:
         known = self._values.get(name, np.zeros(0, object))
         if len(known) < n_series:
             known = np.concatenate([known, np.full(max(n_series, 2 * len(known)) - len(known), None)])
-        has_changed = (pd.notna(known[owners]) & (known[owners] != values)).any()
+        has_changed = name in self._values and (pd.notna(known[owners]) & (known[owners] != values)).any()
         if name in self.varying or (has_changed and not (self._lets_move and names_position(name))):
             self._give_up(name)
             return
@@ -207,6 +206,13 @@ class SeriesCoordinates:
     @staticmethod
     def _one_each(column: pa.ChunkedArray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The series that have a value, and that value. None if one has two."""
+        if (
+            len(column) == 1
+            and isinstance(cell := column[0].as_py(), str)
+            and cell.isascii()
+            and cell.isalnum()
+        ):
+            return series, np.array([cell], object)  # as from a file's name
         codes, distinct = factorize(column)
         if is_numeric(distinct):
             present = ~np.isnan(distinct.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
@@ -231,7 +237,7 @@ class SeriesCoordinates:
 def _differ_in_digits(cells: pa.ChunkedArray) -> bool:
     """A quick proof that a column of text holds readings."""
     texts = cells.unique().to_pylist() if cells.type == pa.string() else []
-    return len({text for text in texts if text and re.fullmatch(r"[-.,0-9]+", text)}) > 1
+    return len([text for text in texts if text and not text.strip("-.,0123456789")]) > 1
 
 
 def _objects(distinct: pa.Array, codes: np.ndarray) -> np.ndarray:

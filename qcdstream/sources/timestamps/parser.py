@@ -2,12 +2,15 @@
 
 import pickle
 import re
+from collections.abc import Hashable
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+import xxhash
 
 from qcdstream.errors import InputError, warn
 from qcdstream.sources.columns import cells
@@ -17,6 +20,8 @@ from qcdstream.sources.timestamps.numeric import microseconds, to_numbers
 from qcdstream.sources.timestamps.parts import ClockScale, WallTimes, clock_cells, join_parts
 from qcdstream.sources.timestamps.text import StampParts, take_apart
 from qcdstream.timestep import DATES, DAY, HOUR, NO_DATE, SECOND, is_dates, spell, to_ticks
+
+_MOST_CACHED_ROWS = 110_000  # a year in steps of five minutes
 
 
 class TimeParser:
@@ -145,7 +150,21 @@ class TimeParser:
             )
 
     def as_written(self, columns: TimeColumns) -> WallTimes:
-        """The times on the wall clock, and their offsets from UTC if any."""
+        """The times on the wall clock, and their offsets from UTC if any.
+
+        The files of a network's stations often have the very same time columns, which are then parsed once.
+        """
+        if columns.zones is not None or (digest := _digest(columns.cells)) is None:
+            return self._parse(columns)
+        if not (cached := _cache_entry(self.conventions, digest)):
+            alone = TimeParser(self.conventions)
+            cached.append((alone._parse(columns), alone))
+        (wall, offset), alone = cached[0]
+        self._short_years |= alone._short_years
+        self._abbreviations |= alone._abbreviations
+        return wall.copy(), None if offset is None else offset.copy()
+
+    def _parse(self, columns: TimeColumns) -> WallTimes:
         table, time_format = columns.cells, self.conventions.time_format or ""
         if "%" in time_format and not pa.types.is_timestamp(cells.value_type(table.column(0))):
             wall, offset = self._formatted(table, time_format)
@@ -346,6 +365,28 @@ class TimeParser:
         ending = pc.replace_substring_regex(text, r"^.*\d:?\d\d ?([-+]\d\d:?\d\d)$", r"0:00\1")
         offset = microseconds(np.nan_to_num(take_apart(ending).offset))
         return (stamps + offset)[codes], offset[codes]
+
+
+def _digest(table: pa.Table) -> tuple[tuple[str, ...], int, bytes] | None:
+    """What identifies a short table of text. None for any other."""
+    if len(table) > _MOST_CACHED_ROWS or any(kind != pa.string() for kind in table.schema.types):
+        return None
+    digest = xxhash.xxh3_128()
+    for column in table.columns:
+        for chunk in column.chunks:
+            buffers = chunk.buffers()
+            if chunk.get_total_buffer_size() > 64 * _MOST_CACHED_ROWS:  # it is a slice of a long column
+                return None
+            digest.update(repr((chunk.offset, len(chunk), [part and part.size for part in buffers])).encode())
+            for part in filter(None, buffers):
+                digest.update(part)
+    return tuple(table.column_names), len(table), digest.digest()
+
+
+@lru_cache(maxsize=8)
+def _cache_entry(conventions: TimeConventions, digest: Hashable) -> list[tuple[WallTimes, TimeParser]]:
+    """A list for the caller to fill, with the times and the parser that read them."""
+    return []
 
 
 def _microseconds_of(offsets: np.ndarray) -> list[int | None]:
