@@ -23,7 +23,7 @@ from qcdstream.sources.detection.detect import detect
 from qcdstream.sources.detection.sample import SourceSample
 from qcdstream.sources.files.file import reading_lazily
 from qcdstream.sources.formats.base import Table
-from qcdstream.sources.open import Source, completed, open_cube, read_arrays
+from qcdstream.sources.open import Source, check_table_options, completed, open_cube, read_arrays
 from qcdstream.sources.series.grid import run_starts
 from qcdstream.sources.series.rechunk import LOCALLY
 from qcdstream.sources.tables.assemble import assemble
@@ -140,6 +140,7 @@ def _read_tables(found: Survey) -> None:
                 found.values = _values(
                     assembly.array, tables.is_whole, tables.is_cut, **assembly.compute_options
                 )
+            check_table_options(found.source, found.options, assembly)
             found.array = completed(assembly.array, found.options)
         finally:
             found.is_whole, found.is_cut = tables.is_whole, tables.is_cut

@@ -175,12 +175,15 @@ def _read_as_fitted(
         {name: stored[name] for name in names if name in stored}
         for names in (_READING_OPTIONS, _COLUMN_OPTIONS)
     )
+
+    def read(repeated: dict[str, Any]) -> xr.DataArray:
+        options = settings.parse(repeated | given).repeating(repeated.keys() - given.keys())
+        return read_series(source, options, staging=space.staging, resources=resources)
+
     if any(value for name, value in columns.items() if name not in given):
         with suppress(UnknownNameError):  # this source names its columns otherwise
-            return read_series(
-                source, settings.parse(reading | columns | given), staging=space.staging, resources=resources
-            )
-    return read_series(source, settings.parse(reading | given), staging=space.staging, resources=resources)
+            return read(reading | columns)
+    return read(reading)
 
 
 def _timeline(series: xr.DataArray, result: xr.Dataset, settings: AssignSettings) -> Timeline:

@@ -4,7 +4,7 @@ import datetime
 import json
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PrivateAttr, field_validator, model_validator
@@ -220,6 +220,18 @@ class InputOptions(DialectOptions, SensorOptions, TimeOptions, ColumnOptions):
     storage_options: dict[str, Any] = Field(
         {}, repr=False, exclude=True, description="Options for fsspec, such as keys. Never stored or shown."
     )
+
+    # Options that a fit or a store gave, and not the user, who is therefore not told if they have no effect.
+    _repeated: frozenset[str] = PrivateAttr(frozenset())
+
+    @property
+    def repeated(self) -> frozenset[str]:
+        return self._repeated
+
+    def repeating(self, names: Iterable[str]) -> Self:
+        options = self.model_copy()
+        options._repeated = self._repeated.union(names)
+        return options
 
     @model_validator(mode="before")
     @classmethod

@@ -7,14 +7,16 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qcdstream.errors import InputError, warn
+from qcdstream.errors import InputError
 from qcdstream.redaction import hiding_secrets
+from qcdstream.settings.ineffective import Need, warn_of_unmet_needs
 from qcdstream.settings.input import InputKeywords, InputOptions
 from qcdstream.settings.keywords import takes
 from qcdstream.sources.arrays.backends import from_array, from_arrays, open_store, warn_if_time_comes_first
@@ -26,22 +28,15 @@ from qcdstream.sources.files.discovery import fields_of, find_files, is_table_ha
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import is_frame
 from qcdstream.sources.formats.lakes import check_is_pinned, data_files, name_of, snapshots_read
-from qcdstream.sources.series.labelled import announce, held
+from qcdstream.sources.series.labelled import SPACING, announce, held
 from qcdstream.sources.tables.resources import Resources
+from qcdstream.timestep import is_dates
 
 if TYPE_CHECKING:
     from qcdstream.sources.description.model import Prior
     from qcdstream.sources.tables.assemble import Assembly
 
 _ARRAY_FILES = ("zarr", "netcdf", "netcdf3", "npy")
-
-
-_OPTIONS_OF_FILES = {
-    "delimiter": (("text",), "a text file"),
-    "encoding": (("text",), "a text file"),
-    "header_row": (("text", "excel"), "a text file or a workbook"),
-    "sheet": (("excel",), "a workbook"),
-}
 
 
 @dataclass(frozen=True)
@@ -125,6 +120,7 @@ def read_tables(
     with assemble(
         TableSource(source.items, options, source.name, prior=prior), resources or Resources()
     ) as assembly:
+        check_table_options(source, options, assembly)
         array = completed(assembly.array, options).assign_attrs(snapshots_read(source.items))
         if (destination := place(assembly)) is not None:
             return destination.write(array, **assembly.compute_options)
@@ -150,7 +146,60 @@ def read_arrays(source: Source, options: InputOptions, cube: Cube | None = None)
     if isinstance(first, File):  # not where its contents once came from
         array.attrs["source"] = source.name
     announce(array, cube.reading)
+    warn_of_unmet_needs(options, partial(_arrays_have, source, cube, array), source.name)
     return completed(array, options)
+
+
+def check_table_options(source: Source, options: InputOptions, assembly: "Assembly") -> None:
+    """Warn of the options that had no effect on tables that have been read."""
+    warn_of_unmet_needs(options, partial(_tables_have, source, assembly), source.name)
+
+
+def _tables_have(source: Source, assembly: "Assembly", need: Need) -> bool:
+    """In doubt they have, so that no warning is false."""
+    files = [item for _, item in source.items if isinstance(item, File)]
+    # The description shows the first table, which speaks for the rest only if they are of one format.
+    are_alike = len({os.path.splitext(file.full_path)[1] for file in files}) <= 1
+
+    def has_files(*kinds: str) -> bool:
+        return any(file.kind() in kinds for file in files)
+
+    match need:
+        case Need.COLUMNS:
+            return True
+        case Need.FILE_NAMES:
+            return bool(files)
+        case Need.TEXT_FILES:
+            return has_files("text")
+        case Need.DELIMITERS:
+            return assembly.description.dialect is not None or (not are_alike and has_files("text"))
+        case Need.HEADER_ROWS:
+            return _tables_have(source, assembly, Need.DELIMITERS) or has_files("excel")
+        case Need.SHEETS:
+            return has_files("excel")
+        case Need.UNPARSED_TIMES:
+            return not (are_alike and (times := assembly.description.times) and times.is_native)
+        case Need.UNPARSED_NUMBERS:
+            return bool(assembly.observed.marks_shown) or has_files("text", "excel")
+    return _times_have(assembly.array, need)
+
+
+def _arrays_have(source: Source, cube: Cube, array: xr.DataArray, need: Need) -> bool:
+    match need:
+        case Need.FILE_NAMES:
+            return isinstance(source.items[0][1], File)
+        case Need.UNNAMED_AXES:
+            return cube.is_bare
+        case Need.UNPARSED_TIMES:
+            return cube.has_unparsed_times
+    return _times_have(array, need)
+
+
+def _times_have(array: xr.DataArray, need: Need) -> bool:
+    time = array["time"]
+    return (need is Need.TIMES and time.attrs[SPACING] != "position") or (
+        need is Need.DATES and is_dates(time.values)
+    )
 
 
 def _open_part(key: str | None, item: Any, source: Source, options: InputOptions) -> ArrayPart:
@@ -193,20 +242,7 @@ def locations_in(*given: Any) -> list[str]:
 
 
 def resolve(source: Any, options: InputOptions) -> Source:
-    """What kind of source it is, and its items. Warns of options that no such source reads."""
-    resolved = _resolved(source, options)
-    for name, (kinds, reason) in _OPTIONS_OF_FILES.items():
-        if getattr(options, name) != InputOptions.model_fields[name].default and not any(
-            isinstance(item, File) and (resolved.kind == "tables" and item.kind() in kinds)
-            for _, item in resolved.items
-        ):
-            warn(f"{name} has no effect here: it is for {reason}, and {resolved.name} is none.")
-    if options.axes and resolved.kind == "tables":
-        warn(f"axes has no effect here: it is for a bare array, and {resolved.name} is a table.")
-    return resolved
-
-
-def _resolved(source: Any, options: InputOptions) -> Source:
+    """What kind of source it is, and its items."""
     if _is_mapping_of_columns(source, options):
         source = _frame_of_columns(source)
     if kind := _kind(source):

@@ -122,4 +122,4 @@ def _set_among(options: InputOptions, names: Collection[str]) -> dict[str, Any]:
 def _with_defaults(given: InputOptions, defaults: Mapping[str, Any]) -> InputOptions:
     earlier = InputOptions.parse(defaults)
     unset = [name for name in defaults if name not in given.model_fields_set]
-    return given.model_copy(update={name: getattr(earlier, name) for name in unset})
+    return given.model_copy(update={name: getattr(earlier, name) for name in unset}).repeating(unset)

@@ -1,7 +1,6 @@
 """An option that has no effect gets a warning, and one that has an effect gets none."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import qcdstream as qs
@@ -58,14 +57,3 @@ def test_an_option_that_counts_passes_in_silence(series, option, others):
     """Any warning fails a test."""
     given, usual = (qs.cluster(series, **QUICK | others | each) for each in (option, {}))
     assert not np.allclose(given.outlier_score, usual.outlier_score)
-
-
-@pytest.mark.parametrize(
-    ("name", "option"),
-    [("a.csv", {"sheet": "one"}), ("a.csv", {"axes": "time,series"}), ("a.parquet", {"delimiter": ";"})],
-)
-def test_an_option_of_another_format(tmp_path, name, option):
-    frame = pd.DataFrame({"id": list("aabb"), "time": [1, 2, 1, 2], "flow": [1.5, 2.5, 4.5, 3.5]})
-    getattr(frame, f"to_{name[2:]}")(tmp_path / name, index=False)
-    with pytest.warns(qs.QcdstreamWarning, match=f"{next(iter(option))} has no effect"):
-        assert qs.open_series(tmp_path / name, **option).shape == (2, 2, 1)

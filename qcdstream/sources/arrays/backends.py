@@ -170,7 +170,9 @@ def _from_named(arrays: Mapping[str, Any], options: ColumnOptions, where: str) -
         data = as_dataset(xr.DataArray(parts[chosen[0]]))
     else:
         data = xr.Dataset({name: _with_own_last_axis(part, name) for name, part in parts.items()})
-    return data.assign_coords(_labels(arrays, data.sizes))
+    data = data.assign_coords(_labels(arrays, data.sizes))
+    data.encoding[BARE] = True
+    return data
 
 
 def _with_own_last_axis(variable: xr.Variable, name: str) -> xr.Variable:
@@ -198,6 +200,7 @@ def from_array(values: Any, where: str, axes: Sequence[str] | None = None) -> xr
     data = as_dataset(xr.DataArray(variable))
     for own in data.variables.values():
         own.encoding = variable.encoding
+    data.encoding[BARE] = True
     return data
 
 

@@ -77,7 +77,15 @@ def combine(parts: Sequence[ArrayPart], options: InputOptions, where: str) -> Cu
         [turns[n] for n in variables],
         clock=clock,
     )
-    return Cube(readings, variables, _coordinates(cubes, ids), cubes[0].reading, units)
+    return Cube(
+        readings,
+        variables,
+        _coordinates(cubes, ids),
+        cubes[0].reading,
+        units,
+        is_bare=any(cube.is_bare for cube in cubes),
+        has_unparsed_times=any(cube.has_unparsed_times for cube in cubes),
+    )
 
 
 def _rank(cube: Cube, part: ArrayPart, options: InputOptions) -> complex:

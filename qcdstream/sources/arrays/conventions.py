@@ -17,7 +17,7 @@ import xarray as xr
 from qcdstream.errors import warn
 from qcdstream.sources.series.labelled import float_type
 
-BARE = "qcdstream_bare"  # in the encoding of an array that is stored by itself
+BARE = "qcdstream_bare"  # in the encoding of an array that names no dimensions, and of the Dataset that is made of it
 
 _PACKING = ("scale_factor", "add_offset")
 _UNDECODED = ("_FillValue", "missing_value", "_Unsigned", *_PACKING)

@@ -17,7 +17,7 @@ from qcdstream.schema import known_units
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.arrays.axes import facts_of_series, find_axes, series_ids
 from qcdstream.sources.arrays.calendars import decoded_times
-from qcdstream.sources.arrays.conventions import decoded, is_undecoded
+from qcdstream.sources.arrays.conventions import BARE, decoded, is_undecoded
 from qcdstream.sources.arrays.fields import UNNAMED, gather, renamed
 from qcdstream.sources.arrays.ragged import find_ragged
 from qcdstream.sources.arrays.regrid import ArrayReadings, onto_grid
@@ -44,6 +44,8 @@ class Cube:
     units: Sequence[str]  # of each variable; empty where it is not known
     has_ids: bool = True
     own_attrs: Mapping[str, Any] | None = None  # where the data came from `open_series`
+    is_bare: bool = False  # its arrays came without names for their dimensions
+    has_unparsed_times: bool = False  # as text or as plain numbers
 
     @property
     def ids(self) -> pd.Index:
@@ -57,6 +59,7 @@ def as_dataset(data: xr.DataArray | xr.Dataset) -> xr.Dataset:
 
 
 def to_cube(data: xr.Dataset, options: InputOptions, where: str, *, is_part: bool = False) -> Cube:
+    is_bare = BARE in data.encoding
     data = renamed(decoded(data, characters=False) if is_undecoded(data) else data, options.rename, where)
     data, order = without_order(data, options, where)
     data = with_states(data, options, where)
@@ -94,6 +97,8 @@ def to_cube(data: xr.Dataset, options: InputOptions, where: str, *, is_part: boo
         understood + (f"; {listing(found.left_out)} only describe readings" if found.left_out else ""),
         has_ids=any(name in data.variables for name in axes.ids),
         own_attrs=found.first.attrs if is_ours else None,
+        is_bare=is_bare,
+        has_unparsed_times=time is not None and not is_ours and time.dtype.kind != "M",
         units=[own or carried.get(name, "") for name, own in zip(found.names, found.units, strict=True)],
     )
 

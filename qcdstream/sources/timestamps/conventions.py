@@ -32,6 +32,7 @@ class TimeConventions:
     order: str = "dmy"
     order_in_words: str = ""  # empty where it makes no difference
     scale: str | None = None  # for a column that is not dates already
+    is_native: bool = False  # the columns have a type of dates, so nothing is parsed
     clock: ClockScale = field(default_factory=ClockScale)
     # The one time of day of daily readings. They keep their local dates: in UTC, days last 23 to 25 hours.
     daily_at: int | None = None
@@ -50,11 +51,16 @@ class Revision(Exception):
         self.conventions = conventions
 
 
-def scale_of(column: pa.ChunkedArray, name: str, time_format: str | None, *, alone: bool) -> str | None:
+def holds_dates(column: pa.ChunkedArray | pa.Array) -> bool:
+    """Whether its type is one of dates or time stamps."""
     kind = cells.value_type(column)
-    if pa.types.is_timestamp(kind) or pa.types.is_date(kind) or "%" in (time_format or ""):
+    return bool(pa.types.is_timestamp(kind) or pa.types.is_date(kind))
+
+
+def scale_of(column: pa.ChunkedArray, name: str, time_format: str | None, *, alone: bool) -> str | None:
+    if holds_dates(column) or "%" in (time_format or ""):
         return None
-    if pa.types.is_duration(kind):
+    if pa.types.is_duration(cells.value_type(column)):
         return "number"
     text = cells.as_text(cells.factorize(column)[1][:100_000])
     text = text.filter(~cells.is_gap(text))

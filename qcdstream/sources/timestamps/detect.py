@@ -15,7 +15,13 @@ from qcdstream.sources.columns import cells
 from qcdstream.sources.columns.names import listing
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.timestamps import zones
-from qcdstream.sources.timestamps.conventions import Revision, TimeColumns, TimeConventions, scale_of
+from qcdstream.sources.timestamps.conventions import (
+    Revision,
+    TimeColumns,
+    TimeConventions,
+    holds_dates,
+    scale_of,
+)
 from qcdstream.sources.timestamps.numeric import may_be_serial_dates, to_dates, to_numbers
 from qcdstream.sources.timestamps.parser import TimeParser, iso_instants
 from qcdstream.sources.timestamps.parts import WallTimes, date_column
@@ -41,7 +47,8 @@ def detect_times(
         if (name := date_column(columns.cells)) is not None:
             column, alone = columns.cells[name], columns.cells.num_columns == 1
             if index == 0:
-                found = replace(found, scale=_scale(column, name, options, known, alone=alone))
+                scale = _scale(column, name, options, known, alone=alone)
+                found = replace(found, scale=scale, is_native=all(map(holds_dates, columns.cells.columns)))
             if alone and not found.gives_dates:
                 return found
             if not (is_ordered or found.scale or cells.is_temporal(column)):
