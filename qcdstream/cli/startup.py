@@ -6,6 +6,7 @@ import importlib.metadata
 import importlib.util
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
@@ -77,3 +78,14 @@ def _execute(execute: Execute, module: ModuleType) -> None:
         if was_collecting:
             gc.freeze()  # so that they are never searched for garbage
             gc.enable()
+    if module.__name__ == "xarray":
+        _spare_dask(modules)
+
+
+def _spare_dask(modules: dict[str, Any]) -> None:
+    """xarray would import dask just to ask whether an array is dask's. None can be until dask has been imported."""
+    with suppress(KeyError, AttributeError):  # these are private to xarray
+        utils, variable = modules["xarray.namedarray.utils"], modules["xarray.core.variable"]
+        is_collection, array_type = utils.is_dask_collection, variable.array_type
+        utils.is_dask_collection = lambda value: "dask" in modules and is_collection(value)
+        variable.array_type = lambda library: array_type(library) if library in modules else ()

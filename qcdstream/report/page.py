@@ -2,14 +2,18 @@
 
 import json
 import os
+import pickle
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import jinja2
 import xarray as xr
 
+from qcdstream._version import __version__
 from qcdstream.analysis.arguments import require
 from qcdstream.analysis.coordinates import associations
 from qcdstream.analysis.display import (
@@ -82,10 +86,27 @@ def write_report(
         target.parent.write(name, _render(result).encode(errors="replace"))
 
 
+class _CompiledTemplates(jinja2.FileSystemBytecodeCache):
+    """Keeps the compiled templates beside the compiled modules, as compiling them is a tenth of a report's time."""
+
+    def __init__(self) -> None:
+        folder = Path(__file__).with_name("__pycache__")
+        super().__init__(str(folder), f"template-{__version__}-jinja-{jinja2.__version__}-%s")
+
+    def load_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):  # a damaged file is written anew
+            super().load_bytecode(bucket)
+
+    def dump_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        with suppress(OSError):  # the installation may be read-only
+            super().dump_bytecode(bucket)
+
+
 @cache
 def _page() -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("qcdstream.report"),
+        bytecode_cache=_CompiledTemplates(),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

@@ -3,6 +3,8 @@ import pytest
 import xarray as xr
 
 import qcdstream as qs
+from qcdstream.analysis.to_label import ward_groups
+from qcdstream.clustering.graph import WardTree
 from tests.tolerances import ROUNDING, assert_close
 
 
@@ -134,3 +136,10 @@ def test_queries_stay_lazy(large, computed_sizes, ask):
 def test_bad_questions_are_explained(renumbered, ask, message):
     with pytest.raises(qs.QcdstreamError, match=message):
         ask(renumbered)
+
+
+@pytest.mark.parametrize("n_distinct", [60, 25, 4])
+def test_the_groups_of_to_label_are_those_of_scipy(n_distinct):
+    points = np.random.default_rng(0).normal(size=(n_distinct, 5))[np.arange(60) % n_distinct]
+    for count in (1, 2, 20, 59):
+        assert ward_groups(points, count).tolist() == WardTree.of(points).cut(count).tolist()

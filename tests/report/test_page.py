@@ -375,10 +375,19 @@ def test_merges_follow_the_stored_groups():
     ]
 
 
-def test_the_report_needs_neither_matplotlib_nor_numba(out, tmp_path):
-    program = (
-        "import sys; sys.modules.update(matplotlib=None, numba=None); import qcdstream as qs; "
-        "qs.write_report(*sys.argv[1:])"
-    )
-    subprocess.run([sys.executable, "-c", program, out, tmp_path / "report.html"], check=True)
+def test_the_command_imports_no_heavy_library_for_a_report(out, tmp_path):
+    command = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "qcdstream",
+        "report",
+        out,
+        "-o",
+        tmp_path / "report.html",
+    ]
+    log = subprocess.run(command, check=True, capture_output=True, text=True).stderr
+    imported = {line.split()[-1] for line in log.splitlines()}
+    assert imported & {"xarray", "matplotlib", "numba", "scipy", "dask", "zarr"} == {"xarray"}
     assert "208 series in 3 clusters" in (tmp_path / "report.html").read_text(encoding="utf-8")
