@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 QUARTILES = [0.25, 0.5, 0.75]
+DEVIATIONS_PER_MAD = 1.48  # a normal distribution's standard deviation over its median absolute deviation
 
 
 def median(values: np.ndarray, axis: int = 0) -> np.ndarray:

@@ -7,6 +7,7 @@ import xarray as xr
 
 import qcdstream as qs
 from tests.incidental import may_find_no_structure
+from tests.networks import meters
 
 VARIABLES = ["NO2", "O3", "PM10"]
 SIGNS = {"high": 1, "low": -1}
@@ -187,6 +188,48 @@ def test_a_delay_is_found_among_many_levels_that_echo(cluster):
     result = cluster(series, n_clusters=2, levels=[0.1, 0.25, 0.4, 0.6, 0.75, 0.9])
     lags = qs.explain(result, n=10).lag.values
     assert set(lags[lags > 3]) == {29}
+
+
+def sharing_weather(memory, link=None):
+    """Two groups, each with weather of its own, whose chance correlations all its members have."""
+    weather = planted([None] * 2, seed=11, size=1, length=1440, memory=memory).values
+    return planted([link, None], length=1440) + (0.5 if link else 1.5) * weather.repeat(12, axis=0)
+
+
+def out_of_phase():
+    """Two variables with the same sharp daily peak some hours apart, which differs at weekends."""
+    first, second = (meters([8] * 3, days=60, seed=7, noise=noise) for noise in (0.15, 0))
+    shifted = [
+        np.roll(each, hours, 1) for each, hours in zip(np.split(second.values, 3), (5, 17, 19), strict=True)
+    ]
+    second = second.copy(data=np.vstack(shifted) * np.random.default_rng(7).lognormal(0, 0.15, second.shape))
+    return xr.concat([first, second.assign_coords(variable=["flow"])], "variable")
+
+
+@pytest.mark.parametrize(
+    ("make", "views", "longest"),
+    [
+        (lambda: sharing_weather(0), "all", 0),
+        (lambda: sharing_weather(0.9), None, 3),
+        (out_of_phase, "all", 3),
+        (lambda: qs.simulate("sensors", n_per_cluster=12, seed=2), None, 3),
+        (lambda: cyclic([1.5, 0.5], period=12.42, length=1440), "all", 1),
+        (lambda: cyclic([1.5, 0.5], period=70, length=1440), None, 70 // 8 + 1),
+    ],
+)
+@may_find_no_structure
+def test_neither_shared_chance_nor_a_cycle_is_told_as_a_delay(cluster, make, views, longest):
+    series = make()
+    result = cluster(series, n_clusters=3 if "truth" in series.coords else 2, views=views)
+    explanation = qs.explain(result, n=10)
+    assert explanation.lag.where(explanation.strength > 0, -1).max() <= longest
+
+
+@may_find_no_structure
+def test_a_delay_is_found_beneath_shared_weather(cluster):
+    result = cluster(sharing_weather(0, ("high", "NO2", 17, "low", "O3")), n_clusters=2)
+    lags = qs.explain(result, n=10).lag.values
+    assert set(lags[lags > 0]) == {17}
 
 
 @pytest.mark.parametrize("options", [{}, {"transform": "difference"}, {"views": "all"}])

@@ -11,7 +11,7 @@ from qcdstream.analysis import display
 from qcdstream.analysis.arguments import require
 from qcdstream.analysis.display import subjects, units, variable_names
 from qcdstream.analysis.findings.finding import Finding
-from qcdstream.analysis.nanstats import median
+from qcdstream.analysis.nanstats import DEVIATIONS_PER_MAD, median
 from qcdstream.analysis.traits import TRAITS
 from qcdstream.schema import stored_settings
 
@@ -24,7 +24,6 @@ WIDEST_CUT = 3.5  # deviations between neighbouring slices of one even cloud
 _CLEAR = 0.6  # the least delta against one cluster, where the pooled rest is beyond chance
 _MOST = 0.6
 _BETWEEN_DISCOUNT = 0.9
-_DEVIATIONS_PER_MEDIAN_DISTANCE = 1.48
 
 
 @dataclass(frozen=True)
@@ -171,7 +170,7 @@ def cliffs_delta(own: np.ndarray, other: np.ndarray, least_gap: float = 0.0) -> 
         return 0.0
     spread = max(np.median(np.abs(each - np.median(each))) for each in (own, other))
     gap = abs(np.median(own) - np.median(other))
-    return delta if gap > _FAR_APART * _DEVIATIONS_PER_MEDIAN_DISTANCE * spread else 0.0
+    return delta if gap > _FAR_APART * DEVIATIONS_PER_MAD * spread else 0.0
 
 
 def _deltas(own: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ import xarray as xr
 from qcdstream.analysis.display import capitalised, duration, rivals, variable_names
 from qcdstream.analysis.findings.finding import Events, Finding
 from qcdstream.analysis.findings.lagged.cycles import find_cycles, periods_by_pair
-from qcdstream.analysis.findings.lagged.delays import telling_lags
+from qcdstream.analysis.findings.lagged.delays import classify_lags, scatter_over_lags
 from qcdstream.features.lagged import distinct
 from qcdstream.features.preparation import prepare, steps_lost
 from qcdstream.schema import stored_settings
@@ -22,6 +22,7 @@ _SAME_VARIABLES_DISCOUNT = 0.5
 _ABSENCE_DISCOUNT = 0.5
 _FALSE_ALARMS = 0.002  # strict, as the clusters were chosen to differ
 _NEARBY_LAGS = 2
+_PERSISTS_UP_TO = 3  # steps: an event that follows itself this soon has lasted, and is no delay
 _USUAL_TAIL = 0.1
 _FAINT = 0.3
 
@@ -74,6 +75,21 @@ class LinkSearch:
         # The critical value, in standard errors, grows with the comparisons made up to that lag.
         n_compared = np.maximum(telling.sum(axis=(1, 2, 3, 4)).cumsum(), 1) * len(self._size)
         self._critical_value = np.sqrt(2 * np.log(n_compared / _FALSE_ALARMS))[self._axes.lag]
+        self._shared_variance = self._variance_shared_by_members()
+
+    def _variance_shared_by_members(self) -> np.ndarray:
+        """How much of a correlation's sampling variance is common to a cluster's members, and never averages out.
+
+        Bartlett's formula gives that variance for one series, from the autocorrelations of the two events. If the
+        members differ among themselves by less, they share the rest. The formula does not hold under a cycle.
+        """
+        own = np.nan_to_num(np.einsum("chvlvl->chvl", self._mean))
+        terms = np.where(self._lags > 0, 2, 1)
+        of_one_series = np.einsum("h,chvl,chwm->cvlwm", terms, own, own) * self._least_variance
+        size = self._size.reshape(-1, 1, 1, 1, 1)
+        among_members = np.nan_to_num(self.spread**2).mean(axis=1) * size / np.maximum(size - 1, 1)
+        shared = np.maximum(of_one_series - among_members, 0)
+        return (shared * (self._periods == 0)[:, None, :, None] * (size >= 2))[:, None]
 
     def links(self, cluster: int, n: int, *, delays_only: bool = False) -> list[Link]:
         """The `n` strongest, without repeats. A delay is a lag that stands out from its neighbours."""
@@ -113,13 +129,30 @@ class LinkSearch:
         squares = size * np.nan_to_num(self.spread) ** 2
         variance = (squares[cluster] + squares) / np.maximum(size[cluster] + size - 2, 1)
         deviation = np.sqrt(np.maximum(variance, self._least_variance))
-        chance = self._critical_value * deviation * np.sqrt(1 / size[cluster] + 1 / size)
+        chance = self._critical_value * self._standard_error(
+            cluster, difference, deviation * np.sqrt(1 / size[cluster] + 1 / size)
+        )
         # Among many members any difference is beyond chance, so it must also exceed their deviation.
         noise = np.maximum(chance, deviation)
-        is_telling, is_delay = telling_lags(difference, noise, self._lags, self._periods)
+        is_telling, is_delay = classify_lags(difference, noise, self._lags, self._periods)
         is_clear = (np.abs(difference) > caution * noise) & (is_delay if delays_only else is_telling)
         margins = is_clear * (difference - np.sign(difference) * caution * deviation)
         return margins, np.abs(difference) / deviation
+
+    def _standard_error(self, cluster: int, difference: np.ndarray, if_independent: np.ndarray) -> np.ndarray:
+        """Of the `difference` from each cluster. To claim a delay, it must exceed the chance that members share too.
+
+        Lag 0 claims none. Nor does a variable that merely lasts longer, and so differs at every lag up to this one.
+        """
+        lags = self._lags[self._axes.lag]
+        signs = np.sign(difference) * (np.abs(difference) > self._critical_value * if_independent)
+        is_unbroken = np.abs(np.cumsum(signs * (lags > 0), axis=1)) == self._axes.lag
+        persists = (self._axes.variable == self._axes.variable2) & (is_unbroken | (lags <= _PERSISTS_UP_TO))
+        with_shared = np.maximum(
+            np.sqrt(if_independent**2 + self._shared_variance[cluster] + self._shared_variance),
+            scatter_over_lags(difference, self._lags, self._periods),
+        )
+        return np.where((lags == 0) | persists, if_independent, with_shared)
 
     def _novelty(self, told: Entry) -> np.ndarray:
         """How much each entry would add to one already told: nothing, if it is the same story."""
@@ -186,7 +219,11 @@ class LinkWording:
             for name in (cause, effect)
         )
         link = f"{cause_in_short} {'then' if lag else 'with'} {effect_in_short}"
-        if lag and (first.variable, first.is_above) == (second.variable, second.is_above) and lag <= 3:
+        if (
+            lag
+            and (first.variable, first.is_above) == (second.variable, second.is_above)
+            and lag <= _PERSISTS_UP_TO
+        ):
             link = f"{cause_in_short} {'persists' if often == 'more' else 'passes sooner'}"
         elif often == "less":
             link = f"less often {link}"
