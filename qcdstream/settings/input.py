@@ -11,18 +11,7 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PrivateAttr, field
 
 from qcdstream.redaction import redact
 from qcdstream.settings.base import CommaSeparated, Options
-from qcdstream.settings.sensors import SensorKeywords, SensorOptions
-
-
-def _as_text(value: Any) -> Any:
-    """Dates, durations and numbers are kept as the text that the command line would give."""
-    if isinstance(value, datetime.timedelta):
-        return f"{value // datetime.timedelta(microseconds=1)}us"
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    if isinstance(value, datetime.tzinfo) or hasattr(value, "dtype"):
-        return str(value)
-    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+from qcdstream.settings.sensors import SensorKeywords, SensorOptions, as_text
 
 
 def _describe_table(table: Any) -> str | None:
@@ -54,7 +43,7 @@ def _as_pairs(value: Any) -> Any:
 
 
 Layout = Literal["long", "wide", "rows", "days"]
-Text = Annotated[str, BeforeValidator(_as_text)]
+Text = Annotated[str, BeforeValidator(as_text)]
 Texts = Annotated[list[Text], CommaSeparated]
 Names = Annotated[list[Text], Field(min_length=1), CommaSeparated]
 Renaming = Annotated[dict[Text, Annotated[Text, Field(min_length=1)]], BeforeValidator(_as_pairs)]

@@ -11,23 +11,26 @@ from qcdstream.settings.base import CommaSeparated, Options, named_numbers
 _SWITCH = {"true": True, "yes": True, "false": False, "no": False}
 
 
-def _as_length(value: Any) -> Any:
-    """Durations and numbers are kept as the text that the command line would give."""
+def as_text(value: Any) -> Any:
+    """Dates, durations and numbers are kept as the text that the command line would give."""
     if isinstance(value, datetime.timedelta):
         return f"{value // datetime.timedelta(microseconds=1)}us"
-    is_number = isinstance(value, int | float) and not isinstance(value, bool)
-    return str(value) if is_number or hasattr(value, "dtype") else value
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if isinstance(value, datetime.tzinfo) or hasattr(value, "dtype"):
+        return str(value)
+    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
 
 
 def _as_switch_or_length(value: Any) -> Any:
-    value = _as_length(value)
+    value = as_text(value)
     return _SWITCH.get(value.strip().lower(), value) if isinstance(value, str) else value
 
 
 def _as_lengths(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return [f"{name}={_as_length(length)}" for name, length in value.items()]
-    return _as_length(value)
+        return [f"{name}={as_text(length)}" for name, length in value.items()]
+    return as_text(value)
 
 
 class SensorOptions(Options):

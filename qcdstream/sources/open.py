@@ -1,9 +1,6 @@
 """Any source to a labelled (series, time, variable) array."""
 
-import atexit
 import os
-import shutil
-import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -29,6 +26,7 @@ from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import is_frame
 from qcdstream.sources.formats.lakes import check_is_pinned, data_files, name_of, snapshots_read
 from qcdstream.sources.series.labelled import SPACING, announce, held
+from qcdstream.sources.series.rechunk import temporary_folder
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.timestep import is_dates
 
@@ -91,7 +89,7 @@ def read_series(
         def stage(assembly: "Assembly") -> Destination | None:
             if not assembly.is_large:
                 return None
-            folder = os.fspath((staging or _temporary_folder)()).rstrip("/")
+            folder = os.fspath((staging or temporary_folder)()).rstrip("/")
             return Destination(f"{folder}/series.zarr", options.storage_options)
 
         return read_tables(resolved, options, stage, resources).assign_attrs(source=resolved.name)
@@ -223,13 +221,6 @@ def completed(array: xr.DataArray, options: InputOptions) -> xr.DataArray:
     from qcdstream.sources.tables.metadata import join_metadata
 
     return join_metadata(array, options)
-
-
-def _temporary_folder() -> str:
-    """Kept until exit, as any array derived from the one returned may still read from it."""
-    folder = tempfile.mkdtemp(prefix="qcdstream-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
 
 
 def locations_in(*given: Any) -> list[str]:

@@ -94,8 +94,13 @@ qs.simulate("sensor")  # wrong
 def test_a_type_checker_finds_each_mistake_and_nothing_else(tmp_path):
     (tmp_path / "user.py").write_text(PROGRAM)
     root = Path(__file__).parents[2]
-    # The options' types are our own. Checking the libraries and our functions' bodies too takes a minute.
-    flags = ["--no-site-packages", "--follow-imports=silent", "--cache-dir", root / ".mypy_cache" / "user"]
+    # Only the modules that define what the program calls are read. All that they import would take a minute.
+    called = (qs.cluster, qs.track, qs.run, qs.open_series, qs.simulate, qs.estimators.FuzzyCMeans)
+    modules = ",".join(["qcdstream", "qcdstream.settings.*", *(each.__module__ for each in called)])
+    (tmp_path / "mypy.ini").write_text(
+        f"[mypy]\nno_site_packages = True\nfollow_imports = skip\n[mypy-{modules}]\nfollow_imports = silent\n"
+    )
+    flags = ["--config-file", tmp_path / "mypy.ini", "--cache-dir", root / ".mypy_cache" / "user"]
     done = subprocess.run(
         [sys.executable, "-m", "mypy", *flags, tmp_path / "user.py"], cwd=root, capture_output=True, text=True
     )

@@ -35,6 +35,7 @@ class Axes:
 
 
 def find_axes(data: xr.Dataset, options: ColumnOptions, where: str) -> Axes:
+    """The dimensions of the series and of the time: as the options give them, or else by CF attributes and names."""
     dims = main_dims(data, options, where)
     if dims in (["dim_0", "dim_1", "dim_2"], ["dim_0", "dim_1"]) and not (options.series or options.time):
         return Axes(("dim_0",), ("dim_0",), "dim_1", "dim_1")
@@ -70,13 +71,13 @@ def is_measured(data: xr.Dataset, name: Any) -> bool:
     )
 
 
-def is_time(variable: xr.Variable) -> bool:
-    """Whether CF attributes say so."""
+def is_cf_time(variable: xr.Variable) -> bool:
+    """Whether its CF attributes declare it to be the time."""
     return str(variable.attrs.get("standard_name")) == "time" or str(variable.attrs.get("axis")) == "T"
 
 
 def main_dims(data: xr.Dataset, options: ColumnOptions, where: str) -> list[str]:
-    """The dimensions of the largest variable: the others may be facts about the stations."""
+    """The dimensions of the largest numeric variable. Smaller ones may only describe the stations."""
     numeric = {name: data.variables[name] for name in data.data_vars if is_measured(data, name)}
     for bounded in data.variables.values():
         numeric.pop(str(bounded.attrs.get("bounds")), None)
@@ -117,7 +118,7 @@ def _guess_time(data: xr.Dataset, dims: list[str], taken: list[str], where: str)
         [
             str(name)
             for name, variable in data.variables.items()
-            if is_time(variable) and str(name) in free + dated
+            if is_cf_time(variable) and str(name) in free + dated
         ],
         free if taken or len(dims) == 1 else [],
     ):
@@ -158,7 +159,7 @@ def _guess_series(data: xr.Dataset, dims: list[str], where: str) -> list[str]:
 
 
 def labels_along(data: xr.Dataset, name: str) -> pd.Index:
-    """Integers stay integers; any other label becomes text."""
+    """The labels of a coordinate, or positions if there is none. Integers stay integers; the rest become text."""
     if name not in data.variables:
         return pd.RangeIndex(data.sizes[name])
     variable = with_real_dates(data.variables[name])

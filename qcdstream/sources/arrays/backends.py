@@ -34,6 +34,7 @@ _CF_ATTRIBUTES = (
 
 
 def open_store(file: File, options: ColumnOptions) -> xr.Dataset:
+    """A zarr store, or a netCDF, HDF5 or NumPy file, as a lazy Dataset."""
     kind = file.kind()
     with reading(file.name):
         if kind == "zarr":
@@ -103,16 +104,8 @@ def _open_hdf5(file: File, options: ColumnOptions) -> xr.Dataset | dict[str, Any
 def _hdf5(file: File, version: str | None) -> Iterator[Any]:
     import h5py
 
-    with file.unchanged(version), file.open() as stream:
-        source = (
-            io.BytesIO(stream.read())
-            if file.is_packed
-            else file.path
-            if is_local(file.filesystem)
-            else stream
-        )
-        with ONE_OPEN_FILE, h5py.File(source, "r") as root:
-            yield root
+    with file.unchanged(version), file.seekable() as source, ONE_OPEN_FILE, h5py.File(source, "r") as root:
+        yield root
 
 
 @dataclass(frozen=True)
@@ -146,7 +139,7 @@ class _InFile:
 
 
 def _from_named(arrays: Mapping[str, Any], options: ColumnOptions, where: str) -> xr.Dataset:
-    """Arrays that name no dimensions. One holds the readings, or `variables` names several; vectors label them."""
+    """A Dataset of arrays that name no dimensions: the only 2-D or 3-D one, or `variables`, with vectors as labels."""
     if list(arrays) == [""]:
         return from_array(arrays[""], where, options.axes)
     tables = [name for name, array in arrays.items() if len(array.shape) > 1 and array.dtype.kind in "fiub"]
@@ -230,7 +223,7 @@ def _variable(values: Any, where: str, axes: Sequence[str] | None) -> xr.Variabl
 
 
 def warn_if_time_comes_first(values: Any, where: str) -> None:
-    """Neighbours along time resemble each other. Series, as a rule, lie in no such order."""
+    """Warn if a long first axis is smoother than the second, as neighbours in time are alike and series are not."""
     if values.shape[0] <= max(2 * values.shape[1], 50) or values.shape[1] < 2:
         return
     block = np.nan_to_num(np.asarray(values[:1000, :200, 0], float))
@@ -244,7 +237,7 @@ def warn_if_time_comes_first(values: Any, where: str) -> None:
 
 
 def _attributes(array: Any) -> dict[str, Any]:
-    """What CF would say of an array that is stored by itself."""
+    """The CF attributes of a zarr or HDF5 array, with all its markers of gaps as `missing_value`."""
     stored = getattr(array, "attrs", {})
     attrs = {key: stored[key] for key in _CF_ATTRIBUTES if key in stored}
     attrs = {key: value.decode() if isinstance(value, bytes) else value for key, value in attrs.items()}

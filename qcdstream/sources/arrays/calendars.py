@@ -43,7 +43,7 @@ def decoded_times(variable: xr.Variable, where: str) -> xr.Variable:
 
 
 def with_real_dates(variable: xr.Variable) -> xr.Variable:
-    """For labels, which need no grid."""
+    """CF times as real dates, for labels that need no grid. Anything else is returned as it is."""
     if (times := _decoded(variable)) is None:
         return variable
     calendar = times.attrs.get(CALENDAR)
@@ -51,7 +51,7 @@ def with_real_dates(variable: xr.Variable) -> xr.Variable:
 
 
 def real_dates(stamps: np.ndarray, calendar: str) -> np.ndarray:
-    """The dates that model stamps are spelled as. A February that is too long shares its last real day."""
+    """Real dates for model stamps. Days that the real month lacks, such as 30 February, share its last day."""
     dates, known = np.full(stamps.shape, NO_DATE), ~np.isnat(stamps)
     days, clock = np.divmod(to_ticks(stamps[known]), DAY)
     days, which = np.unique(days, return_inverse=True)
@@ -95,7 +95,7 @@ def _decoded(variable: xr.Variable) -> xr.Variable | None:
 
 
 def _dates(values: np.ndarray, units: str, calendar: str, origin: str) -> np.ndarray:
-    """xarray reads more spellings of an origin, and cftime reaches further."""
+    """Times of the real calendar: by xarray, which reads more spellings of the origin, or else by cftime."""
     if re.match(r"1[7-9]\d\d|2[01]\d\d", origin):
         with suppress(ValueError, OverflowError):
             coded = xr.Variable("time", values.ravel(), {"units": units, "calendar": calendar})
@@ -117,7 +117,7 @@ def _stamps(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
 
 
 def _months_since(months: np.ndarray, origin: str) -> np.ndarray:
-    """Calendar months, which is what writers mean, if every time is as far into its month as the others."""
+    """Dates for 'months since', taken as calendar months. All times must lie equally far into their month."""
     known = ~np.isnan(months)
     whole = np.floor(months[known] + 0.01)
     into = months[known] - whole

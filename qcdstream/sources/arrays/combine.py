@@ -33,6 +33,11 @@ class ArrayPart:
 
 
 def combine(parts: Sequence[ArrayPart], options: InputOptions, where: str) -> Cube:
+    """One cube of all the series, times and variables of the `parts`, with gaps where none has a value.
+
+    Parts that add series or variables share a time axis. Parts with the same series and variable are laid end to end
+    along time, even if their times overlap: `regrid` then sorts them and merges the repeats.
+    """
     cubes = [_labelled(part, _cube_of(part, options)) for part in parts]
     if options.order_by:
         order = np.argsort(
@@ -67,11 +72,11 @@ def combine(parts: Sequence[ArrayPart], options: InputOptions, where: str) -> Cu
     stamps, clock = _on_one_clock(stamps, cubes, options) if timed and not calendar else (stamps, {})
     periods = _periods(cubes, stamps, parts)
     dtype = float_type(*(cube.readings.values.dtype for cube in cubes))
-    slabs = [_slab(members, period, ids, variables, dtype) for period, members in periods]
+    arrays = [_period_array(members, period, ids, variables, dtype) for period, members in periods]
     # With that attribute, even as None, they count as read: a zone is not applied twice.
     time = xr.Variable("time", np.concatenate([period for period, _ in periods]), {CALENDAR: calendar})
     readings = ArrayReadings(
-        da.concatenate(slabs, axis=1),
+        da.concatenate(arrays, axis=1),
         ids,
         time if timed else None,
         [turns[n] for n in variables],
@@ -101,20 +106,20 @@ def _rank(cube: Cube, part: ArrayPart, options: InputOptions) -> complex:
 def _on_one_clock(
     stamps: list[np.ndarray], cubes: Sequence[Cube], options: InputOptions
 ) -> tuple[list[np.ndarray], Mapping[str, str]]:
-    """The times of each part, moved to a step that they all keep roughly, and the record of that."""
+    """The times of each part, corrected for jitter if they have any, and the record of the clock."""
     every, sizes = np.concatenate(stamps), [len(own) for own in stamps]
     if np.isnan(every).any():
         return stamps, {}
     plain = tried_grid(np.unique(every), options)[0]
     if not may_wander(plain, max(sizes), options):
         return stamps, {}
-    units, owners = [unit_name(cube.ids[0]) for cube in cubes], np.repeat(np.arange(len(sizes)), sizes)
-    if (clock := clock_of(owners, every, units, plain, options)) is None:
+    keys, owners = [unit_name(cube.ids[0]) for cube in cubes], np.repeat(np.arange(len(sizes)), sizes)
+    if (clock := clock_of(owners, every, keys, plain, options)) is None:
         return stamps, {}
     snapped = np.split(clock.snap(owners, every), np.cumsum(sizes)[:-1])
     if not all(pd.Index(own).is_unique for own in snapped):
         return stamps, {}
-    return snapped, clock.record(lambda: units)
+    return snapped, clock.record(lambda: keys)
 
 
 def _cube_of(part: ArrayPart, options: InputOptions) -> Cube:
@@ -158,7 +163,7 @@ def _shared_calendar(times: Sequence[xr.Variable | None], parts: Sequence[ArrayP
 
 
 def _labelled(part: ArrayPart, cube: Cube) -> Cube:
-    """Apply what the part's name says of it."""
+    """The cube with the id, the variable and the coordinates that the part's file name or key gives."""
     if not cube.ids.is_unique:
         raise InputError(f"The id {cube.ids[cube.ids.duplicated()][0]!r} is repeated in {part.name}.")
     fields = dict(part.fields)
@@ -190,7 +195,7 @@ def _differ_only_in_series(cubes: Sequence[Cube]) -> bool:
 def _periods(
     cubes: Sequence[Cube], stamps: Sequence[np.ndarray], parts: Sequence[ArrayPart]
 ) -> list[tuple[np.ndarray, list[tuple[Cube, np.ndarray]]]]:
-    """Groups of parts that share a time axis. Parts with the same series and variable are in different ones."""
+    """The parts in groups, each with its distinct times. No two of a group have the same series and variable."""
     groups: list[list[tuple[Cube, np.ndarray]]] = []
     depth: dict[str, dict[Any, int]] = {}  # for each variable and id, the groups that have it so far
     for cube, times, part in zip(cubes, stamps, parts, strict=True):
@@ -207,14 +212,14 @@ def _periods(
     return [(np.unique(np.concatenate([times for _, times in group])), group) for group in groups]
 
 
-def _slab(
+def _period_array(
     members: Sequence[tuple[Cube, np.ndarray]],
     times: np.ndarray,
     ids: pd.Index,
     variables: list[str],
     dtype: Any,
 ) -> da.Array:
-    """Variables that the same parts have are moved together, which keeps the graph small."""
+    """(series, time, variable) of one group. Variables of the same parts move together, which keeps the graph small."""
     places = [{name: index for index, name in enumerate(cube.variables)} for cube, _ in members]
     layers = []
     for having, group in itertools.groupby(

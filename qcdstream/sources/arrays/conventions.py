@@ -34,8 +34,8 @@ _DEFAULT_FILLS = {
 }
 
 
-def decoded(raw: xr.Dataset, *, characters: bool = True) -> xr.Dataset:
-    """Unpacked, lazily. Times are left as numbers, for `calendars`."""
+def cf_decoded(raw: xr.Dataset, *, characters: bool = True) -> xr.Dataset:
+    """The Dataset with its values unpacked, lazily. Times are left as numbers, for `calendars`."""
     raw = raw.copy()
     markers = {}
     for name, variable in raw.variables.items():
@@ -100,7 +100,7 @@ class Limits:
 
 
 def without_fills(variable: xr.Variable) -> xr.Variable:
-    """For times and for facts about series. Integers stay integers unless one is missing."""
+    """A coordinate with NaN for its fill values. Integers stay integers unless one is missing."""
     if (
         variable.dtype.kind not in "fiu"
         or "dtype" not in variable.encoding
@@ -124,6 +124,7 @@ def numbers_in(attribute: Any) -> np.ndarray:
 
 
 def _markers(variable: xr.Variable) -> tuple[Any, ...]:
+    """The unpacked values that stand for a gap: `missing_value`, and netCDF's default fill."""
     encoding, stored = variable.encoding, np.dtype(variable.encoding["dtype"])
     if stored.kind not in "fiu":
         return ()
@@ -162,7 +163,7 @@ def _unpacked_range(variable: xr.Variable, low: np.ndarray, high: np.ndarray) ->
 
 
 def _unpacked(variable: xr.Variable, numbers: np.ndarray) -> np.ndarray:
-    """Stored numbers by the arithmetic that the values went through, so that they compare exactly."""
+    """Stored numbers, unpacked by the same arithmetic as the variable's values, so that the two compare exactly."""
     encoding, stored = variable.encoding, np.dtype(variable.encoding["dtype"])
     with np.errstate(over="ignore"):
         if stored.kind == "f":

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import dask
@@ -17,8 +17,8 @@ from qcdstream.schema import known_units
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.arrays.axes import facts_of_series, find_axes, series_ids
 from qcdstream.sources.arrays.calendars import decoded_times
-from qcdstream.sources.arrays.conventions import BARE, decoded, is_undecoded
-from qcdstream.sources.arrays.fields import UNNAMED, gather, renamed
+from qcdstream.sources.arrays.conventions import BARE, blockwise, cf_decoded, is_undecoded
+from qcdstream.sources.arrays.fields import NO_NAME, renamed, select_variables
 from qcdstream.sources.arrays.ragged import find_ragged
 from qcdstream.sources.arrays.regrid import ArrayReadings, onto_grid
 from qcdstream.sources.arrays.sensors import along_times, checked_turns, with_states, without_order
@@ -37,6 +37,8 @@ _SAMPLE = 20_000  # values searched for sentinels
 
 @dataclass(frozen=True)
 class Cube:
+    """Values along (series, time, variable) with their labels, before the times are put on a grid."""
+
     readings: ArrayReadings
     variables: list[str]
     coordinates: dict[str, Any]
@@ -55,19 +57,20 @@ class Cube:
 def as_dataset(data: xr.DataArray | xr.Dataset) -> xr.Dataset:
     if isinstance(data, xr.Dataset):
         return data
-    return data.to_dataset(name=UNNAMED if data.name is None or data.name in data.coords else str(data.name))
+    return data.to_dataset(name=NO_NAME if data.name is None or data.name in data.coords else str(data.name))
 
 
 def to_cube(data: xr.Dataset, options: InputOptions, where: str, *, is_part: bool = False) -> Cube:
+    """Decode a Dataset, find its axes and select its variables. `is_part` if it is one of several in the source."""
     is_bare = BARE in data.encoding
-    data = renamed(decoded(data, characters=False) if is_undecoded(data) else data, options.rename, where)
+    data = renamed(cf_decoded(data, characters=False) if is_undecoded(data) else data, options.rename, where)
     data, order = without_order(data, options, where)
     data = with_states(data, options, where)
     if ragged := find_ragged(data, options, where):
         data, stored, axes = ragged.data, ragged.stored, ragged.stations
     else:
         stored = axes = find_axes(data, options, where)
-    found = gather(data, stored, options, where, is_part=is_part)
+    found = select_variables(data, stored, options, where, is_part=is_part)
     values, time = found.values, data.variables.get(axes.stamps)
     if 0 in values.shape:
         raise InputError(f"{where} is empty: it has {values.shape[0]} series of {values.shape[1]} times.")
@@ -104,7 +107,7 @@ def to_cube(data: xr.Dataset, options: InputOptions, where: str, *, is_part: boo
 
 
 def to_series(cube: Cube, options: InputOptions, where: str, *, peek: bool = False) -> xr.DataArray:
-    """`peek` allows reading a few lazy series, to look for undeclared sentinels and directions."""
+    """The labelled array on its time grid. With `peek`, a lazy block may be read to look for undeclared gaps."""
     readings, attrs = without_declared_gaps(cube, options), cube.own_attrs or {}
     readings = replace(readings, values=recoded(readings.values, options.states))
     may_read = peek or not isinstance(readings.values, da.Array)
@@ -141,7 +144,7 @@ def to_series(cube: Cube, options: InputOptions, where: str, *, peek: bool = Fal
 def _on_change(
     block: np.ndarray, stamps: np.ndarray, owners: np.ndarray | None, variables: list[str]
 ) -> list[str]:
-    """By the first readings of the first series. A ragged array's one row holds those of several."""
+    """The variables that look logged on change, in the first readings. A ragged array's one row has several series."""
     rows, length = block[:_SERIES_JUDGED], min(block.shape[1], _SAMPLE)
     series = np.repeat(np.arange(len(rows)), length) if owners is None else owners[:length]
     stamps = np.tile(stamps[:length], len(rows))
@@ -164,12 +167,7 @@ def without_declared_gaps(cube: Cube, options: InputOptions) -> ArrayReadings:
     gap = DECLARED_GAP if options.hold else np.nan
     values = blank_by_variable(cube.readings.values, cube.variables, options.missing_values, gap)
     if numbers := declared_numbers(options.missing_values):
-        is_lazy = isinstance(values, da.Array)
-        values = (
-            values.map_blocks(blank, numbers, gap, meta=values._meta)
-            if is_lazy
-            else blank(values, numbers, gap)
-        )
+        values = blockwise(partial(blank, numbers=numbers, gap=gap), values, values.dtype)
     return replace(cube.readings, values=values)
 
 

@@ -1,4 +1,8 @@
-"""The chosen variables of a Dataset, as one array along (series, time, variable)."""
+"""The chosen variables of a Dataset, as one array along (series, time, variable).
+
+A *field* is a variable of the Dataset. If it has further dimensions, such as a depth, they are *folded*: each of
+their labels becomes a variable of the result.
+"""
 
 import itertools
 import math
@@ -14,17 +18,17 @@ from qcdstream.errors import InputError, warn
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.arrays.axes import Axes, is_measured, labels_along
 from qcdstream.sources.arrays.conventions import Limits
-from qcdstream.sources.arrays.flags import STORED_NAME, BadFlags, bad_flags_of, companions, stored_name
+from qcdstream.sources.arrays.flags import STORED_NAME, BadFlags, ancillaries, bad_flags_of, stored_name
 from qcdstream.sources.arrays.netcdf import FILE, NetcdfFile, file_chunks
 from qcdstream.sources.columns.names import listing, match, names_variable, not_found, renaming_key
 from qcdstream.sources.series.angles import full_turn
 from qcdstream.sources.series.labelled import float_type
 
-UNNAMED = "\0value"  # no name of a coordinate can clash with it
+NO_NAME = "\0value"  # no name of a coordinate can clash with it
 
 
 @dataclass(frozen=True)
-class Gathered:
+class Selection:
     values: Any
     names: list[str]
     turns: list[float | None]  # a whole circle, for each variable that is a direction
@@ -34,7 +38,7 @@ class Gathered:
 
 
 def renamed(data: xr.Dataset, rename: Mapping[str, str], where: str) -> xr.Dataset:
-    keys = {name: renaming_key(str(name), rename) for name in data.variables if name != UNNAMED}
+    keys = {name: renaming_key(str(name), rename) for name in data.variables if name != NO_NAME}
     if not (new := {name: rename[key] for name, key in keys.items() if key and rename[key] != name}):
         return data
     names = [new.get(name, name) for name in data.variables]
@@ -48,12 +52,12 @@ def renamed(data: xr.Dataset, rename: Mapping[str, str], where: str) -> xr.Datas
     return data.rename(new)
 
 
-def gather(
+def select_variables(
     data: xr.Dataset, axes: Axes, options: InputOptions, where: str, *, is_part: bool = False
-) -> Gathered:
-    """A part of a larger source need not have every variable that is asked for."""
+) -> Selection:
+    """Stack the variables that are asked for, or else all but the flags. With `is_part`, some may be absent."""
     fields = _fields(data, axes, where)
-    described = companions(data)
+    described = ancillaries(data)
     readings = [field for field in fields if field not in described] or fields
     names = {field: _names(data, field, axes, options.rename, alone=readings == [field]) for field in fields}
     present = {*data.variables, *itertools.chain(*names.values())}
@@ -70,7 +74,7 @@ def gather(
     ]
     stack = _Stack(layers, axes, float_type(*(data.variables[layer.field].dtype for layer in layers)))
     is_in_file = any(FILE in data.variables[name].encoding for name in stack.needs)
-    return Gathered(
+    return Selection(
         _FromFile(data, stack).lazily() if is_in_file else stack.build(data.variables),
         [name for _, _, name in chosen],
         [_turn(name, data.variables[field].attrs) for field, _, name in chosen],
@@ -101,7 +105,7 @@ def _choose(
     """(field, index within it, name) for each variable. A field's name stands for all that it folds."""
     every = [(field, index, name) for field in names for index, name in enumerate(names[field])]
     available = list(
-        dict.fromkeys([*(name for _, _, name in every), *(str(f) for f in names if f != UNNAMED)])
+        dict.fromkeys([*(name for _, _, name in every), *(str(f) for f in names if f != NO_NAME)])
     )
     chosen = []
     for name, entry in match(wanted, available).items():
@@ -117,9 +121,9 @@ def _folded(variable: xr.Variable, axes: Axes) -> list[Any]:
 
 def _names(data: xr.Dataset, field: Any, axes: Axes, rename: Mapping[str, str], *, alone: bool) -> list[str]:
     folded = _folded(data.variables[field], axes)
-    if not folded and field != UNNAMED:
+    if not folded and field != NO_NAME:
         return [str(field)]
-    bare = field == UNNAMED or (alone and len(folded) == 1 and names_variable(str(folded[0])))
+    bare = field == NO_NAME or (alone and len(folded) == 1 and names_variable(str(folded[0])))
     labels = itertools.product(*(labels_along(data, dim) for dim in folded))
     names = [
         "_".join(map(str, parts if bare else (field, *parts))) if folded else "value" for parts in labels
@@ -138,6 +142,8 @@ def _turn(name: str, attrs: Mapping[Any, Any]) -> float | None:
 
 @dataclass(frozen=True)
 class _Layer:
+    """One field, and what to blank in it."""
+
     field: Any
     picks: list[int]  # among the variables that it folds
     limits: Limits
@@ -158,7 +164,7 @@ class _Stack:
         return list(dict.fromkeys(names))
 
     def build(self, variables: Mapping[Any, xr.Variable]) -> Any:
-        """Lazy if the variables are, and in their chunks."""
+        """The fields side by side along (series, time, variable), lazy and in their chunks if they are dask arrays."""
         parts = []
         for layer in self.layers:
             stored = variables[layer.field]
@@ -182,7 +188,7 @@ class _Stack:
 
 
 class _FromFile:
-    """A stack of netCDF variables. A block opens the file once, however many variables there are."""
+    """A `_Stack` of netCDF variables that dask can slice. Each block opens the file once, for all its variables."""
 
     ndim = 3
 

@@ -23,8 +23,8 @@ def stored_name(data: xr.Dataset, name: Any) -> Any:
     return data.variables[name].encoding.get(STORED_NAME, name)
 
 
-def companions(data: xr.Dataset) -> dict[Any, list[Any]]:
-    """Each variable that only describes others, with those others where they are known."""
+def ancillaries(data: xr.Dataset) -> dict[Any, list[Any]]:
+    """Each variable that only describes others, such as a quality flag, with those others where they are known."""
     names = {str(stored_name(data, name)): name for name in data.variables}
     found: dict[Any, list[Any]] = {}
     for name, variable in data.variables.items():
@@ -97,7 +97,7 @@ def bad_flags_of(
     found: dict[Any, list[BadFlags]] = {field: [] for field in fields}
     if not bad:
         return found
-    for name, subjects in companions(data).items():
+    for name, subjects in ancillaries(data).items():
         flag = data.variables[name]
         # An ancillary variable may also be an error or a count, and flags may be a class such as the type of cloud.
         is_quality = _OF_ALL.search(f"{stored_name(data, name)} {flag.attrs.get('standard_name', '')}")

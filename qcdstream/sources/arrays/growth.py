@@ -25,7 +25,7 @@ class OffGridError(InputError):
 
 @dataclass(frozen=True)
 class Growth:
-    array: xr.DataArray  # its values only stand in
+    array: xr.DataArray  # the new labels, on placeholder values
     stored_slots: np.ndarray
     kept: slice  # of the times that arrived. The others are strays
     slots: np.ndarray  # of those
@@ -35,7 +35,7 @@ class Growth:
 
 
 def grown(stored: xr.DataArray, arrived: xr.DataArray, options: InputOptions, where: str) -> Growth:
-    """What is stored keeps its order, and what is new follows it."""
+    """The labels of the store `stored` once `arrived` is added. Old series and variables keep their places."""
     check_has_times(arrived, arrived.attrs["source"])
     grid, kept = common_grid(stored, arrived, options, where)
     ids, rows = _joined(stored.indexes["series"], arrived.indexes["series"])
@@ -73,13 +73,13 @@ def stamps_of(array: xr.DataArray) -> np.ndarray:
 def common_grid(
     stored: xr.DataArray, arrived: xr.DataArray, options: InputOptions, where: str
 ) -> tuple[Grid, slice]:
+    """The grid of the old and the new times, and the slice of the new that are no strays. The step must not change."""
     old, new = stamps_of(stored), stamps_of(arrived)
     if is_dates(old) != is_dates(new):
         raise other_kind_of_times(stored, where)
     observed = np.union1d(old, new)
-    window = TimeRange(
-        options.start or options.last, options.end or options.as_of
-    )  # only which sides are closed
+    # All that matters of the window is which of its sides are closed.
+    window = TimeRange(options.start or options.last, options.end or options.as_of)
     body = without_strays(observed, window, quietly=True)
     # However long the pause before them, later readings are strays only if their time has not yet come.
     come = new[new <= np.datetime64("now") + 366 * ONE_DAY] if is_dates(new) else new
@@ -147,7 +147,7 @@ def _units(stored: xr.DataArray, arrived: xr.DataArray, where: str) -> dict[str,
 def _coordinates(
     stored: xr.DataArray, arrived: xr.DataArray, rows: np.ndarray, n_series: int, notes: list[str]
 ) -> dict[str, np.ndarray]:
-    """Only those of the store: what is constant for a day, such as the date, need not describe a series."""
+    """The store's coordinates, updated from `arrived`. None is added: in a day's batch even the date is constant."""
     found = {}
     for name, coordinate in stored.coords.items():
         if name in stored.dims:

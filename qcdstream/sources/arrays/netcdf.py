@@ -1,12 +1,11 @@
 """netCDF files, as lazy datasets that hold no file open."""
 
-import io
 import math
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import xarray as xr
@@ -15,8 +14,7 @@ from xarray.core import indexing
 
 from qcdstream.errors import import_extra
 from qcdstream.locations import is_local
-from qcdstream.sources.arrays.classic_header import check_whole
-from qcdstream.sources.arrays.conventions import decoded
+from qcdstream.sources.arrays.conventions import cf_decoded
 from qcdstream.sources.files.file import File
 from qcdstream.sources.series.labelled import CHUNK_BYTES
 
@@ -26,12 +24,14 @@ FILE = "qcdstream_file"  # in the encoding of a variable that has not been read
 ONE_OPEN_FILE = threading.RLock()
 
 _READ_AHEAD_BYTES = 2**13  # the netCDF library reads a header in pieces, and fails at the end of a buffer
+_TYPE_BYTES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)  # by netCDF 3's number for a type
+_CUT_SHORT = "it is shorter than its header says"
 _SMALL_BYTES = 2**12  # such a variable takes no more memory than the means to read it later
 
 
 @dataclass(frozen=True)
 class NetcdfFile:
-    """It is opened for each read, as open files do not travel to workers."""
+    """A netCDF file that is opened anew for each read, as open files cannot be sent to workers."""
 
     file: File
     version: str | None
@@ -66,19 +66,15 @@ class NetcdfFile:
         file = self.file
         how: dict[str, Any] = {"group": self.group, "phony_dims": "sort"} if self.engine == "h5netcdf" else {}
         with file.unchanged(self.version), ExitStack() as stack:
-            source: Any = file.path
-            if self.engine == "netcdf4" and (file.is_packed or not is_local(file.filesystem)):
-                source = stack.enter_context(file.open()).read() + bytes(_READ_AHEAD_BYTES)
-            elif file.is_packed:
-                source = io.BytesIO(stack.enter_context(file.open()).read())
-            elif not is_local(file.filesystem):
-                source = stack.enter_context(file.open_raw())
+            source: Any = stack.enter_context(file.seekable())
+            if self.engine == "netcdf4" and not isinstance(source, str):  # it takes a path or bytes
+                source = source.read() + bytes(_READ_AHEAD_BYTES)
             if self.engine != "scipy":
                 stack.enter_context(ONE_OPEN_FILE)
             data = xr.open_dataset(
                 source, engine=self.engine, decode_cf=False, cache=False, create_default_indexes=False, **how
             )
-            yield decoded(stack.enter_context(data))
+            yield cf_decoded(stack.enter_context(data))
 
 
 def open_netcdf(file: File, group: str | None = None) -> xr.Dataset:
@@ -86,7 +82,7 @@ def open_netcdf(file: File, group: str | None = None) -> xr.Dataset:
     with file.open(block_size=2**12) as stream:
         signature = stream.read(4)
         if signature.startswith(b"CDF"):
-            check_whole(stream, signature[3])
+            _check_whole(stream, signature[3])
     if signature == b"CDF\x05":
         import_extra("netCDF4", "cdf5", f"{file.name} is a CDF-5 file, which")
     engines = {b"\x89HDF": "h5netcdf", b"CDF\x05": "netcdf4"}
@@ -114,7 +110,10 @@ class _Values(BackendArray):
 
 
 def file_chunks(shape: tuple[int, ...], n_bytes: int, tile: tuple[int, ...]) -> tuple[int, int]:
-    """Series and times in a chunk: whole series, unless those would read a file's own tiles many times over."""
+    """The numbers of series and times in a dask chunk, for a file whose own chunks have the shape `tile`.
+
+    A chunk has whole series, unless that would decompress each of the file's chunks many times over.
+    """
     (n_series, n_times), (across, along) = shape[:2], tile[:2]
     count = max(1, n_series * CHUNK_BYTES // max(n_bytes, 1))
     if n_series == 1:
@@ -122,3 +121,63 @@ def file_chunks(shape: tuple[int, ...], n_bytes: int, tile: tuple[int, ...]) -> 
     if across <= 4 * count:
         return max(across, count // across * across), max(1, n_times)
     return across, along * math.ceil(n_times * count / across / along)
+
+
+def _check_whole(stream: IO[bytes], version: int) -> None:
+    """Raise if a netCDF 3 file is shorter than its header says. The netCDF library would read zeros there.
+
+    `stream` stands just after the signature, whose last byte is `version`.
+    """
+    width = 8 if version == 5 else 4
+
+    def number(n_bytes: int = width) -> int:
+        if len(content := stream.read(n_bytes)) < n_bytes:
+            raise EOFError(_CUT_SHORT)
+        return int.from_bytes(content, "big")
+
+    def skip(item_bytes: int = 1) -> None:
+        stream.read(_padded(number() * item_bytes))
+
+    def entries() -> range:
+        number(4)  # says what the list holds
+        return range(number())
+
+    def skip_attributes() -> None:
+        for _ in entries():
+            skip()
+            skip(_TYPE_BYTES[number(4)])
+
+    n_records, lengths = number(), []
+    for _ in entries():
+        skip()
+        lengths.append(number())
+    skip_attributes()
+    ends, records = [0], []
+    for _ in entries():
+        skip()
+        shape = [lengths[number()] for _ in range(number())]
+        skip_attributes()
+        n_bytes = _TYPE_BYTES[number(4)] * math.prod(filter(None, shape))
+        number()  # a size that may have overflowed
+        end = number(4 if version == 1 else 8) + n_bytes
+        if shape[:1] == [0]:  # along the unlimited dimension, record by record
+            records.append((end, n_bytes))
+        else:
+            ends.append(end)
+    if records and 0 < n_records < 256**width - 1:  # the largest number stands for a stream of unknown length
+        stride = records[0][1] if len(records) == 1 else sum(_padded(n_bytes) for _, n_bytes in records)
+        ends.append(max(records)[0] + (n_records - 1) * stride)
+    if max(ends) > stream.tell() and not _reaches(stream, max(ends)):
+        raise EOFError(_CUT_SHORT)
+
+
+def _padded(n_bytes: int) -> int:
+    return -(-n_bytes // 4) * 4
+
+
+def _reaches(stream: IO[bytes], end: int) -> bool:
+    if stream.seekable():
+        stream.seek(end - 1)
+        return bool(stream.read(1))
+    missing = end - stream.tell()
+    return len(stream.read(missing)) == missing

@@ -13,7 +13,7 @@ from qcdstream.execution.blocks import pick
 from qcdstream.execution.schedulers import ThreadRunner
 from qcdstream.settings.input import ColumnOptions
 from qcdstream.slices import lengths, spans
-from qcdstream.sources.arrays.axes import Axes, is_time, main_dims
+from qcdstream.sources.arrays.axes import Axes, is_cf_time, main_dims
 from qcdstream.sources.arrays.calendars import is_dated
 from qcdstream.sources.arrays.conventions import without_fills
 from qcdstream.sources.columns.names import listing, lookup, names_id, names_time, require
@@ -29,6 +29,7 @@ class Ragged:
 
 
 def find_ragged(data: xr.Dataset, options: ColumnOptions, where: str) -> Ragged | None:
+    """How a Dataset's readings belong to its stations, if each has times of its own. Otherwise None."""
     links = [
         name
         for name, variable in data.variables.items()
@@ -43,6 +44,7 @@ def find_ragged(data: xr.Dataset, options: ColumnOptions, where: str) -> Ragged 
 
 
 def _linked(data: xr.Dataset, link: Any, options: ColumnOptions, where: str) -> Ragged:
+    """CF's contiguous or indexed layout, in which the variable `link` counts or names each station's readings."""
     variable = data.variables[link]
     numbers = np.nan_to_num(without_fills(variable).values, nan=-1).astype(np.int64)
     is_contiguous = "sample_dimension" in variable.attrs
@@ -80,12 +82,15 @@ def _linked(data: xr.Dataset, link: Any, options: ColumnOptions, where: str) -> 
 
 
 def _two_dimensional(data: xr.Dataset, options: ColumnOptions, where: str) -> Ragged | None:
+    """The layout in which the time is a variable along (station, reading)."""
     tables = [str(name) for name, variable in data.variables.items() if variable.ndim == 2]
     if options.time:
         times = [name for name in tables if len(options.time) == 1 and lookup(options.time[0], [name])]
     else:
         times = [
-            n for n in tables if is_time(data.variables[n]) or (names_time(n) and is_dated(data.variables[n]))
+            n
+            for n in tables
+            if is_cf_time(data.variables[n]) or (names_time(n) and is_dated(data.variables[n]))
         ]
     if len(times) != 1:
         return None
@@ -105,7 +110,7 @@ def _two_dimensional(data: xr.Dataset, options: ColumnOptions, where: str) -> Ra
 
 def _times(data: xr.Dataset, names: list[str]) -> list[str]:
     tests: list[Callable[[str], bool]] = [
-        lambda name: is_time(data.variables[name]),
+        lambda name: is_cf_time(data.variables[name]),
         lambda name: is_dated(data.variables[name]) and names_time(name),
         lambda name: is_dated(data.variables[name]),
         names_time,

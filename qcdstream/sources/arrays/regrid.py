@@ -57,9 +57,7 @@ class ArrayReadings:
     # Where each series has times of its own, the values are one long row, and this says whose each is.
     owners: np.ndarray | None = None
     ranks: np.ndarray | None = None  # for each time, its key under order_by
-    clock: Mapping[str, str] = field(
-        default_factory=dict
-    )  # its record, if the stamps have been moved already
+    clock: Mapping[str, str] = field(default_factory=dict)  # the record of one that has moved the stamps
 
 
 @dataclass(frozen=True)
@@ -109,10 +107,8 @@ def onto_grid(
 
     record, placed = readings.clock, dates
     if calendar and not _goes_by_months(shown, options):
-        grid, placed = (
-            _model_grid(np.unique(stamps[order][dates[order] >= shown[0]]), calendar, options),
-            stamps,
-        )
+        grid = _model_grid(np.unique(stamps[order][dates[order] >= shown[0]]), calendar, options)
+        placed = stamps
     elif spacing:
         grid = build_grid(shown, options)
     else:
@@ -135,18 +131,18 @@ def _fitted_grid(
     options: InputOptions,
     on_change: Callable[[np.ndarray], list[str]],
 ) -> tuple[Grid, np.ndarray, Mapping[str, str]]:
-    """The grid, the times by which readings are placed on it, and the record of the clock that moved them."""
+    """The grid, the times by which readings are placed on it, and the record of a clock if jitter was corrected."""
     plain, failure = tried_grid(shown, options)
     owners = np.zeros(len(order), np.int64) if readings.owners is None else readings.owners[order]
     if not readings.clock and may_wander(plain, len(order) / (owners.max() + 1), options):
-        units = [""] if readings.owners is None else list(map(unit_name, readings.ids))
-        if clock := clock_of(owners, dates[order], units, plain, options):
+        keys = [""] if readings.owners is None else list(map(unit_name, readings.ids))
+        if clock := clock_of(owners, dates[order], keys, plain, options):
             snapped = clock.snap(owners, dates[order])
             placed = dates.astype(snapped.dtype)
             placed[order] = snapped
             inside = np.unique(snapped[TimeRange(last=window.last).holds(snapped)])
             if len(inside := times_shown(inside, window, options)):
-                return build_grid(inside, options), placed, clock.record(lambda: units)
+                return build_grid(inside, options), placed, clock.record(lambda: keys)
         if options.hold is None:
             failure = advise_hold(on_change(dates), options, failure)
     if plain is None:
@@ -164,20 +160,15 @@ def on_shared_times(readings: ArrayReadings, options: InputOptions, where: str) 
     distinct = np.unique(stamps[order])
     grid = Grid(distinct, None, distinct.searchsorted)
     as_they_are = Binning([BinningRule()] * readings.values.shape[2], None, False, None)
-    values = _place(
-        readings,
-        _sorted_times(readings, order, stamps, stamps, grid, None),
-        grid,
-        as_they_are,
-        options,
-        where,
-    )
+    times = _sorted_times(readings, order, stamps, stamps, grid, None)
+    values = _place(readings, times, grid, as_they_are, options, where)
     # Of the times as they came: they are read once more, and a zone must not be applied twice.
     time = readings.time[order[run_starts(stamps[order])]]
     return replace(readings, values=values, time=time, owners=None, ranks=None)
 
 
 def _in_order(readings: ArrayReadings, stamps: np.ndarray, where: str) -> np.ndarray:
+    """The indices of the readings that have a time and a series, sorted by time and then by `order_by`."""
     ranks = () if readings.ranks is None else (readings.ranks.imag, readings.ranks.real)
     order = np.lexsort((*ranks, stamps))
     order = order[~np.isnan(stamps[order])]
@@ -194,7 +185,7 @@ def _goes_by_months(dates: np.ndarray, options: TimeOptions) -> bool:
 
 
 def _model_grid(stamps: np.ndarray, calendar: str, options: TimeOptions) -> Grid:
-    """A day that the calendar lacks is no gap, so the labels may be uneven."""
+    """The grid of a model's calendar. A day that it lacks is no gap, so the real dates may be unevenly spaced."""
     grid = build_grid(stamps, options)
     labels = real_dates(grid.labels, calendar)
     is_even = np.array_equal(np.diff(labels), np.diff(grid.labels))
@@ -247,6 +238,11 @@ def _sorted_times(
 def _place(
     readings: ArrayReadings, times: _Times, grid: Grid, binning: Binning, options: InputOptions, where: str
 ) -> Any:
+    """The values along (series, step, variable), with repeated times merged and gaps in the empty steps.
+
+    Ragged series, and rules such as `hold` that need whole series, go through `Binning` as a table's readings do.
+    Otherwise all series share their times, which are merged chunk by chunk without rechunking.
+    """
     order, owners, slots = times.order, times.owners, times.slots
     is_by_time = binning.is_resampled or binning.hold is not None
     distinct = run_starts(owners, times.dates if is_by_time else slots)
@@ -275,18 +271,12 @@ def _place(
             whole, chunks=(values.chunks[0], len(grid.labels), values.shape[2]), meta=values._meta
         )
 
-    left, filled = np.arange(len(order)), run_starts(slots)
-    merges: list[tuple[np.ndarray, list[str]]] = []
-    merges += [(distinct, [options.duplicates] * len(binning.rules))] * (len(distinct) < len(order))
-    merges += [(filled, ["sum" if rule.is_summed else "mean" for rule in binning.rules])] * (
-        len(filled) < len(distinct)
-    )
-    for starts, hows in merges:
-        values, left = (
-            _merge(values, left.searchsorted(starts), list(zip(hows, readings.turns, strict=True))),
-            starts,
-        )
-    slots = slots[left]
+    if len(distinct) < len(order):
+        values = _merge(values, distinct, [(options.duplicates, turn) for turn in readings.turns])
+        slots = slots[distinct]
+    if len(starts := run_starts(slots)) < len(slots):
+        hows = ["sum" if rule.is_summed else "mean" for rule in binning.rules]
+        values, slots = _merge(values, starts, list(zip(hows, readings.turns, strict=True))), slots[starts]
     if len(slots) == len(grid.labels):
         return values
     present = np.zeros(len(grid.labels), bool)
@@ -313,10 +303,8 @@ class _Filler:
         begins: np.ndarray,
         values: np.ndarray,
     ) -> np.ndarray:
-        block, starts = (
-            np.full((n_series, self.n_steps, values.shape[1]), np.nan, values.dtype),
-            np.flatnonzero(begins),
-        )
+        block = np.full((n_series, self.n_steps, values.shape[1]), np.nan, values.dtype)
+        starts = np.flatnonzero(begins)
         for at, turn in enumerate(self.turns if len(values) else ()):
             own, ends = values[:, at], np.logical_or.reduceat(is_declared_gap(values[:, at]), starts)
             if len(starts) < len(own):
@@ -330,7 +318,7 @@ class _Filler:
     def from_block(
         self, stamps: np.ndarray, slots: np.ndarray, begins: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
-        """A few series at a time, as each reading needs several keys."""
+        """For series that share their times. It takes a few at once, as the keys are repeated for each reading."""
         parts = []
         for piece in spans(len(values), max(1, _READINGS_AT_ONCE // len(stamps))):
             rows = values[piece]
@@ -351,10 +339,11 @@ def repeated_time(time: Any, share_distinct: float, where: str, remedy: str = "G
     return InputError(f"The time {spell(time)} is repeated {where}. {remedy}")
 
 
-Method = tuple[str, float | None]  # how a variable's readings are merged, and its whole circle if it has one
+_MergeRule = tuple[str, float | None]  # how a variable's readings are merged, and its full turn
 
 
-def _merge(values: Any, starts: np.ndarray, methods: list[Method]) -> Any:
+def _merge(values: Any, starts: np.ndarray, methods: list[_MergeRule]) -> Any:
+    """Merge the runs of times that begin at `starts`, by each variable's rule."""
     if not isinstance(values, da.Array):
         if len(set(methods)) == 1:
             return merge_runs(values.swapaxes(1, 2), starts, *methods[0]).swapaxes(1, 2)
@@ -376,6 +365,6 @@ def _merge(values: Any, starts: np.ndarray, methods: list[Method]) -> Any:
 
 
 def _merge_block(
-    runs: list[np.ndarray], methods: list[list[Method]], block: np.ndarray, block_id: Any = None
+    runs: list[np.ndarray], methods: list[list[_MergeRule]], block: np.ndarray, block_id: Any = None
 ) -> np.ndarray:
     return _merge(block, runs[block_id[1]], methods[block_id[2]])

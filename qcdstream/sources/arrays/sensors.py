@@ -99,7 +99,7 @@ def checked_turns(
     units: Sequence[str],
     sample: Callable[[], np.ndarray],
 ) -> list[float | None]:
-    """The whole circle of each variable, where its units leave that open, by a `sample` (series, time, variable)."""
+    """The full turn of each variable. One without units is checked against a `sample` (series, time, variable)."""
     found = list(turns)
     for at, (turn, name, unit) in enumerate(zip(turns, names, units, strict=True)):
         if turn and not unit and at < sample().shape[2]:
@@ -110,15 +110,15 @@ def checked_turns(
 
 
 def clock_of(
-    owners: np.ndarray, stamps: np.ndarray, units: list[str], plain: Grid | None, options: InputOptions
+    owners: np.ndarray, stamps: np.ndarray, keys: list[str], plain: Grid | None, options: InputOptions
 ) -> Clock | None:
-    """For times that are all at hand. `owners` gives the place of each in `units`."""
+    """`find_clock` for stamps that are all in memory. `owners` gives the index in `keys` of each stamp's series."""
     order = np.lexsort((stamps, owners))
     order = order[run_starts(owners[order], stamps[order])]
     owners, stamps = owners[order], stamps[order]
     is_early = np.arange(len(owners)) - owners.searchsorted(owners) < _SAMPLED_READINGS
-    sampled = is_early & (owners % (len(units) // _SAMPLED_SERIES + 1) == 0)
+    sampled = is_early & (owners % (len(keys) // _SAMPLED_SERIES + 1) == 0)
     sample = owners[sampled], stamps[sampled]
     return find_clock(
-        sample, lambda step: measure(owners, stamps, step, len(units)), lambda: units, plain, options
+        sample, lambda step: measure(owners, stamps, step, len(keys)), lambda: keys, plain, options
     )

@@ -13,12 +13,14 @@ _SLACK = 4  # how far a side may be from the ideal before the store is cut again
 
 @dataclass(frozen=True)
 class Tiling:
+    """The shape of a store's chunks, or tiles. A row of tiles over all times is a stripe."""
+
     height: int  # series
     width: int  # times
 
     @classmethod
     def ideal(cls, shape: tuple[int, ...], dtype: np.dtype) -> Self:
-        """A stripe is read as one block, and has room to grow."""
+        """Tiles whose stripe still fits in one block when the store has twice its times."""
         n_series, n_times, n_variables = shape
         height = min(labelled.series_per_chunk(2 * n_times * n_variables, dtype), 2 * n_series)
         return cls(height, min(max(1, TILE_BYTES // (height * n_variables * dtype.itemsize)), 2 * n_times))
@@ -55,7 +57,7 @@ class Merged:
 def merge(
     stored: PlacedTile, arrived: PlacedTile, series: slice, times: slice, like: Any, gaps_win: bool
 ) -> Merged:
-    """Part of the grown array, `like` which it is typed. A reading that arrived wins; a gap, if `gaps_win`."""
+    """These `series` and `times` of the grown store, typed as `like`. New readings win; new gaps only if `gaps_win`."""
     block = np.full((series.stop - series.start, times.stop - times.start, like.shape[2]), np.nan, like.dtype)
     height, known = min(series.stop, len(stored.rows)) - series.start, stored.times_within(times)
     if height > 0 and known.start < known.stop:  # stored series and variables keep their places

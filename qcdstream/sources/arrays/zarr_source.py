@@ -14,8 +14,8 @@ from qcdstream.ids import is_long_text, loaded
 from qcdstream.locations import protocols_of
 from qcdstream.sources.arrays.axes import is_measured
 from qcdstream.sources.arrays.calendars import is_dated
-from qcdstream.sources.arrays.conventions import decoded, numbers_in
-from qcdstream.sources.arrays.flags import companions
+from qcdstream.sources.arrays.conventions import cf_decoded, numbers_in
+from qcdstream.sources.arrays.flags import ancillaries
 from qcdstream.sources.columns.names import listing, names_time
 from qcdstream.store.folder import Folder
 from qcdstream.store.pinned import PinnedStore
@@ -53,7 +53,7 @@ def open_group(store: PinnedStore) -> xr.Dataset:
     variables = {
         name: loaded(own) for name, own in raw.variables.items() if own.dims == (name,) and is_long_text(own)
     }
-    data = decoded(raw.drop_vars(list(variables)))
+    data = cf_decoded(raw.drop_vars(list(variables)))
     ids = list(variables)
     for name, variable in data.variables.items():
         if variable.dims == (name,) or not variable.ndim:
@@ -77,13 +77,14 @@ def dimensions_of(array: Any) -> tuple[str, ...]:
 
 
 def marks_gaps(fill: Any, dtype: np.dtype) -> bool:
-    """Whether the value of unwritten chunks, where no standard says that it is a gap, can be nothing else."""
+    """Whether zarr's or HDF5's value for unwritten chunks is surely a gap: negative, or very large."""
     if dtype.kind not in "fiu" or fill is None or not np.isfinite(fill):
         return False
     return bool(fill < 0 or fill >= 999 or (dtype.kind != "f" and fill == np.iinfo(dtype).max))
 
 
 def _settle_fill(store: PinnedStore, name: str, variable: xr.Variable) -> None:
+    """Correct a variable's attributes where xarray and the store's writer would differ on what `fill_value` means."""
     attrs = variable.attrs
     if "serializer" in variable.encoding:  # zarr 3, in which only the attribute declares gaps
         fill = variable.encoding.get("fill_value")
@@ -106,7 +107,7 @@ def _settle_fill(store: PinnedStore, name: str, variable: xr.Variable) -> None:
 
 
 def _within_its_group(folder: Folder) -> xr.Dataset | None:
-    """One array of a store, with the store's labels and its own flags."""
+    """An array that was given by its own path, with its group's coordinates and its flags. None if it has no group."""
     name = folder.path.rpartition("/")[2]
     try:
         data = open_group(PinnedStore(folder.parent))
@@ -116,7 +117,7 @@ def _within_its_group(folder: Folder) -> xr.Dataset | None:
         return None  # the array stands alone, or its group is closed to us
     if name not in data.data_vars:
         return None
-    dims, flags = set(data.variables[name].dims), companions(data)
+    dims, flags = set(data.variables[name].dims), ancillaries(data)
     along = [v for v in data.variables.values() if v.dims and set(v.dims) <= dims]
     if not any(map(names_time, map(str, dims))) and not any(map(is_dated, along)):
         return None

@@ -61,6 +61,7 @@ def find_files(location: str | os.PathLike[str], storage_options: Mapping[str, A
 
 
 def _within(filesystem: Any, path: str, shown: str, root: str) -> list[File]:
+    """The data files at or below `path`. Folders such as date=2024-01-01 below `root` give partitions."""
     served = "http" in filesystem.protocol  # a web server calls any page a folder
     if (served or not filesystem.isfile(path)) and _is_zarr(filesystem, path):
         return [File(filesystem, path, shown, is_zarr=True)]
@@ -108,7 +109,7 @@ def _table_format(filesystem: Any, path: str) -> str | None:
 
 
 def _check_holds_no_table(names: list[str], shown: str) -> None:
-    """Read as plain files, a table would bring back its deleted rows."""
+    """Refuse a folder that holds a lake's table: read as plain files, it would bring back deleted rows."""
     for name in names:
         if not (found := re.search(r"(^|/)(\.hoodie/|_delta_log/|(metadata/)?[^/]*\.metadata\.json$)", name)):
             continue
@@ -129,7 +130,7 @@ def _may_be_data(name: str) -> bool:
 
 
 def _data_among(names: list[str]) -> list[str]:
-    """Beside other data, a JSON file is taken to describe it. Files with no ending are the last resort."""
+    """The files of a folder to read. JSON beside other data is taken for metadata; no suffix is the last resort."""
     return (
         [name for name in names if _DATA.search(name) and not _JSON.search(name)]
         or [name for name in names if _JSON.search(name)]
@@ -138,6 +139,7 @@ def _data_among(names: list[str]) -> list[str]:
 
 
 def _unpacked(file: File) -> list[File]:
+    """The data files in a zip archive, or any other file as it is."""
     if file.is_zarr or file.table_format or not file.full_path.lower().endswith(".zip"):
         return [file]
     with (
@@ -159,7 +161,7 @@ def _is_hidden(relative: str) -> bool:
 
 
 def _partitions(path: str, root: str) -> dict[str, str | None]:
-    """Not by pyarrow.dataset, which is slow to import and would make a number of the id 007."""
+    """Hive partitions in a path. pyarrow.dataset is slow to import, and would make a number of the id 007."""
     pairs = (folder.partition("=") for folder in path[len(root) :].split("/")[:-1])
     return {
         unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import os
 import posixpath
@@ -42,6 +43,8 @@ _TAIL_BYTES = 256
 
 @dataclass(frozen=True)
 class File:
+    """A file, a member of a zip archive, a zarr store or a table's folder, on any fsspec file system."""
+
     filesystem: Any
     path: str
     name: str  # as messages show it
@@ -49,6 +52,7 @@ class File:
     is_zarr: bool = False
     partitions: Mapping[str, str | None] = field(default_factory=dict)  # from folders such as date=2024-01-01
     table_format: str | None = None  # "delta" or "iceberg", for a whole table
+    # Its size, time of change and last bytes when it was first opened. A list, as the class is frozen.
     _first_seen: list[tuple[int, int, bytes]] = field(default_factory=list, compare=False)
 
     def __repr__(self) -> str:
@@ -74,7 +78,7 @@ class File:
 
     @cached_property
     def _copy(self) -> str | None:
-        """A download, from a server that cannot serve parts of a file to several threads. It goes with this object."""
+        """The path of a local copy, if the server cannot serve ranges to several threads. It is deleted with this."""
         is_web = "http" in self.filesystem.protocol
         if not is_web and not has_one_connection(self.filesystem):
             return None
@@ -114,13 +118,25 @@ class File:
                 stream = stack.enter_context(stack.enter_context(zipfile.ZipFile(stream)).open(self.member))
             yield stack.enter_context(_decompressed(stream))
 
+    @contextmanager
+    def seekable(self, block_size: int = 2**22) -> Iterator[str | IO[bytes]]:
+        """What a library that reads in any order should open: the path if it is local, and else a stream."""
+        if self.is_packed:
+            with self.open() as stream:
+                yield io.BytesIO(stream.read())
+        elif is_local(self.filesystem):
+            yield self.path
+        else:
+            with self.open_raw(block_size) as stream:
+                yield stream
+
     def version(self) -> str | None:
         with reading(self.name):
             return version_of(self.filesystem, self.path)
 
     @contextmanager
     def unchanged(self, version: str | None) -> Iterator[None]:
-        """As `reading`. What is read inside is of the `version` that was opened, or it is an error."""
+        """As `reading`, but raise `ChangedSourceError` if the file is no longer of this `version` afterwards."""
         try:
             with reading(self.name):
                 yield
@@ -134,7 +150,7 @@ class File:
 
     @contextmanager
     def only_grown(self) -> Iterator[None]:
-        """A table is opened several times. A local one must stay what it first was, though rows may be added."""
+        """Raise `ChangedSourceError` if a local file has changed since it was first opened, other than by growing."""
         if not is_local(self.filesystem) or not (self._first_seen or os.path.isfile(self.path)):
             yield
             return
@@ -162,7 +178,7 @@ class File:
         )
 
     def _has_changed(self, version: str | None) -> bool:
-        """Whether that explains a failure. Over HTTP, a file that may no longer be read seems to be gone."""
+        """Whether a change explains a failure to read. Over HTTP, absence does not: a refusal looks the same."""
         found = self.version()
         return found != version and (found is not None or "http" not in self.filesystem.protocol)
 
@@ -219,7 +235,7 @@ def reading(name: str, *, was_listed: bool = True) -> Iterator[None]:
 
 @contextmanager
 def reading_lazily(name: str) -> Iterator[None]:
-    """As `reading`, around work of which reading is only a part: faults in the rest stay what they are."""
+    """As `reading`, around a computation on a lazy array. Only errors from zarr and HDF5 are the file's."""
     try:
         yield
     except Exception as error:

@@ -1,4 +1,4 @@
-"""The files below a folder, none left out in silence. fsspec skips links and folders that it cannot read."""
+"""Listing folders and globs. Unlike fsspec, this follows links, and raises where a folder cannot be read."""
 
 import fnmatch
 import glob
@@ -64,13 +64,13 @@ def matching(filesystem: Any, pattern: str, is_hidden: NameTest) -> list[str]:
 
 
 def _strictly(filesystem: Any) -> dict[str, str]:
-    """Object stores list in one go, and raise what goes wrong."""
+    """Options that make fsspec's walk raise its errors. Object stores have a listing of their own, which does."""
     walks = getattr(filesystem.find, "__func__", None) is AbstractFileSystem.find
     return {"on_error": "raise"} if walks else {}
 
 
 def _folders(root: str, is_hidden: NameTest) -> Iterator[tuple[str, list[os.DirEntry[str]]]]:
-    """Each folder once. Links come last, so that one such as `latest` does not repeat a partition or rename it."""
+    """Each folder once, with its entries. Links come last, so that `latest` does not stand in for a partition."""
     seen, folders, links = set(), deque([root]), list[tuple[bool, str]]()
     top = os.path.realpath(root)
     while folders or links:

@@ -1,21 +1,19 @@
 """Tables with an Arrow schema: Arrow and polars frames, and Feather files. Parquet builds on them."""
 
-import io
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from qcdstream.locations import is_local
 from qcdstream.sources.files.file import File, reading
 from qcdstream.sources.formats.base import Origin, Table, Within, distinct_names, rows_per_batch
 from qcdstream.sources.formats.multiindex import stored_by_pandas
 
 
 class SchemaTable(Table):
-    """Nested columns are left out."""
+    """A table whose columns an Arrow schema gives. Nested columns are left out."""
 
     def __init__(self, schema: pa.Schema, origin: Origin) -> None:
         metadata = schema.pandas_metadata or {}
@@ -127,10 +125,10 @@ def _open_ipc(source: Any) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
 
 @contextmanager
 def seekable(file: File) -> Iterator[Any]:
-    with reading(file.name), file.only_grown():
-        if file.is_packed:
-            with file.open() as stream:
-                yield io.BytesIO(stream.read())
-        else:
-            with pa.OSFile(file.path) if is_local(file.filesystem) else file.open_raw(2**16) as stream:
-                yield stream
+    with (
+        reading(file.name),
+        file.only_grown(),
+        file.seekable(2**16) as source,
+        pa.OSFile(source) if isinstance(source, str) else nullcontext(source) as stream,
+    ):
+        yield stream

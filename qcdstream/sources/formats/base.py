@@ -17,8 +17,8 @@ from qcdstream.sources.formats.multiindex import Levels
 from qcdstream.sources.series.time_range import TimeRange
 
 if TYPE_CHECKING:
-    from qcdstream.sources.formats.sections import TitleChanges
     from qcdstream.sources.formats.text import TextFile
+    from qcdstream.sources.formats.titles import TitleChanges
 
 BATCH_CELLS = 4_000_000
 UNNAMED = "Unnamed: "  # begins the name of a column that has none, as in pandas
@@ -49,21 +49,24 @@ class Origin:
 
 
 class Table:
-    """Named columns, read in batches of rows."""
+    """Named columns, read in batches of rows. A format subclasses it and implements `_read`.
 
-    saved_as = ""  # in words, where that is not the plain way
+    `stored` are the columns in the file, `constants` those that its name or its folders give, and `columns` both.
+    """
+
+    saved_as = ""  # for the log: its format or dialect, if that is unusual
     delimiter: str | None = None
     is_text = False  # every cell is a string, and rows may be notes or blank
     has_header = True
-    unread = ""  # in words: what it has that is no column
+    unread = ""  # for errors: a sentence on what it holds that is not read
     dialect: Dialect | None = None
-    is_header_plain = False  # words for all its columns, so that no other file need confirm it
+    is_header_plain = False  # the header is all words, so no other file need confirm it
     roles: Mapping[str, Any] = {}  # options such as series and time, where its format settles them
     facts: Mapping[str, str] = {}  # what its title rows say, such as a latitude
     is_read_whole = False  # so its first batch need not be small
     index: Sequence[str] = ()  # the columns that were a frame's index
     levels: Levels | None = None
-    titles: "TitleChanges | None" = None  # of the headers that were passed so far
+    titles: "TitleChanges | None" = None  # above the headers that have been read so far
     readings: Sequence[str] | None = None  # the only columns that may hold values, where its shape tells
     # Once the batches are read: the rest of the file, if a header there names other columns.
     following: "Table | None" = None
@@ -73,7 +76,7 @@ class Table:
         self.origin = origin
         self.name = origin.name
         self.stored = list(stored)
-        # The unit of each column, by the place of each header that was passed so far.
+        # For each header that has been read so far, by its place in the file: the unit of each column.
         self.units: dict[str, dict[str, str]] = {}
         named = {key: value for key, value in origin.fields.items() if key not in ("series", "variable")}
         outside = {**origin.partitions, **named}
@@ -86,7 +89,7 @@ class Table:
             self._text.close()
 
     def _continued(self, stored: Sequence[str], name: str | None = None) -> Self:
-        """The rest of the file, which has other columns, as the table that is `following`."""
+        """Make the rest of the file, whose columns are `stored`, the table that is `following`, and return it."""
         section = self.following = copy.copy(self)
         Table.__init__(section, self.origin, stored)
         section.name, section.facts, section.following = name or self.name, {}, None
@@ -101,6 +104,7 @@ class Table:
         return list(require(names, self.columns, option, self.name).values())
 
     def batches(self, columns: Collection[str], within: Within = None) -> Iterator[pa.Table]:
+        """Arrow tables of these columns, none of them empty. Rows outside the window of `within` may be skipped."""
         wanted = set(columns)
         for batch in self._read([name for name in self.stored if name in wanted] or self.stored[:1], within):
             batch = in_plain_types(batch)
@@ -121,7 +125,7 @@ def rows_per_batch(n_columns: int) -> int:
 def to_columns(
     rows: Iterable[tuple[int, Sequence[str]]], names: Sequence[str], wanted: Sequence[str], where: str
 ) -> pa.Table:
-    """The `wanted` columns of `rows`, each of which comes with its line number."""
+    """The `wanted` columns of `rows`, each of which comes with its line number. Short rows are padded with gaps."""
     width = len(names)
     kept, short, foreign = [], [], []
     for line, row in rows:

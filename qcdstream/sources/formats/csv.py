@@ -19,16 +19,16 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.names import names_time, time_part
 from qcdstream.sources.formats.base import UNNAMED, Dialect, Origin, Table, Within, distinct_names, to_columns
 from qcdstream.sources.formats.header import Header, cell_kind, find_header, is_data, last_rows, width_of
-from qcdstream.sources.formats.sections import HeaderFinder, TitleChanges
+from qcdstream.sources.formats.repeated_headers import HeaderFinder
 from qcdstream.sources.formats.text import TextFile, count_of
-from qcdstream.sources.formats.titles import facts_in
+from qcdstream.sources.formats.titles import TitleChanges, facts_in
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # likeliest first: commas may be decimal, spaces in dates
-_GLANCE = 50  # rows of data
+_SAMPLE = 50  # rows of data
 
 
 @dataclass(frozen=True)
-class Piece:
+class _Block:
     """Whole lines of data."""
 
     lines_before: int
@@ -40,40 +40,40 @@ class Piece:
         return self.data.decode()
 
 
-class Pieces:
-    """The rest of a file. One section hands it to the next, so that the file is read once."""
+class _BlockQueue:
+    """The unread blocks of a file. One section hands it to the next, so that the file is read once."""
 
     def __init__(self, text: TextFile, skipped: int, *, start_small: bool) -> None:
-        self.waiting: deque[Piece] = deque()
+        self.waiting: deque[_Block] = deque()
         self._blocks, self._skipped, self._line = text.utf8_blocks(start_small=start_small), skipped, 0
 
     def is_at_end(self) -> bool:
-        if (piece := self.take()) is not None:
-            self.waiting.appendleft(piece)
-        return piece is None
+        if (block := self.take()) is not None:
+            self.waiting.appendleft(block)
+        return block is None
 
-    def take(self) -> Piece | None:
+    def take(self) -> _Block | None:
         if self.waiting:
             return self.waiting.popleft()
-        for block in self._blocks:
+        for data in self._blocks:
             if self._line < self._skipped:
-                *above, block = block.split(b"\n", self._skipped - self._line)
+                *above, data = data.split(b"\n", self._skipped - self._line)
                 self._line += len(above)
             if self._line >= self._skipped:
-                piece = Piece(self._line, block)
-                self._line += count_of(b"\n", block)
-                return piece
+                block = _Block(self._line, data)
+                self._line += count_of(b"\n", data)
+                return block
         return None
 
 
 @dataclass(frozen=True)
-class _Top:
-    """The first lines of a file, taken apart."""
+class _Head:
+    """The first lines of a file, split into cells, and the header among them."""
 
     delimiter: str
     rows: list[list[str]]  # one for each line
     header: Header
-    skipped: int
+    skipped: int  # lines before the data
 
     @classmethod
     def of(cls, head: list[str], options: InputOptions, where: str) -> Self:
@@ -90,8 +90,11 @@ class _Top:
         return cls(delimiter, rows, header, skipped)
 
     @classmethod
-    def following(cls, usual: Dialect, text: TextFile, options: InputOptions) -> Self | None:
-        """By the source's dialect, if the file has its header with no data above, or begins with data as it does."""
+    def by_dialect(cls, usual: Dialect, text: TextFile, options: InputOptions) -> Self | None:
+        """Parsed by the source's `usual` dialect, without detection. None if the file does not keep to it.
+
+        It does if it has that header with no data above, or, where the source has no header, begins with dated data.
+        """
         if options.delimiter not in (None, usual.delimiter) or options.header_row is not None:
             return None
         for number, line in enumerate(text.head, 1):
@@ -103,13 +106,19 @@ class _Top:
             if is_header or (is_dated and is_data(cells)):
                 pinned = {"delimiter": usual.delimiter, "header_row": number * is_header}
                 with suppress(InputError):
-                    return cls.of(text.head[: number + _GLANCE], options.model_copy(update=pinned), text.name)
+                    return cls.of(text.head[: number + _SAMPLE], options.model_copy(update=pinned), text.name)
             if is_header or is_data(cells):
                 break
         return None
 
 
 class TextTable(Table):
+    """Delimited text, read as strings.
+
+    Arrow parses a block whose rows are all of one length, and Python's `csv` any other. A header that comes again is
+    dropped. If it names other columns, the rest of the file is the table that is `following`.
+    """
+
     is_text = True
     delimiter: str
     titles: TitleChanges
@@ -117,15 +126,15 @@ class TextTable(Table):
     def __init__(
         self, text: TextFile, origin: Origin, options: InputOptions, usual: Dialect | None = None
     ) -> None:
-        """`usual` is the dialect of the source. Only a file that does not keep to it is looked into afresh."""
-        top = (usual and _Top.following(usual, text, options)) or _Top.of(text.head, options, text.name)
-        header, rows, skipped = top.header, top.rows, top.skipped
-        self._text, self.delimiter = text, top.delimiter
+        """`usual` is the dialect of the source. It is detected anew only for a file that does not keep to it."""
+        head = (usual and _Head.by_dialect(usual, text, options)) or _Head.of(text.head, options, text.name)
+        header, rows, skipped = head.header, head.rows, head.skipped
+        self._text, self.delimiter = text, head.delimiter
         named = [cell.strip() for cell in rows[header.row]] if header.rows else []
         line = header.row + 1 if header.rows else 0
-        self.dialect = Dialect(top.delimiter, tuple(named[: width_of(named)]), line, text.encoding)
+        self.dialect = Dialect(head.delimiter, tuple(named[: width_of(named)]), line, text.encoding)
         self.levels, self.has_header = header.levels, bool(header.rows)
-        self._finder = HeaderFinder(header, text.head[skipped : skipped + _GLANCE], self.delimiter, text.name)
+        self._finder = HeaderFinder(header, text.head[skipped : skipped + _SAMPLE], self.delimiter, text.name)
         self.titles = TitleChanges(header, rows)
         self.facts = facts_in(self.titles.first)
         super().__init__(origin, self._as_columns(header.names))
@@ -142,11 +151,11 @@ class TextTable(Table):
     def _as_columns(self, names: list[str]) -> list[str]:
         return distinct_names(names[1:] if self.delimiter == " " and names[0] == "#" else names)
 
-    def _begin(self, skipped: int, rows: list[list[str]], rest: Pieces | None = None) -> None:
+    def _begin(self, skipped: int, rows: list[list[str]], rest: _BlockQueue | None = None) -> None:
         self._skipped, self._rest = skipped, rest
-        lengths = Counter(len(row) for row in rows[:_GLANCE] if row)
+        lengths = Counter(len(row) for row in rows[:_SAMPLE] if row)
         self._width = max(len(self.stored), lengths.most_common(1)[0][0] if lengths else 0)
-        # A column whose cells begin with a digit. A word in it may belong to a header.
+        # The probe is a column of dates or numbers. A word in it is a cheap sign of a repeated header.
         cells = next((row for row in rows if len(row) >= len(self.stored)), [])[:50]
         kinds = {
             name: cell_kind(cell.strip())
@@ -158,36 +167,36 @@ class TextTable(Table):
         )
 
     def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
-        pieces = self._rest or Pieces(self._text, self._skipped, start_small=not self.is_read_whole)
+        blocks = self._rest or _BlockQueue(self._text, self._skipped, start_small=not self.is_read_whole)
         self._rest = self.following = None
-        while (piece := pieces.take()) is not None:
-            is_blank = not piece.data[:200].decode(errors="ignore").strip() and not piece.text.strip()
-            if piece.names not in (None, self.stored) and not (is_blank and pieces.is_at_end()):
-                self._begin_section(piece, pieces)
+        while (block := blocks.take()) is not None:
+            is_blank = not block.data[:200].decode(errors="ignore").strip() and not block.text.strip()
+            if block.names not in (None, self.stored) and not (is_blank and blocks.is_at_end()):
+                self._begin_section(block, blocks)
                 return
             if is_blank:
                 continue
-            batch = self._parse_even(piece.data, list(dict.fromkeys([*columns, self._probe])))
-            is_suspect = piece.names is None and (batch is None or self._has_words(batch[self._probe]))
-            if is_suspect and (parts := self._cut_at_headers(piece)):
-                pieces.waiting.extendleft(reversed(parts))
+            batch = self._parse_with_arrow(block.data, list(dict.fromkeys([*columns, self._probe])))
+            is_suspect = block.names is None and (batch is None or self._has_words(batch[self._probe]))
+            if is_suspect and (parts := self._cut_at_headers(block)):
+                blocks.waiting.extendleft(reversed(parts))
             elif batch is not None:
                 yield batch.select(columns)
             else:
-                text = _with_blanks(piece.text, len(self.stored)) if self.delimiter == " " else piece.text
-                rows = _split(text, self.delimiter, piece.lines_before, self.name)
+                text = _with_blanks(block.text, len(self.stored)) if self.delimiter == " " else block.text
+                rows = _split(text, self.delimiter, block.lines_before, self.name)
                 yield to_columns(rows, self.stored, columns, self.name)
 
-    def _begin_section(self, piece: Piece, rest: Pieces) -> None:
+    def _begin_section(self, block: _Block, rest: _BlockQueue) -> None:
         section = self._continued(
-            piece.names or [], f"{self.origin.name} (from line {piece.lines_before + 1})"
+            block.names or [], f"{self.origin.name} (from line {block.lines_before + 1})"
         )
         section.units = self.units
-        rest.waiting.appendleft(piece)
-        section._begin(piece.lines_before + 1, list(map(self._cells, piece.text.split("\n", 20)[:20])), rest)
+        rest.waiting.appendleft(block)
+        section._begin(block.lines_before + 1, list(map(self._cells, block.text.split("\n", 20)[:20])), rest)
 
     def _has_words(self, column: pa.ChunkedArray) -> bool:
-        """Whether any cell begins with more than a number or a date does. It looks at one byte of each."""
+        """Whether any cell begins with a letter or '#'. It looks at one byte of each."""
         if column.null_count and self._probe.startswith(UNNAMED):
             return True
         for chunk in column.chunks:
@@ -198,21 +207,21 @@ class TextTable(Table):
                 return True
         return False
 
-    def _cut_at_headers(self, piece: Piece) -> list[Piece]:
-        """Parts without any header, whose lines keep their numbers. There are none if it has no header."""
-        split = pc.split_pattern(pa.array([piece.text.removesuffix("\n")], pa.large_string()), "\n").values
+    def _cut_at_headers(self, block: _Block) -> list[_Block]:
+        """The block cut at each header, whose lines are blanked so that the rest keep their numbers. Empty if none."""
+        split = pc.split_pattern(pa.array([block.text.removesuffix("\n")], pa.large_string()), "\n").values
         starts, dropped_rows = {0: self.stored}, []
         for run in self._finder.runs(split):
             rows = list(map(self._cells, split[run.start : run.stop].to_pylist()))
             below = self._cells(split[run.stop].as_py()) if run.stop < len(split) else None
-            if found := self._finder.find(run, rows, below, piece.lines_before):
+            if found := self._finder.find(run, rows, below, block.lines_before):
                 dropped_rows += found.dropped_rows
                 if found.units:
-                    line = piece.lines_before + found.row + 1
+                    line = block.lines_before + found.row + 1
                     self.units[f"{self.origin.name} (from line {line})"] = found.units
                 above = split[max(0, found.row - self.titles.depth) : found.row].to_pylist()
                 self.titles.see(
-                    list(map(self._cells, above)), found.names, piece.lines_before + found.row + 1
+                    list(map(self._cells, above)), found.names, block.lines_before + found.row + 1
                 )
                 if (names := self._as_columns(found.names)) != starts[next(reversed(starts))]:
                     starts[found.row] = names
@@ -222,15 +231,15 @@ class TextTable(Table):
         for row in dropped_rows:
             lines[row] = ""
         return [
-            Piece(piece.lines_before + start, ("\n".join(lines[start:stop]) + "\n").encode(), names)
+            _Block(block.lines_before + start, ("\n".join(lines[start:stop]) + "\n").encode(), names)
             for (start, names), stop in zip(starts.items(), [*list(starts)[1:], len(lines)], strict=True)
         ]
 
     def _cells(self, line: str) -> list[str]:
         return _cells_of(line, self.delimiter, self.name)
 
-    def _parse_even(self, block: bytes, columns: list[str]) -> pa.Table | None:
-        """The fast way, for rows of equal length."""
+    def _parse_with_arrow(self, block: bytes, columns: list[str]) -> pa.Table | None:
+        """None unless the rows are of equal length and plainly quoted."""
         quoted = b'"' in block
         if self.delimiter == " " or (
             quoted and (f'{self.delimiter} "'.encode() in block or count_of(b'"', block) % 2)
@@ -257,7 +266,7 @@ class TextTable(Table):
 
 
 def _first_bytes(text: pa.StringArray) -> np.ndarray:
-    """An empty cell repeats the byte of a neighbour."""
+    """The first byte of each cell. An empty cell gets the byte of a neighbour."""
     _, offsets, data = text.buffers()
     starts = np.frombuffer(offsets, np.int32, len(text) + 1, 4 * text.offset)
     if starts[0] == starts[-1]:
@@ -266,7 +275,7 @@ def _first_bytes(text: pa.StringArray) -> np.ndarray:
 
 
 def _with_blanks(text: str, width: int) -> str:
-    """Where spaces and tabs both part the columns, two tabs may enclose an empty cell, or only align."""
+    """For text with both spaces and tabs: two tabs enclose an empty cell if that gives the line `width` cells."""
 
     def marked(line: re.Match[str]) -> str:
         filled = re.sub(r"\t(?=\t|$)", '\t""', line[0])
@@ -276,7 +285,7 @@ def _with_blanks(text: str, width: int) -> str:
 
 
 def _cells_of(line: str, delimiter: str, where: str) -> list[str]:
-    """Those of one line. A part of a cell that spans lines has none."""
+    """The cells of one line. There are none if a quoted cell runs on to another line."""
     return [] if line.count('"') % 2 else next(_split(line, delimiter, 0, where), (0, []))[1]
 
 
@@ -323,7 +332,11 @@ def _find_delimiter(lines: list[str]) -> str:
 
 
 def _splits_at_both(lines: list[str], body: Sequence[str]) -> bool:
-    """Whether spaces part some columns and tabs others: a header has a word for each, among them a time's."""
+    """Whether spaces part some columns and tabs others.
+
+    Two of three signs must hold: a header has one word for each cell, a time's name among them; the rows have year,
+    month and day apart; and no line of words has as many tabs as the rows.
+    """
     if not all(re.search(r"\d +[-+]?\d", line) for line in body):
         return False
     width, n_tabs = Counter((len(line.split()), line.count("\t")) for line in body).most_common(1)[0][0]
@@ -338,6 +351,4 @@ def _splits_at_both(lines: list[str], body: Sequence[str]) -> bool:
     ]
     has_tab_header = any(line.count("\t") == n_tabs for line in worded)
     has_date_parts = all(re.search(r"(^|\s)\d{4} +\d\d? +\d\d?\s", line) for line in body)
-    return (bool(headers) and (has_date_parts or not has_tab_header)) or (
-        has_date_parts and not has_tab_header
-    )
+    return bool(headers) + has_date_parts + (not has_tab_header) >= 2

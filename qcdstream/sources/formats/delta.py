@@ -1,23 +1,27 @@
 """The data files of one version of a Delta table. `deltalake` reads the log, and we read the files."""
 
 import json
-from collections.abc import Mapping
+import posixpath
+import re
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
+from fsspec import AbstractFileSystem
 
 from qcdstream.errors import InputError
 from qcdstream.locations import locate, protocols_of
 from qcdstream.redaction import redact
+from qcdstream.slices import spans
 from qcdstream.sources.files.file import File
-from qcdstream.sources.formats.delta_log import file_changes, version_at
-from qcdstream.sources.formats.parquet import Bounds, bounds_of, is_time
+from qcdstream.sources.formats.parquet import Bounds, bounds_of, is_date_type
 from qcdstream.sources.formats.snapshot import Snapshot, SnapshotColumn, SnapshotFile, moment_of
-from qcdstream.sources.formats.table_storage import DeltaStorage
-from qcdstream.sources.formats.write_order import replay
-from qcdstream.store.delta import delta_library
+from qcdstream.sources.formats.write_order import Commit, replay
+from qcdstream.store.delta import LOG, delta_library
 from qcdstream.store.delta_options import delta_location, s3fs_options
 
 # Any other may change what the rows of a file mean. Variants are nested, and so are left out.
@@ -25,6 +29,8 @@ _READER_FEATURES = {
     *("columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"),
     *("variantType", "variantType-preview"),
 }
+_READ_AT_ONCE = 16  # commits
+Actions = list[dict[str, Any]]  # of one commit
 
 
 def root_of(table: Any) -> File:
@@ -44,7 +50,7 @@ def _own_options(table: Any) -> dict[str, str]:
 
 
 def open_delta(root: File, snapshot: str | None, opened: Any = None) -> Any:
-    """`opened` is the `DeltaTable` that `root` came from, if any."""
+    """The `DeltaTable` at a version or a time, or the newest. `opened` is the one that `root` came from, if any."""
     if opened is not None:
         uri, options = opened.table_uri, _own_options(opened) or None
     else:
@@ -57,7 +63,7 @@ def open_delta(root: File, snapshot: str | None, opened: Any = None) -> Any:
         version = int(snapshot)
     else:
         moment = moment_of(snapshot, "the number of a version").timestamp() * 1000
-        version = version_at(root, newest, moment)
+        version = _version_at(root, newest, moment)
     if not 0 <= version <= newest:
         raise InputError(f"{root.name} has no snapshot {snapshot!r}. Its newest version is {newest}.")
     return delta_library().DeltaTable(uri, version=version, storage_options=options)
@@ -66,7 +72,7 @@ def open_delta(root: File, snapshot: str | None, opened: Any = None) -> Any:
 def delta_files(
     table: Any, root: File, storage_options: Mapping[str, Any], *, traced: bool
 ) -> list[SnapshotFile]:
-    """Oldest file first. If `traced`, the whole log is read to tell when the rows of each were written."""
+    """The data files, oldest first. If `traced`, the whole log is read to tell when the rows of each were written."""
     features = set(table.protocol().reader_features or ())
     if unknown := features - _READER_FEATURES:
         raise InputError(
@@ -79,7 +85,7 @@ def delta_files(
     actions = pa.table(table.get_add_actions()).to_pylist()
     deleted = _deleted_rows(table) if "deletionVectors" in features else {}
     paths = [unquote(action["path"]) for action in actions]
-    written = replay(file_changes(root, table.version()), paths, root.name) if traced else {}
+    written = replay(_file_changes(root, table.version()), paths, root.name) if traced else {}
     files = []
     for action in sorted(actions, key=lambda action: (action["modification_time"], action["path"])):
         path = unquote(action["path"])
@@ -107,7 +113,7 @@ def delta_files(
 
 
 def _elsewhere(url: str, root: File, storage_options: Mapping[str, Any]) -> tuple[Any, str]:
-    """A file of another table in the same kind of store is read with the options of this one."""
+    """The file system and path of another table's file. In the same kind of store, this table's options apply."""
     if isinstance(root.filesystem, DeltaStorage) and not url.startswith("file:"):
         return root.filesystem.for_file(url), url
     if url.partition("://")[0] in protocols_of(root.filesystem):
@@ -138,7 +144,7 @@ def _bounds(
 ) -> dict[str, Bounds]:
     bounds = {}
     for column in columns:
-        if is_time(column.kind):
+        if is_date_type(column.kind):
             first, last = (
                 partition.get(column.name) or (action.get(side) or {}).get(column.stored_as[0])
                 for side in ("min", "max")
@@ -154,3 +160,131 @@ def _deleted_rows(table: Any) -> dict[str, np.ndarray]:
         for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors())
         for uri, kept in zip(batch["filepath"], batch["selection_vector"], strict=True)
     }
+
+
+def _version_at(root: File, newest: int, milliseconds: float) -> int:
+    """The last version that was committed by this time, or -1. No version counts as older than the one before it."""
+    found, undated = -1, -1
+    for version, actions in _commits(root, newest):
+        info = _commit_info(actions)
+        if (recorded := info.get("inCommitTimestamp", info.get("timestamp"))) is None:
+            # Only the file's own time is left, and copying changes that. So a later record overrules it.
+            if (
+                undated < 0
+                and root.filesystem.modified(_commit_path(root, version)).timestamp() * 1000 <= milliseconds
+            ):
+                found = version
+            else:
+                undated = version
+        elif recorded > milliseconds:
+            break
+        else:
+            found, undated = version, -1
+    return found
+
+
+def _file_changes(root: File, newest: int) -> Iterator[Commit]:
+    """The files that each commit added and removed, oldest first, as far back as the log has been kept."""
+    for version, actions in _commits(root, newest):
+        added, removed = (
+            [action[kind] for action in actions if kind in action] for kind in ("add", "remove")
+        )
+        yield Commit(
+            version, _commit_kind(_commit_info(actions), added), _partitions(added), _partitions(removed)
+        )
+
+
+def _commit_kind(info: dict[str, Any], added: Actions) -> Any:
+    operation = info.get("operation", "")
+    if not all(file.get("dataChange", True) for file in added):
+        return "compaction"
+    if operation in ("DELETE", "UPDATE"):
+        return "rewrite"
+    # An overwrite with a predicate copies the rows that it does not match.
+    replaces_all = operation == "WRITE" or "REPLACE TABLE" in operation
+    return (
+        "append" if replaces_all and not (info.get("operationParameters") or {}).get("predicate") else "merge"
+    )
+
+
+def _partitions(files: Actions) -> dict[str, Any]:
+    return {unquote(file["path"]): frozenset((file.get("partitionValues") or {}).items()) for file in files}
+
+
+def _commit_info(actions: Actions) -> dict[str, Any]:
+    return next((action["commitInfo"] for action in actions if "commitInfo" in action), None) or {}
+
+
+def _commit_path(root: File, version: int) -> str:
+    return f"{root.path}/{LOG}/{version:020}.json"
+
+
+def _commits(root: File, newest: int) -> Iterator[tuple[int, Actions]]:
+    """Each version up to `newest` that the log still has, with its actions.
+
+    `deltalake`'s history will not do: it lists only the commits that have the optional `commitInfo`, and numbers them
+    by counting.
+    """
+
+    def read(version: int) -> Actions:
+        lines = root.filesystem.cat_file(_commit_path(root, version)).splitlines()
+        return [json.loads(line) for line in lines if line.strip()]
+
+    names = map(posixpath.basename, root.filesystem.ls(f"{root.path}/{LOG}", detail=False))
+    versions = sorted(int(name[:20]) for name in names if re.fullmatch(r"\d{20}\.json", name))
+    versions = [version for version in versions if version <= newest]
+    with ThreadPoolExecutor(_READ_AT_ONCE) as pool:
+        for span in spans(len(versions), _READ_AT_ONCE):
+            yield from zip(versions[span], pool.map(read, versions[span]), strict=True)
+
+
+class DeltaStorage(AbstractFileSystem):
+    """The storage client of an opened `DeltaTable`, as a read-only fsspec file system whose paths are whole URLs.
+
+    The table's keys and endpoint, `options`, are understood only by `deltalake`, so its own client reads the files.
+    """
+
+    protocol = "delta-table"
+    cachable = False
+
+    def __init__(self, root: str, options: dict[str, str] | None) -> None:
+        super().__init__()
+        self._root, self.options = root, options
+
+    @classmethod
+    def _strip_protocol(cls, path: str) -> str:
+        return path
+
+    @cached_property
+    def _handler(self) -> Any:
+        from deltalake.fs import DeltaStorageHandler
+
+        return DeltaStorageHandler(self._root, self.options)
+
+    def for_file(self, url: str) -> "DeltaStorage":
+        """The same keys for a file of another table, as a shallow clone has them."""
+        return DeltaStorage(posixpath.dirname(url), self.options)
+
+    def _relative(self, path: str) -> str:
+        return path.removeprefix(f"{self._root}/")
+
+    def info(self, path: str, **_: Any) -> dict[str, Any]:
+        with self._open(path) as stream:
+            return {"name": path, "type": "file", "size": stream.size()}
+
+    def ls(self, path: str, detail: bool = True, **_: Any) -> list[Any]:
+        from pyarrow.fs import FileSelector
+
+        found = self._handler.get_file_info_selector(FileSelector(self._relative(path)))
+        files = [{"name": f"{self._root}/{file.path}", "type": "file"} for file in found if file.is_file]
+        return files if detail else [file["name"] for file in files]
+
+    def modified(self, path: str) -> Any:
+        return self._handler.get_file_info([self._relative(path)])[0].mtime
+
+    def cat_file(self, path: str, *_: Any, **__: Any) -> bytes:
+        with self._open(path) as stream:
+            return stream.read()
+
+    def _open(self, path: str, mode: str = "rb", **_: Any) -> Any:
+        return self._handler.open_input_file(self._relative(path))

@@ -14,8 +14,8 @@ from qcdstream.sources.columns.names import listing, require
 from qcdstream.sources.files.file import File, reading
 from qcdstream.sources.formats.base import Origin, Table, Within, distinct_names, to_columns
 from qcdstream.sources.formats.header import Header, find_header
-from qcdstream.sources.formats.sections import HeaderFinder, TitleChanges
-from qcdstream.sources.formats.titles import facts_in
+from qcdstream.sources.formats.repeated_headers import HeaderFinder
+from qcdstream.sources.formats.titles import TitleChanges, facts_in
 
 _HEAD_ROWS = 400
 

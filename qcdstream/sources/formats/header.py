@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from itertools import combinations, repeat, zip_longest
+from itertools import accumulate, combinations, repeat, zip_longest
 from typing import TypeVar
 
 from qcdstream.errors import Ambiguity, InputError
@@ -28,14 +28,14 @@ from qcdstream.sources.formats.multiindex import Levels, flatten
 
 Row = Sequence[str]
 
-NUMBER = re.compile(r"[-+−(]?[$€£]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?\s?[%$€£)]?")
-DATE = re.compile(
+_NUMBER = re.compile(r"[-+−(]?[$€£]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?\s?[%$€£)]?")
+_DATE = re.compile(
     r"(\w{3,9},? )?(\d{1,4}([-/.] ?)\d{1,2}\3\d{1,4}|\d{4}-(\d\d$|W\d)|\d{4}-?Q\d|\d{1,2}:\d\d|\d{8}T\d|\d{4} ?UTC"
     r"|\d{1,2}[-. ]+[^\W\d]{3,9}[-., ]+\d\d|[^\W\d]{3,9}\.? \d{1,2},? \d{4})"
 )
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[%°µ/].*|deg.*|[CFKVAWm]|hPa|kPa|mm|kWh?|ppm|ppb|UTC", re.IGNORECASE)
 _GROUPING = re.compile(r"\s|[.,](?=\d{3}[.,])")
-COLUMNS_SEEN = 300
+_MOST_COLUMNS = 300  # that are looked at
 T = TypeVar("T")
 _LONGEST_UNIT = 6  # 'temp (°C)' is a name
 
@@ -48,7 +48,7 @@ class Header:
     levels: Levels | None = None
     has_row_names: bool = False  # in a first column that the header leaves out
     units: dict[str, str] = field(default_factory=dict)  # by column
-    row: int = 0  # of the names; the one by which several were found
+    row: int = 0  # the index of the row of names, or of the main one among several
 
 
 def column_names(cells: Row) -> list[str]:
@@ -58,9 +58,10 @@ def column_names(cells: Row) -> list[str]:
 
 @lru_cache(maxsize=2**14)
 def cell_kind(cell: str, gaps: frozenset[str] = GAP_WORDS) -> str:
+    """One of gap, date, number and text."""
     if cell.casefold() in gaps:
         return "gap"
-    return "date" if DATE.match(cell) else "number" if NUMBER.fullmatch(cell) else "text"
+    return "date" if _DATE.match(cell) else "number" if _NUMBER.fullmatch(cell) else "text"
 
 
 def is_unit(cell: str) -> bool:
@@ -70,15 +71,15 @@ def is_unit(cell: str) -> bool:
 def units_among(rows: Sequence[Row], names: Sequence[str]) -> dict[str, str]:
     """The unit of each column, from the likeliest of the rows between a header and its data."""
 
-    def merit(row: Row) -> int:
-        return sum(is_unit(cell) or measure(cell).is_known for cell in row[:COLUMNS_SEEN] if cell)
+    def score(row: Row) -> int:
+        return sum(is_unit(cell) or measure(cell).is_known for cell in row[:_MOST_COLUMNS] if cell)
 
-    if not merit(row := max(rows, key=merit, default=())):
+    if not score(row := max(rows, key=score, default=())):
         return {}
     return {name: cell for name, cell in zip(names, row, strict=False) if cell_kind(cell) != "gap"}
 
 
-class Body:
+class DataRows:
     """The width of the rows of data, and which of their columns hold numbers or dates."""
 
     def __init__(self, rows: Sequence[Row], missing_values: Sequence[str]) -> None:
@@ -88,7 +89,7 @@ class Body:
         self.width = widths[len(widths) * 3 // 4]
         self.n_cells = max(self.width, min(map(len, rows)))  # more than are filled during an outage
         self.kinds = {}
-        columns = zip_longest(*(row[: min(self.width, COLUMNS_SEEN)] for row in rows), fillvalue="")
+        columns = zip_longest(*(row[: min(self.width, _MOST_COLUMNS)] for row in rows), fillvalue="")
         for column, cells in enumerate(columns):
             seen = Counter(map(cell_kind, cells, repeat(self.gaps)))
             del seen["gap"]
@@ -102,12 +103,13 @@ class Body:
         return cell_kind(cell, self.gaps)
 
     def compare(self, row: Row) -> tuple[int, int]:
-        """How many cells agree with their columns of numbers or dates, and how many clash."""
+        """How many cells of a row are of their column's kind, number or date, and how many are of another."""
         pairs = [(self.kind(row[column]), kind) for column, kind in self.kinds.items() if column < len(row)]
         agree = sum(found == kind for found, kind in pairs)
         return agree, sum(found != "gap" for found, _ in pairs) - agree
 
-    def first_clean(self, rows: Sequence[Row]) -> int | None:
+    def first_data_row(self, rows: Sequence[Row]) -> int | None:
+        """The first row that fits most of the typed columns and contradicts none; failing that, that fits one."""
         for least in (len(self.kinds) // 2 + 1, 1):
             for index, row in enumerate(rows):
                 agree, clash = self.compare(row)
@@ -116,6 +118,7 @@ class Body:
         return None
 
     def is_full(self, row: Row) -> bool:
+        """Whether a row has cells in enough of the columns to be their header."""
         return width_of(row) >= self.width - 1 and sum(map(bool, row)) >= max(
             0.6 * self.width, min(self.width - 1, 2)
         )
@@ -131,7 +134,12 @@ def width_of(row: Row) -> int:
 
 
 def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Header:
-    """The header among the first `rows` of a table."""
+    """The header among the first `rows` of a table, and the row at which its data begin.
+
+    The later rows are taken for data, and show which columns hold numbers or dates. The header is the row above the
+    data that has words in those columns and scores best. Rows next to it may add units, tags or a second level of
+    names. Without a header, the columns are numbered from 1.
+    """
     rows = [list(map(str.strip, row)) for row in rows]
     rows = rows[: _end_of_first_section(rows, options.header_row or 0)]
     filled = [row for row in rows if any(row)]
@@ -139,15 +147,15 @@ def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Heade
         raise InputError(f"{where} is empty. Leave it out of the source.")
     if options.header_row and (options.header_row > len(rows) or not any(rows[options.header_row - 1])):
         raise InputError(f"Line {options.header_row} of {where}, given as header_row, names no columns.")
-    body = Body(last_rows(filled), options.missing_values)
+    body = DataRows(last_rows(filled), options.missing_values)
     if options.header_row is None:
         at = _header_index(rows, body, options, where)
     else:
         at = options.header_row - 1 if options.header_row else None
-    if at is not None and (names := _split_otherwise(rows[at], body)):
+    if at is not None and (names := _names_by_other_delimiter(rows[at], body)):
         return Header(column_names(names), at + 1, [rows[at]], row=at)
     if at is None:
-        start = body.first_clean(rows) or 0
+        start = body.first_data_row(rows) or 0
         if options.header_row == 0:  # a row in which any cell is a reading or a date stays
             start = next((at for at, row in enumerate(rows[:start]) if _may_be_data(row, body)), start)
         elif start and any(
@@ -158,10 +166,10 @@ def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Heade
                 "rows below it. If it names the columns, give delimiter and header_row."
             )
         return Header([str(number + 1) for number in range(max(map(width_of, rows[start:])))], start)
-    if tagged := _under_tags(rows, at):
+    if tagged := _tagged_pairs_header(rows, at):
         return tagged
-    if layered := layered_header(rows, at, body):
-        return replace(layered, row=at)
+    if multirow := _multirow_header(rows, at, body):
+        return replace(multirow, row=at)
     names = list(rows[at][: width_of(rows[at])])
     below = [row for row in rows[at + 1 :] if any(row)]
     has_row_names = all(len(row) == len(names) + 1 for row in below) and _are_row_names(below)
@@ -173,8 +181,8 @@ def find_header(rows: Sequence[Row], options: InputOptions, where: str) -> Heade
     return Header(columns, start, [names], has_row_names=has_row_names, units=units, row=at)
 
 
-def _under_tags(rows: Sequence[Row], at: int) -> Header | None:
-    """'Time' and 'Value' again and again, under a row with the tag of each pair."""
+def _tagged_pairs_header(rows: Sequence[Row], at: int) -> Header | None:
+    """A historian's export: 'Time' and 'Value' again and again, under a row with the tag of each pair."""
     for lower in (at, at + 1):
         names = rows[lower][: width_of(rows[lower])] if 0 < lower < len(rows) else []
         starts = [column for column, name in enumerate(names) if name == names[0]]
@@ -187,12 +195,12 @@ def _under_tags(rows: Sequence[Row], at: int) -> Header | None:
     return None
 
 
-def _may_be_data(row: Row, body: Body) -> bool:
+def _may_be_data(row: Row, body: DataRows) -> bool:
     agree, clash = body.compare(row)
     return agree > 0 or not clash or (len(row) >= body.width and len(set(row)) < 3 > len(body.kinds))
 
 
-def _split_otherwise(row: Row, body: Body) -> list[str]:
+def _names_by_other_delimiter(row: Row, body: DataRows) -> list[str]:
     """The names in a header that has another delimiter than its data, if one of them names a time."""
     for mark in ("[;,|\t]", r"\s+") if width_of(row) == 1 < body.width else ():
         names = re.split(mark, row[0].lstrip("# "))
@@ -204,7 +212,7 @@ def _split_otherwise(row: Row, body: Body) -> list[str]:
 
 def is_data(row: Row) -> bool:
     """Whether a row could be one of readings, by itself. A title such as 'Latitude: 4.5' could not."""
-    kinds = [cell_kind(cell) for cell in row[:COLUMNS_SEEN]]
+    kinds = [cell_kind(cell) for cell in row[:_MOST_COLUMNS]]
     return kinds[:1] == ["date"] or kinds.count("date") + kinds.count("number") > 1
 
 
@@ -214,12 +222,12 @@ def last_rows(rows: Sequence[T]) -> Sequence[T]:
 
 
 def _end_of_first_section(rows: Sequence[Row], given: int) -> int:
-    """Where a header comes again below some data, so that the columns beyond it cannot mislead."""
+    """The number of rows before a header comes again below some data. Later rows may have other columns."""
     headers: list[tuple[int, set[str]]] = []
     last_data = -1
     # Beside dates, a number may be the name of a sensor.
-    is_dated = any(DATE.match(cell) for row in rows[-3:] for cell in row[:20])
-    is_datum = DATE.match if is_dated else NUMBER.fullmatch
+    is_dated = any(_DATE.match(cell) for row in rows[-3:] for cell in row[:20])
+    is_datum = _DATE.match if is_dated else _NUMBER.fullmatch
     for index, row in enumerate(rows):
         if any(map(is_datum, row)):
             last_data = index
@@ -232,17 +240,22 @@ def _end_of_first_section(rows: Sequence[Row], given: int) -> int:
     return len(rows)
 
 
-def _header_index(rows: Sequence[Row], body: Body, options: InputOptions, where: str) -> int | None:
-    clean = body.first_clean(rows)
-    if clean is None:  # nothing but text, as in a table of station names
+def _header_index(rows: Sequence[Row], body: DataRows, options: InputOptions, where: str) -> int | None:
+    """The row that names the columns, or None.
+
+    Candidates are ranked first by filling the table's width, and then by having no dates, names that the options
+    give, distinct names, and the name of a time or an id.
+    """
+    first = body.first_data_row(rows)
+    if first is None:  # nothing but text, as in a table of station names
         counts = [min(sum(map(bool, row)), body.width) for row in rows]
         return counts.index(max(counts))
     given = {
         plain(name) for name in (*(options.series or ()), *(options.time or ()), *(options.variables or ()))
     }
 
-    def merit(index: int) -> tuple[int, ...]:
-        cells = [cell for cell in rows[index][:COLUMNS_SEEN] if cell]
+    def score(index: int) -> tuple[int, ...]:
+        cells = [cell for cell in rows[index][:_MOST_COLUMNS] if cell]
         known = any(names_time(cell) or names_id(cell) or time_part(cell) for cell in cells)
         return (
             body.is_full(rows[index]),
@@ -257,18 +270,18 @@ def _header_index(rows: Sequence[Row], body: Body, options: InputOptions, where:
             index,
         )
 
-    above = [index for index in range(clean) if body.compare(rows[index])[1]]
-    best = max(above, key=merit, default=None)
+    above = [index for index in range(first) if body.compare(rows[index])[1]]
+    best = max(above, key=score, default=None)
     if best is not None and body.is_full(rows[best]):
         return best
-    if _is_numeric_header(rows[clean], rows[clean + 1 :], body, where):
-        return clean
-    if clean and _split_otherwise(rows[clean - 1], body):
-        return clean - 1
+    if _is_numeric_header(rows[first], rows[first + 1 :], body, where):
+        return first
+    if first and _names_by_other_delimiter(rows[first - 1], body):
+        return first - 1
     return best if best is not None and sum(map(bool, rows[best])) > 1 else None
 
 
-def _is_numeric_header(row: Row, below: Sequence[Row], body: Body, where: str) -> bool:
+def _is_numeric_header(row: Row, below: Sequence[Row], body: DataRows, where: str) -> bool:
     """Whether a first row without words holds sensor numbers rather than readings."""
     named = [column for column in body.kinds if column < len(row) and (row[column] or column)]
     cells = [row[column] for column in named]
@@ -305,7 +318,7 @@ def _lies_far(cell: str, column: Sequence[str]) -> bool:
     for text in (cell, *set(column)):
         with suppress(ValueError):
             sizes.append(float(_GROUPING.sub("", text).replace(",", ".")))
-    if len(sizes) < 2 or not NUMBER.fullmatch(cell):
+    if len(sizes) < 2 or not _NUMBER.fullmatch(cell):
         return False
     low, high = min(sizes[1:]), max(sizes[1:])
     return not low - 3 * (high - low) - 1 <= sizes[0] <= high + 3 * (high - low) + 1
@@ -316,12 +329,17 @@ def _are_row_names(rows: Sequence[Row]) -> bool:
     return all(row[0] == str(number) and row[-1] for number, row in enumerate(rows[:-1], 1)) and len(rows) > 2
 
 
-def layered_header(rows: Sequence[Row], at: int, body: Body) -> Header | None:
-    """If the names in row `at` repeat, and rows beside it tell them apart."""
+def _multirow_header(rows: Sequence[Row], at: int, body: DataRows) -> Header | None:
+    """A header of several rows, if the names in row `at` repeat and the rows next to it tell them apart.
+
+    The fewest rows that give every column a distinct label become the levels, as in pandas' MultiIndex.
+    """
     names = [cell for cell in rows[at] if cell]
     if len(set(names)) == len(names) or not body.columns_of("number"):
         return None
-    stop = next((index for index in range(at + 1, len(rows)) if _is_data(rows[index], body)), len(rows))
+    stop = next(
+        (index for index in range(at + 1, len(rows)) if _is_data_below_labels(rows[index], body)), len(rows)
+    )
     near = range(max(0, at - 2), min(stop, at + 4))
     width = max(width_of(rows[index]) for index in near)
     padded = {index: [*rows[index][:width], *[""] * (width - len(rows[index]))] for index in near}
@@ -349,16 +367,16 @@ def layered_header(rows: Sequence[Row], at: int, body: Body) -> Header | None:
     return None
 
 
-def _is_data(row: Row, body: Body) -> bool:
-    """Where there are dates, only they tell: the labels may be numbers."""
+def _is_data_below_labels(row: Row, body: DataRows) -> bool:
+    """Whether a row is data. Labels may be numbers, so where a table has dates, only those tell."""
     if dated := body.columns_of("date"):
         return any(body.kind(cell) == "date" for cell in row[: dated[0] + 1])
     agree, clash = body.compare(row)
     return agree > 0 and not clash
 
 
-def _count_keys(rows: Sequence[Row], corner: str, body: Body) -> int:
-    """The columns before the values."""
+def _count_keys(rows: Sequence[Row], corner: str, body: DataRows) -> int:
+    """How many columns of times and ids stand before the values."""
     count = body.columns_of("number")[0]
     while count < len(rows[0]) - 1 and _name_of_key([row[count] for row in rows]):
         count += 1
@@ -372,10 +390,7 @@ def _holds_labels(cells: Row) -> bool:
 
 def _filled_forward(cells: Row) -> list[str]:
     """A merged cell has its label in the first of its columns."""
-    filled = list(cells)
-    for index in range(1, len(filled)):
-        filled[index] = filled[index] or filled[index - 1]
-    return filled
+    return list(accumulate(cells, lambda before, cell: cell or before, initial=""))[1:]
 
 
 def _name_of_key(cells: Row) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from fsspec import AbstractFileSystem
 from pyiceberg.catalog import load_catalog
 from pyiceberg.catalog.noop import NoopCatalog
 from pyiceberg.conversions import from_bytes
@@ -25,9 +26,8 @@ from qcdstream.locations import locate
 from qcdstream.redaction import redact
 from qcdstream.sources.files.discovery import ICEBERG_METADATA
 from qcdstream.sources.files.file import File
-from qcdstream.sources.formats.parquet import Bounds, bounds_of, is_time
+from qcdstream.sources.formats.parquet import Bounds, bounds_of, is_date_type
 from qcdstream.sources.formats.snapshot import Snapshot, SnapshotColumn, SnapshotFile, moment_of
-from qcdstream.sources.formats.table_storage import IcebergStorage
 from qcdstream.sources.formats.write_order import EXPIRED, Commit, replay
 
 _BY_CATALOG = "Give iceberg://CATALOG/NAMESPACE.TABLE, the pyiceberg table, or its .metadata.json file."
@@ -61,6 +61,7 @@ def open_iceberg(root: File, storage_options: Mapping[str, Any]) -> Any:
 
 
 def _current_metadata(root: File) -> str:
+    """The path of the newest metadata file, for a table that was given by its folder and not by its catalog."""
     folder, numbered = f"{root.path}/metadata", defaultdict(list)
     names = [posixpath.basename(path) for path in root.filesystem.ls(folder, detail=False)]
     for name in names:
@@ -85,7 +86,7 @@ def _current_metadata(root: File) -> str:
 
 
 def iceberg_files(table: Any, name: str, wanted: str | None, *, traced: bool) -> list[SnapshotFile]:
-    """In the order in which they were committed. If `traced`, each says when its rows were first written."""
+    """The data files in the order of their commits. If `traced`, each says when its rows were first written."""
     if (chosen := _choose(table, name, wanted)) is None:
         return []
     # A branch is still written to, and so has the table's present columns.
@@ -146,7 +147,10 @@ def _locate(url: str, io: Any) -> tuple[Any, str]:
 
 
 def _commits(table: Any, history: list[Any], live: list[Any]) -> Iterator[Commit]:
-    """An entry names the snapshot that added its file, so only those that removed files are opened."""
+    """The files that each snapshot added and removed.
+
+    A `live` entry names the snapshot that added its file, so only the snapshots that removed files are opened.
+    """
     added: dict[int, dict[str, Any]] = defaultdict(dict)
     removed: dict[int, dict[str, Any]] = defaultdict(dict)
 
@@ -228,14 +232,14 @@ def _bounds(file: Any, fields: list[Any], columns: tuple[SnapshotColumn, ...]) -
         sides = [(side or {}).get(field.field_id, b"") for side in (file.lower_bounds, file.upper_bounds)]
         # Four bytes are days, from before a column of dates became one of times.
         width = 4 if pa.types.is_date(column.kind) else 8
-        if is_time(column.kind) and all(len(side) == width for side in sides):
+        if is_date_type(column.kind) and all(len(side) == width for side in sides):
             first, last = (from_bytes(field.field_type, side) for side in sides)
             bounds[field.name] = bounds_of(first, last, column.kind)
     return bounds
 
 
 def _defaults(file: Any, fields: list[Any], spec: Any) -> dict[str, Any]:
-    """A file that was moved in from a Hive table does not store its partition's values."""
+    """Values for the columns that a file may not store: its partition's, as after Hive, or the schema's defaults."""
     partition = {
         part.source_id: file.partition[place]
         for place, part in enumerate(spec.fields)
@@ -243,3 +247,27 @@ def _defaults(file: Any, fields: list[Any], spec: Any) -> dict[str, Any]:
     }
     values = {field.name: partition.get(field.field_id, field.initial_default) for field in fields}
     return {name: value for name, value in values.items() if value is not None}
+
+
+class IcebergStorage(AbstractFileSystem):
+    """The storage client of an opened table, as a read-only fsspec file system whose paths are whole URLs.
+
+    The keys and endpoint from its catalog are understood only by `pyiceberg`, so its own client reads the files.
+    """
+
+    protocol = "iceberg-table"
+    cachable = False
+
+    def __init__(self, io: Any) -> None:
+        super().__init__()
+        self._io = io
+
+    @classmethod
+    def _strip_protocol(cls, path: str) -> str:
+        return path
+
+    def info(self, path: str, **_: Any) -> dict[str, Any]:
+        return {"name": path, "type": "file", "size": len(self._io.new_input(path))}
+
+    def _open(self, path: str, mode: str = "rb", **_: Any) -> Any:
+        return self._io.new_input(path).open()

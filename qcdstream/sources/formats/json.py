@@ -19,7 +19,7 @@ _SAMPLE_LINES = 100
 
 
 class JsonTable(Table):
-    """A block of lines with a key that none had before begins a new section."""
+    """Records as rows. From a block of lines that has a new key, the rest is the table that is `following`."""
 
     saved_as = "JSON"
 
@@ -55,7 +55,7 @@ class JsonTable(Table):
                     yield _as_table(_records_of_document(block + "".join(blocks), where))
                 return
             if index >= skipped:
-                yield _parse_quickly(block, where) or _as_table(_records(block.split("\n"), line, where))
+                yield _parse_with_arrow(block, where) or _as_table(_records(block.split("\n"), line, where))
             line += block.count("\n")
 
 
@@ -67,7 +67,7 @@ def _is_lines(text: str) -> bool:
 
 
 def _tables_in(document: dict[str, Any]) -> list[list[dict[str, Any]]]:
-    """The records of an object of columns, or of those members that hold records or columns."""
+    """The lists of records in an object, at any depth. An object of equally long columns counts as one."""
     columns = list(document.values())
     if len(columns) > 1 and all(
         isinstance(c, list) and len(c) == len(columns[0]) and not _is_records(c) for c in columns
@@ -110,8 +110,8 @@ def _records(lines: Iterable[str], lines_before: int, where: str) -> Iterator[di
             yield record
 
 
-def _parse_quickly(block: str, where: str) -> pa.Table | None:
-    """The fast way, for keys that keep their type. Arrow would read text as times, and drop their zones."""
+def _parse_with_arrow(block: str, where: str) -> pa.Table | None:
+    """None unless each key keeps its type. Text is declared as such, or Arrow would read times and drop their zones."""
     with suppress(pa.ArrowException, InputError):
         sample = list(_records(block.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES], 0, where))
         schema = pa.schema(_text_fields(sample))

@@ -73,7 +73,7 @@ def _iceberg(table: Any, options: InputOptions) -> "tuple[str, list[SnapshotFile
 
 
 def _within_window(files: "list[SnapshotFile]", options: InputOptions) -> "list[SnapshotFile]":
-    """Where the time column is yet to be inferred, each file's table prunes itself later."""
+    """The files whose metadata allow a time in the window. Without a given time column, that is tested on reading."""
     time = options.time or []
     if (
         len(time) != 1

@@ -25,7 +25,7 @@ def flatten(level_names: Sequence[Any], columns: Sequence[Sequence[Any]]) -> tup
 
 
 def stored_by_pandas(metadata: Mapping[str, Any], columns: Sequence[str]) -> tuple[list[str], Levels | None]:
-    """pandas stores the labels of a column in Parquet and Arrow as the text of a tuple."""
+    """Column names and levels of a Parquet or Arrow table, in which pandas spells a column's labels as a tuple."""
     levels = [level.get("name") for level in metadata.get("column_indexes", [])]
     labels = [_as_tuple(name) for name in columns]
     depth = max(map(len, labels), default=0)

@@ -26,7 +26,8 @@ def is_nem12(text: TextFile) -> bool:
 
 
 def _start(text: TextFile) -> re.Match[str] | None:
-    return next(filter(None, (_START.match(line.replace(" ", "")) for line in text.head[:5])), None)
+    lines = (re.sub(r" |\.0\b", "", line[:200]) for line in text.head[:5])
+    return next(filter(None, map(_START.match, lines)), None)
 
 
 @dataclass
@@ -75,10 +76,8 @@ class Nem12Table(Table):
         lines = (line for block in self._text.blocks() for line in block.splitlines())
         meter: list[str] = []
         day = None
-        for number, row in enumerate(
-            csv.reader(lines, delimiter=self.delimiter or ",", skipinitialspace=True), 1
-        ):
-            row = [cell.strip() for cell in row]
+        rows = csv.reader(lines, delimiter=self.delimiter or ",", skipinitialspace=True)
+        for number, row in enumerate(map(_tidied, rows), 1):
             try:
                 if row[:1] == ["200"]:
                     meter = row
@@ -96,6 +95,13 @@ class Nem12Table(Table):
                     "for each interval of the 200 record above it, and a quality flag. Mend it, or fetch it again."
                 ) from None
         yield from [day] if day else []
+
+
+def _tidied(row: list[str]) -> list[str]:
+    """Trimmed cells. Whole numbers, other than readings, lose the '.0' with which pandas saves them."""
+    row = [cell.strip() for cell in row]
+    count = 2 if row and row[0].startswith("300") else len(row)
+    return [cell.removesuffix(".0") for cell in row[:count]] + row[count:]
 
 
 def _day(meter: list[str], row: list[str]) -> _Day:

@@ -45,7 +45,7 @@ class ParquetTable(SchemaTable):
 def read_groups(
     source: Any, footer: Any, groups: list[int], fields: list[pa.Field], **options: Any
 ) -> Iterator[pa.RecordBatch]:
-    """Buffered, because a row group may be larger than memory."""
+    """The batches of these row groups. They are read through a buffer, as a row group may be larger than memory."""
     text = [field.name for field in fields if field.type in TEXT]
     parquet = pq.ParquetFile(
         source, metadata=footer, read_dictionary=text, buffer_size=2**22, pre_buffer=False, **options
@@ -56,8 +56,8 @@ def read_groups(
 def groups_within(
     footer: Any, groups: Sequence[int], fields: dict[str, pa.Field], within: Within
 ) -> list[int]:
-    """Those whose statistics leave room for a time in the window. `fields` are by the table's names."""
-    if within is None or (time := fields.get(within[0])) is None or not is_time(time.type):
+    """The row groups whose statistics allow a time in the window. `fields` are keyed by the table's column names."""
+    if within is None or (time := fields.get(within[0])) is None or not is_date_type(time.type):
         return list(groups)
     return [group for group in groups if overlaps(_bounds_in(footer.row_group(group), time), within[1])]
 
@@ -69,7 +69,7 @@ def _bounds_in(group: Any, time: pa.Field) -> Bounds | None:
     return bounds_of(found.min, found.max, time.type) if is_known else None
 
 
-def is_time(kind: pa.DataType) -> bool:
+def is_date_type(kind: pa.DataType) -> bool:
     return pa.types.is_timestamp(kind) or pa.types.is_date(kind)
 
 

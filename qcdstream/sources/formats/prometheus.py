@@ -12,14 +12,17 @@ from qcdstream.errors import InputError
 from qcdstream.sources.formats.base import Origin, Table, Within
 from qcdstream.sources.formats.text import TextFile
 
-_OWN = ("time", "metric", "value")
+_FIXED_COLUMNS = ("time", "metric", "value")
+# The keys may come in any order, so a result may begin with its labels or with its samples.
+_SIGNS = re.compile(
+    r'"(resultType|errorType)"\s*:'
+    r'|"result"\s*:\s*\[\s*\{\s*("metric"\s*:\s*\{|"values?"\s*:[\s\[]+[\d.]+\s*,\s*")'
+)
 
 
 def is_prometheus(text: TextFile) -> bool:
     start = "".join(line[:4000] for line in text.head[:60])[:4000]
-    return text.is_json and bool(
-        re.search(r'"(resultType|errorType)"\s*:|"result"\s*:\s*\[\s*\{\s*"metric"\s*:\s*\{', start)
-    )
+    return text.is_json and bool(_SIGNS.search(start))
 
 
 class PrometheusTable(Table):
@@ -31,8 +34,8 @@ class PrometheusTable(Table):
         names = sorted(
             {name for own in labels for name in own} - {"__name__"}, key=lambda n: (n != "instance", n)
         )
-        self._labels = {f"label {name}" if name in _OWN else name: name for name in names}
-        super().__init__(origin, [*self._labels, *_OWN])
+        self._labels = {f"label {name}" if name in _FIXED_COLUMNS else name: name for name in names}
+        super().__init__(origin, [*self._labels, *_FIXED_COLUMNS])
         self.roles = {"time": ["time"], "variable_column": "metric", "value_column": "value"}
         if ids := self._ids(labels):
             self.roles |= {"series": ids}
@@ -74,7 +77,7 @@ class PrometheusTable(Table):
 
 
 def _results(text: str, where: str) -> list[dict[str, Any]]:
-    """Of one answer, or of several in a list or one after another."""
+    """The series of one answer, or of several in a list or one after another."""
     results, decoder, end = [], json.JSONDecoder(), 0
     while rest := text[end:].lstrip():
         try:

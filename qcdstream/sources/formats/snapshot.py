@@ -26,7 +26,7 @@ _FIELD_ID = b"PARQUET:field_id"
 
 @dataclass(frozen=True)
 class SnapshotColumn:
-    """A file that numbers its columns is searched by `field_id`, if there is one, and any other by `stored_as`."""
+    """A column of the table. A file's column is matched by `field_id` if both have one, and else by `stored_as`."""
 
     name: str
     kind: pa.DataType
@@ -58,7 +58,7 @@ class SnapshotFile(File):
         return "parquet"
 
     def version(self) -> str | None:
-        """The same bytes give other rows after a delete or a change of schema."""
+        """The file's version, with its schema and deletes: the same bytes give other rows when those change."""
         if (stored := super().version()) is None:
             return None
         digest = xxhash.xxh3_64(repr((self.snapshot.columns, self.defaults, self.partitions)).encode())
@@ -140,7 +140,7 @@ class SnapshotTable(Table):
 
 
 def _runs_of(groups: list[int]) -> list[list[int]]:
-    """Rows are counted through each run of neighbours, as deletes name them by their position."""
+    """Runs of consecutive row groups. Within a run rows can be counted, and deletes name rows by position."""
     runs = itertools.groupby(enumerate(groups), lambda pair: pair[1] - pair[0])
     return [[group for _, group in run] for _, run in runs]
 

@@ -15,7 +15,7 @@ from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.files.file import File, reading
 
 _HEAD_LINES = 400
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8",
@@ -40,9 +40,11 @@ _COMMON_BYTES = {"cp932": (0x88, 0x97), "cp949": (0xB0, 0xC8), "gbk": (0xB0, 0xD
 
 
 class TextFile:
+    """A text file in any encoding. `head` has its first lines, and each call of `blocks` reads it from the start."""
+
     def __init__(self, file: File, options: DialectOptions) -> None:
         self.name, self._file = file.name, file
-        self._decoder = Decoder(options.encoding, file.name)
+        self._decoder = _Decoder(options.encoding, file.name)
         self._open: weakref.WeakSet[Generator[bytes, None, None]] = weakref.WeakSet()
         self.head = self._first_lines(_HEAD_LINES + (options.header_row or 0))
         start = "\n".join(line[:2000] for line in self.head[:5])[:2000].lstrip()
@@ -85,13 +87,13 @@ class TextFile:
         )
 
 
-def _blocks(file: File, decoder: "Decoder", first_size: int) -> Generator[bytes, None, None]:
+def _blocks(file: File, decoder: "_Decoder", first_size: int) -> Generator[bytes, None, None]:
     with reading(file.name), file.open() as stream:
         yield from decoder.blocks(stream, first_size)
 
 
-class Decoder:
-    """Without a mark or an option, text is UTF-8 until a byte proves it to be a Western code page."""
+class _Decoder:
+    """Without a byte-order mark or a given encoding, text is UTF-8 until a byte proves it to be cp1252."""
 
     def __init__(self, encoding: str | None, where: str) -> None:
         self.encoding = encoding
@@ -101,7 +103,7 @@ class Decoder:
     def blocks(self, stream: IO[bytes], first_size: int) -> Iterator[bytes]:
         """Text in UTF-8 that ends at line ends outside quotes. The blocks grow from `first_size`."""
         data = stream.read(first_size)
-        encoding = _marked(data) or self.encoding
+        encoding = _evident_encoding(data) or self.encoding
         decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
         keeps_ascii = codecs.lookup(encoding or "utf-8").name in _SUPERSETS_OF_ASCII
         self.guessed, rest, size = encoding or self.guessed, b"", first_size
@@ -118,7 +120,7 @@ class Decoder:
                         raise InputError(
                             f"{self._where} is not in the encoding {encoding}: {error}. Give the right one as encoding."
                         ) from None
-                    text = self._legacy(held + data)
+                    text = self._decode_not_utf8(held + data)
                     decoder.reset()
                 data = text.replace("\ufeff", "").encode() + plain  # joining files leaves such marks inside
             block, rest = _whole_lines(rest, data) if following else (rest + data, b"")
@@ -127,7 +129,8 @@ class Decoder:
             size = min(8 * size, BLOCK_BYTES)
             data = following and following + stream.read(size - 1)
 
-    def _legacy(self, data: bytes) -> str:
+    def _decode_not_utf8(self, data: bytes) -> str:
+        """Decode as cp1252, and warn if the result looks like another script misread."""
         # Only the stretches that are not ASCII are searched.
         words = _around_accents(data)
         mixed = words.decode(errors="surrogateescape")
@@ -165,9 +168,8 @@ def _likely_encoding(data: bytes) -> str:
     if len(re.findall(rb"[A-Za-z]", sample)) > len(re.findall(rb"[\x80-\xff]", sample)) > 0 and not re.search(
         rb"[\x80-\xff]{4}", sample
     ):
-        return (
-            "cp850" if re.search(rb"[\x81\x82\x84\x94]", sample) else "cp1250"
-        )  # Latin letters, with accents
+        # Latin letters, with accents.
+        return "cp850" if re.search(rb"[\x81\x82\x84\x94]", sample) else "cp1250"
     scores = {"cp1251": 0.0}
     for encoding in _COMMON_LETTERS | _COMMON_BYTES:
         with suppress(UnicodeError):
@@ -183,8 +185,9 @@ def _likely_encoding(data: bytes) -> str:
     return max(scores, key=scores.__getitem__)
 
 
-def _marked(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+def _evident_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark shows, or that the zero bytes of UTF-16 do."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
     head = data[:200]
@@ -202,7 +205,7 @@ def _western(data: bytes) -> str:
 
 
 def _whole_lines(rest: bytes, data: bytes) -> tuple[bytes, bytes]:
-    """The two joined, and cut at the last line end outside quotes."""
+    """The two joined and cut at the last line end outside quotes: the whole lines, and what is left over."""
     if b'"' not in rest and b'"' not in data and (cut := data.rfind(b"\n") + 1):
         return b"".join((rest, memoryview(data)[:cut])), data[cut:]
     cut = _last_line_end(text := rest + data)
@@ -221,7 +224,7 @@ def _last_line_end(text: bytes) -> int:
 
 
 def count_of(byte: bytes, text: bytes | memoryview) -> int:
-    """Several times faster than `bytes.count`."""
+    """How often the byte occurs. Several times faster than `bytes.count`."""
     codes = np.frombuffer(text, np.uint8)
     return sum(int(np.count_nonzero(codes[at : at + 2**17] == byte[0])) for at in range(0, len(codes), 2**17))
 

@@ -33,11 +33,9 @@ class TsfTable(Table):
 
     def __init__(self, text: TextFile, origin: Origin) -> None:
         tags = [line.split() for line in text.head if line.startswith("@")]
-        self._text, self._kinds = (
-            text,
-            {tag[1]: tag[-1] for tag in tags if tag[0] == "@attribute" and tag[2:]},
-        )
-        self._frequency = next((tag[-1] for tag in tags if tag[0] == "@frequency"), "")
+        self._text = text
+        self._kinds = {tag[1]: tag[-1].lower() for tag in tags if tag[0].lower() == "@attribute" and tag[2:]}
+        self._frequency = next((tag[-1].lower() for tag in tags if tag[0].lower() == "@frequency"), "")
         self._start = next((name for name, kind in self._kinds.items() if kind == "date"), None)
         labels = [name for name in self._kinds if name != self._start]
         super().__init__(origin, [*labels, "time", "value"])
@@ -45,7 +43,7 @@ class TsfTable(Table):
 
     def _read(self, columns: list[str], within: Within) -> Iterator[pa.Table]:
         for block in self._text.blocks():
-            lines = [line for line in block.splitlines() if line.strip() and line[0] not in "#@"]
+            lines = [line for line in block.splitlines() if line.strip() and line[0] not in "#@%"]
             if lines:
                 yield pa.concat_tables(self._series(line).select(columns) for line in lines).combine_chunks()
 

@@ -37,7 +37,7 @@ class Commit:
 
 
 def replay(commits: Iterable[Commit], paths: Iterable[str], table: str) -> dict[str, Written]:
-    """For each of `paths`. The commits come oldest first."""
+    """When the rows of each of `paths` were first written, from the `commits` of a `table`, oldest first."""
     known: dict[str, Written] = {}
     forgotten = Written(EXPIRED, EXPIRED, is_mixed=True)
     for commit in commits:
@@ -54,6 +54,7 @@ def replay(commits: Iterable[Commit], paths: Iterable[str], table: str) -> dict[
 
 
 def _descendant(commit: Commit, sources: list[Written]) -> Written:
+    """When the rows of a file were first written, if the `commit` made it while it removed the files `sources`."""
     if commit.kind == "compaction" and not sources:
         return Written(EXPIRED, commit.number, is_mixed=True)
     if commit.kind == "append" or not sources:

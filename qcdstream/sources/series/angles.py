@@ -1,7 +1,11 @@
-"""Directions, whose mean is taken around the circle: that of 350° and 10° is 0°, not 180°."""
+"""Directions, whose mean is taken around the circle: that of 350° and 10° is 0°, not 180°.
+
+A variable's *turn* is a whole circle in its units, such as 360 or 2π. It is 0 or None for one that is no direction.
+"""
 
 import re
 import unicodedata
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +43,7 @@ def full_turn(name: str, units: str = "") -> float | None:
 
 
 def warn_if_it_wraps(name: str, readings: np.ndarray, *, is_nameless: bool = False) -> None:
-    """Of a variable that is about to be averaged as a plain number. `readings` are some of it, in order of time."""
+    """Warn if a variable that is averaged as a plain number behaves as a direction. `readings` are in order of time."""
     values = readings[~np.isnan(readings)]
     remedy = "variables='direction'" if is_nameless else f"rename={{{name!r}: {name + '_direction'!r}}}"
     for low in (0, -180):
@@ -51,6 +55,7 @@ def warn_if_it_wraps(name: str, readings: np.ndarray, *, is_nameless: bool = Fal
 
 
 def _wraps(values: np.ndarray) -> bool:
+    """Whether values within 0 to 360 often jump from one end to the other, as a direction does in passing north."""
     if values.min() < 0 or values.max() > 360:
         return False
     # A direction spreads to both sides of north, where a load that is on or off sits at two values. 0 may mean a calm.
@@ -63,7 +68,7 @@ def _wraps(values: np.ndarray) -> bool:
 
 
 def extent_of(series: np.ndarray, values: np.ndarray, n_series: int) -> np.ndarray:
-    """A column for each series: its reading farthest from 0, its number of readings, and of those with decimals."""
+    """(3, series): the reading farthest from 0, the number of readings, and the number of those with decimals."""
     series, values = series[np.isfinite(values)], values[np.isfinite(values)]
     lowest, highest = np.zeros((2, n_series))
     np.minimum.at(lowest, series, values)
@@ -73,7 +78,10 @@ def extent_of(series: np.ndarray, values: np.ndarray, n_series: int) -> np.ndarr
 
 
 def settled_turns(name: str, units: str, turns: np.ndarray, extents: np.ndarray) -> np.ndarray:
-    """The `turns` that a name suggests for some series, corrected by the `extent_of` their readings."""
+    """The `turns` that a variable's name suggests for each series, checked against the `extent_of` its readings.
+
+    Readings beyond a whole circle show that it is no direction, and fractions within 2π that it is in radians.
+    """
     (farthest, counts, fractions), is_direction = extents, turns > 0
     if len(odd := farthest[is_direction & (np.abs(farthest) > 1.01 * turns)]):
         warn(
@@ -93,6 +101,15 @@ def settled_turns(name: str, units: str, turns: np.ndarray, extents: np.ndarray)
             "counts sectors or tens of degrees, bring it to degrees first."
         )
     return np.where(is_small & (fractions >= _FEWEST_JUDGED / 5), 2 * np.pi, turns)
+
+
+def with_mean_directions(
+    means: np.ndarray, values: np.ndarray, starts: np.ndarray, turns: np.ndarray, weights: Any = 1.0
+) -> np.ndarray:
+    """The `means` of the runs that begin at `starts`, with circular ones where a run has a full turn in `turns`."""
+    for turn in np.unique(turns[turns > 0]).tolist():
+        means = np.where(turns == turn, mean_direction(values, starts, turn, weights), means)
+    return means
 
 
 def mean_direction(

@@ -9,6 +9,7 @@ import numpy as np
 
 from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
+from qcdstream.sources.series.angles import with_mean_directions
 from qcdstream.sources.series.flat_runs import in_long_runs
 from qcdstream.sources.series.grid import Grid, merge_runs, run_starts
 from qcdstream.sources.series.hold import fill_held
@@ -36,7 +37,7 @@ class BinningRule:
 def rules_for(
     names: Sequence[str], options: InputOptions, dates: bool, find: Callable[[str, str], int]
 ) -> list[BinningRule]:
-    """`find` gives the place of a variable that an option names."""
+    """A rule for each variable in `names`. `find(name, option)` gives the index of one that an option names."""
     rules = [BinningRule()] * len(names)
     if options.sum_variables and not options.resample:
         raise InputError("sum_variables says how resample joins readings. Give resample too, such as '1h'.")
@@ -55,6 +56,8 @@ def rules_for(
 
 @dataclass(frozen=True)
 class Binning:
+    """How the readings of each variable become one value a step."""
+
     rules: Sequence[BinningRule]
     hold: float | None  # the longest, in ticks
     is_resampled: bool
@@ -80,8 +83,9 @@ class Binning:
     ) -> None:
         """Write one variable to `plane` (series, step).
 
-        `readings` are their series, stamps, slots and values, sorted by the first two and without repeats. `turns` is
-        each series' `full_turn`, or 0. A gap is no reading at all, unless it `ends_hold`.
+        `readings` are four arrays: series, stamps, slots on the grid, and values. They are sorted by series and
+        stamp, without repeats. `turns` is each series' `full_turn`, or 0. Where values are held, a NaN is passed over
+        unless `ends_hold` marks it as the end of the value before.
         """
         series, stamps, slots, given = readings
         rule = self.rules[variable]
@@ -109,12 +113,13 @@ class Binning:
 
 
 def merged(values: np.ndarray, starts: np.ndarray, how: str, turns: np.ndarray | None) -> np.ndarray:
-    """As `merge_runs`, where each reading has a whole circle of its own in `turns`, or 0."""
+    """As `merge_runs`, but `turns` gives each reading a full turn of its own, or 0."""
     found = merge_runs(values, starts, how)
-    if turns is not None and how == "mean":
-        for turn in np.unique(turns[turns > 0]).tolist():
-            found = np.where(turns[starts] == turn, merge_runs(values, starts, how, turn), found)
-    return found
+    return (
+        found
+        if turns is None or how != "mean"
+        else with_mean_directions(found, values, starts, turns[starts])
+    )
 
 
 def _edges(grid: Grid) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
-"""Clocks that wander: stamps that lie near a common step, each series perhaps at an offset of its own within it.
+"""Jitter: time stamps that lie near a common step, each series perhaps at an offset of its own within it.
 
-The step is estimated on a few series (`common_step`). Every series is then measured against it (`measure`), and the
-measurements together settle where the steps begin (`Clock.of`). Readings come sorted by series, then by time.
+`find_clock` estimates the step on a few series, measures the phase of every series against it, and settles where the
+steps begin. `Clock.snap` then moves the stamps onto them. Readings come sorted by series, then by time.
 """
 
 import json
@@ -15,14 +15,13 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.sources.series.grid import Grid, origin_of, run_starts
 from qcdstream.timestep import DATES, DAY, HOUR, SECOND, Step, is_dates, to_ticks
 
-CLOCK = (
-    "qcdstream_clock"  # an attribute of an array whose stamps were moved, by which an append moves its own
-)
+# The attribute of an array whose stamps were moved. An append moves its own stamps by it.
+CLOCK = "qcdstream_clock"
 # These are shares of a step.
 _TOLERANCE = 0.25  # of a stamp, from its series' usual place
 _TOLERANCE_IF_FEW = 0.05  # a few irregular times can lie near a step by chance
 _CLOCK_ERROR = 0.1  # series that all lie this near the start of the step are meant to be on it
-_HAIR = 0.01
+_NEGLIGIBLE = 0.01
 _FEWEST_JUMPS, _FEW_JUMPS = 4, 24
 _NEARLY_ALL = 0.9
 _ROUND_LENGTHS = (
@@ -46,7 +45,7 @@ class Phases:
     earliest: np.ndarray  # relative to `usual`, among the stamps that lie near it
     latest: np.ndarray
     n_readings: np.ndarray
-    n_astray: np.ndarray  # too far from `usual`, or in one step with another reading
+    n_off_step: np.ndarray  # too far from `usual`, or in one step with another reading
 
     @classmethod
     def join(cls, parts: list[Self]) -> Self:
@@ -67,7 +66,10 @@ def _exact_step(series: np.ndarray, stamps: np.ndarray) -> Step | None:
 
 
 def common_step(series: np.ndarray, stamps: np.ndarray) -> Step | None:
-    """The step that a sample of distinct readings keeps, at least roughly."""
+    """The step near which nearly all of a sample of distinct readings lie, or None.
+
+    Round lengths near the typical interval are tried, roundest first.
+    """
     ticks, is_inner = to_ticks(stamps), series[1:] == series[:-1]
     jumps, owners = np.diff(ticks)[is_inner].astype(float), series[1:][is_inner]
     if len(jumps) < _FEWEST_JUMPS:
@@ -78,13 +80,13 @@ def common_step(series: np.ndarray, stamps: np.ndarray) -> Step | None:
     for typical in dict.fromkeys([min(own, default=0), np.quantile(jumps, 0.4, method="lower")]):
         for step in _round_steps(jumps, typical, is_dates(stamps)) if typical else ():
             phases = measure(series - series[0], stamps, step, series[-1] - series[0] + 1, tolerance)
-            if phases.n_astray.sum() <= (1 - _NEARLY_ALL) * len(stamps):
+            if phases.n_off_step.sum() <= (1 - _NEARLY_ALL) * len(stamps):
                 return step
     return None
 
 
 def _round_steps(jumps: np.ndarray, typical: float, dates: bool) -> list[Step]:
-    """Roundest first. The last is the mean step itself, for clocks that run slow or fast."""
+    """Candidate steps near the `typical` interval, roundest first. The last is the mean, for clocks that drift."""
     for _ in range(3):
         counts = np.rint(jumps / typical)
         short = (counts >= 1) & (counts <= 3)  # a longer jump might be miscounted
@@ -103,13 +105,14 @@ def _round_steps(jumps: np.ndarray, typical: float, dates: bool) -> list[Step]:
 
 
 def _centred(ticks: np.ndarray, size: float) -> np.ndarray:
+    """The remainder of each tick, from -1/2 to 1/2 of `size`."""
     return (ticks % size + size / 2) % size - size / 2
 
 
 def measure(
     series: np.ndarray, stamps: np.ndarray, step: Step, n_series: int, tolerance: float = _TOLERANCE
 ) -> Phases:
-    """Of distinct readings, whose series are numbered from 0."""
+    """The phases of distinct readings, whose series are numbered from 0. A series' phase is a circular mean."""
     size, ticks = step.size, to_ticks(stamps) - origin_of(step)
     angles = ticks % size * (2 * np.pi / size)
     usual = (
@@ -124,8 +127,8 @@ def measure(
     np.minimum.at(earliest, series[is_near], errors[is_near])
     np.maximum.at(latest, series[is_near], errors[is_near])
     counts = np.bincount(series, minlength=n_series)
-    astray = np.bincount(series[~is_near | collides], minlength=n_series)
-    return Phases(np.where(counts > 0, usual, np.nan), earliest, latest, counts, astray)
+    off_step = np.bincount(series[~is_near | collides], minlength=n_series)
+    return Phases(np.where(counts > 0, usual, np.nan), earliest, latest, counts, off_step)
 
 
 @dataclass(frozen=True)
@@ -139,10 +142,13 @@ class Clock:
 
     @classmethod
     def of(cls, phases: Phases, step: Step, *, is_resampled: bool) -> Self | None:
-        """None unless every reading gets a step of its own. Under `resample`, others are simply left as they are."""
-        if phases.n_astray.any() and not is_resampled:
+        """The clock that fits the `phases`: one origin for all series if possible, and else an offset for each.
+
+        None unless every reading gets a step of its own. Under `resample`, series that do not fit stay unmoved.
+        """
+        if phases.n_off_step.any() and not is_resampled:
             return None
-        fits = (phases.n_astray <= (1 - _NEARLY_ALL) * phases.n_readings) & (phases.n_readings > 0)
+        fits = (phases.n_off_step <= (1 - _NEARLY_ALL) * phases.n_readings) & (phases.n_readings > 0)
         if not fits.any():
             return None
         size, origin = step.size, origin_of(step)
@@ -161,33 +167,31 @@ class Clock:
                 usual * 0,
                 is_resampled,
             )
-        offsets = np.where(np.abs(usual) <= _HAIR * size, 0, _roundest(lows, highs, step) % size)
+        offsets = np.where(np.abs(usual) <= _NEGLIGIBLE * size, 0, _roundest(lows, highs, step) % size)
         return cls(step, origin, offsets, is_resampled)
 
     @classmethod
     def resumed(
-        cls, record: Mapping[str, Any], phases: Phases, units: list[str], *, is_resampled: bool
+        cls, record: Mapping[str, Any], phases: Phases, keys: list[str], *, is_resampled: bool
     ) -> Self | None:
-        """A store's clock, for the series of a batch. None if a stamp lies too far from it."""
+        """A store's clock, from its `record`, for a batch's series `keys`. None if a stamp lies too far from it."""
         step, origin, known = Step(*record["step"]), record["origin"], record["offsets"]
         own = phases.usual + origin_of(step) - origin
-        guessed = np.where(np.abs(_centred(own, step.size)) <= _HAIR * step.size, 0, own % step.size)
-        offsets = np.array([known.get(unit, np.nan if known else 0) for unit in units], float)
+        guessed = np.where(np.abs(_centred(own, step.size)) <= _NEGLIGIBLE * step.size, 0, own % step.size)
+        offsets = np.array([known.get(key, np.nan if known else 0) for key in keys], float)
         offsets = np.where(np.isnan(offsets), guessed, offsets)
         clock, errors = (
             cls(step, origin, offsets, is_resampled),
             np.nan_to_num(_centred(own - offsets, step.size)),
         )
         is_near = clock.are_near(errors + phases.earliest) & clock.are_near(errors + phases.latest)
-        return clock if is_resampled or (is_near.all() and not phases.n_astray.any()) else None
+        return clock if is_resampled or (is_near.all() and not phases.n_off_step.any()) else None
 
-    def record(self, units: Callable[[], list[str]]) -> dict[str, str]:
+    def record(self, keys: Callable[[], list[str]]) -> dict[str, str]:
         """The attribute from which an append resumes."""
         offsets = {}
         if np.nan_to_num(self.offsets).any():
-            offsets = {
-                unit: own for unit, own in zip(units(), self.offsets.tolist(), strict=True) if own == own
-            }
+            offsets = {key: own for key, own in zip(keys(), self.offsets.tolist(), strict=True) if own == own}
         facts = {"step": [self.step.size, self.step.unit], "origin": float(self.origin), "offsets": offsets}
         return {CLOCK: json.dumps(facts)}
 
@@ -219,42 +223,47 @@ class Clock:
 def joined_records(stored: Mapping[str, Any] | None, arrived: str | None) -> dict[str, str]:
     """The attribute for a store that has taken a batch."""
     records = [record for record in (stored, json.loads(arrived or "null")) if record]
-    offsets = {unit: offset for record in records for unit, offset in record["offsets"].items()}
+    offsets = {key: offset for record in records for key, offset in record["offsets"].items()}
     return {CLOCK: json.dumps({**records[0], "offsets": offsets})} if records else {}
 
 
 def unit_name(series: Any, variable: str = "") -> str:
+    """The key of a series, or of one of its variables, in the record of a clock."""
     return f"{series}/{variable}"
 
 
-def may_wander(plain: Grid | None, readings_a_series: float, options: InputOptions) -> bool:
-    """Whether stamps need a closer look, given the grid on which they lie as they are. A well-filled one settles it."""
+def may_wander(exact_grid: Grid | None, readings_a_series: float, options: InputOptions) -> bool:
+    """Whether to look for jitter. There is none if the stamps, as they are, fill most of their `exact_grid`."""
     if options.resample or options.stored_clock:
         return True
     # A batch for a store that has no clock is first read as consecutive, to see whether it fits as it is.
     is_trial = options.consecutive and options.stored_clock is not None
-    return not is_trial and (plain is None or readings_a_series <= 0.55 * len(plain.labels))
+    return not is_trial and (exact_grid is None or readings_a_series <= 0.55 * len(exact_grid.labels))
 
 
 def find_clock(
     sample: tuple[np.ndarray, np.ndarray],
     measure_all: Callable[[Step], Phases],
-    units: Callable[[], list[str]],
-    plain: Grid | None,
+    keys: Callable[[], list[str]],
+    exact_grid: Grid | None,
     options: InputOptions,
 ) -> Clock | None:
-    """None where the stamps should stay as they are. `units` gives a name for each series that is measured."""
+    """The clock by which to move the stamps, or None if they should stay as they are.
+
+    `sample` has the series and stamps of some readings. `measure_all` gives the phases of all series for a step, and
+    `keys` their names; both are called only when needed. `exact_grid` is that of the unmoved stamps, if any.
+    """
     is_resampled, (series, stamps) = options.resample is not None, sample
     if options.hold and is_resampled:  # how long each value lasted is then what counts
         return None
     if record := options.stored_clock:
-        return Clock.resumed(record, measure_all(Step(*record["step"])), units(), is_resampled=is_resampled)
+        return Clock.resumed(record, measure_all(Step(*record["step"])), keys(), is_resampled=is_resampled)
     ticks = to_ticks(stamps)
     if (step := _exact_step(series, stamps) or common_step(series, stamps)) is None:
         return None
     if np.abs(_centred(ticks - ticks[0], step.size)).max() <= 1e-6 * step.size:
         # The sample is exact. Only a finer grid, or none, shows that other series are not.
-        if is_resampled or (plain and plain.step and plain.step.size >= step.size):
+        if is_resampled or (exact_grid and exact_grid.step and exact_grid.step.size >= step.size):
             return None
     elif is_resampled and is_dates(stamps) and not (ticks % DAY).any():  # dates alone have no clock
         return None

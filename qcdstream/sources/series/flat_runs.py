@@ -11,7 +11,7 @@ _SHORTEST_RUN = 12  # steps, to be warned of
 _LEAST_SHARE = 0.02  # of a series' readings, in such runs
 _LEAST_OF_ALL = 0.005  # and of the readings of all the series, below which they cannot draw the clusters
 _USUAL_SHARE = 0.3
-_MOST_JUDGED = 64  # series of each variable
+_MOST_SERIES = 64  # series of each variable
 
 
 def in_long_runs(
@@ -41,7 +41,7 @@ def _equal_runs(values: np.ndarray, series: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Suspect:
+class _FlatValue:
     value: float
     share: float  # of the series' readings
     longest: int
@@ -49,10 +49,14 @@ class _Suspect:
 
 
 def flat_run_warnings(readings: np.ndarray | None, variables: Sequence[str]) -> list[str]:
-    """For a sample of series (series, time, variable)."""
+    """Warnings of dead or stuck sensors, from a sample of `readings` (series, time, variable).
+
+    A long run of one value suggests an outage if the value lies far from the other readings, and a stuck sensor if it
+    lies among readings that otherwise keep changing. Runs at the ends of the range, or on a timetable, are normal.
+    """
     if readings is None or readings.shape[1] < 4 * _SHORTEST_RUN:
         return []
-    found = (_warning(readings[:_MOST_JUDGED, :, index], name) for index, name in enumerate(variables))
+    found = (_warning(readings[:_MOST_SERIES, :, index], name) for index, name in enumerate(variables))
     return list(filter(None, found))
 
 
@@ -63,16 +67,16 @@ def _warning(rows: np.ndarray, name: str) -> str | None:
     candidates = (same[:, 1:] & same[:, :-1]).mean(axis=1) >= _LEAST_SHARE / 4
     if not candidates.any():
         return None
-    suspects = list(filter(None, (_suspect(row[np.isfinite(row)]) for row in rows[candidates])))
+    flat = list(filter(None, (_flat_value(row[np.isfinite(row)]) for row in rows[candidates])))
     others = coarse[np.isfinite(coarse)]
     # Where some sensors of the collection do read next to a value, it is a level at which things rest, such as off.
     # A marker is a whole number, or is shared. Any other value is one machine's level on standby.
-    found = [s.value for s in suspects if s.is_apart]
+    found = [s.value for s in flat if s.is_apart]
     apart = {value for value in found if value.is_integer() or found.count(value) > 1}
     markers = {value for value in apart if _lies_apart(value, others[others != value])}
     # So is one at which most of them spend much of their time.
     markers = {value for value in markers if np.median((coarse == value).mean(axis=1)) < _USUAL_SHARE}
-    dead, stuck = [s for s in suspects if s.value in markers], [s for s in suspects if not s.is_apart]
+    dead, stuck = [s for s in flat if s.value in markers], [s for s in flat if not s.is_apart]
     if sum(s.share for s in dead) >= _LEAST_OF_ALL * len(rows):
         value = max(markers, key=[s.value for s in dead].count)
         dead = [s for s in dead if s.value == value]
@@ -93,7 +97,7 @@ def _warning(rows: np.ndarray, name: str) -> str | None:
     return None
 
 
-def _suspect(values: np.ndarray) -> _Suspect | None:
+def _flat_value(values: np.ndarray) -> _FlatValue | None:
     """The value that fills most of one series' long runs, unless the series comes to rest there in the usual way."""
     if len(values) < 4 * _SHORTEST_RUN:
         return None
@@ -110,13 +114,13 @@ def _suspect(values: np.ndarray) -> _Suspect | None:
         return None
     longest = int(sizes[own].max())
     if _lies_apart(value, rest):
-        return _Suspect(float(value), sizes[own].sum() / len(values), longest, is_apart=True)
+        return _FlatValue(float(value), sizes[own].sum() / len(values), longest, is_apart=True)
     # Darkness, a dry spell and a full load are the ends of the range. A coarse or steady sensor repeats itself often.
     low, high = np.quantile(rest, [0.01, 0.99])
     is_stuck = (sizes >= 2 * _SHORTEST_RUN) & (low < values[starts]) & (values[starts] < high)
     if not (low < value < high and is_stuck[own].any() and sizes[~is_long].mean() < 1.5):
         return None
-    return _Suspect(float(value), sizes[is_stuck].sum() / len(values), longest, is_apart=False)
+    return _FlatValue(float(value), sizes[is_stuck].sum() / len(values), longest, is_apart=False)
 
 
 def _lies_apart(value: float, others: np.ndarray) -> bool:

@@ -27,15 +27,13 @@ from qcdstream.timestep import (
 _MONDAY = 4 * DAY  # weeks are counted from the first Monday after the epoch
 _LONGEST_SPARSE_GRID = 100_000
 _SPARSEST = 50  # slots for each observed time, in a grid longer than that
-
-
 _MONTH = 30.436875 * DAY
-_GRAINS = (1000, SECOND, 60 * SECOND)
+_GRAINS = (1000, SECOND, 60 * SECOND)  # to which inexact times may be rounded
 
 
 @dataclass(frozen=True)
 class Grid:
-    """The time coordinate, and how to find a reading's place on it."""
+    """The time coordinate. `locate` gives the *slot* of each time, which is its index among the `labels`."""
 
     labels: np.ndarray
     step: Step | None
@@ -49,7 +47,11 @@ def positions(length: int) -> Grid:
 
 
 def build_grid(observed: np.ndarray, options: TimeOptions) -> Grid:
-    """The grid for the sorted distinct times `observed`."""
+    """The grid for the sorted distinct times `observed`.
+
+    Its step is that of `resample`, or else the one on which all the times lie. With `consecutive`, the times
+    themselves are the grid. Irregular times raise an `Ambiguity` that names those two options.
+    """
     if options.resample is not None:
         step = parse_step(options.resample, "resample", dates=is_dates(observed))
         observed = np.unique(floor_to(observed, step))
@@ -67,7 +69,7 @@ def build_grid(observed: np.ndarray, options: TimeOptions) -> Grid:
 
 
 def tried_grid(observed: np.ndarray, options: TimeOptions) -> tuple[Grid | None, InputError | None]:
-    """The grid of the times as they are, or why there is none. A clock may yet give them one."""
+    """As `build_grid`, but returns the error: correcting the jitter of clocks may yet give the times a grid."""
     try:
         return build_grid(observed, options), None
     except InputError as error:
@@ -137,7 +139,7 @@ def _days_of_months(months: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 
 def infer_step(observed: np.ndarray) -> tuple[Step, np.ndarray]:
-    """The step on which all times lie, and the times, rounded if they are a hair off it."""
+    """The step on which all times lie, and the times, rounded if they are off it by a negligible amount."""
     if len(observed) == 1:
         return usual_step(observed), observed
     if step := _calendar_step(observed):
@@ -156,6 +158,7 @@ def infer_step(observed: np.ndarray) -> tuple[Step, np.ndarray]:
 
 
 def usual_step(observed: np.ndarray) -> Step:
+    """The commonest interval between the times, whether or not all lie on it."""
     unit = "us" if is_dates(observed) else "number"
     if len(observed) == 1:
         return Step(DAY if is_dates(observed) else 1, unit)
@@ -182,7 +185,7 @@ def _calendar_step(observed: np.ndarray) -> Step | None:
 
 
 def _whole_step(ticks: np.ndarray) -> int | None:
-    """The common divisor of the jumps, unless it is rare: one odd time must not halve the step."""
+    """The greatest common divisor of the intervals, unless few equal it: one odd time must not halve the step."""
     jumps = np.diff(ticks)
     size = int(np.gcd.reduce(jumps))
     if size and (np.count_nonzero(jumps == size) * 4 >= len(jumps) or size == _commonest(jumps)):
@@ -233,15 +236,10 @@ def merge_runs(values: np.ndarray, starts: np.ndarray, how: str, turn: float | N
         if how == "sum":
             return np.where(counts > 0, totals, np.nan).astype(values.dtype)
         with np.errstate(invalid="ignore"):
-            means = (totals / counts).astype(values.dtype)
-        # Rounding must not make a stuck sensor's means differ.
-        firsts = values[..., starts]
-        with np.errstate(invalid="ignore"):
-            return np.where(
-                np.abs(means - firsts) <= 1e-13 * np.abs(means),
-                np.where(np.isinf(means), means, firsts),
-                means,
-            )
+            means, firsts = (totals / counts).astype(values.dtype), values[..., starts]
+            # Rounding must not make a stuck sensor's means differ.
+            is_constant = np.isfinite(means) & (np.abs(means - firsts) <= 1e-13 * np.abs(means))
+        return np.where(is_constant, firsts, means)
     length = values.shape[-1]
     pick, neutral = (np.minimum, length) if how == "first" else (np.maximum, -1)
     chosen = pick.reduceat(np.where(present, np.arange(length), neutral), starts, axis=-1)

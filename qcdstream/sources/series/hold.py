@@ -4,7 +4,7 @@ import numpy as np
 
 from qcdstream.errors import Ambiguity, InputError, warn
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.series.angles import mean_direction
+from qcdstream.sources.series.angles import with_mean_directions
 from qcdstream.sources.series.grid import run_starts
 from qcdstream.timestep import to_ticks
 
@@ -49,14 +49,17 @@ def fill_held(
     runs = run_starts(series, slots)
     means = np.add.reduceat(weights * values, runs) / np.add.reduceat(weights, runs)
     means = means.clip(np.minimum.reduceat(values, runs), np.maximum.reduceat(values, runs))
-    for turn in () if turns is None else np.unique(turns[turns > 0]).tolist():
-        assert turns is not None
-        means = np.where(turns[series[runs]] == turn, mean_direction(values, runs, turn, weights), means)
+    if turns is not None:
+        means = with_mean_directions(means, values, runs, turns[series[runs]], weights)
     plane[series[runs], slots[runs]] = means
 
 
 def advise_hold(names: list[str], options: InputOptions, failure: InputError | None) -> InputError | None:
-    """Of variables that look logged on change: warn, or give the error to raise in the place of `failure`."""
+    """Suggest `hold` for the variables `names`, which look logged on change.
+
+    If their irregular times caused the `failure` to find a grid, return a better error for it. Otherwise warn, and
+    return the `failure` as it is.
+    """
     if not (names := [name for name in names if name not in options.sum_variables]):
         return failure
     fact = f"{', '.join(map(repr, names[:4]))} seem{'s' * (len(names) == 1)} to be logged only when the value changes"
@@ -79,7 +82,7 @@ def advise_hold(names: list[str], options: InputOptions, failure: InputError | N
 
 
 def reports_on_change(series: np.ndarray, stamps: np.ndarray, values: np.ndarray) -> bool:
-    """Whether a third of some series, whose readings are sorted by time, look logged only when their value changed."""
+    """Whether at least a third of the series look logged only when their value changed. Readings are sorted."""
     present = np.isfinite(values)
     series, ticks, values = series[present], to_ticks(stamps[present]), values[present].astype(np.float64)
     cuts = run_starts(series)[1:]

@@ -44,12 +44,12 @@ def float_type(*dtypes: Any) -> np.dtype:
 
 
 def in_blocks(values: np.ndarray) -> da.Array:
-    """Views of whole series. Unlike `from_array`, this neither copies nor hashes the values."""
+    """A dask array of views of whole series. Unlike `from_array`, this neither copies nor hashes the values."""
     return _stacked(lambda first, stop: values[first:stop], values.shape, values.dtype)
 
 
 def held(values: da.Array, scheduler: Callable[..., Any], **options: Any) -> da.Array:
-    """The same blocks, in this process's memory. Unlike `compute`, this does not copy them into one array."""
+    """Compute the blocks, and return a dask array of them. Unlike `compute`, this does not copy them into one array."""
     firsts = itertools.accumulate(values.chunks[0], initial=0)
     keys = list(dask.core.flatten(values.__dask_keys__()))
     blocks = dict(zip(firsts, scheduler(dict(values.dask), keys, **options), strict=False))

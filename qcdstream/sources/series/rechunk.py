@@ -26,10 +26,7 @@ LOCALLY = {"scheduler": in_this_process, "num_workers": N_THREADS}
 
 
 def whole_series(array: da.Array, block_size: int) -> da.Array:
-    chunks = (
-        tuple(lengths(spans(len(array), block_size))),
-        *((n,) for n in array.shape[1:]),
-    )
+    chunks = (tuple(lengths(spans(len(array), block_size))), *((n,) for n in array.shape[1:]))
     return array if array.chunks == chunks else array.rechunk(chunks, method="tasks")
 
 
@@ -40,9 +37,7 @@ def in_whole_series(values: da.Array, n_steps: int) -> da.Array:
     """
     size = series_per_chunk(max(values.shape[1], n_steps) * values.shape[2], values.dtype)
     if _needs_slabs(values):
-        folder = tempfile.mkdtemp(prefix="qcdstream-")
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-        slabs = Slabs.spill(ThreadRunner(), values, Folder.at(folder), SLAB_BYTES)
+        slabs = Slabs.spill(ThreadRunner(), values, Folder.at(temporary_folder()), SLAB_BYTES)
         values = from_tasks(slabs.read, values.shape, values.dtype)
     return whole_series(values, size)
 
@@ -57,7 +52,7 @@ def _needs_slabs(values: da.Array) -> bool:
 
 @contextmanager
 def regrouped_locally(values: da.Array) -> Iterator[tuple[da.Array, bool]]:
-    """The array in a store's chunks, and whether it now reads from files that only this machine has."""
+    """The array in chunks of whole series, and whether it now reads from files that only this machine has."""
     _, n_times, n_variables = values.shape
     if not _needs_slabs(values):
         yield whole_series(values, series_per_chunk(n_times * n_variables, values.dtype)), False
@@ -69,7 +64,10 @@ def regrouped_locally(values: da.Array) -> Iterator[tuple[da.Array, bool]]:
 
 @dataclass(frozen=True)
 class Slabs:
-    """Rechunking an array that is chunked by time would hold all of it, so that goes through storage."""
+    """An array on storage, in rectangles of some series by some times, from which whole series can be read.
+
+    Dask's own rechunking of an array that is chunked by time would hold all of it in memory.
+    """
 
     folder: Folder
     heights: tuple[int, ...]  # series in each stripe of slabs
@@ -111,3 +109,10 @@ class Slabs:
                     )
                 target[:] = np.frombuffer(content, self.dtype).reshape(target.shape)
         return block
+
+
+def temporary_folder() -> str:
+    """A folder that is kept until exit, as any array derived from a lazy one may still read from it."""
+    folder = tempfile.mkdtemp(prefix="qcdstream-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder

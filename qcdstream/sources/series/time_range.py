@@ -31,7 +31,7 @@ class TimeRange:
 
     first: Any = None
     last: Any = None
-    held_until: Any = None  # the true start, where readings from `first` on are read only to be held into it
+    held_until: Any = None  # under hold: the start that was asked for. Earlier readings only last into it
 
     @property
     def is_open(self) -> bool:
@@ -83,7 +83,7 @@ def longest_hold(options: InputOptions, dates: bool) -> float | None:
 
 
 def times_shown(observed: np.ndarray, window: TimeRange, options: InputOptions) -> np.ndarray:
-    """Those of the sorted times that need a place on the grid. What is held from before the window fills its start."""
+    """The sorted times that need a slot on the grid. Values held from before the window make its start one of them."""
     if (start := window.held_until) is None:
         return observed
     inside = observed[observed >= start]
@@ -102,9 +102,9 @@ def nothing_inside(options: TimeOptions, observed: np.ndarray) -> InputError:
 
 
 def without_strays(observed: np.ndarray, window: TimeRange, *, quietly: bool = False) -> np.ndarray:
-    """Drop, and name, the few times that lie further from the rest than the rest is long.
+    """The sorted times without the few that lie further from the rest than the rest is long, as 1970 may.
 
-    A side that `window` closes is left alone: the user has said how far the data reach.
+    It warns of them, unless `quietly`. A side that `window` closes is left alone, as the user has chosen it.
     """
     few = max(min(2, (len(observed) - 2) // 4), int(len(observed) * _STRAY_SHARE), 1)
     if len(observed) < 5:

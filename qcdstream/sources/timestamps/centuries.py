@@ -14,6 +14,11 @@ def years_of(stamps: np.ndarray) -> np.ndarray:
     return stamps.astype("datetime64[Y]").view(np.int64) + 1970
 
 
+def usual_year(short: int) -> int:
+    """The year from 1969 to 2068 that ends in these two digits."""
+    return USUAL_FIRST_YEAR + (short - USUAL_FIRST_YEAR) % 100
+
+
 def placed(years: Collection[int]) -> dict[int, int]:
     """The year that each of a source's two-digit years stands for.
 
@@ -25,9 +30,13 @@ def placed(years: Collection[int]) -> dict[int, int]:
 
 
 def first_year(years: Collection[int]) -> int:
-    """Where the hundred years begin in which they lie."""
+    """The first of the hundred years in which these two-digit `years` lie.
+
+    That is 1969, unless it would put some of them over ten years from now. Then the hundred years begin after a long
+    break in the record, so that 50 to 99 are read as 1950 to 1999.
+    """
     now = datetime.date.today().year
-    usual = sorted(USUAL_FIRST_YEAR + (year - USUAL_FIRST_YEAR) % 100 for year in years)
+    usual = sorted(map(usual_year, years))
     if not usual or usual[-1] <= now + _NEAR:
         return USUAL_FIRST_YEAR
     breaks = {later: later - earlier for earlier, later in pairwise(usual)}
@@ -48,6 +57,7 @@ def moved(stamps: np.ndarray, is_short: np.ndarray, first: int) -> np.ndarray:
 
 
 def doubt(years: Collection[int]) -> str | None:
+    """A warning, if the years as they were placed fill a whole century or reach far into the future."""
     taken = placed(years).values()
     if not taken or (len(taken) < 100 and max(taken) <= datetime.date.today().year + _NEAR):
         return None

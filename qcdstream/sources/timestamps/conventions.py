@@ -58,6 +58,10 @@ def holds_dates(column: pa.ChunkedArray | pa.Array) -> bool:
 
 
 def scale_of(column: pa.ChunkedArray, name: str, time_format: str | None, *, alone: bool) -> str | None:
+    """What a time column counts, as `find_scale` names it, or 'time of day'. None if it holds or spells dates.
+
+    It is `alone` if no other column adds to the time.
+    """
     if holds_dates(column) or "%" in (time_format or ""):
         return None
     if pa.types.is_duration(cells.value_type(column)):

@@ -25,7 +25,7 @@ from qcdstream.sources.timestamps.conventions import (
 from qcdstream.sources.timestamps.numeric import may_be_serial_dates, to_dates, to_numbers
 from qcdstream.sources.timestamps.parser import TimeParser, iso_instants
 from qcdstream.sources.timestamps.parts import WallTimes, date_column
-from qcdstream.sources.timestamps.text import OrderEvidence, take_apart
+from qcdstream.sources.timestamps.text import DateOrderDetector, take_apart
 from qcdstream.timestep import DATES, DAY, spell, to_ticks
 
 _SCALES = ("epoch", "excel", "number")
@@ -34,7 +34,11 @@ _SCALES = ("epoch", "excel", "number")
 def detect_times(
     options: TimeOptions, samples: Iterable[TimeColumns], known: TimeConventions | None = None
 ) -> TimeConventions:
-    """Only as many of `samples` are read as it takes. What is `known` from earlier tables is not guessed again."""
+    """The conventions of a source's times, from `samples` of its time columns.
+
+    Samples are read until only one order of day and month fits, and until zoned times have shown whether they are
+    daily. What is `known` from a store's earlier tables is not guessed again.
+    """
     _check_options(options)
     found = TimeConventions(options.time_format, options.timezone, options.date_order or "dmy")
     if known:
@@ -42,7 +46,7 @@ def detect_times(
         if not options.date_order:
             found = replace(found, order=known.order, order_in_words=known.order_in_words)
     is_ordered = bool(options.date_order or options.time_format or found.order_in_words)
-    evidence, walls = OrderEvidence(), np.zeros(0, DATES)
+    orders, walls = DateOrderDetector(), np.zeros(0, DATES)
     for index, columns in enumerate(samples):
         if (name := date_column(columns.cells)) is not None:
             column, alone = columns.cells[name], columns.cells.num_columns == 1
@@ -52,18 +56,18 @@ def detect_times(
             if alone and not found.gives_dates:
                 return found
             if not (is_ordered or found.scale or cells.is_temporal(column)):
-                found = replace(found, order=evidence.see(_dates_in(column), f"{name!r} of {columns.where}"))
+                found = replace(found, order=orders.see(_dates_in(column), f"{name!r} of {columns.where}"))
         found, (wall, offset) = _read_sample(found, columns)
         wall = wall if columns.elapsed is None else wall + columns.elapsed
         for part in (wall[:1000], wall):  # two times of day are all that is sought
             if len(np.unique(to_ticks(walls) % DAY)) < 2:
                 walls = np.union1d(walls, pd.unique(part[~np.isnat(part)]))
         is_zoned = options.timezone or (offset is not None and not np.isnat(offset).all())
-        if evidence.is_enough and (len(walls) > 1 or not is_zoned):
+        if orders.is_enough and (len(walls) > 1 or not is_zoned):
             break
     times_of_day = np.unique(to_ticks(walls) % DAY)
     daily_at = int(times_of_day[0]) if len(times_of_day) == 1 and options.may_be_daily else None
-    return replace(found, order_in_words=found.order_in_words or evidence.verdict(), daily_at=daily_at)
+    return replace(found, order_in_words=found.order_in_words or orders.in_words(), daily_at=daily_at)
 
 
 def _scale(
@@ -91,6 +95,7 @@ def _dates_in(column: pa.ChunkedArray) -> list[str]:
 
 
 def _read_sample(conventions: TimeConventions, columns: TimeColumns) -> tuple[TimeConventions, WallTimes]:
+    """The sample's times, and the conventions as it has revised them."""
     while True:
         try:
             parser = TimeParser(conventions)
@@ -112,6 +117,7 @@ def _check_options(options: TimeOptions) -> None:
 
 
 def read_coordinate(time: xr.Variable, options: TimeOptions, where: str) -> np.ndarray:
+    """An array's time coordinate of text or numbers, read as a table's time column is."""
     labels = pd.Series(time.to_index())
     columns = TimeColumns(pa.table({str(time.dims[0]): cells.to_arrow(labels)}), where)
     parser = TimeParser(detect_times(options, [columns]))

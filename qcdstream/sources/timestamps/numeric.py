@@ -15,7 +15,11 @@ _EXCEL_EPOCH = 25569
 
 
 def find_scale(numbers: np.ndarray, name: str, time_format: str | None) -> str:
-    """What the finite `numbers` of a time column count."""
+    """What the finite `numbers` of a time column count.
+
+    That is 'digits 8' for 20240131, and so on for other lengths; 'epoch s' to 'epoch ns'; 'excel' for a spreadsheet's
+    days; or 'number' for a plain counter. They are told apart by the range that plausible dates have on each scale.
+    """
     if time_format in ("number", "excel"):
         return time_format
     typical = float(np.median(np.abs(numbers))) if len(numbers) else 0.0
@@ -49,7 +53,7 @@ def may_be_serial_dates(numbers: np.ndarray) -> bool:
 
 
 def _are_times_of_day(numbers: np.ndarray) -> bool:
-    """Whether the fractions are whole minutes of a day, and some are such as no counter has: .04167 is 01:00."""
+    """Whether the fractions are whole minutes of a day, some with more than three decimals: .04167 is 01:00."""
     minutes, thousandths = numbers % 1 * 1440, numbers % 1 * 1000
     are_minutes = np.abs(minutes - np.rint(minutes)) < 0.08
     return bool(are_minutes.all() and (np.abs(thousandths - np.rint(thousandths)) > 0.05).any())
@@ -79,7 +83,7 @@ def to_dates(numbers: np.ndarray, scale: str) -> np.ndarray:
 
 
 def in_one_unit(numbers: np.ndarray, scale: str) -> np.ndarray:
-    """Epoch times in the unit of `scale`, where some are in another: the likely ranges do not overlap."""
+    """Epoch times, all in the unit of `scale`. One in another unit is known by its size."""
     low, high = (seconds * SECOND / _EPOCH_UNITS[scale] for seconds in _LIKELY_SECONDS)
     if not len(numbers) or low <= np.fmin.reduce(numbers) <= np.fmax.reduce(numbers) <= high:
         return numbers
@@ -94,6 +98,7 @@ def in_one_unit(numbers: np.ndarray, scale: str) -> np.ndarray:
 
 
 def microseconds(numbers: np.ndarray) -> np.ndarray:
+    """Numbers of microseconds as timedelta64, with NaT for NaN and for what overflows."""
     sane = np.abs(numbers) < 2**62
     return np.where(sane, np.rint(np.where(sane, numbers, 0)).astype(np.int64), np.iinfo(np.int64).min).view(
         "m8[us]"
@@ -101,6 +106,7 @@ def microseconds(numbers: np.ndarray) -> np.ndarray:
 
 
 def from_parts(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Dates, with NaT where there is no such day."""
     valid = (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
     valid &= (year % 1 == 0) & (month % 1 == 0) & (day % 1 == 0)
     months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).view("datetime64[M]")
@@ -109,7 +115,7 @@ def from_parts(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarr
 
 
 def into_day(hour: np.ndarray, minute: np.ndarray | float = 0, second: np.ndarray | float = 0) -> np.ndarray:
-    """Hour 24 is the midnight that ends the day."""
+    """The time since midnight, or NaT. Hour 24 is the midnight that ends the day."""
     valid = (hour >= 0) & (hour <= 24) & (minute >= 0) & (minute <= 60) & (second >= 0) & (second <= 60)
     return microseconds(np.where(valid, (hour * 3600 + minute * 60 + second) * SECOND, np.nan))
 

@@ -15,7 +15,7 @@ import xxhash
 from qcdstream.errors import InputError, warn
 from qcdstream.sources.columns import cells
 from qcdstream.sources.timestamps import centuries, numeric, zones
-from qcdstream.sources.timestamps.conventions import Revision, TimeColumns, TimeConventions
+from qcdstream.sources.timestamps.conventions import Revision, TimeColumns, TimeConventions, holds_dates
 from qcdstream.sources.timestamps.numeric import microseconds, to_numbers
 from qcdstream.sources.timestamps.parts import ClockScale, WallTimes, clock_cells, join_parts
 from qcdstream.sources.timestamps.text import StampParts, take_apart
@@ -95,6 +95,7 @@ class TimeParser:
         self._compare_zones(later._off_utc, later._zoneless)
 
     def read(self, columns: TimeColumns) -> np.ndarray:
+        """The instant of each row: its wall-clock time, less its offset from UTC unless the times are daily."""
         first = columns.cells.column(0)
         is_instants = columns.cells.num_columns == 1 and _zone_of(first) and columns.elapsed is None
         if is_instants and self.conventions.gives_dates and self.conventions.daily_at is None:
@@ -124,10 +125,11 @@ class TimeParser:
         return wall if columns.elapsed is None else wall + columns.elapsed
 
     def skipped(self, columns: TimeColumns) -> np.ndarray:
-        """Of rows that got no time, those that spell one, and so lie in an hour that clocks skipped."""
+        """Which rows spell a valid time. Those of them that `read` gave none lie in an hour that clocks skipped."""
         return ~np.isnan(self.as_written(columns)[0])
 
     def check_century(self) -> None:
+        """Raise `Revision` if the two-digit years that were met need another century than the conventions have."""
         first = centuries.first_year(self.conventions.short_years)
         if not all(first <= year < first + 100 for year in centuries.placed(self._short_years).values()):
             raise Revision(replace(self.conventions, short_years=self.short_years))
@@ -167,12 +169,14 @@ class TimeParser:
     def _parse(self, columns: TimeColumns) -> WallTimes:
         table, time_format = columns.cells, self.conventions.time_format or ""
         if "%" in time_format and not pa.types.is_timestamp(cells.value_type(table.column(0))):
-            wall, offset = self._formatted(table, time_format)
+            wall, offset = self._parse_by_format(table, time_format)
             wall = self._in_century(wall, np.full(len(wall), "%y" in time_format))
         elif table.num_columns == 1:
-            wall, offset = self._single(table.column(0))
+            wall, offset = self._parse_column(table.column(0))
         else:
-            wall, offset = join_parts(table, self._single, self._hours, self._in_century, columns.where)
+            wall, offset = join_parts(
+                table, self._parse_column, self._parse_hours, self._in_century, columns.where
+            )
         if is_dates(wall) and (declared := self._declared_offset(columns, wall)) is not None:
             offset = declared if offset is None else np.where(np.isnat(offset), declared, offset)
         return wall, offset
@@ -180,12 +184,12 @@ class TimeParser:
     def _daily_offset(
         self, wall: np.ndarray, offset: np.ndarray | None, columns: TimeColumns
     ) -> np.ndarray | None:
-        """A table of a single time may yet prove not to be daily, so its offset is worked out as for any other."""
+        """The offsets of daily times. A single time may prove not to be daily, so the zone is applied to it in full."""
         if not (wall == wall[:1]).all():
             return offset
         columns = replace(columns, have_readings=lambda rows: False)
         if columns.zones is not None:
-            return self._with_places(wall, offset, columns)[1]
+            return self._offsets_of_places(wall, offset, columns)[1]
         return wall - self._localized(wall, self._zone, columns) if self._zone and offset is None else offset
 
     def _check_daily(self, wall: np.ndarray) -> None:
@@ -196,7 +200,7 @@ class TimeParser:
 
     def _to_utc(self, wall: np.ndarray, offset: np.ndarray | None, columns: TimeColumns) -> np.ndarray:
         if columns.zones is not None and not (self.conventions.scale or "").startswith("epoch"):
-            wall, offset = self._with_places(wall, offset, columns)
+            wall, offset = self._offsets_of_places(wall, offset, columns)
         zoneless = ~np.isnat(wall) if offset is None else np.isnat(offset) & ~np.isnat(wall)
         local = wall
         if self._zone:
@@ -208,7 +212,9 @@ class TimeParser:
             )
         return local if offset is None else np.where(zoneless, local, wall - offset)
 
-    def _with_places(self, wall: np.ndarray, offset: np.ndarray | None, columns: TimeColumns) -> WallTimes:
+    def _offsets_of_places(
+        self, wall: np.ndarray, offset: np.ndarray | None, columns: TimeColumns
+    ) -> WallTimes:
         """With `offset` filled in for the rows whose zone is named in full."""
         skipped = np.zeros(len(wall), bool)
         offset = np.full(len(wall), "NaT", "m8[us]") if offset is None else offset.copy()
@@ -224,7 +230,7 @@ class TimeParser:
     def _localized(
         self, wall: np.ndarray, zone: str, columns: TimeColumns, rows: np.ndarray | None = None
     ) -> np.ndarray:
-        """`wall` has the times of these `rows`, or of all. A row that pads the hour that clocks skip gets none."""
+        """Local times of these `rows`, or of all, in UTC. A skipped time is NaT, or an error if it has readings."""
         owners = [o if rows is None or isinstance(o, str) else o.take(rows) for o in columns.owners]
         stamps = self._localizer.to_utc(wall, zone, owners)
         skipped = np.flatnonzero(np.isnat(stamps) & ~np.isnat(wall))
@@ -237,6 +243,7 @@ class TimeParser:
         return stamps
 
     def _compare_zones(self, off_utc: str | None, zoneless: str | None = None) -> None:
+        """Note an example of times with an offset and of times without a zone. Both in one source are an error."""
         self._off_utc, self._zoneless = self._off_utc or off_utc, self._zoneless or zoneless
         if self._off_utc and self._zoneless:
             raise InputError(
@@ -245,7 +252,7 @@ class TimeParser:
             )
 
     def _declared_offset(self, columns: TimeColumns, wall: np.ndarray) -> np.ndarray | None:
-        """What a column of zones says, or the name of a time column. Epoch times are UTC whatever those say."""
+        """The offsets that a column of zones or a time column's name gives. Epoch times are UTC whatever those say."""
         if (self.conventions.scale or "").startswith("epoch"):
             return None
         if columns.zones is not None:
@@ -267,15 +274,15 @@ class TimeParser:
         named = (abbreviations != "") & ~np.isnat(wall)
         if named.any():
             codes, names = pd.factorize(abbreviations[named])
-            years = (wall[named].astype("datetime64[Y]").view(np.int64) + 1970).clip(1900, 2200)
+            years = centuries.years_of(wall[named]).clip(1900, 2200)
             pairs, distinct = pd.factorize(years * len(names) + codes)
             hours[named] = np.array(
-                [self._meaning(names[pair % len(names)], int(pair // len(names))) for pair in distinct]
+                [self._hours_ahead(names[pair % len(names)], int(pair // len(names))) for pair in distinct]
             )[pairs]
         return microseconds(hours * HOUR)
 
-    def _meaning(self, abbreviation: str, year: int) -> float:
-        """NaN leaves an abbreviation that is not known here to `timezone`."""
+    def _hours_ahead(self, abbreviation: str, year: int) -> float:
+        """The offset that an abbreviation stands for. NaN leaves one that is not known here to `timezone`."""
         self._abbreviations.add(abbreviation)
         hours = zones.hours_ahead(abbreviation, self.conventions.timezone, year)
         if hours is None and not self._zone:
@@ -289,9 +296,10 @@ class TimeParser:
         named = self._named_offsets(parts.zones, wall)
         return np.where(np.isnan(parts.offset), named, microseconds(parts.offset))
 
-    def _single(self, column: pa.ChunkedArray | pa.Array) -> WallTimes:
+    def _parse_column(self, column: pa.ChunkedArray | pa.Array) -> WallTimes:
+        """A column of whole times: typed, numeric or text. Text is parsed once for each distinct cell."""
         kind, scale = cells.value_type(column), self.conventions.scale
-        if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        if holds_dates(column):
             stamps = _instants(cells.decoded(column))
             if not _zone_of(column):
                 return stamps, None
@@ -300,7 +308,7 @@ class TimeParser:
         if pa.types.is_duration(kind):
             return cells.decoded(column).to_numpy(zero_copy_only=False) / np.timedelta64(1, "s"), None
         if cells.is_numeric(column) and scale != "time of day":
-            return self._count(cells.decoded(column).to_numpy(zero_copy_only=False))
+            return self._parse_numbers(cells.decoded(column).to_numpy(zero_copy_only=False))
         if not scale and (iso := iso_instants(column)) is not None:
             return iso, None
         codes, distinct = cells.factorize(column)
@@ -309,7 +317,7 @@ class TimeParser:
             clock = take_apart(text).clock
             return np.where(clock >= 0, clock / SECOND, np.nan)[codes], None
         if scale:
-            wall, offset = self._count(to_numbers(text))
+            wall, offset = self._parse_numbers(to_numbers(text))
             return wall[codes], offset if offset is None else offset[codes]
         if (iso := iso_instants(text)) is not None:
             return iso[codes], None
@@ -318,7 +326,7 @@ class TimeParser:
         wall = self._in_century(parts.wall(self.conventions.order), is_short)
         return wall[codes], self._offsets(parts, wall)[codes]
 
-    def _count(self, numbers: np.ndarray) -> WallTimes:
+    def _parse_numbers(self, numbers: np.ndarray) -> WallTimes:
         numbers = numbers if numbers.dtype == np.int64 else numbers.astype(np.float64)
         if self.conventions.scale == "number":
             return np.where(np.isfinite(numbers), numbers, np.nan), None
@@ -330,7 +338,7 @@ class TimeParser:
         stamps = numeric.to_dates(numbers, scale)
         return stamps, np.zeros(len(stamps), "m8[us]") if self._zone else None
 
-    def _hours(self, column: pa.ChunkedArray, days: np.ndarray) -> WallTimes:
+    def _parse_hours(self, column: pa.ChunkedArray, days: np.ndarray) -> WallTimes:
         """Hours from 7, 07:30, 0730, 7 PM, or a span such as 07:00-08:00."""
         codes, text = clock_cells(column)
         shown = ClockScale.shown_by(text, np.bincount(codes, minlength=len(text)))
@@ -350,15 +358,14 @@ class TimeParser:
             )
         return hours[codes], None if np.isnan(parts.offset).all() else microseconds(parts.offset)[codes]
 
-    def _formatted(self, table: pa.Table, time_format: str) -> WallTimes:
+    def _parse_by_format(self, table: pa.Table, time_format: str) -> WallTimes:
         codes, text = cells.factorize(pc.binary_join_element_wise(*map(cells.as_text, table.columns), " "))
         if time_format.endswith(" %Z"):  # pandas knows zones by their full names only
             last_words = pc.utf8_lower(pc.replace_substring_regex(text, r"^.* ", ""))
             if not cells.matches(last_words, "/").any():
                 wall = _by_format(pc.replace_substring_regex(text, r" \S*$", ""), time_format[:-3])
-                return wall[codes], self._named_offsets(last_words.to_numpy(zero_copy_only=False), wall)[
-                    codes
-                ]
+                offset = self._named_offsets(last_words.to_numpy(zero_copy_only=False), wall)
+                return wall[codes], offset[codes]
         stamps = _by_format(text, time_format)
         if not re.search(r"%[zZ]|(Z|UTC|GMT)$", time_format):
             return stamps[codes], None

@@ -34,7 +34,7 @@ class ClockScale:
 
     @classmethod
     def shown_by(cls, text: pa.Array, counts: np.ndarray) -> "ClockScale":
-        """The coarsest scale that fits these distinct cells."""
+        """The coarsest scale that fits the distinct cells `text`, which occur `counts` times."""
         numbers = to_numbers(text)
         known = np.isfinite(numbers) & (counts > 0)
         for kind, pattern in (("hhmmss", r"^\d{5,6}$"), ("hhmm", r"^\d{3,4}$")):
@@ -46,10 +46,11 @@ class ClockScale:
         return cls("hours" if (numbers[known] >= 1).any() else "fraction")
 
     def is_beyond(self, other: "ClockScale") -> bool:
+        """Whether this scale is finer, so that cells on it may have been mistaken for ones on the `other`."""
         return _CLOCK_KINDS.index(self.kind) > _CLOCK_KINDS.index(other.kind)
 
     def hours(self, numbers: np.ndarray, shown: "ClockScale") -> np.ndarray:
-        """Hours into the day. A table of plain hours beside tables of hhmm keeps the scale that it has `shown`."""
+        """Hours since midnight. `shown` is the table's own scale, which it keeps if this one does not fit its cells."""
         kind, distinct = self.kind, numbers[np.isfinite(numbers)]
         if self.is_beyond(shown):
             off_grain = len(distinct) > 12 if kind == "hours" else (distinct % 100 % self.grain).any()
@@ -79,8 +80,12 @@ def join_parts(
     in_century: Callable[[np.ndarray, np.ndarray], np.ndarray],
     where: str,
 ) -> WallTimes:
+    """Wall-clock times and their offsets, from a date column or year, month and day, and any hour, minute and second.
+
+    The three functions are the parser's, which knows the source's conventions.
+    """
     date = date_column(columns)
-    parts = _assign(columns, date, where)
+    parts = _columns_by_part(columns, date, where)
     days, offset = _from_calendar(parts) if date is None else read_dates(columns[date])
     if not is_dates(days):
         raise _unclear(columns, where)
@@ -116,7 +121,7 @@ def _refuse_periods(column: pa.ChunkedArray, name: str, days: np.ndarray, where:
         )
 
 
-def _assign(columns: pa.Table, date: str | None, where: str) -> dict[str, pa.ChunkedArray]:
+def _columns_by_part(columns: pa.Table, date: str | None, where: str) -> dict[str, pa.ChunkedArray]:
     """Columns by the part that they hold: by name, or failing that from the largest unit to the smallest."""
     roles = list(_CLOCK if date is not None else (*_CALENDAR, *_CLOCK))
     names = [name for name in columns.column_names if name != date]
@@ -156,9 +161,8 @@ def _from_calendar(parts: dict[str, pa.ChunkedArray]) -> WallTimes:
     one = np.ones_like(year)
     if "dayofyear" in parts:
         day = _numbers(parts["dayofyear"])
-        return from_parts(year, one, one) + microseconds(
-            np.where((day >= 1) & (day < 367), day - 1, np.nan) * DAY
-        ), None
+        days_before = np.where((day >= 1) & (day < 367), day - 1, np.nan)
+        return from_parts(year, one, one) + microseconds(days_before * DAY), None
     return from_parts(year, _months(parts["month"]), _numbers(parts["day"]) if "day" in parts else one), None
 
 

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from qcdstream.errors import Ambiguity
 from qcdstream.sources.columns.cells import factorize, remembered
 from qcdstream.sources.columns.names import plain
+from qcdstream.sources.timestamps.centuries import usual_year
 from qcdstream.sources.timestamps.numeric import to_numbers
 from qcdstream.timestep import DATES, HOUR, NO_DATE, SECOND
 
@@ -71,10 +72,9 @@ class StampParts:
 
 @remembered
 def take_apart(text: pa.Array) -> StampParts:
+    """Each stamp's date, time of day and zone, by the first spelling that fits. A span counts as its start."""
     text = pc.replace_substring_regex(pc.utf8_lower(text), r"[\s\x{a0}\x{202f}]+", " ")
-    text = pc.replace_substring_regex(
-        text, r"^(.*\d:\d\d\S*)(?: - |/| to )\d[\d./ t-]+:\d\d.*$", r"\1"
-    )  # a span
+    text = pc.replace_substring_regex(text, r"^(.*\d:\d\d\S*)(?: - |/| to )\d[\d./ t-]+:\d\d.*$", r"\1")
     dates = text.to_numpy(zero_copy_only=False)
     spelled = StampParts(
         dates, np.full(len(text), np.nan), np.full(len(text), np.nan), np.full(len(text), "", object)
@@ -163,11 +163,11 @@ def _with_month_name(numbers: list[str], words: list[str], order: str) -> dateti
 def _year(digits: str) -> int:
     if len(digits) not in (2, 4):
         raise ValueError(digits)
-    return int(digits) if len(digits) == 4 else int(digits) + (2000 if int(digits) < 69 else 1900)
+    return int(digits) if len(digits) == 4 else usual_year(int(digits))
 
 
-class OrderEvidence:
-    """Gathers dates until only one order fits them."""
+class DateOrderDetector:
+    """Tells whether the day, the month or the year comes first, by gathering dates until only one order fits them."""
 
     def __init__(self) -> None:
         self._dates: dict[str, None] = {}
@@ -182,12 +182,12 @@ class OrderEvidence:
 
     @property
     def is_enough(self) -> bool:
-        """Dates like 01/01/2024 fit a single reading, yet show nothing of the order."""
+        """Whether the order is settled. Dates like 01/01/2024 read alike in both orders, and so settle nothing."""
         numeric = [date for date in self._dates if re.match(r"\d\d?[-/. ]+\d\d?[-/. ]+\d", date)]
         return len(self._orders) == 1 and (not numeric or any(map(_depends_on_order, numeric)))
 
-    def verdict(self) -> str:
-        """The order in words, or nothing if it makes no difference."""
+    def in_words(self) -> str:
+        """The order in words, or nothing if it makes no difference. Raises `Ambiguity` if several still fit."""
         if len(self._orders) > 1:
             example = next(d for d in self._dates if len({read_day(d, order) for order in self._orders}) > 1)
             raise Ambiguity(
