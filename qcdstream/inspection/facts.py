@@ -24,10 +24,9 @@ from qcdstream.sources.columns.names import (
 )
 from qcdstream.sources.columns.units import unit_in_name
 from qcdstream.sources.description.expected import kind_of_times
-from qcdstream.sources.description.model import Observed
 from qcdstream.sources.description.roles import Roles, find_roles
 from qcdstream.sources.files.file import File
-from qcdstream.sources.series.labelled import SPACING, ZONE, coordinate_name
+from qcdstream.sources.series.labelled import SPACING, ZONE
 from qcdstream.timestep import spell
 
 _HOLDS = {
@@ -39,17 +38,13 @@ _HOLDS = {
     "text": "holds words",
     "empty": "is empty in the first rows",
 }
+_MARKS = {".": "decimal points", ",": "decimal commas"}
 _DELIMITERS = {"\t": "tabs", " ": "spaces", ",": "commas", ";": "semicolons"}
 
 
 def form_of(found: Survey) -> dict[str, str]:
     """Each part of the description, in words."""
-    description, observed, array, n_items = (
-        found.description,
-        found.observed,
-        found.array,
-        len(found.source.items),
-    )
+    description, array, n_items = found.description, found.array, len(found.source.items)
     is_whole = found.values.is_whole if found.values else found.is_whole
     noun = "files" if isinstance(found.source.items[0][1], File) else "parts"
     which = (
@@ -69,11 +64,8 @@ def form_of(found: Survey) -> dict[str, str]:
         if description
         else found.axes
     )
-    if observed:
-        marks = {mark for _, mark, *_ in (*observed.marks_shown, *observed.marks_assumed)}
-        form["Numbers"] = " and ".join(
-            {".": "decimal points", ",": "decimal commas"}[str(mark)] for mark in sorted(marks)
-        )
+    if description:
+        form["Numbers"] = " and ".join(_MARKS[mark] for mark in description.numbers.marks_used)
     if (found.table and found.table.is_text) or found.options.missing_values:
         form["Gaps"] = ", ".join(["empty cells", "NA and the like", *found.options.missing_values])
     if array is not None:
@@ -89,14 +81,17 @@ def _times(found: Survey, array: xr.DataArray) -> str:
     if kind == "rows":
         return f"none; the rows are {len(labels):,} steps"
     times, zone = found.description and found.description.times, array["time"].attrs.get(ZONE)
-    is_daily = found.observed is not None and found.observed.daily_at is not None
     pace = "step" if array["time"].attrs[SPACING] == "regular" else "mostly"
     notes = [
         f"{spell(labels[0])} to {spell(labels[-1])}",
         f"{pace} {array.attrs['time_step']}",
         *([times.order_in_words, times.scale if times.gives_dates else ""] if times else []),
         "plain numbers" if kind == "numbers" else "no zone" if zone is None else "",
-        "" if zone is None else "local dates" if is_daily else "in UTC" + f", from {zone}" * (zone != "UTC"),
+        ""
+        if zone is None
+        else "local dates"
+        if found.is_daily
+        else "in UTC" + f", from {zone}" * (zone != "UTC"),
     ]
     return ", ".join(filter(None, notes))
 
@@ -148,8 +143,8 @@ def _role(name: str, roles: Roles, found: Survey) -> tuple[str, str]:
         return "variable names", because("variable_column", "named so, beside a column of values")
     if name in roles.zone:
         return "zone", "holds zones or offsets from UTC"
-    labels = found.observed or Observed()
-    is_coordinate = identity(coordinate_name(name)) in map(identity, labels.coordinates)
+    key = found.description.columns.keys.get(name)
+    is_coordinate = key in found.description.coordinates
     if name in roles.flags and not (is_coordinate and not is_surely_flag(name)):
         return "flag", "named as a flag; " + (
             "bad_flags apply" if options.bad_flags else "bad_flags would blank readings"
@@ -164,7 +159,7 @@ def _role(name: str, roles: Roles, found: Survey) -> tuple[str, str]:
     spellings = {
         identity(spelling) for spelling in (name, roles.chosen.get(name, name), general_name(name, ""))
     }
-    if name in roles.values and (spellings & set(map(identity, labels.variables))):
+    if name in roles.values and (spellings & set(map(identity, found.description.variables.values()))):
         return "variable", because("variables", "holds numbers that change within a series")
     if is_coordinate:
         return "coordinate", "a position that stays put" if names_position(
@@ -209,14 +204,12 @@ def coverage_of(found: Survey) -> pd.DataFrame:
 
 def further_doubts(found: Survey) -> Iterator[Doubt]:
     """What reading takes in silence, and what will keep series out of a job."""
-    observed, values = found.observed, found.values
-    for delimiter, mark, _ in observed.marks_assumed if observed else ():
-        if observed and (delimiter, mark) not in observed.marks_shown:
-            yield Doubt(
-                f"No cell shows whether {mark!r} marks decimals or thousands, and it was taken for decimals. "
-                "Give decimal='.' or decimal=','."
-            )
-            break
+    numbers, values = found.description and found.description.numbers, found.values
+    if numbers and (unproven := [pair for pair in numbers.assumed_marks if pair not in numbers.proven_marks]):
+        yield Doubt(
+            f"No cell shows whether {unproven[0][1]!r} marks decimals or thousands, and it was taken for decimals. "
+            "Give decimal='.' or decimal=','."
+        )
     if found.array is None or values is None:
         return
     if found.is_whole and len(found.array) < 3:

@@ -79,8 +79,8 @@ def _form(found: Survey, tables: list[Table], are_all: bool) -> dict[str, Any]:
         for name in ("delimiter", "header_row", *["encoding"] * found.is_whole):
             if len(values := {getattr(dialect, name) for dialect in dialects}) == 1:
                 form[name] = values.pop()
-    if found.observed and found.description and "delimiter" in form and not found.description.packed:
-        marks = {mark for _, mark, *_ in (*found.observed.marks_shown, *found.observed.marks_assumed)}
+    if found.description and "delimiter" in form and not found.description.packed:
+        marks = found.description.numbers.marks_used
         if len(marks) == 1:
             form["decimal"] = marks.pop()
     return form
@@ -89,13 +89,15 @@ def _form(found: Survey, tables: list[Table], are_all: bool) -> dict[str, Any]:
 def _has_only_variables(found: Survey, tables: list[Table], are_all: bool) -> bool:
     """Whether rows outside the sample can bring no further variable, as a column that is constant so far may."""
     assert found.description is not None
-    if not (found.observed and found.sample and are_all) or found.description.layout.variable:
+    if not (found.sample and are_all) or found.description.layout.variable:
         return False
     roles = find_roles(found.sample.table, found.description.layout, found.options)
-    undecided = [name for name in roles.values if found.observed.numeric.get(name) is not False]
+    undecided = [name for name in roles.values if found.description.columns.numeric.get(name) is not False]
     are_alike = len({frozenset(column_keys(table)) for table in tables}) == 1
     return (
-        are_alike and not found.description.names_variable and len(undecided) == len(found.observed.variables)
+        are_alike
+        and not found.description.names_variable
+        and len(undecided) == len(found.description.variables)
     )
 
 

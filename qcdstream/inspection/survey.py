@@ -17,7 +17,7 @@ from qcdstream.execution.progress import log
 from qcdstream.inspection.sampling import SampledSource, some_items, spread
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.notices import holding_warnings
-from qcdstream.sources.description.model import Description, Observed
+from qcdstream.sources.description.model import Description
 from qcdstream.sources.description.source import TableSource
 from qcdstream.sources.detection.detect import detect
 from qcdstream.sources.detection.sample import SourceSample
@@ -71,7 +71,7 @@ class Survey:
     table: Table | None = None  # the first, as it is written
     sample: SourceSample | None = None
     description: Description | None = None
-    observed: Observed | None = None
+    is_daily: bool = False  # its times are local dates
     axes: str = ""  # of arrays, in words
     array: xr.DataArray | None = None  # for its labels alone
     values: Values | None = None
@@ -135,7 +135,7 @@ def _read_tables(found: Survey) -> None:
             found.description, found.sample = detect(tables)
             found.table = next(tables.sections(found.description.dialect))
             with assemble(tables, Resources()) as assembly:
-                found.description, found.observed = assembly.description, assembly.observed
+                found.description, found.is_daily = assembly.description, assembly.is_daily
                 found.array = assembly.array
                 found.values = _values(
                     assembly.array, tables.is_whole, tables.is_cut, **assembly.compute_options

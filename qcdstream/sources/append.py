@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -26,12 +27,15 @@ from qcdstream.settings.input import InputOptions
 from qcdstream.slices import spans
 from qcdstream.sources.arrays.growth import Growth, check_has_times, grown
 from qcdstream.sources.arrays.tiles import PlacedTile, Tile, TileWriter, Tiling
-from qcdstream.sources.batch import AppendBatch, BatchSource, read_batch
+from qcdstream.sources.batch.columns import joined_steady
+from qcdstream.sources.batch.reading import read_batch
+from qcdstream.sources.batch.source import Batch, BatchSource
+from qcdstream.sources.description.stored import StoreState
 from qcdstream.sources.destination import Destination, describe, open_stored
 from qcdstream.sources.open import Source, rereadable
 from qcdstream.sources.series.clocks import CLOCK, joined_records
 from qcdstream.sources.series.labelled import NAME
-from qcdstream.sources.series.rechunk import N_THREADS
+from qcdstream.sources.series.rechunk import LOCALLY, N_THREADS
 from qcdstream.sources.series.time_range import some_of
 from qcdstream.sources.store_description import StoreDescription
 from qcdstream.sources.tables.resources import Resources
@@ -54,9 +58,9 @@ def append_to(
     def add(edition: str) -> None:
         """The batch is read again if another append gets ahead, as that may bear on how it is read."""
         if stored := _Stored.at(folder):
-            batch, stored.array = read_batch(
-                batches, options.with_clock(stored.clock), stored.array, stored.description
-            )
+            given = options.with_clock(stored.clock)
+            batch, array, stored.state = read_batch(batches, given, stored.array, stored.description)
+            stored.revise(array)
         else:
             batch = batches.read(options)
             check_has_times(batch.array, batch.array.attrs["source"])
@@ -87,9 +91,15 @@ class _Stored:
         self.store, self.attributes = store, attributes
         self.array = open_stored(store)
         self.description = StoreDescription.of(attributes, store.folder.shown)
-        self.values = zarr.open_array(store, path=NAME, mode="r")
+        self.values: Any = zarr.open_array(store, path=NAME, mode="r")
         self.clock = json.loads(str(self.values.attrs.get(CLOCK, "{}")))
+        self.state, self.is_rearranged = self.description.state or StoreState(), False
         check_has_times(self.array, store.folder.shown)
+
+    def revise(self, array: xr.DataArray) -> None:
+        """To what a batch shows it to be. With other variables, it is small and has been read."""
+        self.is_rearranged = not array.indexes["variable"].equals(self.array.indexes["variable"])
+        self.array, self.values = array, array.data.compute(**LOCALLY) if self.is_rearranged else self.values
 
     @classmethod
     def at(cls, folder: Folder) -> "_Stored | None":
@@ -129,11 +139,14 @@ class _Receiver(Destination):
             return array.copy(deep=False, data=np.memmap(file, array.dtype, "r", shape=array.shape))
 
 
-def _add(batch: AppendBatch, stored: _Stored | None, draft: Draft, cluster: Runner | None) -> None:
+def _add(batch: Batch, stored: _Stored | None, draft: Draft, cluster: Runner | None) -> None:
     folder, arrived, options = draft.folder, batch.array, batch.options
     growth = grown(stored.array, arrived, options, folder.shown) if stored else _first_growth(arrived)
     kept = stored.description if stored else StoreDescription()
-    description = kept.after(options, batch.description, batch.observed, batch.form, is_first=not stored)
+    state = batch.state
+    if stored and state:
+        state = replace(state, steady=joined_steady(stored.state, batch, growth))
+    description = kept.after(options, batch.description, state, batch.form, is_first=not stored)
     attributes = {**(stored.attributes if stored else {}), **description.attributes()}
     _check_strays(arrived, growth, folder)
     array = growth.array
@@ -148,12 +161,16 @@ def _add(batch: AppendBatch, stored: _Stored | None, draft: Draft, cluster: Runn
         chunks = (tiling.height, tiling.width, array.shape[2])
         describe(array, FolderStore(draft.new), draft.edition, attributes, chunks)
         added, corrected = _write_tiles(draft, stored, batch, growth, tiling, is_recut, cluster)
-        holds_the_same = not (kept.observed and batch.observed) or kept.observed.held == batch.observed.held
+        # Readings that are held, or that went into a coordinate, are in no tile.
+        holds_the_same = not (kept.state and state) or (
+            kept.state.held == state.held and set(state.steady) <= set(kept.state.steady)
+        )
         if (
             stored
             and not added
             and not corrected
             and holds_the_same
+            and not stored.is_rearranged
             and array.coords.equals(stored.array.coords)
         ):
             log.info("%s already has these readings, so nothing is written", folder)
@@ -208,7 +225,12 @@ def _first_growth(arrived: xr.DataArray) -> Growth:
 
 def _tiling(stored: _Stored | None, array: xr.DataArray) -> tuple[Tiling, bool]:
     """The chunks to write, and whether they are other than those stored."""
-    if stored and stored.values.dtype == array.dtype and stored.values.chunks[2] == array.shape[2]:
+    if (
+        stored
+        and not stored.is_rearranged
+        and stored.values.dtype == array.dtype
+        and stored.values.chunks[2] == array.shape[2]
+    ):
         tiling = Tiling(*stored.values.chunks[:2])
         if tiling.suits(array.shape, array.dtype):
             return tiling, False
@@ -218,7 +240,7 @@ def _tiling(stored: _Stored | None, array: xr.DataArray) -> tuple[Tiling, bool]:
 def _write_tiles(
     draft: Draft,
     stored: _Stored | None,
-    batch: AppendBatch,
+    batch: Batch,
     growth: Growth,
     tiling: Tiling,
     is_recut: bool,

@@ -75,7 +75,7 @@ def ingest(
 def _described(
     destination: Destination, settings: IngestSettings, read: "Assembly | None" = None
 ) -> Destination:
-    found = (read.description, read.observed) if read else (None, None)
+    found = (read.description, read.state()) if read else (None, None)
     return destination.keeping(StoreDescription().after(settings, *found).attributes())
 
 

@@ -31,7 +31,7 @@ from qcdstream.sources.tables.resources import Resources
 from qcdstream.timestep import is_dates
 
 if TYPE_CHECKING:
-    from qcdstream.sources.description.model import Prior
+    from qcdstream.sources.description.stored import Prior
     from qcdstream.sources.tables.assemble import Assembly
 
 _ARRAY_FILES = ("zarr", "netcdf", "netcdf3", "npy")
@@ -178,7 +178,7 @@ def _tables_have(source: Source, assembly: "Assembly", need: Need) -> bool:
         case Need.UNPARSED_TIMES:
             return not (are_alike and (times := assembly.description.times) and times.is_native)
         case Need.UNPARSED_NUMBERS:
-            return bool(assembly.observed.marks_shown) or has_files("text", "excel")
+            return bool(assembly.description.numbers.proven_marks) or has_files("text", "excel")
     return _times_have(assembly.array, need)
 
 

@@ -10,7 +10,8 @@ from pydantic import TypeAdapter, ValidationError
 
 from qcdstream.errors import InputError, StorageError
 from qcdstream.settings.input import ColumnOptions, InputOptions
-from qcdstream.sources.description.model import Description, Observed
+from qcdstream.sources.description.model import Description
+from qcdstream.sources.description.stored import StoreState
 
 _READING = (
     "qcdstream_reading"  # at the root: options that bear on the values, as earlier releases keep them too
@@ -57,7 +58,7 @@ class Form:
 @dataclass(frozen=True)
 class StoreDescription:
     forms: tuple[Form, ...] = ()  # several, where the history came as Parquet and the nights come as CSV
-    observed: Observed | None = None  # None where only arrays or an earlier release wrote it
+    state: StoreState | None = None  # None where only arrays or an earlier release wrote it
     options: Mapping[str, Any] = field(default_factory=dict)  # those that bear on the values
     format_version: int = _FORMAT_VERSION
     is_recorded: bool = True  # False for a store from before descriptions
@@ -87,7 +88,7 @@ class StoreDescription:
         self,
         options: InputOptions,
         description: Description | None,
-        observed: Observed | None,
+        state: StoreState | None,
         form: Form | None = None,
         *,
         is_first: bool = True,
@@ -95,19 +96,19 @@ class StoreDescription:
         """Once a source has been added. `form` is the one by which it was read, if any."""
         values = _set_among(options, _OF_VALUES) if is_first else self.options
         if description is None:
-            return replace(self, observed=observed, options=values)
+            return replace(self, state=state, options=values)
         own = _set_among(options, _OF_FORM)
         # A choice of variables holds for later batches only if the store began with one, and it can only grow.
         chosen, earlier = own.pop("variables", []), form.options.get("variables", []) if form else []
         if is_first or earlier:
             own |= {"variables": list(dict.fromkeys([*earlier, *chosen]))} if earlier or chosen else {}
         if form:
-            columns = tuple(dict.fromkeys([*form.description.columns, *description.columns]))
+            header = tuple(dict.fromkeys([*form.description.header, *description.header]))
             description = replace(
-                description, columns=columns, dialect=description.dialect or form.description.dialect
+                description, header=header, dialect=description.dialect or form.description.dialect
             )
-        forms = (Form(own, description), *(other for other in self.forms if other != form))
-        return replace(self, forms=forms[:_MOST_FORMS], observed=observed, options=values)
+        forms = (Form(own, description.form()), *(other for other in self.forms if other != form))
+        return replace(self, forms=forms[:_MOST_FORMS], state=state, options=values)
 
 
 @cache

@@ -170,6 +170,13 @@ def test_variables_and_coordinates_may_change(store):
     assert "region" not in xr.open_zarr(store, consolidated=False).variables
 
 
+def test_a_coordinate_that_changes_becomes_a_variable(store):
+    history = readings("ab", 0, 100).drop(index=7).assign(rain=0.0)
+    day = readings("abc", 100, 24)
+    qs.ingest(history, store)
+    check(qs.ingest(day, store, append=True), fresh(history, day))
+
+
 @pytest.mark.parametrize(
     ("alter", "message"),
     [

@@ -79,12 +79,6 @@ def test_any_cut(change, spelling, numbers, layout, cuts, hold):
         for first, stop in pairwise(sorted({0, *cuts, 8})):
             # Only the first call has options.
             batch = save(Path(name, f"{first}.csv"), range(first, stop))
-            if first == 1 and layout == "capacity":  # which one time could not tell from a reading
-                before = contents(store)
-                with pytest.raises(qs.QcdstreamError, match="'capacity' did not change"):
-                    qs.ingest(batch, store, append=True)
-                assert contents(store) == before
-                return
             found = qs.ingest(batch, store, append=True, **({} if first else options))
         assert_equal(found, qs.open_series(save(Path(name, "all.csv"), range(8)), **options))
         assert found.shape == (2, 8, 1)
@@ -142,9 +136,15 @@ PARIS = {"timezone": "Europe/Paris"}
         (LOCAL, {"resample": "4h"}, rows("2024-06-01 05:00,3"), "only a part of that step"),
         (
             rows("1,1,0", "2,2,0", header="id,time,x,rain"),
-            {},
+            {"hold": True},
             rows("3,3,5", header="id,time,x,rain"),
             "'rain' never",
+        ),
+        (
+            rows("1,1,0", header="id,time,x,rain"),
+            {"resample": 1, "sum_variables": "rain"},
+            rows("2,3,0", header="id,time,x,rain"),
+            r"'rain' did not change.* variables=\['x', 'rain'\]",
         ),
         (
             rows(*(f"2024-06-01 0{n}:00,{n}" for n in range(6))),
@@ -187,14 +187,34 @@ def test_a_batch_of_one_time_is_read_as_those_before_it(add, first, options, lat
     np.testing.assert_allclose(after[0, -1], value)
 
 
-def test_a_number_that_has_not_changed_stays_a_variable_if_that_is_asked_for(add):
+@pytest.mark.parametrize(
+    ("batches", "options"),
+    [
+        # Hour by hour: all are variables, then rain and depth are coordinates, and then rain is a variable again.
+        ([["a,1,0,1,7", "b,1,,5,8"], ["a,2,0,,7", "b,2,0,6,"], ["c,3,0,1,9", "a,3,0.5,3,7"]], {}),
+        # It changes within a batch, which comes after a late one.
+        ([["a,2,0,1,7", "a,3,,2,7"], ["a,1,0,,7"], ["a,4,0,3,7", "a,5,2,3,8"]], {}),
+        ([["a,0,0,1,7", "a,1,0,2,7"], ["a,2,1,3,7", "a,3,2,3,7"]], {"resample": 2}),
+    ],
+)
+def test_a_number_is_a_coordinate_for_just_as_long_as_in_one_ingest(add, read_text, batches, options):
+    header, so_far = ["id,time,rain,x,depth", ",,mm,degC,m"], []
+    for batch in batches:
+        found, expected = (
+            add(*header, *batch, **options),
+            read_text(*header, *(so_far := so_far + batch), **options),
+        )
+        assert_equal(found, expected)
+        assert json.loads(found.variable_units) == json.loads(expected.variable_units)
+    assert found["variable"].values[0] == "rain"
+
+
+def test_a_number_that_has_not_changed_is_a_variable_if_that_is_asked_for(add):
     header = "id,time,x,rain"
-    add(*rows("1,1,0", header=header))
-    add(*rows("2,1,0", header=header))  # nothing has changed yet
-    with pytest.raises(qs.QcdstreamError, match=r"'rain' did not change.* variables=\['x', 'rain'\]"):
-        add(*rows("3,2,0", header=header))
+    assert "rain" in add(*rows("1,1,0", "2,2,", header=header)).coords
     add(*rows("3,2,0", header=header), variables="x,rain")
-    assert add(*rows("4,3,0", header=header)).values.tolist() == [[[1, 0], [1, 0], [2, 0], [3, 0]]]
+    found = add(*rows("4,3,0", header=header))
+    np.testing.assert_array_equal(found[0], [[1, 0], [2, np.nan], [2, 0], [3, 0]])
 
 
 @pytest.mark.parametrize("hold", [True, "3"])

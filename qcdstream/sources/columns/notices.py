@@ -18,8 +18,8 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def holding_warnings() -> Iterator[list[str]]:
-    token = _held.set(held := list[str]())
+def holding_warnings(held: list[str] | None = None) -> Iterator[list[str]]:
+    token = _held.set(held := [] if held is None else held)
     try:
         yield held
     finally:
@@ -31,6 +31,16 @@ class Notices:
 
     def __init__(self) -> None:
         self._given: set[str] = set()
+
+    @contextmanager
+    def giving(self) -> Iterator[None]:
+        """For those that arise inside."""
+        held: list[str] = []
+        try:
+            with holding_warnings(held):
+                yield
+        finally:
+            self.give(held)
 
     def give(self, messages: list[str]) -> None:
         for message in messages:

@@ -3,13 +3,13 @@
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qcdstream.errors import Ambiguity, InputError, QcdstreamError
+from qcdstream.errors import InputError, QcdstreamError
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import (
     as_text,
@@ -25,7 +25,7 @@ from qcdstream.sources.columns.cells import (
 from qcdstream.sources.columns.gaps import DECLARED_GAP
 from qcdstream.sources.columns.sentinels import blank, declared_numbers, numbers_of_variable
 from qcdstream.sources.columns.states import MOST_WORDS, SWITCHES, lowered, numbers_of, recoded, unknown_words
-from qcdstream.sources.columns.units import UnitLedger, are_quantities, split_units
+from qcdstream.sources.columns.units import CellUnits, are_quantities, split_units
 
 _PLAIN = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
 _ANY_MARKS = r"(?i)^[-+]?([.,]?\d[\d.,]*(e[-+]?\d+)?|inf|infinity)$"
@@ -52,8 +52,13 @@ class NumberConventions:
 
     missing_values: tuple[str, ...] = ()
     decimal: str | None = None  # as given
-    # As shown by the data, for cells such as 1.234. Files with another delimiter come from another hand.
+    # The decimal mark of cells such as 1.234, by the delimiter: files with another come from another hand.
     marks: Mapping[str, str] = field(default_factory=dict)
+    proven_marks: tuple[
+        tuple[str, str], ...
+    ] = ()  # a delimiter, and a mark that some cell showed to be decimal
+    assumed_marks: tuple[tuple[str, str], ...] = ()  # and one by which a cell such as 1.234 was read
+    units: CellUnits = field(default_factory=CellUnits)
     states: Mapping[str, float] = field(default_factory=dict)  # as given, in lower case
     switches_are_readings: bool = False  # a column of on and off is a remark, unless there is nothing else
     is_held: bool = False  # so a gap that is spelled out must be told from an empty cell
@@ -67,15 +72,31 @@ class NumberConventions:
             is_held=bool(options.hold),
         )
 
+    @property
+    def marks_used(self) -> list[str]:
+        return sorted({mark for _, mark in (*self.proven_marks, *self.assumed_marks)})
+
+
+@dataclass(frozen=True)
+class AmbiguousCells:
+    """Cells such as 1.236, in a table that does not show one decimal mark."""
+
+    delimiter: str
+    mark: str  # that they were read by
+    signs: str  # that they hold: a point, a comma, or both
+    are_all: bool  # no cell of their column is without the sign
+    is_mixed: bool  # their table shows both marks
+
 
 @dataclass
 class NumberEvidence:
-    """The decimal marks that cells proved, and those assumed for cells such as 1.236, by the file's delimiter."""
+    """What the cells that were read have shown."""
 
-    shown: dict[tuple[str, str], str] = field(default_factory=dict)  # a mark, and a table that shows it
-    # A mark, whether it is the usual one for such cells, and the doubt in words.
-    assumed: dict[tuple[str, str, bool], str] = field(default_factory=dict)
-    units: UnitLedger = field(default_factory=UnitLedger)
+    shown: dict[tuple[str, str], str] = field(
+        default_factory=dict
+    )  # a delimiter and mark, and a table with it
+    ambiguous: dict[AmbiguousCells, str] = field(default_factory=dict)  # each with an example, in words
+    units: CellUnits = field(default_factory=CellUnits)
     words: dict[str, str] = field(default_factory=dict)  # that are no numbers, and where each was first seen
 
     def note_words(self, words: Mapping[str, str]) -> None:
@@ -85,42 +106,16 @@ class NumberEvidence:
             raise unknown_words(self.words)
 
     def add(self, later: "NumberEvidence") -> None:
-        for key, where in later.shown.items():
-            self.shown.setdefault(key, where)
-        for assumption, doubt in later.assumed.items():
-            self.assumed.setdefault(assumption, doubt)
+        self.shown |= later.shown | self.shown
+        self.ambiguous |= later.ambiguous | self.ambiguous
+        self.units = self.units.followed_by(later.units)
         self.note_words(later.words)
-        if later.units.was_used:
-            self.units.add(later.units)
-
-    def marks(self) -> dict[str, str]:
-        return {
-            delimiter: mark for delimiter, mark in self.shown if (delimiter, _OTHER[mark]) not in self.shown
-        }
-
-    def revised(self, conventions: NumberConventions) -> NumberConventions | None:
-        """The conventions by which to read again, if an assumption has proved wrong."""
-        if self.words:
-            raise unknown_words(self.words)
-        marks = self.marks()
-        for (delimiter, _, is_usual), doubt in self.assumed.items():
-            if delimiter in marks:
-                continue
-            if (delimiter, ".") in self.shown:
-                raise InputError(
-                    f"{doubt}: {self.shown[delimiter, '.']} has decimal points and {self.shown[delimiter, ',']} "
-                    "decimal commas. Save the tables with one decimal mark, or read them apart."
-                )
-            if not is_usual:
-                raise Ambiguity(f"{doubt}. Give the decimal mark as decimal='.' or decimal=','.", decimal=",")
-        is_wrong = any(marks.get(delimiter, mark) != mark for delimiter, mark, _ in self.assumed)
-        return replace(conventions, marks=marks) if is_wrong and marks != conventions.marks else None
 
 
 class NumberReader:
-    """Reads the columns of one table. What one column shows of the decimal mark serves the others.
+    """Reads the columns of one table, by the decimal mark that it shows, or else by that of the conventions.
 
-    Doubts go to the `evidence` of the whole source. Without one, they are errors at once.
+    It judges nothing: unknown words and ambiguous cells go to its `evidence`.
     """
 
     def __init__(
@@ -130,9 +125,8 @@ class NumberReader:
         where: str = "",
         evidence: NumberEvidence | None = None,
     ) -> None:
-        self.where = where
-        self._conventions, self._delimiter = conventions, delimiter or ""
-        self._is_alone, self._evidence = evidence is None, evidence or NumberEvidence()
+        self.where, self.conventions, self.evidence = where, conventions, evidence or NumberEvidence()
+        self._delimiter = delimiter or ""
         self._given = conventions.decimal
         self._shown: set[str] = set()
         self._samples: list[pa.Array] = []
@@ -167,7 +161,7 @@ class NumberReader:
         if column.null_count == len(column):
             return None
         if is_temporal(column) or pa.types.is_boolean(column.type):
-            return self._conventions.switches_are_readings and not is_temporal(column)
+            return self.conventions.switches_are_readings and not is_temporal(column)
         with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
             first = decoded(column[:200])
             if first.null_count == len(first):  # it begins with an outage
@@ -180,14 +174,14 @@ class NumberReader:
             if not np.isnan(first.cast(pa.float64()).to_numpy(zero_copy_only=False)).all():
                 return True
         text = as_text(column)
-        is_given = ~np.isnan(numbers_of(text, self._conventions.states))
+        is_given = ~np.isnan(numbers_of(text, self.conventions.states))
         text = text.filter(~is_gap(text, self._gap_words) | is_given)
         if not len(text):
             return None
         counts = pc.value_counts(text)
         numeric = matches(_undecorated(counts.field("values")), _ANY_MARKS)
         numeric &= ~matches(counts.field("values"), r"^\d+\.\d{1,2}\.\d+$")  # dates and versions
-        if self._conventions.switches_are_readings or is_given.any():
+        if self.conventions.switches_are_readings or is_given.any():
             numeric |= ~np.isnan(numbers_of(counts.field("values"), self._states))
         if units and not numeric.all():
             numeric |= are_quantities(counts.field("values"))
@@ -238,10 +232,10 @@ class NumberReader:
         mark = self._given or "."
         if not self._given and self._gap_numbers["."] != self._gap_numbers[","]:
             doubt = f"In {self.where}, the comma in missing_values could mark decimals or part two numbers"
-            mark = self._known_or_assumed(".", doubt, is_usual=True)
+            mark = self._described_mark(".", doubt, are_all=True)
         own = numbers_of_variable(self._own_gaps, name, variable)
         values = blank(np.asarray(numbers), [*self._gap_numbers[mark], *own], self._gap)
-        return recoded(values, self._conventions.states)
+        return recoded(values, self.conventions.states)
 
     def _parse(self, column: pa.Array, name: str, variable: str) -> np.ndarray:
         if (numbers := self._parse_plain(column, name)) is not None:
@@ -249,10 +243,10 @@ class NumberReader:
         cells = as_text(column)
         is_blank, factors, stated = is_gap(cells, self._gap_words), np.ones(1), np.full(len(cells), np.nan)
         text = pc.if_else(is_blank, None, cells)
-        has_plain_gaps = is_blank.any() and not (self._conventions.states or self._conventions.is_held)
+        has_plain_gaps = is_blank.any() and not (self.conventions.states or self.conventions.is_held)
         if has_plain_gaps and (numbers := self._parse_plain(text, name)) is not None:
             return self._blanked(numbers, name, variable)
-        if self._conventions.states or not matches(text.drop_null(), _ANY_MARKS).all():
+        if self.conventions.states or not matches(text.drop_null(), _ANY_MARKS).all():
             # A word that the user has called a gap is one, though it is also a switch.
             states = {word: n for word, n in self._states.items() if word not in self._gap_words}
             stated = numbers_of(cells, states)
@@ -263,13 +257,13 @@ class NumberReader:
                 if not name:
                     raise InputError("Each column has a unit of its own.")
                 is_bare = ~has_unit & matches(text, "[1-9]")
-                factors = self._evidence.units.factors(units, is_bare, name, variable, self.where)
+                factors = self.evidence.units.factors(units, is_bare, name, variable, self.where)
         text = self._with_points(text, name)
         if (wrong := mask(pc.invert(pc.match_substring_regex(text, _PLAIN))) | np.isnan(factors)).any():
             self._refuse(cells.filter(wrong), name)
             text = pc.if_else(wrong, None, text)
         numbers = self._blanked(text.cast(pa.float64()), name, variable) * factors
-        if self._conventions.is_held:
+        if self.conventions.is_held:
             numbers[is_blank & mask(pc.not_equal(cells, ""))] = DECLARED_GAP
         return np.where(np.isnan(stated), numbers, stated)
 
@@ -283,9 +277,7 @@ class NumberReader:
                 f"{place} holds {value[:60]!r}, which is not a number. {remedy}, or if it marks a gap, give "
                 f"missing_values=[{value[:60]!r}]."
             )
-        self._evidence.note_words({word[:60]: place for word in cells[: MOST_WORDS + 1].to_pylist()})
-        if self._is_alone:
-            raise unknown_words(self._evidence.words)
+        self.evidence.note_words({word[:60]: place for word in cells[: MOST_WORDS + 1].to_pylist()})
 
     def _parse_plain(self, column: pa.Array, name: str) -> pa.Array | None:
         """The fast way, for whole numbers, or those whose first rows or table put the decimal mark beyond doubt."""
@@ -331,7 +323,7 @@ class NumberReader:
             return text
         marks = {self._given} if self._given else _decimal_marks(text, used)
         self._show(marks)
-        marks = marks or {self._settle(text, used, name)}
+        marks = marks or {self._mark_of_ambiguous(text, used, name)}
         for grouping in used - marks:
             grouped = pc.match_substring_regex(text, _grouped(grouping))
             # Any other use of that mark is an error, so it must not pass for a decimal point.
@@ -343,35 +335,27 @@ class NumberReader:
     def _show(self, marks: set[str]) -> None:
         self._shown |= marks
         for mark in marks:
-            self._evidence.shown.setdefault((self._delimiter, mark), self.where)
+            self.evidence.shown.setdefault((self._delimiter, mark), self.where)
 
-    def _settle(self, text: pa.Array, used: set[str], name: str) -> str:
-        """The decimal mark of a column in which every mark is followed by three digits, as in 1,234."""
-        mark = min(used)
-        marked = mask(pc.match_substring(text, mark))
-        # A fixed number of decimals gives every value the mark; grouping spares those under 1000.
-        all_marked = marked.sum() == len(text) - text.null_count
-        semicolons = self._delimiter == ";"
-        is_usual = (
-            (all_marked or not semicolons) if used == {"."} else len(used) == 1 and all_marked and semicolons
-        )
-        doubt = (
-            f"In {f'the column {name!r} of ' * bool(name)}{self.where}, the {mark!r} of "
+    def _mark_of_ambiguous(self, text: pa.Array, used: set[str], name: str) -> str:
+        """For a column in which every mark is followed by three digits, as in 1,234."""
+        marked = mask(pc.match_substring(text, min(used)))
+        example = (
+            f"In {f'the column {name!r} of ' * bool(name)}{self.where}, the {min(used)!r} of "
             f"{text[int(marked.argmax())].as_py()!r} could mark decimals or thousands"
         )
-        return self._known_or_assumed(mark, doubt, is_usual=bool(is_usual))
+        are_all = bool(marked.sum() == len(text) - text.null_count)
+        return self._described_mark("".join(sorted(used)), example, are_all=are_all)
 
-    def _known_or_assumed(self, likely: str, doubt: str, *, is_usual: bool) -> str:
+    def _described_mark(self, signs: str, example: str, *, are_all: bool) -> str:
+        """The table's, or else the source's. Where neither has one, the cells' own sign marks decimals."""
         self.consult()
         if len(self._shown) == 1:
             return next(iter(self._shown))
-        mark = self._conventions.marks.get(self._delimiter, likely)
-        # A table that shows both marks, as a sheet with some numbers typed as text does, is no contradiction.
-        if not (self._shown and is_usual):
-            self._evidence.assumed.setdefault((self._delimiter, mark, is_usual), doubt)
-        if self._is_alone:
-            self._evidence.revised(self._conventions)
-        return likely if self._shown else mark
+        mark = signs[0] if self._shown else self.conventions.marks.get(self._delimiter, signs[0])
+        cells = AmbiguousCells(self._delimiter, mark, signs, are_all, bool(self._shown))
+        self.evidence.ambiguous.setdefault(cells, example)
+        return mark
 
 
 def _offsets(text: pa.Array) -> np.ndarray:

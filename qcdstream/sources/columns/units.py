@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -87,39 +87,32 @@ def are_quantities(text: pa.Array) -> np.ndarray:
     return found if has_decimals.any() else found & ~matches(text, r"^\d+[A-Za-z]$")
 
 
-class UnitLedger:
-    """Readings are brought to the first unit in which their variable was met."""
+@dataclass
+class CellUnits:
+    """The units that stand in cells. Readings are brought to the first in which their variable was met."""
 
-    def __init__(self) -> None:
-        self.sizes: dict[tuple[str, str], float] = {}  # by variable and base unit
-        self.first: dict[str, str] = {}  # by column
-        self._began_with: tuple[dict[tuple[str, str], float], dict[str, str]] = {}, {}
-        self.was_used = False
+    sizes: dict[str, dict[str, float]] = field(default_factory=dict)  # by variable and base unit
+    first: dict[str, str] = field(default_factory=dict)  # by column
 
-    def continued(self) -> "UnitLedger":
-        """A copy, for later tables that are read apart."""
-        later = UnitLedger()
-        later.add(self)
-        later._began_with = dict(self.sizes), dict(self.first)
-        return later
+    def followed_by(self, later: "CellUnits") -> "CellUnits":
+        """A copy, with what only `later` has."""
+        sizes = {key: later.sizes.get(key, {}) | self.sizes.get(key, {}) for key in self.sizes | later.sizes}
+        return CellUnits(sizes, self.first | later.first | self.first)
 
-    def admits(self, later: "UnitLedger") -> bool:
-        """Whether `later` gave the factors that this would have given."""
-        if not later.was_used or later._began_with == (self.sizes, self.first):
-            return True
-        return (
-            not any(later._began_with)
-            and all(self.sizes.get(key, size) == size for key, size in later.sizes.items())
-            and all(self.first.get(column, unit) == unit for column, unit in later.first.items())
+    def agrees_with(self, earlier: "CellUnits") -> bool:
+        """Whether cells got the factors that they would have got after the `earlier` ones."""
+        return all(
+            earlier.sizes.get(variable, {}).get(base, size) == size
+            for variable, sizes in self.sizes.items()
+            for base, size in sizes.items()
+        ) and all(
+            _base_and_size(earlier.first.get(column, unit))[0] == _base_and_size(unit)[0]
+            for column, unit in self.first.items()
         )
-
-    def add(self, later: "UnitLedger") -> None:
-        self.sizes |= later.sizes
-        self.first |= later.first
 
     def unit_of(self, variable: str) -> str:
         """That to which its cells were brought, if they had any."""
-        sizes = [(base, size) for (own, base), size in self.sizes.items() if own == variable]
+        sizes = list(self.sizes.get(variable, {}).items())
         units = (unit for unit in self.first.values() if [_base_and_size(unit)] == sizes)
         return next(units, SEVERAL_UNITS) if sizes else ""
 
@@ -127,7 +120,6 @@ class UnitLedger:
         self, units: pa.Array, is_bare: np.ndarray, column: str, variable: str, where: str
     ) -> np.ndarray:
         """What to multiply each number by. NaN where its unit makes no sense among the others."""
-        self.was_used = True
         codes, distinct = factorize(units)
         names = distinct.to_pylist()
         used = [name for name in names if name]
@@ -143,7 +135,7 @@ class UnitLedger:
         for name in used:
             self._check(column, name, where)
             base, size = _base_and_size(name)
-            factors[name] = size / self.sizes.setdefault((variable, base), size)
+            factors[name] = size / self.sizes.setdefault(variable, {}).setdefault(base, size)
         return np.array([factors[name] for name in names])[codes]
 
     def _check(self, column: str, unit: str, where: str) -> None:

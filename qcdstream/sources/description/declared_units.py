@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.cells import as_labels, factorize
-from qcdstream.sources.columns.names import GAP_WORDS, identity, match, names_value, plain, renaming_key
+from qcdstream.sources.columns.names import GAP_WORDS, identity, names_value, plain
 from qcdstream.sources.columns.units import Declaration, measure
-from qcdstream.sources.description.roles import Roles, units_of
+from qcdstream.sources.description.roles import NamedVariable, Roles, units_of
 from qcdstream.sources.formats.base import Table
 
 _UNIT_COLUMN = re.compile(r"(?:(.+)[ .])?(?:units?(?: of measure(?:ment)?| name)?|uom)")
@@ -45,9 +45,8 @@ class TableUnits:
 
     def _asked_for(self, name: str) -> str:
         """What a variable in a cell is called. Empty if it is not read."""
-        rename, wanted = self._options.rename, self._options.variables
-        name = name if (old := renaming_key(name, rename)) is None else rename[old]
-        return name if not wanted or any(match(wanted, [name]).values()) else ""
+        variable = NamedVariable.of(name, self._options)
+        return variable.name if variable.is_wanted else ""
 
     def _declaration(self, name: str, unit: str, where: str) -> Declaration:
         named = self._table.origin.fields.get("variable", "")

@@ -7,10 +7,12 @@ from qcdstream.settings.input import ColumnOptions, InputOptions
 from qcdstream.sources.columns.flags import find_flags, flagged_columns
 from qcdstream.sources.columns.names import (
     general_name,
+    identity,
     listing,
     match,
     names_id,
     names_row_number,
+    renaming_key,
     restates_time,
 )
 from qcdstream.sources.description.derived_tables import DerivedTable, Renamed
@@ -82,6 +84,11 @@ class Roles:
     def values(self) -> list[str]:
         return [*self.chosen, *self.optional]
 
+    @property
+    def open(self) -> tuple[str, ...]:
+        """Those of a long table that may be variables or coordinates."""
+        return tuple(dict.fromkeys([*self.described, *self.optional]))
+
 
 def find_roles(table: Table, layout: TableLayout, options: InputOptions) -> Roles:
     series, time = table.find(layout.series, "series"), find_time(table, layout.time)
@@ -147,6 +154,23 @@ def _chosen(
     if not options.variables or "variable" in table.origin.fields or layout.variable_name:
         return None
     return variable_columns(table, columns, options.variables)
+
+
+@dataclass(frozen=True)
+class NamedVariable:
+    """One that a cell or a file's name gives."""
+
+    key: str
+    name: str
+    is_wanted: bool
+    renamed_by: str | None  # the entry of rename that applies
+
+    @classmethod
+    def of(cls, name: str, options: ColumnOptions) -> "NamedVariable":
+        if (old := renaming_key(name, options.rename)) is not None:
+            name = options.rename[old]
+        key = identity(name) if len(name) > 2 else name  # T and t, or Co and CO, are different things
+        return cls(key, name, not options.variables or any(match(options.variables, [name]).values()), old)
 
 
 def variable_columns(table: Table, columns: list[str], variables: list[str]) -> dict[str, str]:

@@ -11,16 +11,17 @@ import xxhash
 
 from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.columns.cells import as_text, decoded, is_gap, matches
+from qcdstream.sources.columns.cells import as_labels, as_text, decoded, is_gap, matches
 from qcdstream.sources.columns.names import identity, plain
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.columns.units import DeclaredUnits
 from qcdstream.sources.description.declared_units import TableUnits
 from qcdstream.sources.description.derived_tables import Renamed, Unpacked
 from qcdstream.sources.description.expected import check_columns
-from qcdstream.sources.description.model import Description, Prior
+from qcdstream.sources.description.model import Description
 from qcdstream.sources.description.roles import Roles, find_roles
 from qcdstream.sources.description.shapes import ELAPSED
+from qcdstream.sources.description.stored import Prior
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import Dialect, Table
 from qcdstream.sources.formats.opening import open_table
@@ -55,6 +56,13 @@ class RowBatch:
             elapsed=decoded(rows[ELAPSED]).to_numpy() if ELAPSED in roles.time else None,
             have_readings=lambda some: _have_readings(rows.select(values).take(some), self.missing_values),
         )
+
+    def only_id(self) -> str:
+        """The id of a table that holds one series, as far as its first rows show."""
+        if not self.roles.series:
+            return self.table.origin.fields.get("series", self.table.origin.stem)
+        ids = as_labels(self.rows[self.roles.series[0]][:500]).unique()
+        return str(ids[0].as_py()) if len(ids) == 1 else ""
 
     def _owner(self) -> str:
         """What tells this table's readings from those of another, besides its columns of ids and variables."""

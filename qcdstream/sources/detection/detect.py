@@ -15,15 +15,19 @@ from qcdstream.sources.columns.names import (
     names_time,
 )
 from qcdstream.sources.columns.notices import holding_warnings
-from qcdstream.sources.columns.numbers import NumberConventions, NumberEvidence, NumberReader
+from qcdstream.sources.columns.numbers import NumberConventions, NumberReader
 from qcdstream.sources.description.derived_tables import Unpacked
-from qcdstream.sources.description.model import Description
-from qcdstream.sources.description.roles import TableLayout, find_roles
+from qcdstream.sources.description.model import Columns, Description
+from qcdstream.sources.description.roles import find_roles
 from qcdstream.sources.description.shapes import TAG_COLUMN, TimePairs
-from qcdstream.sources.description.source import TableSource
+from qcdstream.sources.description.source import RowBatch, TableSource
+from qcdstream.sources.description.stored import StoreState
+from qcdstream.sources.detection.columns import with_columns
 from qcdstream.sources.detection.layout import find_layout
+from qcdstream.sources.detection.revise import decimal_marks
 from qcdstream.sources.detection.sample import SourceSample
 from qcdstream.sources.detection.shape import find_shape, packed_columns
+from qcdstream.sources.detection.variables import ColumnFacts, with_variables
 from qcdstream.sources.formats.base import Dialect, Table
 from qcdstream.sources.timestamps.detect import detect_times
 
@@ -39,7 +43,7 @@ def detect(tables: TableSource) -> tuple[Description, SourceSample]:
     if _has_only_switches(sample, options):
         numbers = replace(numbers, switches_are_readings=True)
         sample = SourceSample(sample.table, sample.rows, numbers)
-    columns, fields = tuple(sample.table.stored), sample.table.origin.fields
+    header, fields = tuple(sample.table.stored), sample.table.origin.fields
     declared = {name: role for name, role in sample.table.roles.items() if getattr(options, name) is None}
     options = options.model_copy(
         update={k: v for k, v in declared.items() if k != "series" or k not in fields}
@@ -57,15 +61,19 @@ def detect(tables: TableSource) -> tuple[Description, SourceSample]:
             settled["variable_column"] = TAG_COLUMN
         options = options.model_copy(update=settled)
     layout = known.layout if known else find_layout(sample, options, tables.n_tables)
-    numbers = replace(numbers, marks=_decimal_marks(sample, layout, tables))
     named = tuple(name for name in ("series", "variable") if name in fields)
     description = Description(
-        layout, shape, packed, numbers, columns, named, None, tables.open(0, dialect).dialect
+        layout, shape, packed, numbers, header, named, None, tables.open(0, dialect).dialect
     )
+    if tables.prior:
+        description = _continuing(description, tables.prior.state)
+    roles = find_roles(sample.table, layout, tables.options)
+    rows = RowBatch(sample.table, roles, sample.rows, layout.wide, numbers.missing_values)
+    description = _with_decimal_marks(description, rows)
     if layout.time:
         times = detect_times(options, tables.time_columns(description), known.times if known else None)
         description = replace(description, times=times)
-    return description, sample
+    return _with_likely_variables(with_columns(description, rows, tables.options), tables), sample
 
 
 def fits(tables: TableSource, known: Description) -> bool:
@@ -77,7 +85,7 @@ def fits(tables: TableSource, known: Description) -> bool:
             find_roles(table, known.layout, tables.options)
     except InputError:
         return False
-    names = set(map(identity, known.columns))
+    names = set(map(identity, known.header))
     is_alike = 2 * sum(identity(name) in names for name in first.stored) > len(first.stored)
     is_named_alike = set(known.named) == {"series", "variable"} & table.origin.fields.keys()
     return is_named_alike and (is_alike or table is not first or bool(known.layout.series))
@@ -114,15 +122,34 @@ def _shared_dialect(tables: TableSource) -> Dialect | None:
     return seen[0] if seen else None
 
 
-def _decimal_marks(sample: SourceSample, layout: TableLayout, tables: TableSource) -> dict[str, str]:
-    table, evidence = sample.table, NumberEvidence()
-    evidence.shown = dict.fromkeys(tables.prior.observed.marks_shown if tables.prior else (), "")
-    reader = NumberReader(NumberConventions.of(tables.options), table.delimiter, table.name, evidence)
-    reader.learn_from(
-        sample.rows[name][:50] for name in find_roles(table, layout, tables.options).values[:200]
+def _continuing(description: Description, state: StoreState) -> Description:
+    """As if the readings of a store had just been read."""
+    stored = {name: getattr(state.numbers, name) for name in ("proven_marks", "assumed_marks", "units")}
+    return replace(
+        description,
+        numbers=replace(description.numbers, **stored),
+        columns=Columns(numeric=dict(state.numeric)),
+        repeated=state.repeated_readings(),
     )
+
+
+def _with_decimal_marks(description: Description, sample: RowBatch) -> Description:
+    numbers = description.numbers
+    reader = NumberReader(numbers, sample.table.delimiter)
+    reader.learn_from(sample.rows[name][:50] for name in sample.roles.values[:200])
     reader.consult()
-    return evidence.marks()
+    marks = decimal_marks([*numbers.proven_marks, *reader.evidence.shown])
+    return replace(description, numbers=replace(numbers, marks=marks))
+
+
+def _with_likely_variables(description: Description, tables: TableSource) -> Description:
+    """A number that has not varied so far is a coordinate, until later rows show it to be a variable."""
+    columns = description.columns
+    if tables.options.variables or description.layout.value or description.names_variable:
+        return description
+    numeric = {key: True for name, key in columns.keys.items() if columns.numeric.get(name)}
+    constant = [key for key in numeric if key not in columns.varying]
+    return with_variables(description, ColumnFacts(numeric, constant, []), tables)
 
 
 def _first_rows(tables: Iterable[Table], numbers: NumberConventions, source: str) -> SourceSample:

@@ -27,7 +27,6 @@ class ArrayAxes:
     turns: dict[str, np.ndarray]  # for a variable with directions: each series' whole circle, or 0
     dtype: np.dtype
     binning: Binning
-    write_order: WriteOrder | None = None  # of a lake's files, where it is not certain
     blank_rows_end_hold: bool = False  # as they do where a row has no other value that it could be there for
 
     @property
@@ -71,9 +70,9 @@ class BlockBuilder:
         doubts = np.zeros(len(block), np.int64)
         for begin, end in ranges_of(self._axes.sizes, first, stop):
             for group in self._grouped(segments, begin, end):
-                self._fill(
-                    block[begin - first : end - first], group, begin, doubts[begin - first : end - first]
-                )
+                rows = slice(begin - first, end - first)
+                if not self._copy(block[rows], group, begin):
+                    doubts[rows] += self._fill_merging(block[rows], group, begin, segments.write_order)
         gaps, slower = self._count_gaps(block, first)
         found = (
             np.array([gaps]),
@@ -142,24 +141,27 @@ class BlockBuilder:
         places += (readings.series - first) * np.int64(len(self._grid.labels))
         return places
 
-    def _fill(self, block: np.ndarray, parts: list[Readings | Tile], first: int, doubts: np.ndarray) -> None:
-        places = {name: at for at, name in enumerate(self._axes.variables) if name in parts[0].values}
-        if not (self._options.resample or self._axes.time.clock or self._axes.binning.needs_whole_series):
-            planes = {name: block[..., at] for name, at in places.items()}
-            cells, taken, count = block.reshape(-1, block.shape[2]), np.zeros(block.shape[:2], bool), 0
-            for part in parts:
-                if isinstance(part, Tile):
-                    count += self._copy_tile(part, planes, taken, first)
-                    continue
-                own = self._places(part, first)
-                taken.ravel()[own] = True
-                count += len(own)
-                rows = _as_slice(own) if len(own) else own
-                for name, at in places.items():
-                    cells[:, at][rows] = part.values[name]
-            if np.count_nonzero(taken) == count:
-                return
-        self._fill_merging(block, places, list(map(as_readings, parts)), first, doubts)
+    def _variables_in(self, part: Readings | Tile) -> dict[str, int]:
+        return {name: at for at, name in enumerate(self._axes.variables) if name in part.values}
+
+    def _copy(self, block: np.ndarray, parts: list[Readings | Tile], first: int) -> bool:
+        """The quick way. False unless each reading has a cell to itself."""
+        if self._options.resample or self._axes.time.clock or self._axes.binning.needs_whole_series:
+            return False
+        places = self._variables_in(parts[0])
+        planes = {name: block[..., at] for name, at in places.items()}
+        cells, taken, count = block.reshape(-1, block.shape[2]), np.zeros(block.shape[:2], bool), 0
+        for part in parts:
+            if isinstance(part, Tile):
+                count += self._copy_tile(part, planes, taken, first)
+                continue
+            own = self._places(part, first)
+            taken.ravel()[own] = True
+            count += len(own)
+            rows = _as_slice(own) if len(own) else own
+            for name, at in places.items():
+                cells[:, at][rows] = part.values[name]
+        return np.count_nonzero(taken) == count
 
     def _copy_tile(self, tile: Tile, planes: dict[str, np.ndarray], taken: np.ndarray, first: int) -> int:
         """Copy a tile into place, and give the number of its readings."""
@@ -179,12 +181,13 @@ class BlockBuilder:
         return count
 
     def _fill_merging(
-        self, block: np.ndarray, places: dict[str, int], parts: list[Readings], first: int, doubts: np.ndarray
-    ) -> None:
-        """`places` gives the index of each variable to fill."""
-        rows, slots, moments = self._sorted(parts, places)
+        self, block: np.ndarray, parts: list[Readings | Tile], first: int, order: WriteOrder | None
+    ) -> np.ndarray:
+        """Gives for each series how many of its corrections are in doubt, as their `order` is lost."""
+        places, doubts = self._variables_in(parts[0]), np.zeros(len(block), np.int64)
+        rows, slots, moments = self._sorted(list(map(as_readings, parts)), places)
         if not len(slots):
-            return
+            return doubts
         how, repeats = self._options.duplicates, len(moments) < len(slots)
         columns = {name: rows.values[name] for name in places}
         if repeats and how == "error":
@@ -195,8 +198,8 @@ class BlockBuilder:
             turns = self._axes.turns.get(name)
             ends = self._ends_hold(values) if self._options.hold else None
             if repeats:
-                if self._axes.write_order is not None and FILE in rows.values:
-                    is_doubtful = _in_doubt(rows, values, moments, how, self._axes.write_order)
+                if order is not None and FILE in rows.values:
+                    is_doubtful = _in_doubt(rows, values, moments, how, order)
                     doubts += np.bincount(distinct[0][is_doubtful], minlength=len(doubts))
                 ends = ends if ends is None else np.logical_or.reduceat(ends, moments)
                 values = merged(
@@ -212,6 +215,7 @@ class BlockBuilder:
                 turns if turns is None else turns[first:],
                 ends,
             )
+        return doubts
 
     def _ends_hold(self, values: np.ndarray) -> np.ndarray:
         return np.isnan(values) if self._axes.blank_rows_end_hold else is_declared_gap(values)

@@ -10,7 +10,7 @@ import numpy as np
 from qcdstream.execution.runner import Handle
 from qcdstream.sources.series.grid import run_starts
 from qcdstream.sources.series.time_range import TimeRange
-from qcdstream.sources.tables.pool import ReaderPool, uncounted
+from qcdstream.sources.tables.pool import ReaderPool
 from qcdstream.sources.tables.regroup import Segments
 from qcdstream.sources.tables.sort import as_readings
 
@@ -58,8 +58,7 @@ class SeriesPass:
 
     @property
     def _reader(self) -> Handle:
-        runner = self.pool.near_results
-        return runner.task(SeriesReader, self.segments, runner.share(self.variables), runner.share(self.kept))
+        return self.pool.task(SeriesReader, self.segments, self.variables, self.kept)
 
     def over_all(self, name: str, function: Callable[..., Any], *args: Any) -> list[Any]:
         """`function((first, stop), reader, *args)` for runs of series, in order."""
@@ -74,8 +73,7 @@ class SeriesPass:
         for first, stop in itertools.pairwise(edges):
             sizes = self.sizes[first : min(stop, first + _SERIES_A_PLACE)]
             places.append((first, first + max(1, int((np.cumsum(sizes) <= 10 * _READINGS_A_PLACE).sum()))))
-        with uncounted():
-            return self.pool.near_results.run(_sampled, places, self._reader)
+        return self.pool.run(_sampled, places, self._reader)
 
 
 def _sampled(places: list[tuple[int, int]], reader: SeriesReader) -> list[Column]:

@@ -7,7 +7,7 @@ not, and is never stale.
 import io
 import os
 import pickle
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -22,60 +22,56 @@ from qcdstream import timestep
 from qcdstream.locations import is_local
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns import numbers, sentinels, units
-from qcdstream.sources.description import roles, shapes
-from qcdstream.sources.description.model import Description
+from qcdstream.sources.columns.notices import holding_warnings, warn
+from qcdstream.sources.description import evidence, roles, shapes
+from qcdstream.sources.description.model import Columns, Description
 from qcdstream.sources.description.source import TableSource
+from qcdstream.sources.detection.detect import detect
+from qcdstream.sources.detection.revise import agrees, extended
 from qcdstream.sources.files.file import File, reading
 from qcdstream.sources.formats.base import Dialect
 from qcdstream.sources.series.time_range import TimeRange
-from qcdstream.sources.tables import findings, ids, inventory, sort, variables
-from qcdstream.sources.tables.findings import Assumptions
+from qcdstream.sources.tables import coordinates, ids, inventory, sort
+from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.tables.spill import SharedSpill, StoredColumns
-from qcdstream.sources.tables.splits import Instructions, Parsed, Split, SplitTimes, TaskResult, parse, survey
+from qcdstream.sources.tables.splits import Instructions, Split, read_splits
+from qcdstream.sources.tables.summary import Part, Summary, Usage
+from qcdstream.sources.tables.window import SplitTimes, read_times
 from qcdstream.sources.timestamps import conventions, parser, parts, zones
 from qcdstream.store.blocks import BlockStore, code_digest
-from qcdstream.store.folder import Folder
 
-R = TypeVar("R", bound=TaskResult)
+T = TypeVar("T")
 
 _WITHOUT_BEARING = {"start", "end", "last", "as_of", "metadata", "storage_options"}
 
 
-@dataclass
-class Detected(TaskResult):
-    description: Description | None = None
-    n_consulted: int = 0  # of the first files
-    consulted_digest: str = ""  # the digest of those
+@dataclass(frozen=True)
+class _Detected:
+    description: Description
+    warnings: list[str]
+    n_opened: int  # of the first files
+    digest: str  # of those
+
+
+@dataclass(frozen=True)
+class _Parsed:
+    part: Part  # without its placed segments, which would name the scratch and its secrets
+    segments: list[sort.Segment]
 
 
 # Others may be able to write to the scratch, so an entry can name nothing but these, which only hold data.
 _ALLOWED = {
     (kind.__module__, kind.__qualname__): kind
     for kind in (
-        *(
-            Detected,
-            SplitTimes,
-            Parsed,
-            Description,
-            Dialect,
-            TimeRange,
-            timestep.Step,
-            findings.Findings,
-            roles.TableLayout,
-        ),
-        *(shapes.Shape, *shapes.Shape.__subclasses__(), sort.SortedSegment, sort.TiledSegment),
-        *(StoredColumns, ids.SeriesNumbers, ids.SeriesCoordinates, variables.VariableRecord),
-        *(
-            variables.Naming,
-            inventory.Inventory,
-            inventory.VariableCounts,
-            inventory.DistinctTimes,
-            units.UnitLedger,
-        ),
-        *(numbers.NumberConventions, numbers.NumberEvidence, sentinels.SentinelWatch, parts.ClockScale),
-        *(conventions.TimeConventions, parser.TimeParser, zones.Localizer, np.ndarray, np.dtype),
-        *(units.Declaration, units.DeclaredUnits),
-        *(np.zeros(1).__reduce__()[0], np.float64().__reduce__()[0]),
+        *(_Detected, _Parsed, SplitTimes, Part, Summary, Usage, evidence.Evidence, evidence.KeyedColumns),
+        *(Description, Columns, Dialect, roles.TableLayout, shapes.Shape, *shapes.Shape.__subclasses__()),
+        *(TimeRange, timestep.Step, sort.SortedSegment, sort.TiledSegment, StoredColumns),
+        *(ids.SeriesNumbers, coordinates.SeriesCoordinates, sentinels.SentinelWatch),
+        *(inventory.Inventory, inventory.VariableCounts, inventory.DistinctTimes),
+        *(numbers.NumberConventions, numbers.NumberEvidence, numbers.AmbiguousCells),
+        *(units.CellUnits, units.Declaration, units.DeclaredUnits),
+        *(conventions.TimeConventions, parser.TimeParser, parts.ClockScale, zones.Localizer),
+        *(np.ndarray, np.dtype, np.zeros(1).__reduce__()[0], np.float64().__reduce__()[0]),
     )
     if callable(kind)
 }
@@ -94,56 +90,91 @@ class ParseCache:
     salt: str
 
     @classmethod
-    def at(cls, folder: Folder, options: InputOptions) -> "ParseCache":
-        bearing = {
-            name: getattr(options, name) for name in InputOptions.model_fields.keys() - _WITHOUT_BEARING
-        }
-        return cls(BlockStore(folder), _digest(_code(), sorted(bearing.items())))
+    def of(cls, tables: TableSource, resources: Resources) -> "ParseCache | None":
+        """Only a rolling job on several files is likely to meet them again, beside new ones."""
+        is_rolling = tables.options.last is not None and len(tables) > 1
+        are_files = all(isinstance(item, File) for _, item in tables.items)
+        if not (is_rolling and are_files and (folder := resources.lasting())):
+            return None
+        names = sorted(InputOptions.model_fields.keys() - _WITHOUT_BEARING)
+        return cls(
+            BlockStore(folder), _digest(_code(), [(name, getattr(tables.options, name)) for name in names])
+        )
 
     @property
     def spill(self) -> SharedSpill:
         return SharedSpill(self.store.folder)
 
-    def detected(self, tables: TableSource, detect: Callable[[], Detected]) -> Detected:
-        """The cached description, while the files that it was detected from stay the first and stay unchanged."""
-        key = _digest(self.salt, "conventions", _identity(*tables.items[0]), len(tables) > 1)
-        if (found := self._find(key, Detected)) and found.consulted_digest == _digest_of_first(
-            tables, found.n_consulted
-        ):
-            return found
-        found = detect()
-        found.n_consulted = tables.n_opened
-        found.consulted_digest = _digest_of_first(tables, found.n_consulted)
-        return self._save(key, found) if found.consulted_digest else found
+    def detected(self, tables: TableSource, kept: set[str]) -> Description:
+        """The cached one, while the files that it was detected from stay the first and stay unchanged."""
+        key = _digest(self.salt, "description", _identity(*tables.items[0]))
+        found = self._find(key, _Detected)
+        if not found or found.digest != _digest_of_first(tables, found.n_opened):
+            with holding_warnings() as warnings:
+                description = detect(tables)[0]
+            found = _Detected(
+                description, warnings, tables.n_opened, _digest_of_first(tables, tables.n_opened)
+            )
+            if found.digest:
+                self._save(key, found)
+        kept.update([key] if found.digest else [])
+        for message in found.warnings:
+            warn(message)
+        return found.description
 
-    def survey(self, split: Split, instructions: Instructions) -> SplitTimes:
-        if (version := _version(split.items[0][1])) is None:
-            return survey(split, instructions)
-        key = _digest(self.salt, "times", _identity(*split.items[0]), version, instructions.description)
-        if found := self._find(key, SplitTimes):
-            return found
-        found = survey(split, instructions)
-        if _version(split.items[0][1]) != version:
-            return found
-        return self._save(key, replace(found, version=version))
+    def read_times(self, split: Split, instructions: Instructions) -> SplitTimes:
+        return self._times(split, instructions, _version(split.item))
 
-    def parse(
-        self, split: Split, instructions: Instructions, assumptions: Assumptions | None, is_alone: bool
-    ) -> Parsed | None:
-        """With `premises`, the file is read anew. None if it is no longer the version that its window fits."""
-        key, item = split.items[0]
-        version = split.version or _version(item)
-        key = _digest(self.salt, _identity(key, item), version, instructions.description, split.window)
-        found = self._find(key, Parsed) if version and assumptions is None else None
-        if found and all(self.spill.is_sound(segment.columns) for segment in found.segments):
-            return found
-        found = parse(split, instructions, assumptions or Assumptions(), is_alone)
-        found.keys = [segment.columns.key for segment in found.segments]
-        if version and _version(item) == version:
-            return self._save(key, found)
-        return None if split.version else found
+    def read(self, splits: Sequence[Split], instructions: Instructions) -> Part:
+        """As `read_splits`. An entry stands alone, so a file that those before it bear on is read anew."""
+        total, description = instructions.empty_part(), instructions.description
+        with total.noting_faults():
+            for split in splits:
+                part = self._alone(split, instructions)
+                total.keys += part.keys if part else []
+                if part is None or not agrees(part.evidence, description):
+                    part = read_splits([split], replace(instructions, description=description))
+                total.add(replace(part, keys=[placed.segment.columns.key for placed in part.placed]))
+                if part.evidence.is_cut_short:
+                    break
+                description = extended(description, part.evidence)
+        total.summary.ids.close()
+        return total
 
-    def _find(self, key: str, kind: type[R]) -> R | None:
+    def _times(self, split: Split, instructions: Instructions, version: str | None) -> SplitTimes:
+        description = instructions.description.form()
+        description = replace(description, numbers=replace(description.numbers, marks={}))
+        key = _digest(self.salt, "times", _identity(split.key, split.item), version, description)
+        if version and (found := self._find(key, SplitTimes)):
+            return found
+        found = read_times(split, replace(instructions, description=description))
+        if version and _version(split.item) == version and not found.part.evidence.failure:
+            found.part.keys.append(key)
+            self._save(key, found)
+        return found
+
+    def _alone(self, split: Split, instructions: Instructions) -> Part | None:
+        """As if no file came before it. None where a change of the file could go unseen, or has just been made."""
+        if (version := _version(split.item)) is None:
+            return None
+        description, window, keys = instructions.description.form(), instructions.window, []
+        if split.may_hold(description, window):
+            seen = self._times(split, instructions, version)
+            window, keys = _fitted(window, seen), seen.part.keys
+        key = _digest(self.salt, _identity(split.key, split.item), version, description, window)
+        found = self._find(key, _Parsed)
+        if not (found and all(self.spill.is_sound(segment.columns) for segment in found.segments)):
+            part = read_splits([split], replace(instructions, description=description, window=window))
+            if _version(split.item) != version:
+                return None
+            if part.evidence.failure:
+                return part
+            found = _Parsed(replace(part, placed=[]), [placed.segment for placed in part.placed])
+            self._save(key, found)
+        keys = [*keys, key, *(segment.columns.key for segment in found.segments)]
+        return replace(found.part, placed=split.placed(found.segments, self.spill), keys=keys)
+
+    def _find(self, key: str, kind: type[T]) -> T | None:
         if (arrays := self.store.find(key)) is None:
             return None
         try:
@@ -152,11 +183,21 @@ class ParseCache:
             return None
         return found if isinstance(found, kind) else None
 
-    def _save(self, key: str, result: R) -> R:
-        if result.failure is None:
-            result.keys.append(key)
-            self.store.save(key, np.frombuffer(pickle.dumps(result, protocol=4), np.uint8))
-        return result
+    def _save(self, key: str, entry: Any) -> None:
+        self.store.save(key, np.frombuffer(pickle.dumps(entry, protocol=4), np.uint8))
+
+
+def _fitted(window: TimeRange, seen: SplitTimes) -> TimeRange:
+    """A window that keeps the same rows of a file but depends only on its own times, as a key must."""
+    if (span := seen.span) is None:
+        return window
+    if seen.lies_outside(window):
+        return TimeRange(
+            first=span.last + (np.timedelta64(2, "D") if span.last.dtype.kind == "M" else np.inf)
+        )
+    starts_later = window.first is not None and window.first > span.first
+    ends_sooner = window.last is not None and window.last < span.last
+    return TimeRange(window.first if starts_later else None, window.last if ends_sooner else None)
 
 
 def _digest(*facts: Any) -> str:

@@ -18,7 +18,7 @@ def find_turns(
     sample: Callable[[], list[Column]],
 ) -> dict[str, np.ndarray]:
     """Each series' whole circle, or 0, by the key of a variable. Its name tells, or in a wide table its column's."""
-    ids, is_wide, found = scan.found.ids.names(), scan.description.layout.wide, {}
+    ids, is_wide, found = scan.summary.ids.names(), scan.description.layout.wide, {}
     for at, (key, name) in enumerate(variables.items()):
         unit = units.get(name, "")
         turns = np.full(len(ids), full_turn(name, unit) or 0.0)

@@ -11,7 +11,7 @@ import numpy as np
 from qcdstream.errors import InputError
 from qcdstream.execution.runner import Handle
 from qcdstream.sources.columns.gaps import DECLARED_GAP, is_declared_gap
-from qcdstream.sources.description.model import Held, HeldReadings
+from qcdstream.sources.description.stored import Held, HeldReadings
 from qcdstream.sources.tables.by_series import SeriesPass, SeriesReader
 from qcdstream.sources.tables.regroup import Placed, Segments
 from qcdstream.sources.tables.scan import Scan
@@ -23,7 +23,7 @@ _Row = tuple[str, int, float]  # a reading's variable, series and tick
 
 def last_readings(scan: Scan, readings: SeriesPass, start: np.ndarray, blanks_count: bool) -> Held:
     """`start` has the time at which the last step begins. Unless `blanks_count`, only declared gaps are kept."""
-    tick, ids = to_ticks(start)[0].item(), list(scan.found.ids.numbers)
+    tick, ids = to_ticks(start)[0].item(), list(scan.summary.ids.numbers)
     parts = readings.over_all("Keeping the last readings", _last_of, tick, blanks_count)
     found = []
     for at, key in enumerate(readings.variables):
@@ -32,7 +32,7 @@ def last_readings(scan: Scan, readings: SeriesPass, start: np.ndarray, blanks_co
         )
         values = [value if np.isfinite(value) else None for value in values]
         found.append(
-            HeldReadings(key, scan.found.variables.label(key), [ids[n] for n in series], ticks, values)
+            HeldReadings(key, scan.description.columns.label(key), [ids[n] for n in series], ticks, values)
         )
     return Held(tick, tuple(found))
 
@@ -66,15 +66,15 @@ def number_held_series(scan: Scan, held: Held) -> None:
     """Series that the batch lacks keep their values through it."""
     for variable in held.variables:
         for name in variable.series:
-            scan.found.ids.number(name)
+            scan.summary.ids.number(name)
 
 
 def with_held(scan: Scan, readings: SeriesPass, held: Held, variables: dict[str, str]) -> Handle:
     """The batch's segments after those of the store's last readings, which are noted in `scan` and `variables` too."""
-    options, dates = scan.tables.options, is_dates(scan.inventory.times.sorted())
+    options, dates = scan.tables.options, is_dates(scan.summary.inventory.times.sorted())
     start = np.array([held.start]).astype(np.int64).view(DATES)[0] if dates else held.start
     kept = {
-        (own.key, scan.found.ids.number(name), tick)
+        (own.key, scan.summary.ids.number(name), tick)
         for own in held.variables
         for name, tick in zip(own.series, own.times, strict=True)
     }
@@ -82,7 +82,7 @@ def with_held(scan: Scan, readings: SeriesPass, held: Held, variables: dict[str,
     arrived = {row for sent_again, _ in parts for row in sent_again}
     placed, spill = [], scan.pool.temporary_spill()
     for variable in held.variables:
-        series = [scan.found.ids.number(name) for name in variable.series]
+        series = [scan.summary.ids.number(name) for name in variable.series]
         rows = [(variable.key, *pair) for pair in zip(series, variable.times, strict=True)]
         is_absent = np.array([row not in arrived for row in rows], bool)  # one that is sent again counts once
         ticks = np.array(variable.times)
@@ -91,10 +91,14 @@ def with_held(scan: Scan, readings: SeriesPass, held: Held, variables: dict[str,
             values[ORDER] = np.full(len(rows), -np.inf + 0j)
         stamps = ticks.astype(np.int64).view(DATES) if dates else ticks
         if len((own := Readings(np.array(series, np.int32), stamps, values).take(is_absent)).series):
-            dtypes = scan.inventory.stocks[variable.key].dtypes.copy() if variable.key in variables else None
-            scan.inventory.add(own, 1)
-            scan.inventory.add_times(own.stamps)
-            scan.inventory.stocks[variable.key].dtypes = dtypes or {np.dtype(np.float64)}
+            dtypes = (
+                scan.summary.inventory.counts[variable.key].dtypes.copy()
+                if variable.key in variables
+                else None
+            )
+            scan.summary.inventory.add(own, 1)
+            scan.summary.inventory.add_times(own.stamps)
+            scan.summary.inventory.counts[variable.key].dtypes = dtypes or {np.dtype(np.float64)}
             variables.setdefault(variable.key, variable.name)
             placed.append(Placed.of(make_segment([own], spill)[0], spill))
     asked = scan.window.held_until
@@ -105,8 +109,7 @@ def with_held(scan: Scan, readings: SeriesPass, held: Held, variables: dict[str,
             "If not, ingest all of them afresh."
         )
     scan.window = replace(scan.window, held_until=start)
-    runner = scan.pool.near_results
-    return runner.task(Segments.after, readings.segments, runner.share(placed))
+    return scan.pool.task(Segments.after, readings.segments, placed)
 
 
 def _compared(

@@ -62,7 +62,7 @@ class Inventory:
     def __init__(self, resample: Step | None) -> None:
         self.times = DistinctTimes()  # starts of steps when resampling, which bounds their number
         self.sentinels = SentinelWatch()
-        self.stocks: dict[str, VariableCounts] = {}
+        self.counts: dict[str, VariableCounts] = {}
         self._sizes = np.zeros(0, np.int64)
         self._resample = resample
         self.n_bytes = 0
@@ -71,7 +71,7 @@ class Inventory:
         self.span = np.inf, -np.inf, np.inf
 
     def __bool__(self) -> bool:
-        return bool(self.stocks)
+        return bool(self.counts)
 
     def add(self, readings: Readings, n_tables: int) -> None:
         sample = _SAMPLE if n_tables < _MANY_TABLES else _SAMPLE_AMONG_MANY
@@ -85,10 +85,10 @@ class Inventory:
             if name == ORDER:
                 self._note_ranks(values.real[np.isfinite(values.real)])
                 continue
-            stock = self._stock(name)
-            stock.holders[span] |= sizes > 0
-            stock.filled += len(values) - int(np.count_nonzero(np.isnan(values)))
-            stock.dtypes.add(values.dtype)
+            own = self._counts_of(name)
+            own.holders[span] |= sizes > 0
+            own.filled += len(values) - int(np.count_nonzero(np.isnan(values)))
+            own.dtypes.add(values.dtype)
             self.sentinels.see(name, values, stride=len(values) // sample | 1)
 
     def _note_ranks(self, ranks: np.ndarray) -> None:
@@ -111,11 +111,11 @@ class Inventory:
             return
         self._sizes = _with_room(self._sizes, int(numbers.max()) + 1)
         np.add.at(self._sizes, numbers, other.sizes(len(numbers)))
-        for name, theirs in other.stocks.items():
-            stock = self._stock(name)
-            stock.holders[numbers[theirs.holders[: len(numbers)].nonzero()]] = True
-            stock.filled += theirs.filled
-            stock.dtypes |= theirs.dtypes
+        for name, theirs in other.counts.items():
+            own = self._counts_of(name)
+            own.holders[numbers[theirs.holders[: len(numbers)].nonzero()]] = True
+            own.filled += theirs.filled
+            own.dtypes |= theirs.dtypes
         self.n_bytes += other.n_bytes
         self.widen(other.span)
         self._note_ranks(np.array(other.ranks or ()))
@@ -125,11 +125,11 @@ class Inventory:
     def sizes(self, n_series: int) -> np.ndarray:
         return _with_room(self._sizes, n_series)[:n_series]
 
-    def _stock(self, name: str) -> VariableCounts:
-        if (stock := self.stocks.get(name)) is None:
-            stock = self.stocks[name] = VariableCounts(np.zeros(len(self._sizes), bool))
-        stock.holders = _with_room(stock.holders, len(self._sizes))
-        return stock
+    def _counts_of(self, name: str) -> VariableCounts:
+        if (own := self.counts.get(name)) is None:
+            own = self.counts[name] = VariableCounts(np.zeros(len(self._sizes), bool))
+        own.holders = _with_room(own.holders, len(self._sizes))
+        return own
 
 
 def _with_room(counts: np.ndarray, length: int) -> np.ndarray:

@@ -17,7 +17,7 @@ from qcdstream.sources.files.discovery import find_files
 from qcdstream.sources.formats.base import UNNAMED, Table, is_frame
 from qcdstream.sources.formats.opening import open_table
 from qcdstream.sources.series.labelled import coordinate_name
-from qcdstream.sources.tables.ids import as_coordinate
+from qcdstream.sources.tables.coordinates import as_coordinate
 
 
 def join_metadata(array: xr.DataArray, options: InputOptions) -> xr.DataArray:

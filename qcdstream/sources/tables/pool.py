@@ -1,162 +1,176 @@
-"""Who reads the tables: a few threads of this process, or the workers of a cluster."""
+"""Who reads the tables: a few threads of this process, or the workers of a cluster.
+
+The number of tasks follows the number of threads, and results stay where they are made. So nothing but the names of
+the files passes through the client for each of them.
+"""
 
 import contextvars
-import itertools
+import pickle
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+from dask.delayed import Delayed
 
 from qcdstream.errors import QcdstreamError
 from qcdstream.execution.progress import current_tracker, log, stage
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.execution.schedulers import ClusterRunner, ThreadRunner
 from qcdstream.locations import is_local
-from qcdstream.slices import spans
 from qcdstream.sources.files.file import File
 from qcdstream.sources.series.rechunk import LOCALLY, N_THREADS
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.tables.spill import LocalSpill, SharedSpill, Spill
 from qcdstream.store.folder import Folder
 
-_FEWEST_THREADS = 4  # that a wave is planned for
-TASKS_A_THREAD = 16  # in one wave. One process holds the results of one wave at a time.
+T = TypeVar("T")
+TASKS_A_THREAD = 4  # so that tasks of unequal size even out
+_FEWEST_THREADS = 2  # that are planned for: a cluster may still be growing
 
 
 class ReaderPool:
     """Threads, unless a cluster is at hand whose workers can reach both the tables and a scratch folder."""
 
     def __init__(self, resources: Resources, items: Sequence[Any], local: LocalSpill) -> None:
-        self.local = local
-        self.folder = _folder_for_workers(resources, items)
+        self.local, self.folder = local, _folder_for_workers(resources, items)
+        self.runner, n_threads = Runner(), N_THREADS
+        self.compute_options: dict[str, Any] = LOCALLY
         if self.folder and isinstance(resources.runner, ClusterRunner):
-            self.near_results: Runner = resources.runner  # runs tasks where the results of `submit` lie
-            self.compute_options: dict[str, Any] = {"scheduler": resources.runner.client.get}
-            self.n_threads = max(_FEWEST_THREADS, sum(resources.runner.client.nthreads().values()))
-        else:
-            self.near_results, self.compute_options, self.n_threads = Runner(), LOCALLY, _FEWEST_THREADS
+            client = resources.runner.client
+            self.runner, n_threads = resources.runner, sum(client.nthreads().values())
+            self.compute_options = {"scheduler": client.get}
+        self.n_tasks = TASKS_A_THREAD * max(_FEWEST_THREADS, n_threads)
 
     @property
     def is_cluster(self) -> bool:
         return self.folder is not None
 
-    @property
-    def wave(self) -> int:
-        return TASKS_A_THREAD * self.n_threads
-
     def temporary_spill(self) -> Spill:
         return SharedSpill(self.folder) if self.folder else self.local
 
-    def submit(self, function: Callable[..., Any], items: Sequence[Any], *args: Any) -> Handle:
-        """The list of `function(item, *args)` for all items, for the tasks of `near_results`."""
-        if not self.is_cluster:
-            return _on_threads(function, items, args) if len(items) > 1 else [function(items[0], *args)]
-        runner, shared = self.near_results, list(map(self.near_results.share, args))
-        on_each = _OnCurrentCopies(function)
-        kept = runner.keep([runner.task(on_each, run, *shared) for run in self._runs(items)])
-        with uncounted():
-            results = runner.keep_one(runner.task(_chained, *kept))
-            stale = runner.run(_other_copies, results)
-        for at in stale:
-            log.info("%s is read by the client, as a worker's copy of it differs", items[at].file.name)
-            results = runner.task(_with_one, results, at, runner.share(function(items[at], *args)))
-        return results
+    def task(self, function: Callable[..., Any], *args: Any) -> Handle:
+        """Each argument is a value or a handle."""
+        return self.runner.task(function, *map(self.runner.share, args))
 
-    def _runs(self, items: Sequence[Any]) -> list[Handle]:
-        """Files go several to a task, which costs the client more than a file's name does."""
-        runner = self.near_results
-        if all(getattr(item, "file", None) for item in items):
-            versions = [(_local_version(item.file), item) for item in items]
-            return [
-                runner.share(versions[run])
-                for run in spans(len(items), -(-len(items) // (2 * self.n_threads)))
-            ]
-        handles = (item.handle(runner) if hasattr(item, "handle") else runner.share(item) for item in items)
-        return [runner.task(_alone, handle) for handle in handles]
+    def keep(self, function: Callable[..., Any], *args: Any) -> Handle:
+        with _uncounted():
+            return self.runner.keep_one(self.task(function, *args))
+
+    def run(self, function: Callable[..., Any], *args: Any) -> Any:
+        with _uncounted():
+            return self.runner.compute(self.task(function, *args))
+
+    def grouped(self, items: Sequence[T]) -> list[Sequence[T]]:
+        """Neighbours, for a task each. On a cluster, a task would have to hold all its partitions at once."""
+        has_partitions = self.is_cluster and any(
+            isinstance(getattr(it, "item", None), Delayed) for it in items
+        )
+        count = len(items) if has_partitions else min(len(items), self.n_tasks)
+        return [items[len(items) * at // count : len(items) * (at + 1) // count] for at in range(count)]
+
+    def submit(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        calls: Sequence[tuple[Any, ...]],
+        is_last: Callable[[Any], bool] = lambda result: False,
+    ) -> list[Handle]:
+        """`function(*args)` for each of the `calls`, with progress under `name`. Threads stop at one that `is_last`."""
+        with stage(name) if len(calls) > 1 else nullcontext():
+            if self.is_cluster:
+                return self.runner.keep([self.task(function, *args) for args in calls]) if calls else []
+            return _on_threads(function, calls, is_last) if len(calls) > 1 else [function(*a) for a in calls]
 
     def map(self, name: str, function: Callable[..., Any], items: Sequence[Any], *args: Any) -> list[Any]:
-        """`function(item, *args)` for each item, in waves, and with progress under `name`."""
-        results: list[Any] = []
-        with counting(name, len(items)) as wave_of:
-            for start in range(0, len(items), self.wave):
-                with wave_of(start, len(some := items[start : start + self.wave])):
-                    wave = self.submit(function, some, *args)
-                with uncounted():
-                    results += self.near_results.compute(wave)
+        """The value of `function(item, *args)` for each item."""
+        shared = [self.runner.share(arg) for arg in (function, *args)]
+        results = self.submit(name, _for_each, [(group, *shared) for group in self.grouped(items)])
+        with _uncounted():
+            return [result for own in self.runner.gather(results) for result in own]
+
+    def read(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        calls: Sequence[tuple[Sequence[Any], Any]],
+        is_last: Callable[[Any], bool] = lambda result: False,
+    ) -> list[Handle]:
+        """As `submit`, for `function(splits, instructions)`. The client reads any that a worker sees stale."""
+        if not self.is_cluster:
+            return self.submit(name, function, calls, is_last)
+        shared = self.runner.share(function)
+        results = self.submit(name, parse, [(shared, self._sent(own), told) for own, told in calls])
+        for at, stale in enumerate(self.run(_listed, *(self.task(_stale_name, own) for own in results))):
+            if stale:
+                log.info("%s is read by the client, as a worker's copy of it differs", stale)
+                results[at] = self.runner.share(function(*calls[at]))
         return results
 
+    def _sent(self, splits: Sequence[Any]) -> Handle:
+        """A partition stays where it is computed. Files go compressed, with the version of each."""
+        from distributed.protocol.pickle import dumps
 
-class _OtherCopy:
+        if isinstance(splits[0].item, Delayed):
+            return self.task(_of_partition, replace(splits[0], item=None), splits[0].item)
+        # Only a path on a disk can name different files on different machines.
+        versions = [own.file.version() if is_local(own.file.filesystem) else None for own in splits]
+        return zlib.compress(dumps((splits, versions)))
+
+
+def _for_each(items: Sequence[Any], function: Callable[..., Any], *args: Any) -> list[Any]:
+    return [function(item, *args) for item in items]
+
+
+def _listed(*items: Any) -> list[Any]:
+    return list(items)
+
+
+def _of_partition(split: Any, frame: Any) -> tuple[list[Any], list[None]]:
+    return [replace(split, item=frame)], [None]
+
+
+@dataclass(frozen=True)
+class _StaleCopy:
     """In the place of a result: the worker's file is absent, or is not the one that the client has."""
 
-
-def _other_copies(results: list[Any]) -> list[int]:
-    return [at for at, result in enumerate(results) if isinstance(result, _OtherCopy)]
+    name: str
 
 
-def _chained(*parts: list[Any]) -> list[Any]:
-    return list(itertools.chain(*parts))
+def _stale_name(result: Any) -> str | None:
+    return result.name if isinstance(result, _StaleCopy) else None
 
 
-def _with_one(results: list[Any], at: int, result: Any) -> list[Any]:
-    return [*results[:at], result, *results[at + 1 :]]
+def parse(function: Callable[..., Any], sent: Any, instructions: Any) -> Any:
+    """On a worker. dask shows this name for the task."""
+    splits, versions = pickle.loads(zlib.decompress(sent)) if isinstance(sent, bytes) else sent
+    for split, version in zip(splits, versions, strict=True):
+        if version is not None and not _sees([split.file], [version]):
+            return _StaleCopy(split.file.name)
+    return function(splits, instructions)
 
 
-def _alone(item: Any) -> list[tuple[None, Any]]:
-    return [(None, item)]
-
-
-def _local_version(file: File) -> str | None:
-    """Only a path on a disk can name different files on different machines."""
-    return file.version() if is_local(file.filesystem) else None
-
-
-class _OnCurrentCopies:
-    """A task for some items. Each is worked on only if its file has the version that comes with it."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self.__name__ = function, function.__name__  # dask shows that name
-
-    def __call__(self, items: list[tuple[str | None, Any]], *args: Any) -> list[Any]:
-        return [
-            self._function(item, *args) if version is None or _sees([item.file], [version]) else _OtherCopy()
-            for version, item in items
-        ]
-
-
-def _on_threads(function: Callable[..., Any], items: Sequence[Any], args: tuple[Any, ...]) -> list[Any]:
-    """Without dask, whose graph would add a millisecond to every file."""
+def _on_threads(
+    function: Callable[..., Any], calls: Sequence[tuple[Any, ...]], is_last: Callable[[Any], bool]
+) -> list[Any]:
+    """Without dask, whose graph would cost more than small files do."""
     results, track, context = [], current_tracker.get(), contextvars.copy_context()
-    with ThreadPoolExecutor(min(N_THREADS, ThreadRunner().n_threads)) as pool:
-        for result in pool.map(lambda item: context.copy().run(function, item, *args), items):
+    pool = ThreadPoolExecutor(min(N_THREADS, ThreadRunner().n_threads))
+    try:
+        for result in pool.map(lambda args: context.copy().run(function, *args), calls):
             results.append(result)
-            track(len(results), len(items))
+            track(len(results), len(calls))
+            if is_last(result):
+                break
+    finally:
+        pool.shutdown(cancel_futures=True)
     return results
 
 
 @contextmanager
-def counting(name: str, total: int) -> Iterator[Callable[[int, int], Any]]:
-    """One stage for many waves. Each runs within what this gives, told how many came before it and its size."""
-
-    @contextmanager
-    def wave_of(before: int, size: int) -> Iterator[None]:
-        track = current_tracker.get()
-        token = current_tracker.set(lambda done, tasks: track(before + size * done // tasks, total))
-        try:
-            yield
-        finally:
-            current_tracker.reset(token)
-        track(before + size, total)
-
-    if total > 1:
-        with stage(name):
-            yield wave_of
-    else:
-        yield wave_of
-
-
-@contextmanager
-def uncounted() -> Iterator[None]:
+def _uncounted() -> Iterator[None]:
     token = current_tracker.set(lambda done, tasks: None)
     try:
         yield

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from qcdstream.execution.runner import Handle
 from qcdstream.sources.formats.write_order import WriteOrder, Written
 from qcdstream.sources.tables import sort
-from qcdstream.sources.tables.pool import ReaderPool, uncounted
+from qcdstream.sources.tables.pool import ReaderPool
 from qcdstream.sources.tables.sort import FILE, Readings, Segment, SegmentWriter, Tile, as_readings
 from qcdstream.sources.tables.spill import Spill, SpilledArray, at_hand, set_aside
 
@@ -31,13 +32,20 @@ class Placed:
     file_number: int | None = None  # which each of its readings then carries
 
     @classmethod
-    def of(cls, segment: Segment, spill: Spill, numbers: np.ndarray | None = None) -> "Placed":
-        if numbers is None:
-            return cls(segment, spill, segment.lowest, segment.highest)
-        own = numbers[segment.lowest : segment.highest + 1]
+    def of(cls, segment: Segment, spill: Spill, written: Written | None = None) -> "Placed":
+        return cls(segment, spill, segment.lowest, segment.highest, written=written)
+
+    def renumbered(self, numbers: np.ndarray) -> "Placed":
+        """`numbers` has a new one for each present one."""
+        own = numbers[self.lowest : self.highest + 1] if self.numbers is None else numbers[self.numbers]
         jumps = np.diff(own)
-        kept = None if (jumps == 1).all() else own
-        return cls(segment, spill, int(own.min()), int(own.max()), kept, bool((jumps > 0).all()))
+        return replace(
+            self,
+            lowest=int(own.min()),
+            highest=int(own.max()),
+            numbers=None if (jumps == 1).all() else own,
+            is_in_order=bool((jumps > 0).all()),
+        )
 
     def lightened(self, spill: Spill) -> "Placed":
         """Of a size that depends on neither its series nor its readings."""
@@ -72,6 +80,17 @@ class Segments:
     """In the order of the source, which duplicates="first" and "last" rely on."""
 
     placed: Sequence[Placed]
+    write_order: WriteOrder | None = None  # of a lake's files, where it is partly lost
+
+    @classmethod
+    def of(cls, *parts: Sequence[Placed]) -> "Segments":
+        """Where the order of a lake's rows is partly lost, each reading must tell which file it came from."""
+        placed = list(chain(*parts))
+        files = {own.written: None for own in placed if own.written}
+        if not files or (order := WriteOrder.of(list(files))).is_certain:
+            return cls(placed)
+        numbers: dict[Written | None, int] = {file: number for number, file in enumerate(files)}
+        return cls([replace(own, file_number=numbers.get(own.written)) for own in placed], order)
 
     def __iter__(self) -> Iterator[Readings]:
         return map(Placed.whole, self.placed)
@@ -82,16 +101,8 @@ class Segments:
             if overlaps and len((found := placed.between(first, stop)).series):
                 yield found
 
-    def with_file_numbers(self) -> tuple["Segments", WriteOrder | None]:
-        """Where the order of a lake's rows is partly lost, each reading must tell which file it came from."""
-        files = {placed.written: None for placed in self.placed if placed.written}
-        if not files or (order := WriteOrder.of(list(files))).is_certain:
-            return self, None
-        numbers: dict[Written | None, int] = {file: number for number, file in enumerate(files)}
-        return Segments([replace(p, file_number=numbers.get(p.written)) for p in self.placed]), order
-
     def after(self, earlier: Sequence[Placed]) -> "Segments":
-        return Segments([*earlier, *self.placed])
+        return replace(self, placed=[*earlier, *self.placed])
 
     def to_sort_again(self, series_per_block: int) -> tuple[list[slice], int]:
         """Runs of segments whose series are in another order, or that are small; and the size to give them."""
@@ -111,31 +122,37 @@ class Segments:
             r for r in runs if r.stop - r.start > 1 or not all(p.is_in_order for p in self.placed[r])
         ], most_bytes
 
-    def replacing(self, runs: list[slice], others: list[list[Placed]]) -> "Segments":
-        placed = list(self.placed)
-        for run, own in zip(runs[::-1], others[::-1], strict=True):
-            placed[run] = own
-        return Segments(placed)
-
 
 def regrouped(segments: Handle, series_per_block: int, pool: ReaderPool) -> Handle:
     """`Segments` from which blocks of this size are quick to read. On a cluster, their list stays on the workers."""
-    runner = pool.near_results
-    with uncounted():
-        runs, size = runner.run(Segments.to_sort_again, segments, series_per_block)
-    if not runs:
+    if not (count := min(pool.run(_count_runs, segments, series_per_block), pool.n_tasks)):
         return segments
-    done = pool.map("Regrouping", _sort_again, runs, segments, pool.temporary_spill(), size, pool.is_cluster)
-    with uncounted():
-        return runner.keep_one(
-            runner.task(Segments.replacing, segments, runner.share(runs), runner.share(done))
-        )
+    spill, is_remote = pool.temporary_spill(), pool.is_cluster
+    calls = [(slice(at, None, count), segments, series_per_block, spill, is_remote) for at in range(count)]
+    return pool.keep(_replaced, segments, *pool.submit("Regrouping", _sort_again, calls))
 
 
-def _sort_again(run: slice, segments: Segments, spill: Spill, size: int, is_remote: bool) -> list[Placed]:
-    with SegmentWriter(spill, least_bytes=size) as writer:
-        for placed in segments.placed[run]:
-            writer.add(placed.whole())
-            placed.spill.discard(placed.segment.columns)
-        done = [Placed.of(segment, spill) for segment in writer.finish()]
-    return [placed.lightened(spill) for placed in done] if is_remote else done
+def _count_runs(segments: Segments, series_per_block: int) -> int:
+    return len(segments.to_sort_again(series_per_block)[0])
+
+
+def _sort_again(
+    share: slice, segments: Segments, series_per_block: int, spill: Spill, is_remote: bool
+) -> list[tuple[slice, list[Placed]]]:
+    """A `share` of the runs, each with the segments that take its place."""
+    (runs, size), done = segments.to_sort_again(series_per_block), []
+    for run in runs[share]:
+        with SegmentWriter(spill, least_bytes=size) as writer:
+            for placed in segments.placed[run]:
+                writer.add(placed.whole())
+                placed.spill.discard(placed.segment.columns)
+            new = [Placed.of(segment, spill) for segment in writer.finish()]
+        done.append((run, [placed.lightened(spill) for placed in new] if is_remote else new))
+    return done
+
+
+def _replaced(segments: Segments, *shares: list[tuple[slice, list[Placed]]]) -> Segments:
+    placed = list(segments.placed)
+    for run, new in sorted(chain(*shares), key=lambda pair: -pair[0].start):
+        placed[run] = new
+    return replace(segments, placed=placed)

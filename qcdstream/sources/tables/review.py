@@ -4,7 +4,10 @@ import numpy as np
 import pandas as pd
 
 from qcdstream.errors import Ambiguity, InputError, warn
-from qcdstream.sources.columns.names import listing, units_differ
+from qcdstream.sources.columns.cells import as_text
+from qcdstream.sources.columns.names import listing, names_id, names_variable, units_differ
+from qcdstream.sources.columns.notices import holding_warnings
+from qcdstream.sources.detection.detect import detect
 from qcdstream.sources.detection.keys import doubtful_id
 from qcdstream.sources.tables.blocks import Repeats
 from qcdstream.sources.tables.scan import Scan
@@ -19,10 +22,10 @@ def check_scan(scan: Scan, variables: dict[str, str]) -> None:
     _check_times(scan)
     _check_id(scan)
     _check_options(scan)
-    scan.inventory.sentinels.warn(list(variables), list(variables.values()))
-    layout, found = scan.description.layout, scan.found
-    if not layout.wide and not (layout.series and found.one_variable_a_table):
-        for variable, table in found.variables.lacking.items():
+    scan.summary.inventory.sentinels.warn(list(variables), list(variables.values()))
+    layout, usage = scan.description.layout, scan.summary.usage
+    if not layout.wide and (usage.saw_several_values or not layout.series):
+        for variable, table in usage.lacking.items():
             if variable in variables:
                 warn(f"{table} has no column {variable!r}, so that variable has gaps there.")
     if not scan.tables.options.variables and len(variables) > 1:
@@ -30,7 +33,7 @@ def check_scan(scan: Scan, variables: dict[str, str]) -> None:
     folded: dict[str, str] = {}
     twins = [
         (known, name)
-        for name in found.ids.names()
+        for name in scan.summary.ids.names()
         if (known := folded.setdefault(name.casefold(), name)) != name
     ]
     twins = [pair for pair in twins if not units_differ(*pair)]
@@ -39,24 +42,24 @@ def check_scan(scan: Scan, variables: dict[str, str]) -> None:
 
 
 def _check_times(scan: Scan) -> None:
-    observed, source = scan.inventory.times.sorted(), scan.tables.name
-    if scan.parser is None:
+    observed, source = scan.summary.inventory.times.sorted(), scan.tables.name
+    if scan.evidence.times is None:
         if len(observed) == 1 and scan.window.is_open and scan.resample is None:
             raise InputError(
                 f"Read as {scan.description.layout}, every series of {source} has a single reading. "
                 "Give series and time, or layout='rows' if each row is a series."
             )
         return
-    if scan.parser.conventions.scale == "time of day" and _wraps(observed):
+    if scan.evidence.times.conventions.scale == "time of day" and _wraps(observed):
         raise InputError(
             f"The times of {source} have no date, and seem to pass midnight. Add the column of dates to time."
         )
-    scan.parser.warn_of_doubts()
+    scan.evidence.times.warn_of_doubts()
 
 
 def _check_id(scan: Scan) -> None:
     """Series share their times. The values of a status take turns, however late the first change comes."""
-    layout, inventory, n_series = scan.description.layout, scan.inventory, len(scan.found.ids)
+    layout, inventory, n_series = scan.description.layout, scan.summary.inventory, len(scan.summary.ids)
     if not (layout.is_id_guessed and layout.time and 1 < n_series <= _MOST_STATES) or scan.tables.prior:
         return
     n_rows, n_times = inventory.sizes(n_series).sum(), len(inventory.times.sorted())
@@ -74,28 +77,28 @@ def _wraps(seconds: np.ndarray) -> bool:
 
 def _check_options(scan: Scan) -> None:
     options, source = scan.tables.options, scan.tables.name
-    if options.bad_flags and not scan.found.applied_flags:
+    if options.bad_flags and not scan.summary.usage.applied_flags:
         raise InputError(
             f"bad_flags is given, but no column of {source} holds flags of its readings. Name one as 'flag', or "
             "as its column with '_flag' added, with rename. If the flags stand among the readings, give missing_values."
         )
     if scan.tables.prior:  # a batch need not have all that the options speak of
         return
-    if options.bad_flags and not scan.found.saw_bad_flag:
+    if options.bad_flags and not scan.summary.usage.saw_bad_flag:
         warn(
             f"No reading of {source} has a flag among bad_flags, {listing(options.bad_flags)}. None was blanked."
         )
-    if idle := [old for old in options.rename if old not in scan.found.renames_used]:
+    if idle := [old for old in options.rename if old not in scan.summary.usage.renames]:
         warn(f"Nothing in {source} is called {listing(idle)}, given in rename.")
 
 
 def _check_variables(scan: Scan, variables: dict[str, str]) -> None:
-    stocks = {label: scan.inventory.stocks[key] for key, label in variables.items()}
+    counts = {label: scan.summary.inventory.counts[key] for key, label in variables.items()}
     early, late = (
-        min(stocks, key=lambda n: stocks[n].last_series),
-        max(stocks, key=lambda n: stocks[n].first_series),
+        min(counts, key=lambda n: counts[n].last_series),
+        max(counts, key=lambda n: counts[n].first_series),
     )
-    if stocks[early].last_series < stocks[late].first_series:
+    if counts[early].last_series < counts[late].first_series:
         warn(
             f"No series has both {early!r} and {late!r}: the names of the variables differ between series. If some "
             "are one variable, give them one name with rename, as in '*_temp=temp'; if not, choose with variables."
@@ -104,20 +107,21 @@ def _check_variables(scan: Scan, variables: dict[str, str]) -> None:
 
 def describe(scan: Scan, coordinates: list[str], angles: list[str]) -> str:
     """How the tables were understood."""
-    found = scan.found
-    label = found.variables.label_of_column
-    flags = [label(name).partition("\0")[0] for name in found.flags]
-    unused = [name for name in dict.fromkeys(map(label, found.variables.unused)) if name not in coordinates]
+    usage, columns, numbers = scan.summary.usage, scan.description.columns, scan.description.numbers
+
+    def label(name: str) -> str:
+        return columns.label(columns.keys.get(name, name))
+
+    flags = [label(name).partition("\0")[0] for name in usage.flags]
+    unused = [name for name in dict.fromkeys(map(label, usage.unused)) if name not in coordinates]
     notes = (
         str(scan.description.shape),
         str(scan.description.layout),
-        str(scan.parser or ""),
-        found.saved_as,
-        "decimal comma"
-        if any(mark == "," for _, mark, *_ in (*found.evidence.shown, *found.evidence.assumed))
-        else "",
-        f"units {listing(dict.fromkeys(found.evidence.units.first.values()), most=4)}"
-        if found.evidence.units.first
+        str(scan.evidence.times or ""),
+        usage.saved_as,
+        "decimal comma" if "," in numbers.marks_used else "",
+        f"units {listing(dict.fromkeys(numbers.units.first.values()), most=4)}"
+        if numbers.units.first
         else "",
         f"flags in {listing(dict.fromkeys(flags), most=4)}" if flags else "",
         f"{listing(angles, most=4)} averaged as angles" if angles else "",
@@ -125,6 +129,19 @@ def describe(scan: Scan, coordinates: list[str], angles: list[str]) -> str:
         f"not using {listing(unused, most=6)}" if unused else "",
     )
     return "; ".join(filter(None, notes))
+
+
+def explain_no_readings(scan: Scan) -> InputError:
+    with holding_warnings():  # they have been given
+        sample = detect(scan.tables)[1]
+    worded = [name for name in scan.summary.usage.unused if name in sample.table.columns]
+    cells = [(name, max(as_text(sample.rows[name][:20]).to_pylist())) for name in worded[-1:]]
+    example = "".join(f" {name!r} holds words such as {cell[:40]!r}." for name, cell in cells)
+    return InputError(
+        f"Found no readings in {scan.tables.name}, read as {scan.description.layout}. Its columns are "
+        f"{listing(sample.table.columns)}.{example}"
+        + (sample.table.unread or " Give series, time and variables, or delimiter and header_row.")
+    )
 
 
 def explain_repeats(scan: Scan, repeats: Repeats) -> InputError:
@@ -167,14 +184,22 @@ def explain_repeats(scan: Scan, repeats: Repeats) -> InputError:
 
 
 def _other_cause(scan: Scan) -> str:
-    found, several = scan.found, len(scan.tables) > 1
+    several = len(scan.tables) > 1
     if scan.description.layout.wide:
         files = " If each file is a variable, give file_pattern='{variable}'." if several else ""
         return f"Each column was read as a series; if one holds ids, give it as series.{files}"
-    if varying := found.columns_that_may_tell_apart():
+    if varying := _columns_that_may_tell_apart(scan):
         columns = listing(varying, most=3)
         return f"If {columns} tells them apart, add it to series or time, or give it as variable_column."
     return ""
+
+
+def _columns_that_may_tell_apart(scan: Scan) -> list[str]:
+    """Those that vary within a series, and are neither readings nor flags."""
+    columns, varying, usage = scan.description.columns, scan.summary.coordinates.varying, scan.summary.usage
+    likely = [name for name in map(columns.label, sorted(varying)) if names_id(name) or names_variable(name)]
+    unused = [name for name in usage.unused if columns.keys.get(name) in varying]
+    return [name for name in dict.fromkeys([*likely, *unused]) if name not in usage.flags]
 
 
 def _clocks_go_back(stamp: np.generic) -> bool:

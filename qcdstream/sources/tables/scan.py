@@ -1,248 +1,184 @@
-"""The pass over a source's tables: tasks read its splits, and their findings are added up in order."""
+"""The pass over a source's tables: detect, read in parts, and read again whatever a revision bears on."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from operator import concat, getitem
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from qcdstream.errors import InputError
+from qcdstream.errors import QcdstreamError
 from qcdstream.execution.runner import Handle
-from qcdstream.slices import spans
-from qcdstream.sources.columns.notices import Notices
+from qcdstream.sources.columns.notices import Notices, holding_warnings
+from qcdstream.sources.description.evidence import Evidence
 from qcdstream.sources.description.model import Description
 from qcdstream.sources.description.source import TableSource
+from qcdstream.sources.detection.columns import respellings
 from qcdstream.sources.detection.detect import detect
-from qcdstream.sources.files.file import File
+from qcdstream.sources.detection.revise import Revised, revise
 from qcdstream.sources.series import labelled
-from qcdstream.sources.series.time_range import TimeRange, find_time_range, needs_newest, nothing_inside
+from qcdstream.sources.series.time_range import TimeRange, nothing_inside
 from qcdstream.sources.tables import sort
-from qcdstream.sources.tables.adding_up import Adding, Total, pooled_times
-from qcdstream.sources.tables.cache import Detected, ParseCache
-from qcdstream.sources.tables.dated_folders import DatedFolders
-from qcdstream.sources.tables.findings import Assumptions, SourceFindings
-from qcdstream.sources.tables.inventory import DistinctTimes
-from qcdstream.sources.tables.pool import ReaderPool, counting, uncounted
-from qcdstream.sources.tables.regroup import Segments
+from qcdstream.sources.tables.cache import ParseCache
+from qcdstream.sources.tables.inventory import Inventory
+from qcdstream.sources.tables.pool import ReaderPool
+from qcdstream.sources.tables.regroup import Placed, Segments
 from qcdstream.sources.tables.resources import Resources
-from qcdstream.sources.tables.spill import LocalSpill
-from qcdstream.sources.tables.splits import (
-    Instructions,
-    Split,
-    SplitTimes,
-    by_row_groups,
-    cut,
-    fitted,
-    parse,
-    survey,
-)
-from qcdstream.sources.timestamps.conventions import Revision
-from qcdstream.timestep import parse_step
+from qcdstream.sources.tables.spill import LocalSpill, Spill
+from qcdstream.sources.tables.splits import Instructions, by_row_groups, cut, read_splits
+from qcdstream.sources.tables.summary import Part, Summary, merged
+from qcdstream.sources.tables.window import WindowFinder
+from qcdstream.timestep import Step, parse_step
 
 _MOST_SENT_BYTES = 2**22  # dask warns of graphs beyond 10 MB
-_IDS_A_WAVE = 500_000
 
 
-@contextmanager
-def scanned(tables: TableSource, resources: Resources) -> Iterator[tuple["Scan", Handle]]:
-    """All `Segments`. A table that contradicts the description has it revised, and the pass begins again."""
-    with tables:
-        cache, notices = _cache(tables, resources), Notices()
-        detected = cache.detected(tables, lambda: _detect(tables)) if cache else _detect(tables)
-        notices.give(detected.warnings)
-        detected.raise_faults()
-        resources.kept.update(detected.keys)
-        description = detected.description
-        while description is not None:
-            with LocalSpill(sort.MEMORY_BYTES) as local:
-                scan = Scan(tables, description, resources, local, cache, notices)
-                try:
-                    segments = scan.read()
-                    description = scan.found.revised(description)
-                except Revision as revision:
-                    description = replace(scan.description, times=revision.conventions)
-                if description is None:
-                    yield scan, segments
-
-
-def _cache(tables: TableSource, resources: Resources) -> ParseCache | None:
-    """Only a rolling job on several files is likely to meet them again, beside new ones."""
-    is_rolling = tables.options.last is not None and len(tables) > 1
-    if (
-        is_rolling
-        and all(isinstance(item, File) for _, item in tables.items)
-        and (folder := resources.lasting())
-    ):
-        return ParseCache.at(folder, tables.options)
-    return None
-
-
-def _detect(tables: TableSource) -> Detected:
-    detected = Detected()
-    with detected.noting_faults():
-        detected.description = detect(tables)[0]
-    return detected
-
-
+@dataclass
 class Scan:
-    def __init__(
-        self,
-        tables: TableSource,
-        description: Description,
-        resources: Resources,
-        local: LocalSpill,
-        cache: ParseCache | None,
-        notices: Notices,
-    ) -> None:
-        self.tables, self.description, self.window = tables, description, TimeRange()
-        self._dates = description.times is not None and description.times.gives_dates
-        resample = tables.options.resample
-        self.resample = parse_step(resample, "resample", dates=self._dates) if resample else None
-        self.found = SourceFindings(description, self.resample, tables.options)
-        if tables.prior:
-            self.found.continue_from(tables.prior.observed)
-        self.parser, self.inventory = self.found.parser, self.found.inventory
-        self._splits = cut(tables, description)
-        is_whole = self._splits[0].opened is not None
-        self.pool = ReaderPool(
-            Resources() if is_whole else resources, [item for _, item in tables.items], local
-        )
-        self._cache, self._notices, self._kept = None if is_whole else cache, notices, resources.kept
-        if self.pool.is_cluster and not self._cache and len(self._splits) < self.pool.n_threads:
-            self._splits = [part for split in self._splits for part in by_row_groups(split)]
-        spill = self._cache.spill if self._cache else self.pool.temporary_spill()
-        self._instructions = Instructions(
-            tables.plain_options(), description, self.resample, spill, len(tables)
-        )
-        self._surveys: dict[int, SplitTimes] = {}
-        self._times = DistinctTimes()  # of those
+    """A finished pass. Its `Segments` lie where they were read: on a cluster, that is on the workers."""
 
-    def read(self) -> Handle:
-        self.window, chosen = self._find_window()
-        chosen = [at for at in chosen if not self._pass_over(self._surveys.get(at))]
-        splits = [
-            fitted(replace(self._splits[at], window=self.window), self._surveys.get(at)) for at in chosen
-        ]
-        self._assumptions = self.found.assumptions(with_varying=not self._cache)
-        runner = self.pool.near_results
-        self._total = runner.share(Total(self.found))
-        with counting("Reading the tables", len(splits)) as wave_of:
-            done, size = 0, 2
-            while done < len(splits):
-                # What the first two show spares the others work. Kept results must not depend on it.
-                wave = splits[done : done + size]
-                with wave_of(done, len(wave)):
-                    results = self._parse(wave, None if self._cache else self._assumptions)
-                with uncounted():
-                    self._add(wave, results, is_informed=not self._cache)
-                # Each result lists the ids of its split, and one process holds a whole wave of them.
-                size = int(np.clip(_IDS_A_WAVE // self._most_ids, self.pool.n_threads, self.pool.wave))
-                done += len(wave)
-                del results
-        with uncounted():
-            self.found = runner.run(getattr, self._total, "found")
-            segments = runner.keep_one(runner.task(Segments, runner.task(getattr, self._total, "placed")))
-            del self._total
-        self.parser, self.inventory = self.found.parser, self.found.inventory
-        if not self.inventory and not self.window.is_open and not self.found.saw_rows:
-            raise nothing_inside(self.tables.options, self._observed(range(len(self._splits))))
-        return segments
-
-    def _pass_over(self, seen: SplitTimes | None) -> bool:
-        """Whether a split can be skipped, as its times lie outside the window. Its findings are then added here."""
-        if seen is None or seen.findings is None or not seen.lies_outside(self.window):
-            return False
-        self._notices.give(seen.warnings)
-        self.found.add(seen.findings)
-        return True
+    tables: TableSource
+    description: Description
+    evidence: Evidence
+    summary: Summary
+    segments: Handle
+    window: TimeRange
+    resample: Step | None
+    pool: ReaderPool
+    is_cached: bool
 
     def is_large(self, array_bytes: int) -> bool:
         """Whether an array of this size, made of the readings, should not be held whole."""
         if self.pool.is_cluster:  # what the client holds, it must send to the workers again
             return array_bytes > min(labelled.CHUNK_BYTES, _MOST_SENT_BYTES)
-        held = 0 if self._cache else self.inventory.n_bytes
+        held = 0 if self.is_cached else self.summary.inventory.n_bytes
         return held > sort.MEMORY_BYTES or array_bytes > 2 * sort.MEMORY_BYTES
 
-    def _parse(self, splits: list[Split], assumptions: Assumptions | None) -> Handle:
-        task = self._cache.parse if self._cache else parse
-        return self.pool.submit(task, splits, self._instructions, assumptions, len(splits) == 1)
 
-    def _add(self, splits: list[Split], results: Handle, *, is_informed: bool) -> None:
-        """Add a wave to the findings. A split that would now be read otherwise is read again, on all that is known."""
-        runner = self.pool.near_results
-        temporary = self.pool.temporary_spill() if self.pool.is_cluster else None
-        adding = runner.share(Adding(self._instructions.spill, temporary, with_varying=not self._cache))
-        self._most_ids = 1
-        while splits:
-            written = runner.share([getattr(split.file, "written", None) for split in splits])
-            both = runner.keep_one(
-                runner.task(Adding.add, adding, self._total, results, written, is_informed)
-            )
-            self._total, added = runner.task(getitem, both, 0), runner.run(getitem, both, 1)
-            self._assumptions, self._most_ids = added.assumptions, max(self._most_ids, added.most_ids)
-            self._kept.update(added.keys)
-            self._notices.give(added.warnings)
-            added.raise_faults()
-            if splits := splits[added.count :]:
-                if added.is_outdated:
-                    splits[0] = replace(splits[0], window=self.window, version=None)
-                later = runner.task(getitem, results, slice(added.count + 1, None))
-                results = runner.task(concat, self._parse(splits[:1], self._assumptions), later)
-                is_informed = True
+@contextmanager
+def scanned(tables: TableSource, resources: Resources) -> Iterator[Scan]:
+    with tables:
+        cache, notices = ParseCache.of(tables, resources), Notices()
+        with notices.giving():
+            description = cache.detected(tables, resources.kept) if cache else detect(tables)[0]
+        while True:
+            with LocalSpill(sort.MEMORY_BYTES) as local:
+                result = _read(tables, description, resources, local, cache, notices)
+                if isinstance(result, Scan):
+                    yield result
+                    return
+            description = result
 
-    def _find_window(self) -> tuple[TimeRange, list[int]]:
-        """The window, and the splits that may have readings in it."""
-        options, times, everything = (
-            self.tables.options,
-            self.description.times,
-            list(range(len(self._splits))),
-        )
-        if times and times.daily_at is not None:
-            options = options.model_copy(update={"timezone": None})
-        if times is None and needs_newest(options):
-            raise InputError(
-                f"{self.tables.name} has no time column to count last={options.last!r} back in. Give start."
-            )
-        given = None if needs_newest(options) else find_time_range(options, dates=self._dates)
-        if options.last is not None and self._dates and (folders := DatedFolders.of(self._splits)):
-            # Later folders may hold late readings, so they are read. Their times settle nothing here.
-            asked = folders.newest(given.last if given else None)
-            may_survey = asked | (given is None or folders.dates <= given.last)
-            while len(observed := self._observed(np.flatnonzero(asked).tolist())):
-                window = given or find_time_range(options, dates=True, observed=observed[-1:])
-                if (needed := folders.needed(window.first, self._surveys, observed)).all():
-                    break
-                if not (needed & may_survey & ~asked).any():
-                    return window, np.flatnonzero(needed).tolist()
-                asked |= needed & may_survey
-        if given is not None:
-            if self._cache:
-                self._observed(at for at in everything if self._splits[at].may_hold(self.description, given))
-            return given, everything
-        observed = self._observed(everything)
-        window = (
-            find_time_range(options, dates=self._dates, observed=observed) if len(observed) else TimeRange()
-        )
-        return window, everything
 
-    def _observed(self, places: Iterable[int]) -> np.ndarray:
-        """The distinct times of these splits and of all asked for before, from a pass over the time columns alone."""
-        places = list(places) if self.description.times else []
-        new, task = (
-            [at for at in places if at not in self._surveys],
-            self._cache.survey if self._cache else survey,
-        )
-        with counting("Finding the window", len(new)) as wave_of:
-            for span in spans(len(new), self.pool.wave):
-                with wave_of(span.start, len(wave := new[span])):
-                    results = self.pool.submit(task, [self._splits[at] for at in wave], self._instructions)
-                with uncounted():
-                    surveys, times = self.pool.near_results.run(pooled_times, results)
-                self._surveys |= dict(zip(wave, surveys, strict=True))
-                self._times.add(times)
-        for seen in map(self._surveys.__getitem__, places):
-            self._kept.update(seen.keys)
-            if seen.revision or needs_newest(self.tables.options):  # or the fault may lie outside the window
-                seen.raise_faults()
-        return self._times.sorted() if self._times else np.zeros(0)
+def _read(
+    tables: TableSource,
+    description: Description,
+    resources: Resources,
+    local: LocalSpill,
+    cache: ParseCache | None,
+    notices: Notices,
+) -> Scan | Description:
+    """Gives a revised description if no part stands, as the times, and so the window, were misread."""
+    options, splits = tables.plain_options(), cut(tables, description)
+    if splits[0].item is tables:
+        resources, cache = Resources(), None
+    pool = ReaderPool(resources, [item for _, item in tables.items], local)
+    if pool.is_cluster and not cache and len(splits) < pool.n_tasks // 2:
+        splits = [part for split in splits for part in by_row_groups(split)]
+    dates = description.times is not None and description.times.gives_dates
+    resample = parse_step(options.resample, "resample", dates=dates) if options.resample else None
+    spill = cache.spill if cache else pool.temporary_spill()
+    instructions = Instructions(options, description, resample, spill, len(tables))
+    finder = WindowFinder(tables.name, splits, instructions, pool, cache, resources.kept)
+    window, inside, outside = finder.find()
+    instructions = replace(instructions, window=window, is_alone=len(inside) == 1)
+
+    # The first part is of the splits outside the window. Each further one is the work of a task.
+    groups, parts = [[], *pool.grouped(inside)], {0: outside}
+    revised = Revised(description)
+    while revised.evidence is None:
+        due = [at for at in range(len(groups)) if at in revised.again or at not in parts]
+        for at in parts.keys() & due:
+            pool.run(_discard, parts.pop(at))
+        tasks = [(groups[at], replace(instructions, description=revised.of(at))) for at in due]
+        done = pool.read("Reading the tables", cache.read if cache else read_splits, tasks, _is_cut_short)
+        parts |= dict(zip(due, done, strict=False))
+        ordered = [parts.get(at) for at in range(len(groups))]
+        review = pool.run(_review, revised.description, *(pool.task(_brief, part) for part in ordered))
+        resources.kept.update(review.keys)
+        notices.give(review.warnings)
+        if isinstance(review.result, QcdstreamError):
+            raise review.result
+        revised = review.result
+        if revised.description.times != description.times:
+            return revised.description
+    summary, segments = _joined(pool, ordered, revised)
+    if not summary.inventory and not window.is_open and not summary.usage.saw_rows:
+        raise nothing_inside(options, finder.times_of(range(len(splits))))
+    return Scan(
+        tables, revised.description, revised.evidence, summary, segments, window, resample, pool, bool(cache)
+    )
+
+
+def _is_cut_short(part: Part) -> bool:
+    return part.evidence.is_cut_short
+
+
+def _discard(part: Part) -> None:
+    for placed in part.placed:
+        placed.spill.discard(placed.segment.columns)
+
+
+def _brief(part: Part | None) -> Part | None:
+    return part and replace(part, summary=Summary(Inventory(None)), placed=[])
+
+
+@dataclass(frozen=True)
+class _Review:
+    result: Revised | QcdstreamError
+    warnings: list[str]
+    keys: set[str]
+
+
+def _review(description: Description, *parts: Part | None) -> _Review:
+    """Of the parts up to the first that was cut short."""
+    read: list[Part] = []
+    for part in filter(None, parts):
+        read.append(part)
+        if part.evidence.is_cut_short:
+            break
+    result: Revised | QcdstreamError
+    with holding_warnings([message for part in read for message in part.warnings]) as warnings:
+        try:
+            result = revise(description, [part.evidence for part in read])
+        except QcdstreamError as error:
+            result = error
+    is_final = isinstance(result, QcdstreamError) or result.evidence is not None
+    keys = {key for part in read for key in part.keys}
+    return _Review(result, list(dict.fromkeys(warnings)) if is_final else [], keys)
+
+
+def _joined(pool: ReaderPool, parts: Sequence[Handle], revised: Revised) -> tuple[Summary, Handle]:
+    """The summary of all the parts, and their `Segments` under its numbers for the series."""
+    total = pool.runner.reduce(merged, [pool.task(getattr, part, "summary") for part in parts])
+    twins = revised.evidence.twins if revised.evidence and revised.description.layout.wide else None
+    numbered = pool.keep(_with_one_spelling, total, twins)
+    spill = pool.temporary_spill() if pool.is_cluster else None
+    segments = pool.keep(Segments.of, *(pool.task(_placed, part, numbered, spill) for part in parts))
+    return pool.run(_summary_of, numbered), segments
+
+
+def _with_one_spelling(summary: Summary, twins: set[str] | None) -> tuple[Summary, Mapping[str, str]]:
+    """With the ids that have become others. Only those from the headers of wide tables can."""
+    if twins is None or not (respelled := respellings(list(summary.ids.numbers), twins)):
+        return summary, {}
+    (total := Summary(Inventory(None))).add(summary, respelled)
+    return total, respelled
+
+
+def _summary_of(numbered: tuple[Summary, Mapping[str, str]]) -> Summary:
+    return numbered[0]
+
+
+def _placed(part: Part, numbered: tuple[Summary, Mapping[str, str]], spill: Spill | None) -> list[Placed]:
+    """On a cluster their indices go to `spill`, so that not every worker holds them all."""
+    numbers = numbered[0].ids.find(part.summary.ids, numbered[1])
+    placed = [own.renumbered(numbers) for own in part.placed]
+    return [own.lightened(spill) for own in placed] if spill else placed

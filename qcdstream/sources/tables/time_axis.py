@@ -43,8 +43,8 @@ class TimeAxis:
 
 def kept_times(scan: Scan) -> tuple[np.ndarray, TimeRange]:
     """The distinct times without strays, and the range that holds them."""
-    observed = scan.inventory.times.sorted()
-    body = observed if scan.parser is None else without_strays(observed, scan.window)
+    observed = scan.summary.inventory.times.sorted()
+    body = observed if scan.evidence.times is None else without_strays(observed, scan.window)
     if len(body) == len(observed):
         return body, TimeRange()
     return body, TimeRange(
@@ -60,10 +60,10 @@ def find_time_axis(
     until = scan.window.held_until
     if not len(shown := times_shown(body, scan.window, options)):
         raise nothing_inside(options, body)
-    if scan.parser is None:
+    if scan.evidence.times is None:
         return TimeAxis(replace(build_grid(shown, options), step=None, spacing="position"), held_until=until)
     plain, failure = tried_grid(_to_fill(scan, shown), options)
-    most_filled = max(scan.inventory.stocks[key].filled for key in readings.variables)
+    most_filled = max(scan.summary.inventory.counts[key].filled for key in readings.variables)
     if may_wander(plain, most_filled / len(readings.sizes), options):
         if clock := _find_clock(scan, readings, sample(), names, plain):
             times = DistinctTimes()
@@ -112,7 +112,7 @@ def _find_clock(
         return Phases.join([part[at] for at in range(len(names)) for part in parts])
 
     def units() -> list[str]:
-        ids = scan.found.ids.names()
+        ids = scan.summary.ids.names()
         return [unit_name(own, name) for name in names for own in ids]
 
     return find_clock((series, stamps), measure_all, units, plain, scan.tables.options)

@@ -1,8 +1,7 @@
 """Time columns to instants, by the conventions of their source."""
 
-import pickle
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Set
 from dataclasses import replace
 from functools import lru_cache
 
@@ -31,7 +30,7 @@ class TimeParser:
     """
 
     def __init__(
-        self, conventions: TimeConventions, repeated: frozenset[zones.RepeatedReading] = frozenset()
+        self, conventions: TimeConventions, repeated: Set[zones.RepeatedReading] = frozenset()
     ) -> None:
         self.conventions = conventions
         self._zone, self._localizer = conventions.timezone, zones.Localizer(repeated)
@@ -72,14 +71,6 @@ class TimeParser:
     @property
     def has_zoneless(self) -> bool:
         return bool(self._zoneless) or not self._is_zoned
-
-    def gist(self) -> bytes:
-        """Equal for parsers that have met the same, though in other tables."""
-        return pickle.dumps(vars(self) | {"_off_utc": bool(self._off_utc), "_zoneless": bool(self._zoneless)})
-
-    def admits(self, later: "TimeParser") -> bool:
-        """Whether `later`, which read the next tables apart, gave the times that this would have given."""
-        return self._localizer.admits(later._localizer)
 
     def add(self, later: "TimeParser") -> None:
         """Take on what `later` has met, and object where the two together contradict the conventions."""

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from functools import lru_cache
 from typing import Any
 
@@ -126,16 +126,13 @@ _NONE, _NIGHT = np.timedelta64(0, "h"), np.timedelta64(3, "h")
 class Localizer:
     """Local times to UTC. When clocks go back, a series' first reading in the repeated hour is the earlier one."""
 
-    def __init__(self, before: frozenset[RepeatedReading] = frozenset()) -> None:
+    def __init__(self, before: Set[RepeatedReading] = frozenset()) -> None:
         """`before` holds what earlier tables had in that hour."""
         self._before = before
         self.seen: set[RepeatedReading] = set()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_before": self._before & self.seen}
-
-    def admits(self, later: "Localizer") -> bool:
-        return later.seen & self.seen == later.seen & later._before
 
     def to_utc(self, wall: np.ndarray, zone: str, owners: Sequence[Any]) -> np.ndarray:
         """NaT for a time that clocks skipped. `owners` are columns, or constants, that tell each row's series."""
@@ -148,7 +145,7 @@ class Localizer:
         newest_first = np.count_nonzero(jumps < _NONE) > 2 * np.count_nonzero(jumps > _NONE)
         first, second = (later, earlier) if newest_first else (earlier, later)
         keys = list(zip(map(str, wall[repeated]), _owners_of(owners, repeated), strict=True))
-        taken = self._before.intersection(keys)
+        taken = frozenset(filter(self._before.__contains__, keys))
         if taken:
             # A table that overlaps the one before has the hour twice itself, or what led up to it.
             starts = np.array(

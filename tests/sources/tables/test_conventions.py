@@ -91,6 +91,19 @@ def test_conventions_are_small_and_can_be_pickled(long):
     assert pickle.loads(pickled) == conventions
 
 
+def test_the_first_rows_give_the_variables_coordinates_marks_and_units():
+    frame = pd.DataFrame(
+        {"id": list("aabb"), "day": [1, 2] * 2, "load": ["1,5 kW", "2 W"] * 2, "floor": list("3344")}
+    )
+    found, _ = detect(TableSource([(None, frame.assign(x=[1.5, 2, 3, 4]))], InputOptions(), "the frame"))
+    assert (found.columns.numeric, found.coordinates) == (
+        dict.fromkeys(["load", "floor", "x"], True),
+        ("floor",),
+    )
+    assert list(found.variables.values()) == ["load", "x"]
+    assert (found.numbers.marks, found.numbers.units.sizes) == ({"": ","}, {"load": {"W": 1000}})
+
+
 def test_a_marker_in_single_precision_beside_double():
     frame = pd.DataFrame({"day": [1, 2], "a": np.float32([-999.9, 1.5]), "b": [2.5, -999.9]})
     for source in (frame, frame.astype({"a": float})):

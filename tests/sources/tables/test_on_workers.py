@@ -26,7 +26,7 @@ from qcdstream.sources.arrays.tiles import Tiling
 from qcdstream.sources.description import source
 from qcdstream.sources.open import read_series
 from qcdstream.sources.series import labelled
-from qcdstream.sources.tables import splits
+from qcdstream.sources.tables import pool, splits
 
 
 @pytest.fixture(scope="module")
@@ -183,11 +183,10 @@ def test_a_stale_copy_of_a_zarr_chunk_is_refused(client, truth, own_disks):
         runner.blocks(qs.open_series(folder).data)
 
 
-@pytest.mark.parametrize("layout", ["a file a day", "a file a series"])
-def test_what_passes_through_the_client_does_not_grow_with_the_readings(
-    client, tmp_path, monkeypatch, layout
-):
-    moved, sizes, own = [], [], Client(client.scheduler.address, set_as_default=False)
+@pytest.fixture
+def traffic(client, monkeypatch):
+    """The bytes that the client of an ingest sends and receives."""
+    moved, own = [], Client(client.scheduler.address, set_as_default=False, heartbeat_interval="1h")
 
     async def counted(original, *args, **options):
         """The scheduler runs in this process too, but on another loop."""
@@ -197,26 +196,40 @@ def test_what_passes_through_the_client_does_not_grow_with_the_readings(
             moved.extend(memoryview(frame).nbytes for frame in frames)
         return result
 
+    def of_ingest(source, store, **options):
+        moved.clear()
+        stored = qs.ingest(source, store, append=True, scheduler="ours", **options)
+        return sum(moved), stored
+
     for name in ("from_frames", "to_frames"):
         monkeypatch.setattr(tcp, name, functools.partial(counted, getattr(tcp, name)))
-    random, times = np.random.default_rng(0), pd.date_range("2024-01-01", periods=6000, freq="min")
-    files = [tmp_path / f"{number}.parquet" for number in range(12)]
-    for number, file in enumerate(files):
-        ids, stamps = random.permutation(6000).repeat(2), np.tile(times[2 * number :][:2], 6000)
-        rows = {"id": ids, "time": stamps} if layout == "a file a day" else {"id": number, "time": times}
-        pd.DataFrame(rows | {"x": random.normal(size=len(rows["time"]))}).to_parquet(file)
     monkeypatch.setattr(schedulers, "_join", lambda address: contextlib.nullcontext(own))
+    monkeypatch.setattr(pool, "TASKS_A_THREAD", 1)
     with own:
-        for count in (3, 12):
-            moved.clear()
-            options = {"series": "id", "time": "time", "last": "30d"}
-            stored = qs.ingest(
-                files[:count], tmp_path / f"{count}.zarr", append=True, scheduler="ours", **options
-            )
-            sizes.append(sum(moved))
-            xr.testing.assert_equal(stored, qs.open_series(files[:count], **options))
-    assert sizes[0] > 48_000  # the ids or the times, once
-    assert (sizes[1] - sizes[0]) / 9 < 5_000  # for each further file, whose ids or times alone take 48 kB
+        yield of_ingest
+
+
+@pytest.mark.parametrize(("kind", "options"), [("files", {"last": "30d"}), ("delta", {"duplicates": "last"})])
+def test_only_the_names_of_the_files_pass_through_the_client(traffic, tmp_path, kind, options):
+    """The same series and times, in a few files and in many. Each file has some of all series, in its own order."""
+    random, times, sizes = np.random.default_rng(0), pd.date_range("2024-01-01", periods=64, freq="h"), {}
+    ids = np.concatenate([random.permutation(300) for _ in times])
+    rows = pd.DataFrame({"id": ids, "time": times.repeat(300), "x": random.normal(size=len(ids))})
+    for count in (4, 64):
+        lake, parts = (
+            tmp_path / f"lake{count:02}",
+            rows.assign(part=np.arange(len(rows)) * count // len(rows)),
+        )
+        if kind == "delta":
+            write_deltalake(lake, parts, partition_by="part")
+        else:
+            parts.to_parquet(lake, partition_cols=["part"])
+        sizes[count], stored = traffic(lake, tmp_path / f"{count}.zarr", series="id", time="time", **options)
+        np.testing.assert_array_equal(
+            stored.sel(series=ids[:300].astype(str))[..., 0],
+            rows.pivot(index="id", columns="time").loc[ids[:300]],
+        )
+    assert 0 < (sizes[64] - sizes[4]) / 60 < 80, sizes
 
 
 def test_held_values_and_wandering_clocks_on_the_workers(client, tmp_path):

@@ -123,18 +123,39 @@ def test_a_marker_in_one_of_many_files_is_reported(tmp_path):
         qs.open_series(tmp_path)
 
 
-def test_files_of_many_series_are_read_a_few_at_a_time(tmp_path, monkeypatch):
-    for day in range(14):
-        pd.DataFrame({"id": list("abcdefghij"), "time": day, "v": np.arange(10.0) + day}).to_parquet(
-            tmp_path / f"{day}.parquet"
-        )
-    waves, original = [], pool.ReaderPool.submit
-    monkeypatch.setattr(scan, "_IDS_A_WAVE", 50)
+@pytest.fixture
+def reads(monkeypatch):
+    """The names of the files of each task, where there are two tasks."""
+    names, original = [], scan.read_splits
+    monkeypatch.setattr(pool, "TASKS_A_THREAD", 1)
+    monkeypatch.setattr(pool, "N_THREADS", 1)
     monkeypatch.setattr(
-        pool.ReaderPool,
-        "submit",
-        lambda self, task, items, *rest: waves.append(len(items)) or original(self, task, items, *rest),
+        scan,
+        "read_splits",
+        lambda splits, told: names.append("".join(own.file.stem for own in splits)) or original(splits, told),
     )
-    array = qs.open_series(tmp_path)
-    assert waves == [2, 5, 5, 2]
-    np.testing.assert_array_equal(array.values[..., 0], np.add.outer(range(10), range(14)))
+    return names
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected", "again"),
+    [
+        (["950 W", "1 W", "1.5 kW", "2 kW"], [950, 1, 1500, 2000], []),  # which the first rows settle
+        (["", "950 W", "1.5 kW", "2 kW"], [950, 1500, 2000], ["23"]),
+        (["", "1", "", "2"], [1, np.nan, 2], ["23"]),
+        (["1.236", "1", "2", "7,5"], [1236, 1, 2, 7.5], ["01"]),
+    ],
+)
+def test_only_what_a_revision_bears_on_is_read_again(read_files, reads, cells, expected, again):
+    texts = [f"id;day;x\na;{day};{cell}" for day, cell in enumerate(cells)]
+    np.testing.assert_allclose(read_files(*texts, series="id").values.ravel(), expected)
+    assert reads == ["01", "23", *again]
+
+
+def test_a_sensor_is_one_series_in_any_spelling_unless_a_table_has_two(read_files, reads):
+    texts = ["day,a,A,North\n1,1,2,3", "day,a,North\n2,1,3", "day,a,north\n3,1,3", "day,A,NORTH\n4,2,3"]
+    with pytest.warns(qs.QcdstreamWarning, match="'a', 'A' differ only in case"):
+        array = read_files(*texts, layout="wide")
+    assert array["series"].values.tolist() == ["a", "A", "North"]
+    np.testing.assert_array_equal(array[..., 0], [[1, 1, 1, np.nan], [2, np.nan, np.nan, 2], [3] * 4])
+    assert reads == ["01", "23"]
