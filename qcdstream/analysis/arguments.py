@@ -1,4 +1,4 @@
-"""Check what a user hands to a query, a plot or an explanation."""
+"""Open and check the arguments of a query, a plot or an explanation."""
 
 import os
 from numbers import Integral, Real
@@ -26,7 +26,7 @@ def opened(result: ResultOrPath) -> xr.Dataset:
 
 
 def require(result: Any, purpose: str, *names: str) -> None:
-    """Insist on these result variables, each with its usual dimensions."""
+    """Raise unless this is a result with these variables, each along its usual dimensions."""
     remedy = "Give what `discover`, `cluster` or `open_result` returned."
     if not isinstance(result, xr.Dataset):
         raise InputError(f"{purpose} needs a result, not a {type(result).__name__}. {remedy}")
@@ -41,7 +41,7 @@ def require(result: Any, purpose: str, *names: str) -> None:
 
 
 def require_profile(result: Any, purpose: str) -> None:
-    """Insist that a selection has left `profile` square, with lag 0 first, since it is read by position."""
+    """Raise unless a selection has left `profile` square, with lag 0 first, since it is read by position."""
     require(result, purpose, "profile")
     is_square = all(np.array_equal(result[dim], result[f"{dim}2"]) for dim in ("variable", "level"))
     if not is_square or result["lag"].values[:1].tolist() != [0]:
@@ -61,7 +61,7 @@ def check_cutoff(cutoff: Any) -> None:
 
 
 def position(result: xr.Dataset | xr.DataArray, dim: str, wanted: Any) -> int:
-    """Where a series, cluster or variable stands. "7" finds 7 and the reverse, and a name finds its cluster."""
+    """The position of a series, cluster or variable. "7" finds 7 and the reverse, and a name finds its cluster."""
     labels = result[dim].values
     if np.ndim(wanted):
         raise InputError(f"Give one {dim}, not {wanted!r}.")

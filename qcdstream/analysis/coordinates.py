@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qcdstream.analysis.display import listed, percent, telling_apart
+from qcdstream.analysis.display import listed, percent, precise_enough
 from qcdstream.errors import InputError
 
 _MOST_SERIES = 50_000
@@ -16,7 +16,7 @@ _MOST_CODES = 12  # whole numbers with no more values than this are names of cat
 _FALSE_ALARMS = 0.01
 _MOST_CLUSTERS_TOLD = 3
 _SPELLINGS = {"latitude": ("lat", "latitude"), "longitude": ("lon", "lng", "long", "longitude")}
-_DEGREES = {0.6: "strongly", 0.35: "moderately", 0.0: "weakly"}
+_ADVERBS = {0.6: "strongly", 0.35: "moderately", 0.0: "weakly"}
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,10 @@ class Association:
 
 
 def associations(result: xr.Dataset) -> list[Association]:
-    """The strongest first. Coordinates that are constant, or name nearly each series on its own, are passed over."""
+    """How closely each per-series coordinate goes with the labels, the strongest first.
+
+    One that is constant, or has another value for nearly every series, is passed over.
+    """
     if "label" not in result or result["label"].dims != ("series",):
         return []
     labels = result["label"].values
@@ -45,16 +48,16 @@ def associations(result: xr.Dataset) -> list[Association]:
         if n_values < 2 or values.index.nunique() < 2:
             continue
         if kind in "Mm" or (kind in "iuf" and (n_values > _MOST_CODES or (values % 1).any())):
-            strength, chance, detail = _of_numbers(values)
+            strength, p_value, detail = _of_numbers(values)
         elif n_values <= len(values) / 2:
-            strength, chance, detail = _of_categories(values)
+            strength, p_value, detail = _of_categories(values)
         else:
             continue
-        if chance > _FALSE_ALARMS / len(names) or not strength:
+        if p_value > _FALSE_ALARMS / len(names) or not strength:
             found.append(Association(name, 0.0, f"{name} goes with the clusters no more than chance would."))
         else:
-            degree = next(word for least, word in _DEGREES.items() if strength >= least)
-            found.append(Association(name, strength, f"{name} goes {degree} with the clusters: {detail}."))
+            adverb = next(word for least, word in _ADVERBS.items() if strength >= least)
+            found.append(Association(name, strength, f"{name} goes {adverb} with the clusters: {detail}."))
     return sorted(found, key=lambda each: -each.strength)
 
 
@@ -73,7 +76,7 @@ def chi_square_tail(freedom: int, statistic: float) -> float:
 
 
 def _of_categories(values: pd.Series) -> tuple[float, float, str]:
-    """Cramér's V, less what chance gives."""
+    """Cramér's V, corrected for chance; the p-value of the chi-square test; and the commonest categories in words."""
     table = values.groupby([values.index, values.to_numpy()]).size().unstack(fill_value=0)
     counts, total = table.to_numpy(), len(values)
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / total
@@ -91,7 +94,7 @@ def _of_categories(values: pd.Series) -> tuple[float, float, str]:
 
 
 def _of_numbers(values: pd.Series) -> tuple[float, float, str]:
-    """The correlation ratio of the ranks, less what chance gives, with Kruskal and Wallis's test."""
+    """The ranks' correlation ratio, corrected for chance; Kruskal and Wallis's p-value; and the medians in words."""
     ranks = values.rank()
     groups = ranks.groupby(level=0)
     statistic = float((groups.size() * (groups.mean() - ranks.mean()) ** 2).sum() / ranks.var())
@@ -100,7 +103,7 @@ def _of_numbers(values: pd.Series) -> tuple[float, float, str]:
     medians = values.groupby(level=0).median().sort_values(kind="stable")
     low, high = medians.iloc[0], medians.iloc[-1]
     if values.dtype.kind in "iuf":
-        low, high = map(telling_apart(high, low), (low, high))
+        low, high = map(precise_enough(high, low), (low, high))
     detail = (
         f"its median runs from {low} in cluster {medians.index[0]} to {high} in cluster {medians.index[-1]}"
     )

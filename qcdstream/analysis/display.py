@@ -12,6 +12,11 @@ from qcdstream.schema import SEVERAL_UNITS, known_units, stored_settings
 from qcdstream.timestep import DAY, HOUR, SECOND, parse_step
 
 ALL_VARIABLES = "all_variables"  # an attribute of a result that has been cut down to its described variables
+YEAR = 365.25 * DAY
+MONTH_NAMES = (
+    *("January", "February", "March", "April", "May", "June", "July"),
+    *("August", "September", "October", "November", "December"),
+)
 _LONGEST_NAME = 26
 _WORD = re.compile(r"[^\W_]+(?:\.\d+)?")
 _BRACKETED_END = re.compile(r"\s+[(\[].*[)\]]\s*$")
@@ -39,7 +44,7 @@ _UNITS = {
     "millisecond": 1000,
     "microsecond": 1,
 }
-_ROUGH_UNITS = {"year": 365.25 * DAY, "month": 30.44 * DAY, "week": 7 * DAY, **_UNITS}
+_ROUGH_UNITS = {"year": YEAR, "month": 30.44 * DAY, "week": 7 * DAY, **_UNITS}
 _PLAIN_UNITS = {"percent": "%", "degree": "°", "degrees": "°"} | dict.fromkeys(
     ("1", "-", "none", "unitless", SEVERAL_UNITS), ""
 )
@@ -78,7 +83,7 @@ def given_names(result: xr.Dataset | xr.DataArray) -> dict[int, str]:
     return {number: name for number, name in pairs if name}
 
 
-def view_label(view: str) -> str:
+def view_title(view: str) -> str:
     return f"{_VIEWS[view]} ({view})" if view in _VIEWS else view
 
 
@@ -107,6 +112,7 @@ def shortened(names: Sequence[str]) -> list[str]:
 
 
 def _cut(name: str, others: list[set[str]], counts: Counter[str]) -> str:
+    """The name's first word, those needed to tell it from the `others`, and then what uncommon words fit."""
     words, stem = list(dict.fromkeys(_WORD.findall(name))), _BRACKETED_END.sub("", name)
     in_stem = list(dict.fromkeys(_WORD.findall(stem)))
     if set(words) in others:  # only the order of the words tells them apart
@@ -117,12 +123,12 @@ def _cut(name: str, others: list[set[str]], counts: Counter[str]) -> str:
     alike = [other for other in others if other.issuperset(kept)]
     while alike and words:
         # The word that the fewest of the names that are still alike have. "of" and "in" come last.
-        best = min(words, key=lambda word: (sum(word in other for other in alike), _is_slight(word)))
+        best = min(words, key=lambda word: (sum(word in other for other in alike), _is_stop_word(word)))
         if all(best in other for other in alike):
             break
         kept, alike = [*kept, best], [other for other in alike if best in other]
     for word in in_stem:
-        is_filler = _is_slight(word) or counts[word] > max(3, len(others) / 4)
+        is_filler = _is_stop_word(word) or counts[word] > max(3, len(others) / 4)
         if word not in kept and not is_filler:
             if len(" ".join([*kept, word])) > _LONGEST_NAME:
                 break
@@ -130,7 +136,7 @@ def _cut(name: str, others: list[set[str]], counts: Counter[str]) -> str:
     return " ".join(word for word in words if word in kept)
 
 
-def _is_slight(word: str) -> bool:
+def _is_stop_word(word: str) -> bool:
     return word.isalpha() and (len(word) < 3 or word.lower() in ("the", "and", "for"))
 
 
@@ -154,7 +160,7 @@ def units(result: xr.Dataset) -> list[str]:
     return [unit_name(known.get(str(name), "")) for name in result["variable"].values]
 
 
-def axis_labels(result: xr.Dataset) -> list[str]:
+def axis_titles(result: xr.Dataset) -> list[str]:
     """Each of the `subjects` with its unit, unless its name ends in that."""
     labels = []
     for subject, unit in zip(subjects(result), units(result), strict=True):
@@ -192,8 +198,8 @@ def unit_name(unit: str) -> str:
     return _PLAIN_UNITS.get(unit.lower(), unit)
 
 
-def rivals(numbers: np.ndarray, others: np.ndarray) -> str:
-    """The clusters at the positions `others`."""
+def cluster_list(numbers: np.ndarray, others: np.ndarray) -> str:
+    """The clusters at the positions `others`, as in "clusters 1 and 3" or "the other clusters"."""
     if len(others) == 1:
         return f"cluster {numbers[others[0]]}"
     if len(others) == len(numbers) - 1:
@@ -204,6 +210,7 @@ def rivals(numbers: np.ndarray, others: np.ndarray) -> str:
 
 
 def span(values: np.ndarray, spell: Callable[[float], str]) -> str:
+    """From the least to the most, as in "3 to 5"."""
     least, most = spell(values.min()), spell(values.max())
     return least if least == most else f"{least} to {most}"
 
@@ -219,8 +226,8 @@ def number(value: float, digits: int = 2) -> str:
     return f"{value:,.{max(0, digits - 1 - exponent)}f}"
 
 
-def telling_apart(one: float, others: np.ndarray | float) -> Callable[[float], str]:
-    """Spells numbers with enough digits to show how `one` differs from the `others`."""
+def precise_enough(one: float, others: np.ndarray | float) -> Callable[[float], str]:
+    """A function that writes numbers with enough digits to show how `one` differs from the `others`."""
     gap = np.abs(np.asarray(others) - one).min()
     digits = int(np.clip(np.ceil(np.log10(max(abs(one) / gap, 1)) + 1), 2, 12)) if gap else 2
     return lambda value: number(value, digits)
@@ -250,11 +257,11 @@ def multiple(ratio: float) -> str:
 
 
 def step_length(time_step: str | None) -> float | None:
-    """In microseconds, where the times are dates."""
+    """The time step in microseconds, or None if the times are not dates."""
     if not time_step or not time_step[-1].isalpha():
         return None
     step = parse_step(time_step, "time_step", dates=True)
-    return step.size * (_ROUGH_UNITS["year"] / 12 if step.unit == "month" else 1)
+    return step.size * (YEAR / 12 if step.unit == "month" else 1)
 
 
 def duration(steps: int, time_step: str | None) -> str:
@@ -280,10 +287,14 @@ def rough_duration(steps: float, time_step: str | None) -> str:
     >>> rough_duration(500, "1h"), rough_duration(1.4, "1D"), rough_duration(12.4, None)
     ('3 weeks', '1.4 days', '12 steps')
     """
-    count, unit = steps, "step"
-    if step := step_length(time_step):
-        fitting = (name for name, size in _ROUGH_UNITS.items() if steps * step >= 2 * size or size <= step)
-        unit = next(fitting)
-        count = steps * step / _ROUGH_UNITS[unit]
+    unit, step = rough_unit(steps, time_step), step_length(time_step)
+    count = steps * step / _ROUGH_UNITS[unit] if step else steps
     shown = f"{count:,.0f}" if count >= 3 else f"{count:.2g}"
     return f"{shown} {unit}{'s' * (shown != '1')}"
+
+
+def rough_unit(steps: float, time_step: str | None) -> str:
+    """The longest unit of which so many steps make two, or which is no longer than one step."""
+    if not (step := step_length(time_step)):
+        return "step"
+    return next(name for name, size in _ROUGH_UNITS.items() if steps * step >= 2 * size or size <= step)

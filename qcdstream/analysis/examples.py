@@ -1,4 +1,8 @@
-"""Describe the clusters of a `discover` result from its exemplars: the series of which it keeps measures."""
+"""Each cluster's examples, which are its measured members, and the typical day, week, year and values that they give.
+
+A result of `cluster` with views stores the examples. One of `discover` stores exemplars, which `with_examples` groups
+by cluster, so that `refine` can change the clusters without the source. In any other, the medoids stand in.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -8,7 +12,7 @@ import xarray as xr
 
 from qcdstream.analysis.display import ALL_VARIABLES
 from qcdstream.analysis.nanstats import QUARTILES, median, quartiles
-from qcdstream.analysis.traits import CALENDAR_SIZES, TRAITS, VALUE_LEVELS, calendar_cells
+from qcdstream.analysis.traits import CALENDAR_SIZES, FEWEST_PAIRS, TRAITS, VALUE_LEVELS, calendar_cells
 from qcdstream.features.timeline import Timeline
 from qcdstream.schema import labelled, stored_settings, zone_of
 
@@ -16,13 +20,15 @@ if TYPE_CHECKING:
     from qcdstream.features.preparation import Prepared
 
 EXAMPLES_OF_EACH = 48
+OUTLYING_FROM = 2.5  # the `outlier_score` from which a series is an outlier, and may be kept as an exemplar
+# `exemplar_irregular` is stored in bytes: so many units to a standard deviation, and this value for a gap.
 IRREGULAR_RESOLUTION, IRREGULAR_GAP = 32, -128
-_MEASURES = ("trait", "quantile", "day", "week", "year", "link", "change_link")
+_MEASUREMENTS = ("trait", "quantile", "day", "week", "year", "link", "change_link")
 _LONGEST_LAG = 48
-_FEWEST_PAIRS = 8
+_WIDE_RATIO = 20  # between the clusters' high values, beyond which a linear axis would hide the smallest
 
 
-def described(result: xr.Dataset) -> xr.Dataset:
+def with_examples(result: xr.Dataset) -> xr.Dataset:
     """The result as findings and plots read it: cut to the described variables, with each cluster's examples.
 
     A result of `cluster` needs neither step, and comes back as it is.
@@ -30,11 +36,13 @@ def described(result: xr.Dataset) -> xr.Dataset:
     if not isinstance(result, xr.Dataset) or "exemplar_trait" not in result or "example_trait" in result:
         return result
     members = exemplars_by_cluster(result)
-    measures = {name: result[f"exemplar_{name}"].values for name in _MEASURES if f"exemplar_{name}" in result}
-    measures["trait"] = measures["trait"].copy()
+    measurements = {
+        name: result[f"exemplar_{name}"].values for name in _MEASUREMENTS if f"exemplar_{name}" in result
+    }
+    measurements["trait"] = measurements["trait"].copy()
     together = [result.indexes["trait"].get_loc(name) for name in ("with_own", "with_nearest")]
-    measures["trait"][..., together] = _comovement(result["exemplar_irregular"].values, members)
-    arrays = {f"example_{name}": _by_cluster(values, members) for name, values in measures.items()}
+    measurements["trait"][..., together] = _comovement(result["exemplar_irregular"].values, members)
+    arrays = {f"example_{name}": _by_cluster(values, members) for name, values in measurements.items()}
 
     variables, every = result["described"].values, [str(name) for name in result["variable"].values]
     cut = result.sel(variable=variables).assign_coords(variable2=variables)
@@ -42,8 +50,8 @@ def described(result: xr.Dataset) -> xr.Dataset:
 
 
 def with_profile(result: xr.Dataset) -> xr.Dataset:
-    """The `described` result with each cluster's lagged covariances too, which take longer to work out."""
-    result = described(result)
+    """The result `with_examples`, and with each cluster's `profile` too, which takes longer to work out."""
+    result = with_examples(result)
     if not isinstance(result, xr.Dataset) or "exemplar_bits" not in result or "profile" in result:
         return result
     rows, levels = (
@@ -66,6 +74,7 @@ def exemplars_by_cluster(result: xr.Dataset) -> list[np.ndarray]:
 
 
 def _by_cluster(values: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
+    """(cluster, example, …), with NaN where a cluster has fewer examples than another."""
     padded = np.full((len(members), max(1, *map(len, members)), *values.shape[1:]), np.nan)
     for out, own in zip(padded, members, strict=True):
         out[: len(own)] = values[own]
@@ -88,7 +97,7 @@ def _comovement(irregular: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
         products, pairs = (
             each @ (each.T @ belongs) - belongs * np.vecdot(each, each)[:, None] for each in (values, seen)
         )
-        means = np.clip(products / np.where(pairs >= _FEWEST_PAIRS, pairs, np.nan), -1, 1)
+        means = np.clip(products / np.where(pairs >= FEWEST_PAIRS, pairs, np.nan), -1, 1)
         found[:, variable, 0] = np.fmax.reduce(np.where(belongs, means, np.nan), axis=1)
         found[:, variable, 1] = np.fmax.reduce(np.where(belongs, np.nan, means), axis=1)
     return found
@@ -97,6 +106,7 @@ def _comovement(irregular: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
 def _profiles(
     rows: np.ndarray, members: list[np.ndarray], lags: np.ndarray, shape: tuple[int, int]
 ) -> dict[str, np.ndarray]:
+    """The `profile` variables, from the exemplars' packed indicator rows. `shape` is (variables, levels)."""
     from qcdstream.features import lagged  # late, as it brings numba
 
     mean, spread = np.full((2, len(members), len(lags), *shape, *shape), np.nan, np.float32)
@@ -147,7 +157,16 @@ def typical_values(result: xr.Dataset, variable: int) -> np.ndarray:
     return pd.DataFrame(prepared_medoids(result)[0].values[:, variable].T).quantile(VALUE_LEVELS).to_numpy().T
 
 
+def linear_limit(values: np.ndarray) -> float | None:
+    """If the `typical_values` need a logarithmic axis, the power of ten below which it is linear, to hold 0."""
+    tops = values[:, -1][values[:, -1] > 0]
+    if len(tops) and tops.max() > _WIDE_RATIO * tops.min() and np.nanmin(values[:, 1]) >= -0.05 * tops.min():
+        return 10 ** np.floor(np.log10(tops.min()))
+    return None
+
+
 def prepared_medoids(result: xr.Dataset) -> tuple["Prepared", dict[str, np.ndarray]]:
+    """The medoids' readings after the fit's transform, and their `calendar_cells`."""
     from qcdstream.features.preparation import prepare  # late, as it brings numba
 
     settings, times = stored_settings(result), result["time"].values

@@ -9,7 +9,7 @@ DEVIATIONS_PER_MAD = 1.48  # a normal distribution's standard deviation over its
 
 
 def median(values: np.ndarray, axis: int = 0) -> np.ndarray:
-    """The median of the values that are not NaN, or NaN if none is. Unlike `nanmedian`, it does not warn."""
+    """The median of the values that are not NaN, or NaN if none is."""
     lanes = np.moveaxis(values, axis, -1)
     ordered = np.sort(lanes).reshape(math.prod(lanes.shape[:-1]), lanes.shape[-1])
     rows, counts = np.arange(len(ordered)), (ordered == ordered).sum(axis=1)
@@ -24,7 +24,7 @@ def mean(values: np.ndarray, axis: int = 0) -> np.ndarray:
 
 
 def quartiles(values: np.ndarray) -> np.ndarray:
-    """The quartiles along axis 1, without NaN. `nanquantile` loops in Python, and warns where nothing is."""
+    """The `QUARTILES` along axis 1 of an array with three axes."""
     ordered = np.sort(values, axis=1)
     last = np.maximum(np.isfinite(ordered).sum(axis=1, keepdims=True) - 1, 0)
     ranks = last * np.array(QUARTILES)[:, None]

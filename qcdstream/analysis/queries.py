@@ -1,4 +1,4 @@
-"""Questions about a result that plain xarray makes awkward."""
+"""Questions about the series of a result: `result.qcd`, and their places on a plane."""
 
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from qcdstream.analysis.arguments import ResultOrPath, check_count, check_cutoff, opened, position, require
+from qcdstream.analysis.to_label import rows_to_label
 from qcdstream.errors import InputError
 
 AMBIGUOUS_UP_TO = 0.7
@@ -121,7 +122,7 @@ class Queries:
         distance[row] = np.nan
         rows = _smallest(distance, ~np.isnan(distance), n)
         described = {"description": f"Distance to {series} among the scores"}
-        return _making_way(self._per_series().isel(series=rows), ["distance"]).assign(
+        return _freeing_names(self._per_series().isel(series=rows), ["distance"]).assign(
             distance=("series", distance[rows], described)
         )
 
@@ -171,10 +172,6 @@ class Queries:
         >>> sorted(result.qcd.to_label(3).truth.values.tolist())
         [0, 1, 2]
         """
-        from qcdstream.analysis.to_label import (
-            rows_to_label,  # late, as the other queries need no clustering
-        )
-
         require(self._result, "to_label", "membership", "label", "score")
         check_count("n", n)
         return self._per_series().isel(series=rows_to_label(self._result, n))
@@ -209,7 +206,7 @@ class Queries:
             for label in result[dim].values
         }
         rows = [dim for dim in ("series", "window") if dim in result.dims]
-        result = _making_way(result, spread)
+        result = _freeing_names(result, spread)
         if "residual" in result.data_vars:  # a part of the scores
             result = result.drop_vars("residual")
         names = [
@@ -302,6 +299,6 @@ def _smallest(key: np.ndarray, eligible: np.ndarray, n: int | None) -> np.ndarra
     return rows[np.argsort(key[rows], kind="stable")[:n]]
 
 
-def _making_way(result: xr.Dataset, names: Iterable[Hashable]) -> xr.Dataset:
+def _freeing_names(result: xr.Dataset, names: Iterable[Hashable]) -> xr.Dataset:
     """Rename the user's coordinates that have these names, as `cluster` does for its own variables."""
     return result.rename({name: f"input_{name}" for name in names if name in result.coords})

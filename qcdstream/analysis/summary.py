@@ -64,6 +64,7 @@ def summarise(result: xr.Dataset, names: dict[int, str] | None = None) -> dict[s
 
 
 def _of_discover(result: xr.Dataset) -> dict[str, Any]:
+    """The facts that only a result of `discover` has."""
     if "recipe" not in result.attrs:
         return {}
     attrs, known = result.attrs, None

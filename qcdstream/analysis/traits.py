@@ -1,4 +1,4 @@
-"""What a person would see in a plot of one series, as numbers. What a series cannot show is NaN."""
+"""Traits: what a person would see in a plot of one series, as numbers. What a series cannot show is NaN."""
 
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
@@ -30,11 +30,11 @@ TRAITS = (
 )
 VALUE_LEVELS = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
 CALENDAR_SIZES = {"day": 24, "week": 168, "year": 12}
-NEAR = 0.1  # of the range between the 1st and 99th percentiles
+_NEAR = 0.1  # of the range between the 1st and 99th percentiles
 _FURTHEST = 4.0  # deviations: a spike counts for no more in a correlation or a cycle
-_MOST_MOMENTS = 4096
-_FEWEST_PAIRS = 8
-_FEWEST_REPEATS = 6
+_MOST_SAMPLED_STEPS = 4096
+FEWEST_PAIRS = 8  # of readings, for a correlation or a mean step
+FEWEST_REPEATS = 6  # of a cycle, for it to be measured or taken out
 _VALUES_AT_ONCE = 2**17
 _ALMOST_A_YEAR = np.timedelta64(330, "D")
 
@@ -67,15 +67,23 @@ def trait_coordinates(names: Iterable[str]) -> dict[str, np.ndarray]:
 
 
 def measure(
-    prepared: "Prepared", cells: dict[str, np.ndarray], n_moments: int = _MOST_MOMENTS
+    prepared: "Prepared", cells: dict[str, np.ndarray], n_sampled: int = _MOST_SAMPLED_STEPS
 ) -> dict[str, np.ndarray]:
-    """Arrays along (series, variable, …). `irregular` is what the calendar leaves, for `comovement`."""
+    """Measure each variable of each series. `cells` are from `calendar_cells`.
+
+    Returns arrays along (series, variable, …):
+
+    - `trait`, as in `TRAITS` but for the last two, which need other series, and `quantile`, at `VALUE_LEVELS`;
+    - `day`, `week` and `year`, the mean in each cell, for those in `cells`;
+    - `link` and `change_link`, the correlation with each other variable of the values and of their changes;
+    - `irregular`, the standardised values less their calendar cycles at `n_sampled` steps, for `comovement`.
+    """
     from qcdstream.features.multiview.variables import correlations  # late, as it brings numba
 
     n_series, n_variables, length = prepared.values.shape
     # At random, as every n-th step might always be the same hour.
-    moments = np.sort(np.random.default_rng(0).permutation(length)[:n_moments])
-    widths = {"trait": len(TRAITS), "quantile": len(VALUE_LEVELS), "irregular": len(moments)}
+    sampled = np.sort(np.random.default_rng(0).permutation(length)[:n_sampled])
+    widths = {"trait": len(TRAITS), "quantile": len(VALUE_LEVELS), "irregular": len(sampled)}
     widths |= {name: CALENDAR_SIZES[name] for name in cells}
     widths |= {"link": n_variables, "change_link": n_variables}
     found = {
@@ -96,10 +104,10 @@ def measure(
             rows = (
                 (values[varies] - traits["mean"][varies, None]) / traits["deviation"][varies, None]
             ).astype("f4")
-            step = _mean(np.abs(np.diff(rows)), _FEWEST_PAIRS) / _mean(np.abs(rows))
+            step = _mean(np.abs(np.diff(rows)), FEWEST_PAIRS) / _mean(np.abs(rows))
             standard[series[varies], variables[varies]] = np.clip(rows, -_FURTHEST, _FURTHEST, out=rows)
-            in_time, irregular = _rhythms(rows, calendars)
-            found["irregular"][at[0][varies], at[1][varies]] = irregular[:, moments]
+            in_time, irregular = _order_traits(rows, calendars)
+            found["irregular"][at[0][varies], at[1][varies]] = irregular[:, sampled]
             for name, each in (in_time | {"step": step}).items():
                 traits[name] = np.full(len(values), np.nan)
                 traits[name][varies] = each
@@ -112,7 +120,7 @@ def measure(
 
 
 class _Calendar:
-    """The cell of each step, such as its hour of the day."""
+    """Averages series by the cell of each step, such as its hour of the day."""
 
     def __init__(self, cells: np.ndarray, size: int) -> None:
         self.cells, self.size, self._order = cells, size, np.argsort(cells, kind="stable")
@@ -131,7 +139,7 @@ class _Calendar:
 
 
 def _mean(sizes: np.ndarray, fewest: int = 1) -> np.ndarray:
-    """Of each row's values, none of which is negative, without its gaps."""
+    """The mean of each row without its gaps, or NaN if it has fewer than `fewest` values. None may be negative."""
     counts = np.count_nonzero(sizes == sizes, axis=1)
     return np.fmax(sizes, 0).sum(axis=1) / np.where(counts >= fewest, counts, np.nan)
 
@@ -154,16 +162,16 @@ def _distribution(
         traits["zero"][at] = (
             ordered.searchsorted(tolerance, "right") - ordered.searchsorted(-tolerance)
         ) / count
-        if margin := NEAR * (top - bottom):
+        if margin := _NEAR * (top - bottom):
             traits["floor"][at] = ordered.searchsorted(bottom + margin, "right") / count
             traits["ceiling"][at] = 1 - ordered.searchsorted(top - margin) / count
     return traits, quantiles
 
 
-def _rhythms(
+def _order_traits(
     standard: np.ndarray, calendars: dict[str, _Calendar]
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The traits that depend on the order of the values, and the rows without their calendar."""
+    """The traits that depend on the order of the values, and the standardised rows less their calendar cycles."""
     is_seen = standard == standard
     n_seen = np.count_nonzero(is_seen, axis=1)
     rest = standard - (np.where(is_seen, standard, 0).sum(axis=1) / n_seen).astype(np.float32)[:, None]
@@ -187,7 +195,7 @@ def _rhythms(
     for name in [name for name in ("week", "day") if name in cells]:
         means, counts = cells[name]
         # Means of a few values each would take the noise with them.
-        is_taken = is_left & (n_seen >= _FEWEST_REPEATS * np.count_nonzero(counts, axis=1))
+        is_taken = is_left & (n_seen >= FEWEST_REPEATS * np.count_nonzero(counts, axis=1))
         rest[is_taken] -= means[is_taken].astype(np.float32).take(calendars[name].cells, axis=1)
         is_left &= ~is_taken
     share = _mean(rest**2) * n_seen / total
@@ -195,7 +203,7 @@ def _rhythms(
     varied = np.flatnonzero(share > 1e-6)
     for at, (lags, correlations) in zip(varied, _autocorrelations(rest[varied]), strict=True):
         traits["memory"][at] = _half_life(lags, correlations)
-        n_repeating = lags.searchsorted(rest.shape[1] / _FEWEST_REPEATS, "right")
+        n_repeating = lags.searchsorted(rest.shape[1] / FEWEST_REPEATS, "right")
         traits["period"][at], height = _strongest_cycle(lags[:n_repeating], correlations[:n_repeating])
         traits["periodic"][at] = height * share[at]
     if "year" in cells:
@@ -204,7 +212,7 @@ def _rhythms(
 
 
 def _autocorrelations(centred: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each row, the lags up to a third of the record that have enough observed pairs, and its values there."""
+    """For each row, the lags up to a third of the record that have enough observed pairs, and its autocorrelation."""
     from scipy import fft
 
     n_lags, is_seen = centred.shape[1] // 3 + 1, centred == centred
@@ -220,6 +228,7 @@ def _autocorrelations(centred: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndar
 
 
 def _half_life(lags: np.ndarray, correlations: np.ndarray) -> float:
+    """The lag at which the autocorrelation first falls to a half, or the longest lag if it never does."""
     below = int(np.argmax(correlations < 0.5))
     if not below:
         return lags[-1] or np.nan
@@ -227,7 +236,10 @@ def _half_life(lags: np.ndarray, correlations: np.ndarray) -> float:
 
 
 def _strongest_cycle(lags: np.ndarray, correlations: np.ndarray) -> tuple[float, float]:
-    """The first peak that is nearly as high as any, since a cycle also peaks at multiples of its period."""
+    """The period and the share of the variance of the cycle that an autocorrelation shows.
+
+    That is its first peak that is nearly as high as any, since a cycle also peaks at multiples of its period.
+    """
     heights = np.minimum((correlations - np.minimum.accumulate(correlations)) / 2, correlations)
     inner = correlations[1:-1]
     peaks = 1 + np.flatnonzero(

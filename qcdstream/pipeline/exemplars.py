@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qcdstream.analysis.examples import EXAMPLES_OF_EACH, IRREGULAR_GAP, IRREGULAR_RESOLUTION
+from qcdstream.analysis.examples import EXAMPLES_OF_EACH, IRREGULAR_GAP, IRREGULAR_RESOLUTION, OUTLYING_FROM
 from qcdstream.analysis.traits import calendar_cells, measure
 from qcdstream.execution.blocks import pick
 from qcdstream.execution.runner import Handle, Runner
@@ -22,7 +22,7 @@ from qcdstream.slices import lengths, spans
 
 _MOST_DESCRIBED = 6  # variables
 _MOST_SPARE, _SPARE_VALUES = 1000, 2**23  # further series, for the clusters of `refine` and for `to_label`
-_MOST_OUTLIERS, _OUTLYING_FROM = 6, 2.5
+_MOST_OUTLIERS = 6
 _EXCERPT_STEPS, _N_MOMENTS = 336, 1024
 _VALUES_PER_TASK = 2**20
 
@@ -42,7 +42,7 @@ def choose_exemplars(clusters: Clusters, collection: Collection, n_values: int) 
     members = (np.flatnonzero(clusters.labels == cluster) for cluster in range(count))
     rows = [own[first_by_hash(hashes[own], EXAMPLES_OF_EACH)] for own in members]
     rows.append(collection.probed[: min(_MOST_SPARE, _SPARE_VALUES // n_values)])
-    outlying = np.flatnonzero(clusters.outlier_scores >= _OUTLYING_FROM)
+    outlying = np.flatnonzero(clusters.outlier_scores >= OUTLYING_FROM)
     rows.append(outlying[np.argsort(-clusters.outlier_scores[outlying], kind="stable")[:_MOST_OUTLIERS]])
     if clusters.known and clusters.check:
         rows.append(clusters.known.positions[clusters.check.looks_misnamed][:_MOST_OUTLIERS])

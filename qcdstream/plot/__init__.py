@@ -26,10 +26,9 @@ __all__ = [
 if TYPE_CHECKING or find_spec("matplotlib"):
     from qcdstream.analysis.display import color
     from qcdstream.plot.curves import medoids, spectra
-    from qcdstream.plot.diagnostics import explained_variance, search
+    from qcdstream.plot.diagnostics import confidence, explained_variance, search, view_share
+    from qcdstream.plot.membership import memberships, windows
     from qcdstream.plot.points import locations, scaling
-    from qcdstream.plot.shares import memberships, windows
-    from qcdstream.plot.trust import confidence, view_share
     from qcdstream.plot.typical import spread, typical_day, typical_week, typical_year
 else:
     # Only using a plot fails, so that `help(qcdstream)` and `from qcdstream import *` need no extra.

@@ -1,4 +1,4 @@
-"""Colours, axes, legends and labels that all plots share."""
+"""Colours, axes, legends and titles that all plots share."""
 
 from typing import Any
 
@@ -19,11 +19,9 @@ _MARKERS = "os^DvPX<>ph*"
 _UNDECIDED = np.array(to_rgb("#d9d9d9"))
 INK = "#333333"
 FAINT_INK = "#999999"
-
-
 # For whatever the user named: "$x$" is a name, and not a formula.
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
-_LONGEST_LABEL = 28
+_LONGEST_TEXT = 28
 _MOST_IN_LEGEND = 12
 
 
@@ -43,7 +41,7 @@ def shades(numbers: np.ndarray, columns: np.ndarray, largest: np.ndarray) -> np.
     return certainty * pure + (1 - certainty) * _UNDECIDED
 
 
-def label(name: object, longest: int = _LONGEST_LABEL) -> str:
+def clipped(name: object, longest: int = _LONGEST_TEXT) -> str:
     """A name on one line, and short enough to leave room for the plot."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
     kept = longest // 2
@@ -83,11 +81,11 @@ def _new_figure(size: tuple[float, float]) -> Figure:
     return pyplot.figure(figsize=size, layout="constrained")
 
 
-def cluster_labels(result: xr.Dataset | xr.DataArray, unnamed: str = "Cluster {}") -> list[str]:
+def cluster_titles(result: xr.Dataset | xr.DataArray, unnamed: str = "Cluster {}") -> list[str]:
     """For each cluster, the name from `known`, or else its number."""
     names = given_names(result)
     return [
-        label(names[number]) if number in names else unnamed.format(number)
+        clipped(names[number]) if number in names else unnamed.format(number)
         for number in result["cluster"].values
     ]
 
@@ -111,7 +109,7 @@ def legend(ax: Axes, result: xr.Dataset | xr.DataArray, *others: Any, of_points:
             handlelength=0.8,
         )
         # Set afterwards, as matplotlib would drop a name that begins with an underscore.
-        for text, name in zip(drawn.get_texts(), cluster_labels(result), strict=False):
+        for text, name in zip(drawn.get_texts(), cluster_titles(result), strict=False):
             text.set(text=name, **VERBATIM)
 
 

@@ -11,7 +11,7 @@ from qcdstream.analysis.display import color, duration, variable_names
 from qcdstream.analysis.examples import with_profile
 from qcdstream.analysis.explain import cluster_spectra, most_different_pair
 from qcdstream.errors import InputError
-from qcdstream.plot.canvas import FAINT_INK, VERBATIM, cluster_labels, grid, label, legend, time_axis
+from qcdstream.plot.canvas import FAINT_INK, VERBATIM, clipped, cluster_titles, grid, legend, time_axis
 
 _MOST_LEVELS = 5
 _MOST_VARIABLES = 4
@@ -64,7 +64,7 @@ def spectra(
     levels = levels[np.unique(np.linspace(0, len(levels) - 1, _MOST_LEVELS).round().astype(int))]
     spectrum = cluster_spectra(profile.isel(variable=pair, variable2=pair).sel(level=levels, level2=levels))
     spectrum = getattr(spectrum.isel(variable=0, variable2=-1), part)
-    first, second = (label(variable_names(result)[pair[end]]) for end in (0, -1))
+    first, second = (clipped(variable_names(result)[pair[end]]) for end in (0, -1))
 
     axes = grid(ax, (len(levels), len(levels)), (2.6, 1.7))
     for (row, column), panel in np.ndenumerate(axes):
@@ -140,9 +140,9 @@ def medoids(
         time_axis(panel, times)
         panel.xaxis.get_offset_text().set_visible(row == len(numbers) - 1)
     for panel, name in zip(axes[0], np.array(variable_names(result))[columns], strict=True):
-        panel.set_title(label(name), fontsize="medium", **VERBATIM)
-    for panel, name, medoid in zip(axes[:, 0], cluster_labels(result), result["medoid"].values, strict=True):
-        panel.set_ylabel(f"{name}\n{label(medoid)}", fontsize="small", **VERBATIM)
+        panel.set_title(clipped(name), fontsize="medium", **VERBATIM)
+    for panel, name, medoid in zip(axes[:, 0], cluster_titles(result), result["medoid"].values, strict=True):
+        panel.set_ylabel(f"{name}\n{clipped(medoid)}", fontsize="small", **VERBATIM)
     return axes
 
 

@@ -8,11 +8,16 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
 from qcdstream.analysis.arguments import ResultOrPath, opened, position, require
-from qcdstream.analysis.display import axis_labels, color, given_names
-from qcdstream.analysis.examples import cycles_shown, described, typical_cycle, typical_values
-from qcdstream.analysis.findings.calendar import MONTH_NAMES
+from qcdstream.analysis.display import MONTH_NAMES, axis_titles, color, given_names
+from qcdstream.analysis.examples import (
+    cycles_shown,
+    linear_limit,
+    typical_cycle,
+    typical_values,
+    with_examples,
+)
 from qcdstream.errors import InputError
-from qcdstream.plot.canvas import INK, VERBATIM, cluster_labels, label, legend, single
+from qcdstream.plot.canvas import INK, VERBATIM, clipped, cluster_titles, legend, single
 from qcdstream.schema import zone_of
 
 _NEEDS = {
@@ -22,7 +27,6 @@ _NEEDS = {
 }
 _DAY_NAMES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _MUTED = "#c4c8cc"
-_WIDE_RATIO = 20  # between the clusters' high values, beyond which a linear axis would hide the smallest
 
 
 def typical_day(result: ResultOrPath, *, variable: Any = None, ax: Axes | None = None) -> Axes:
@@ -131,7 +135,7 @@ def _cycle(result: ResultOrPath, cycle: str, variable: Any, ax: Axes | None) -> 
         ax.plot(
             x, middle[cells], color=color(number), linewidth=1.5, marker="o" if len(x) <= 12 else "", ms=3
         )
-    ax.set_ylabel(label(axis_labels(result)[column], 44), **VERBATIM)
+    ax.set_ylabel(clipped(axis_titles(result)[column], 44), **VERBATIM)
     if len(numbers) > 1:
         legend(ax, result)
     return ax
@@ -175,16 +179,15 @@ def spread(
     ax.bar(x, values[:, 4] - values[:, 2], 0.6, values[:, 2], color=colors, zorder=2)
     ax.hlines(values[:, 3], x - 0.3, x + 0.3, INK, linewidth=1.2, zorder=3)
     ax.use_sticky_edges = False
-    tops = values[:, -1][values[:, -1] > 0]
-    if len(tops) and tops.max() > _WIDE_RATIO * tops.min() and np.nanmin(values[:, 1]) >= -0.05 * tops.min():
-        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(tops.min())), linscale=0.7)
+    if limit := linear_limit(values):
+        ax.set_yscale("symlog", linthresh=limit, linscale=0.7)
         ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     ax.autoscale_view()
-    ax.set_xticks(x, cluster_labels(result, "{}"), **VERBATIM)
+    ax.set_xticks(x, cluster_titles(result, "{}"), **VERBATIM)
     if given_names(result):
         ax.tick_params(axis="x", labelrotation=90 * (len(numbers) > 4))
     ax.set_xlabel("Cluster")
-    ax.set_ylabel(label(axis_labels(result)[column], 44), **VERBATIM)
+    ax.set_ylabel(clipped(axis_titles(result)[column], 44), **VERBATIM)
     return ax
 
 
@@ -193,10 +196,10 @@ def _column(result: ResultOrPath, purpose: str, variable: Any) -> tuple[xr.Datas
     result = opened(result)
     require(result, purpose, "medoid_series")
     if variable is None:
-        return described(result), 0
+        return with_examples(result), 0
     name = result["variable"].values[position(result, "variable", variable)]
     if "described" in result.coords and name not in result["described"].values:
-        # The result keeps measures of a few variables only, so the medoids stand in for their clusters.
+        # The result keeps measurements of a few variables only, so the medoids stand in for their clusters.
         return result, position(result, "variable", name)
-    result = described(result)
+    result = with_examples(result)
     return result, position(result, "variable", name)

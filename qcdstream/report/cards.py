@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 from markupsafe import Markup
 
-from qcdstream.analysis.display import given_names, listed, percent, subjects, telling_apart
+from qcdstream.analysis.display import given_names, listed, percent, precise_enough, subjects
 from qcdstream.analysis.examples import has_examples, prepared_medoids
-from qcdstream.analysis.findings.calendar import timing
+from qcdstream.analysis.findings.cycles import timing
 from qcdstream.analysis.findings.finding import Finding
 from qcdstream.analysis.summary import cluster_verdicts
 from qcdstream.analysis.traits import TRAITS, measure
 from qcdstream.report import tables
-from qcdstream.report.readings import KeptReadings
+from qcdstream.report.reading_charts import ReadingCharts
 from qcdstream.schema import CONFIDENT_FROM
 
 MOST_OPEN = 12  # of more clusters, the cards are folded and show fewer variables
@@ -33,19 +33,19 @@ class Card:
     medoid: Any
     sentences: list[str]
     variables: list[int]  # those that its pictures show
-    makeup: dict[str, dict[str, int]]
+    composition: dict[str, dict[str, int]]
     trust: dict[str, Any] | None
     medoid_in_words: str  # where the result has no examples
     typical: list[tuple[str, list[Markup]]]  # a row of pictures for each variable
     stretches: list[Markup]
 
 
-def cards(readings: KeptReadings, names: list[str], findings: list[list[Finding]]) -> list[Card]:
+def cards(readings: ReadingCharts, names: list[str], findings: list[list[Finding]]) -> list[Card]:
     result, found = readings.result, []
-    makeup, sizes, named = tables.makeup(result), result["cluster_size"].values, given_names(result)
+    composition, sizes, named = tables.composition(result), result["cluster_size"].values, given_names(result)
     trust, numbers = _trust(result), result["cluster"].values.tolist()
     for at, (number, own) in enumerate(zip(numbers, findings, strict=True)):
-        variables = variables_told(own, len(readings.labels), 3 if len(numbers) <= MOST_OPEN else 2)
+        variables = variables_told(own, len(readings.titles), 3 if len(numbers) <= MOST_OPEN else 2)
         stretch, ink = readings.of_medoid(at), readings.colors[at]
         found.append(
             Card(
@@ -57,12 +57,12 @@ def cards(readings: KeptReadings, names: list[str], findings: list[list[Finding]
                 result["medoid"].values[at],
                 [finding.sentence for finding in own[:_N_SENTENCES]],
                 variables,
-                makeup[number],
+                composition[number],
                 trust[at],
                 "" if has_examples(result) else _medoids_in_words(result.isel(cluster=[at]), variables)[0],
                 [
                     (
-                        readings.labels[each],
+                        readings.titles[each],
                         [*readings.cycle_charts(at, each), readings.spread_chart(at, each)],
                     )
                     for each in variables
@@ -83,7 +83,7 @@ def _medoids_in_words(result: xr.Dataset, variables: list[int]) -> list[str]:
             traits = dict(zip(TRAITS, measured["trait"][cluster, variable], strict=True))
             if np.isnan(level := traits["mean"]):
                 continue
-            facts = [f"averages {telling_apart(level, level + 5 * traits['deviation'])(level)}"]
+            facts = [f"averages {precise_enough(level, level + 5 * traits['deviation'])(level)}"]
             if traits["zero"] >= _NOTICEABLE:
                 facts.append(f"is at 0 for {percent(traits['zero'])} of the time")
             for cycle, trait in (("day", "daily"), ("year", "yearly")):
@@ -101,12 +101,13 @@ def _n_examples(result: xr.Dataset, at: int) -> int:
 
 
 def variables_told(findings: list[Finding], n_variables: int, most: int) -> list[int]:
-    """Positions of the variables in the first findings, made up with the first of the others."""
+    """Positions of up to `most` variables: first those of the findings, in their order, and then the others."""
     named = (variable for finding in findings for variable in finding.variables)
     return list(dict.fromkeys([*named, *range(n_variables)]))[:most]
 
 
 def _trust(result: xr.Dataset) -> list[dict[str, Any] | None]:
+    """For each cluster, its verdict and the figures behind it, or None if the result has no verdict."""
     if "cluster_stability" not in result:
         return [None] * result.sizes["cluster"]
     firm = (

@@ -8,7 +8,7 @@ import xarray as xr
 from markupsafe import Markup
 
 from qcdstream.analysis.findings.finding import Finding
-from qcdstream.report.readings import CYCLE_RANGES, CYCLE_TICKS, KeptReadings
+from qcdstream.report.reading_charts import CYCLE_RANGES, CYCLE_TICKS, ReadingCharts
 from qcdstream.report.svg import Chart, extent
 from qcdstream.schema import OVERLAPPING_FROM
 
@@ -46,7 +46,7 @@ class Overview:
     tree: Markup | None
 
 
-def overview(readings: KeptReadings, findings: list[list[Finding]]) -> Overview:
+def overview(readings: ReadingCharts, findings: list[list[Finding]]) -> Overview:
     joins = merges(readings.result)
     order = [*joins[-1].parts[0], *joins[-1].parts[1]] if joins else list(range(len(findings)))
     columns = [_column(readings, *panel) for panel in _panels(readings, findings)]
@@ -93,20 +93,20 @@ def _tree(joins: list[Merge], order: list[int]) -> Markup:
     return chart.markup("How the clusters would merge", stretches=True)
 
 
-def _panels(readings: KeptReadings, findings: list[list[Finding]]) -> list[tuple[str, int]]:
+def _panels(readings: ReadingCharts, findings: list[list[Finding]]) -> list[tuple[str, int]]:
     """The kinds of panel and the variables that show most of the clusters' first findings."""
     kinds, votes = [*readings.cycles, "values", "stretch"], Counter[tuple[str, int]]()
     for own in findings:
         for rank, finding in enumerate(own):
             kind = _PANELS.get(finding.topic, "stretch")
             votes[kind if kind in kinds else "stretch", finding.variables[0]] += 100 // (1 + rank) ** 2
-    spare = [(kind, variable) for variable in range(len(readings.labels)) for kind in kinds]
+    spare = [(kind, variable) for variable in range(len(readings.titles)) for kind in kinds]
     chosen = list(dict.fromkeys([*(panel for panel, _ in votes.most_common()), *spare]))[:_MOST_COLUMNS]
     return sorted(chosen, key=lambda panel: (panel[1], kinds.index(panel[0])))
 
 
-def _column(readings: KeptReadings, kind: str, variable: int) -> Column:
-    heading, label = _HEADINGS.get(kind, f"Typical {kind}"), readings.labels[variable]
+def _column(readings: ReadingCharts, kind: str, variable: int) -> Column:
+    heading, label = _HEADINGS.get(kind, f"Typical {kind}"), readings.titles[variable]
     axis, cells = Chart(_AXIS, (0, 1), (0, 1)), []
     if kind == "values":
         places, limits, ticks = readings.value_axis(variable)
@@ -119,7 +119,7 @@ def _column(readings: KeptReadings, kind: str, variable: int) -> Column:
                     cell.line(own[[end, -1 - end]], np.zeros(2), ink, width, "box")
                 cell.line(own[[3, 3]], np.array([-0.5, 0.5]), "#1f2328", 1.5, "box")
     elif kind == "stretch":
-        label = readings.raw_labels[variable]
+        label = readings.raw_titles[variable]
         for cluster, ink in enumerate(readings.colors):
             values = readings.of_medoid(cluster)[1][variable]
             cells.append(cell := Chart(_CELL, (0, len(values)), extent(values)))

@@ -24,9 +24,9 @@ from qcdstream.analysis.display import (
     listed,
     percent,
     variable_names,
-    view_label,
+    view_title,
 )
-from qcdstream.analysis.examples import described, has_examples
+from qcdstream.analysis.examples import OUTLYING_FROM, has_examples, with_examples
 from qcdstream.analysis.findings.cluster_names import names_and_findings
 from qcdstream.analysis.findings.finding import Finding
 from qcdstream.analysis.findings.ranking import has_structure
@@ -36,10 +36,10 @@ from qcdstream.errors import InputError
 from qcdstream.redaction import hiding_secrets, redact
 from qcdstream.report import tables
 from qcdstream.report.cards import MOST_OPEN, Card, cards, variables_told
-from qcdstream.report.galleries import OUTLYING_FROM, Galleries, known_series
+from qcdstream.report.fit_charts import fit_charts
+from qcdstream.report.galleries import Galleries, known_series
 from qcdstream.report.overview import overview
-from qcdstream.report.pictures import pictures
-from qcdstream.report.readings import KeptReadings
+from qcdstream.report.reading_charts import ReadingCharts
 from qcdstream.schema import CONFIDENT_FROM, stored_settings, zone_of
 from qcdstream.settings.discover import DiscoverSettings
 from qcdstream.settings.job import Settings
@@ -114,15 +114,15 @@ def _page() -> jinja2.Template:
         optimized=False,  # a template often runs only once, and optimising takes longer than that
     )
     environment.filters |= {"color": color, "count": "{:,}".format, "percent": percent, "redact": redact}
-    environment.filters |= {"counted": counted, "listed": listed, "view_label": view_label}
+    environment.filters |= {"counted": counted, "listed": listed, "view_title": view_title}
     environment.filters["number_cell"] = tables.number_cell
     return environment.get_template("page.html")
 
 
 def _render(whole: xr.Dataset) -> str:
     # Findings and pictures are of the described variables, and tables are of all.
-    result, times, settings = described(whole), whole["time"].values, stored_settings(whole)
-    (names, findings), readings = names_and_findings(result), KeptReadings(result)
+    result, times, settings = with_examples(whole), whole["time"].values, stored_settings(whole)
+    (names, findings), readings = names_and_findings(result), ReadingCharts(result)
     clusters, notable = cards(readings, names, findings), tables.notable(whole)
     rows = tables.rows_shown(whole, notable)
     return _page().render(
@@ -152,17 +152,19 @@ def _render(whole: xr.Dataset) -> str:
         moves=tables.moves(whole) if "change" in whole else None,
         notable=notable,
         everything=tables.series_list(whole, rows),
-        pictures=pictures(result, rows),
+        pictures=fit_charts(result, rows),
     )
 
 
-def _galleries(readings: KeptReadings, clusters: list[Card], findings: list[list[Finding]]) -> dict[str, Any]:
+def _galleries(
+    readings: ReadingCharts, clusters: list[Card], findings: list[list[Finding]]
+) -> dict[str, Any]:
     galleries, known = Galleries(readings, clusters), known_series(readings.result)
     # The variables that most clusters are told by come first.
     firsts = [finding for own in findings for finding in own[:2]]
     mentions = Counter(finding.variables[0] for finding in firsts)
     firsts.sort(key=lambda finding: -mentions[finding.variables[0]])
-    variables = variables_told(firsts, len(readings.labels), len(readings.labels))
+    variables = variables_told(firsts, len(readings.titles), len(readings.titles))
     rare, largest = galleries.rare_kinds(), max(range(len(clusters)), key=lambda at: clusters[at].size)
     return {
         "rare": rare,

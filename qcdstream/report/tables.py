@@ -150,7 +150,7 @@ def _plain(value: Any) -> Any:
     return f"{value:.7g}" if is_fraction else value
 
 
-def makeup(result: xr.Dataset) -> dict[int, dict[str, dict[str, int]]]:
+def composition(result: xr.Dataset) -> dict[int, dict[str, dict[str, int]]]:
     """For each cluster, and each coordinate that names a few categories, its members' commonest ones.
 
     They are left out unless they hold most of the members, and the first has more than one.

@@ -1,5 +1,6 @@
 """Write memberships to a file for other tools."""
 
+import io
 import os
 import sys
 from collections.abc import Iterator, Mapping
@@ -63,6 +64,24 @@ def export(
                 "`cluster`, `assign` or `track` returned, or the output location of a job."
             )
         target.write(ThreadRunner(), _fetched(result))
+
+
+def open_exported(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None) -> xr.Dataset:
+    """The whole Dataset that `export`, `assign` or `track` wrote to a .zarr or .nc."""
+    with hiding_secrets(str(path), storage_options):
+        place = Folder.at(path, storage_options)
+        name, suffix = Path(place.path).name, Path(place.path).suffix.lower()
+        problem = f"Cannot open {place}. Give a .zarr or .nc that `track` wrote."
+        try:
+            if suffix == ".zarr":
+                return read_dataset(place)
+            if suffix == ".nc" and (content := place.parent.read(name)):
+                return xr.load_dataset(io.BytesIO(content), engine="h5netcdf")
+        except QcdstreamError:
+            raise
+        except (OSError, ValueError) as error:
+            raise InputError(problem) from error
+        raise InputError(problem)
 
 
 def _fetched(dataset: xr.Dataset) -> xr.Dataset:

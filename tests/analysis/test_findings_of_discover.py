@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import qcdstream as qs
-from qcdstream.analysis.examples import described
+from qcdstream.analysis.examples import with_examples
 from qcdstream.analysis.findings.cluster_names import names_and_findings
 from tests.networks import HABITS, meters
 
@@ -21,17 +21,23 @@ def labelled(*variables):
 
 def told(result):
     """Each cluster's name, and all that is said of it."""
-    names, findings = names_and_findings(described(result), 20)
+    names, findings = names_and_findings(with_examples(result), 20)
     return names, [" ".join(each.sentence for each in own) for own in findings]
+
+
+def traffic(ratios):
+    """A cluster of roads for each ratio of the morning peak to that of the evening."""
+    morning, evening = (np.exp(-((TIMES.hour.values - hour) ** 2) / 4) for hour in (8, 17))
+    n_clusters, ratios = len(ratios), np.repeat(ratios, 10)[:, None]
+    values = 1 + 10 * (ratios * morning + evening) / (1 + ratios)
+    return qs.discover(
+        labelled(values + np.random.default_rng(0).normal(0, 0.2, values.shape)), n_clusters=n_clusters
+    )
 
 
 @pytest.fixture(scope="module")
 def roads():
-    """Traffic whose morning peak is half, all and twice that of the evening."""
-    morning, evening = (np.exp(-((TIMES.hour.values - hour) ** 2) / 4) for hour in (8, 17))
-    ratios = np.repeat([0.5, 1, 2], 10)[:, None]
-    values = 1 + 10 * (ratios * morning + evening) / (1 + ratios)
-    return qs.discover(labelled(values + np.random.default_rng(0).normal(0, 0.2, values.shape)), n_clusters=3)
+    return traffic([0.5, 1, 2])
 
 
 def test_the_higher_of_two_daily_peaks_is_named(roads):
@@ -40,6 +46,20 @@ def test_the_higher_of_two_daily_peaks_is_named(roads):
     for label, words, share in zip(roads.label.values[::10], expected, [50, 100, 50], strict=True):
         assert f"peaks {words}" in names[label].lower()
         assert int(re.search(r"rise at \S+ is (\d+)%", sentences[label])[1]) == pytest.approx(share, abs=4)
+
+
+def test_clusters_with_the_same_findings_are_named_by_how_they_differ():
+    result = traffic([0.83, 1.2, 0.4])
+    names, (evening, morning) = told(result)[0], result.label.values[[0, 10]]
+    assert names[evening].endswith(f"and 17:00, leans more to 17:00 than in cluster {morning}")
+    assert names[morning].endswith(f"and 17:00, leans more to 08:00 than in cluster {evening}")
+
+
+def test_a_cluster_that_nothing_tells_from_its_namesake_is_named_by_its_medoid():
+    result = traffic([0.5, 0.5, 2])
+    twins = set(result.label.values[:20])
+    assert len(twins) == 2
+    assert all(told(result)[0][at].endswith(f", like {result.medoid.values[at]}") for at in twins)
 
 
 def test_a_trait_that_a_stored_result_lacks_gives_no_finding(roads):

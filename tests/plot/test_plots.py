@@ -105,10 +105,18 @@ def test_the_search_marks_the_choice(cluster, sensors, ax, n_clusters, fuzziness
 @pytest.mark.parametrize("name", ["windows.zarr", "windows.nc"])
 def test_windows_are_drawn_from_what_track_wrote(fitted, three_kinds, tmp_path, ax, name):
     tracked = qs.track(fitted, three_kinds[:3], window=500, output=tmp_path / name)
-    plot.windows(tmp_path / name, series="s00", ax=ax)
+    plot.windows(f"dir://{name}", series="s00", ax=ax, storage_options={"path": str(tmp_path)})
     np.testing.assert_allclose(ax.patches[-1].get_data().values, tracked.membership[0, :, 0])
-    with pytest.raises(qs.QcdstreamError, match="cannot open"):
+    with pytest.raises(qs.QcdstreamError, match="Cannot open"):
         plot.windows(tmp_path / "other" / name)
+
+
+def test_every_plot_takes_the_path_of_a_result(sensors, tmp_path):
+    qs.discover(sensors[::2, :336], n_clusters=2, stability=True, output=tmp_path)
+    for name in sorted(set(plot.__all__) - {"color", "windows", "typical_year"}):
+        assert np.ravel(getattr(plot, name)(tmp_path, ax=Figure().add_subplot()))[0].has_data()
+    with pytest.raises(qs.QcdstreamError, match="a year of readings"):
+        plot.typical_year(tmp_path)
 
 
 def test_windows_show_the_series_that_moves_first(tracked, ax):

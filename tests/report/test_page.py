@@ -16,13 +16,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import qcdstream as qs
-from qcdstream.analysis.examples import described
+from qcdstream.analysis.examples import with_examples
 from qcdstream.analysis.findings.cluster_names import cluster_names
 from qcdstream.analysis.summary import cluster_verdicts, summarise
 from qcdstream.report.galleries import Galleries
 from qcdstream.report.overview import merges
-from qcdstream.report.readings import KeptReadings
-from qcdstream.report.tables import makeup
+from qcdstream.report.reading_charts import ReadingCharts
+from qcdstream.report.tables import composition
 from tests.incidental import may_warn
 
 SIZES, PEAKS = [150, 50, 8], [7, 19, 13]
@@ -320,8 +320,8 @@ def test_a_name_that_is_a_number_is_not_mistaken_in_silence(named, out, command,
 
 
 def test_a_series_with_no_readings_kept_gives_way_to_one_with_some(found):
-    fewer = described(found.isel(exemplar=slice(40)))
-    readings = KeptReadings(fewer)
+    fewer = with_examples(found.isel(exemplar=slice(40)))
+    readings = ReadingCharts(fewer)
     tiles = Galleries(readings, []).to_name([0])
     assert not set(fewer.qcd.to_label().series.values) <= readings.exemplars.keys()
     assert len({tile.row["id"] for tile in tiles if tile.pictures}) == 20
@@ -334,7 +334,7 @@ def test_a_path_stands_for_its_result(named, out):
 
 
 def test_a_cluster_is_described_from_48_members_or_all(found):
-    n_measured = described(found).example_trait.notnull().any(["variable", "trait"]).sum("example")
+    n_measured = with_examples(found).example_trait.notnull().any(["variable", "trait"]).sum("example")
     assert n_measured.values.tolist() == np.minimum(found.cluster_size.values, 48).tolist()
 
 
@@ -354,7 +354,7 @@ def test_a_cluster_that_does_not_come_back_is_never_called_distinct(found, tmp_p
 def test_a_card_lists_only_coordinates_that_most_members_share(found):
     lots = np.array([f"lot {row % 25}" for row in range(sum(SIZES))], object)
     kinds = np.array(["shop", "home", "school"], object)[found.truth.values]
-    listed = makeup(found.assign_coords(lot=("series", lots), kind=("series", kinds)))
+    listed = composition(found.assign_coords(lot=("series", lots), kind=("series", kinds)))
     assert [list(each) for each in listed.values()] == [["kind"]] * 3
     assert listed[2]["kind"] == {"school": 8}
 

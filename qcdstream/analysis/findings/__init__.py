@@ -1,6 +1,5 @@
 """What sets each cluster apart, in words.
 
-`values` and `calendar` make findings from the measured members of each cluster (`examples`), using `comparison`.
-`links` and `profile_cycles` make them from its lagged covariances. `ranking` orders them, and `names` names the
-clusters after them.
+`values` and `cycles` make findings from the traits of each cluster's examples, by the test in `comparison`.
+`lagged` makes them from its profile. `ranking` orders them, and `cluster_names` names the clusters after the best.
 """

@@ -1,4 +1,8 @@
-"""How well one number, measured on each cluster's examples, tells a cluster from the others."""
+"""Compare the clusters on one number that is measured on each of their examples, and word the outcome.
+
+The effect size is Cliff's delta, and the test is Mann and Whitney's. Both use ranks, so a broken sensor among the
+examples changes little.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -10,7 +14,7 @@ import xarray as xr
 from qcdstream.analysis import display
 from qcdstream.analysis.arguments import require
 from qcdstream.analysis.display import subjects, units, variable_names
-from qcdstream.analysis.findings.finding import Finding
+from qcdstream.analysis.findings.finding import Finding, Tag
 from qcdstream.analysis.nanstats import DEVIATIONS_PER_MAD, median
 from qcdstream.analysis.traits import TRAITS
 from qcdstream.schema import stored_settings
@@ -20,9 +24,11 @@ Side = Literal["high", "low", "between"]
 
 _CRITICAL_VALUE = 2.8  # standard errors of Mann and Whitney's statistic
 _FAR_APART = 3.0  # deviations, for clusters too small for ranks to be beyond chance
-WIDEST_CUT = 3.5  # deviations between neighbouring slices of one even cloud
+WIDEST_CUT = (
+    3.5  # the most deviations between the means of neighbouring clusters that were cut from pure noise
+)
 _CLEAR = 0.6  # the least delta against one cluster, where the pooled rest is beyond chance
-_MOST = 0.6
+_MAJORITY = 0.6
 _BETWEEN_DISCOUNT = 0.9
 
 
@@ -33,14 +39,14 @@ class Comparison:
     side: Side
     strength: float  # from 0 to 1, where every member lies beyond every other series
     own: float  # the median of its examples
-    rivals: np.ndarray  # positions of the clusters from which it clearly differs in that way
+    others: np.ndarray  # positions of the clusters from which it clearly differs in that way
     theirs: np.ndarray  # their medians
 
 
 class Examples:
     """A result's `example_` variables, and the means to compare clusters on them and word the outcome.
 
-    With `may_be_noise`, a difference counts only if it is wider than cutting up one even cloud would give.
+    With `may_be_noise`, a difference counts only if it is wider than clustering pure noise would give.
     """
 
     def __init__(self, result: xr.Dataset, *, may_be_noise: bool = False) -> None:
@@ -59,7 +65,7 @@ class Examples:
         self._levels = result["value_level"].values.tolist()
         self._derived: dict[tuple[Any, ...], Any] = {}
 
-    def once(self, derive: Callable[..., T], *arguments: Hashable) -> T:
+    def cached(self, derive: Callable[..., T], *arguments: Hashable) -> T:
         """`derive(self, *arguments)`, kept for the findings of the other clusters."""
         if (derive, *arguments) not in self._derived:
             self._derived[derive, *arguments] = derive(self, *arguments)
@@ -87,7 +93,7 @@ class Examples:
 
     def is_amount(self, variable: int) -> bool:
         """Whether the variable is hardly ever below 0, so that ratios of it make sense."""
-        return self.once(_is_amount, variable)
+        return self.cached(_is_amount, variable)
 
     def usual(self, values: np.ndarray) -> float:
         """An estimate of the median over all series: each cluster's examples are weighted by its size."""
@@ -104,15 +110,15 @@ class Examples:
     def against(self, found: Comparison, spell: Callable[[float], str]) -> str:
         """The other clusters' figures, as in "against 3 to 5 in clusters 1 and 2"."""
         if found.side != "between":
-            return f"against {display.span(found.theirs, spell)} in {self.rivals(found.rivals)}"
+            return f"against {display.span(found.theirs, spell)} in {self.cluster_list(found.others)}"
         lower, higher = (
-            f"{display.span(found.theirs[part], spell)} in {self.rivals(found.rivals[part])}"
+            f"{display.span(found.theirs[part], spell)} in {self.cluster_list(found.others[part])}"
             for part in (found.theirs < found.own, found.theirs > found.own)
         )
         return f"against {lower}, and {higher}"
 
-    def rivals(self, positions: np.ndarray) -> str:
-        return display.rivals(self.numbers, positions)
+    def cluster_list(self, positions: np.ndarray) -> str:
+        return display.cluster_list(self.numbers, positions)
 
     def finding(
         self,
@@ -123,11 +129,28 @@ class Examples:
         tag: str,
         found: Comparison,
         visibility: float = 1.0,
+        comparatives: tuple[str, str] = ("", ""),
     ) -> Finding:
-        """About one variable, which becomes the subject of `predicate` and of `tag`."""
-        sentence, rivals = self._sentence(variable, predicate), frozenset(found.rivals.tolist())
-        tag = tag and self._tag(variable, tag)
-        return Finding(topic, view, (variable,), sentence, tag, found.strength, visibility, rivals=rivals)
+        """A finding about one variable, which becomes the subject of `predicate` and of `tag`.
+
+        `comparatives` are the words for a low and for a high side, such as "smoother" and "jumpier".
+        """
+        comparative = {"low": comparatives[0], "high": comparatives[1], "between": ""}[found.side]
+        return Finding(
+            topic,
+            view,
+            (variable,),
+            self._sentence(variable, predicate),
+            self._tag(variable, tag),
+            found.strength,
+            visibility,
+            others=frozenset(found.others.tolist()),
+            comparative=self._tag(variable, comparative),
+        )
+
+    def having(self, noun: str, article: str = "a ") -> str:
+        """A tag such as "weak cycle", which after a subject must be "with a weak cycle"."""
+        return f"with {article}{noun}" if self._subject_of_tags(0) else noun
 
     def _sentence(self, variable: int, predicate: str) -> str:
         """The predicate with its variable as the subject, which is left out if there is only one."""
@@ -139,9 +162,13 @@ class Examples:
             else f"{self.names[variable]} {predicate}."
         )
 
-    def _tag(self, variable: int, words: str) -> str:
-        changes = " change" * (self.transform in ("difference", "log-difference", "seasonal-difference"))
-        return words if len(self.names) == 1 and not changes else f"{self.names[variable]}{changes} {words}"
+    def _tag(self, variable: int, words: str) -> Tag | None:
+        return Tag(words, self._subject_of_tags(variable)) if words else None
+
+    def _subject_of_tags(self, variable: int) -> str:
+        if self.transform in ("difference", "log-difference", "seasonal-difference"):
+            return f"{self.names[variable]} change"
+        return self.names[variable] if len(self.names) > 1 else ""
 
 
 def _is_amount(examples: Examples, variable: int) -> bool:
@@ -224,7 +251,7 @@ def compare(
     above, below = (np.maximum(sign * deltas, 0) @ weights / weights.sum() for sign in (1, -1))
     # A cluster is not high if most series are in clusters with higher medians, however unclear each difference.
     can_be_high, can_be_low = (
-        weights[sign * (medians - own) > 0].sum() <= _MOST * weights.sum() for sign in (1, -1)
+        weights[sign * (medians - own) > 0].sum() <= _MAJORITY * weights.sum() for sign in (1, -1)
     )
     choices: dict[Side, tuple[float, np.ndarray]] = {
         "high": (can_be_high * (above - below), deltas > 0),
@@ -232,10 +259,10 @@ def compare(
         "between": (2 * _BETWEEN_DISCOUNT * min(above, below), deltas != 0),
     }
     side = max(sides, key=lambda each: choices[each][0])
-    strength, rivals = choices[side]
+    strength, others = choices[side]
     if strength <= 0:
         return None
-    return Comparison(side, float(strength), own, np.flatnonzero(rivals), medians[rivals])
+    return Comparison(side, float(strength), own, np.flatnonzero(others), medians[others])
 
 
 def differs_by(least: float) -> Callable[[float, float], bool]:

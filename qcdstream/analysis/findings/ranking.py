@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
@@ -11,25 +12,26 @@ import xarray as xr
 
 from qcdstream.analysis.display import subjects
 from qcdstream.analysis.examples import with_profile
-from qcdstream.analysis.findings.calendar import calendar_findings
 from qcdstream.analysis.findings.comparison import WIDEST_CUT, Examples
-from qcdstream.analysis.findings.finding import Finding
-from qcdstream.analysis.findings.lagged.cycles import cycle_findings
+from qcdstream.analysis.findings.cycles import cycle_findings
+from qcdstream.analysis.findings.finding import Finding, Tag
+from qcdstream.analysis.findings.lagged.periods import period_findings
 from qcdstream.analysis.findings.values import value_findings
 from qcdstream.analysis.nanstats import median
 
 if TYPE_CHECKING:
     from qcdstream.analysis.findings.lagged.links import Link, LinkSearch, LinkWording
 
-_WEAKEST = 0.25
+# The first two releases stored this fact only as a warning. The text is part of their format, and never changes.
+_NO_STRUCTURE_AS_FIRST_STORED = "The collection shows no structure beyond noise"
+_WEAKEST = 0.25  # the least strength that is worth telling
 _VIEW_PREFERENCE = 0.25  # among findings that separate alike, prefer those by which the clusters were formed
 _LINK_VISIBILITY = 0.7
-_CYCLE_VISIBILITY = (
-    4  # its size is half the swing that a link at the best lag would show, and it is plain in a plot
-)
+_CYCLE_VISIBILITY = 4  # a cycle's size is half of what a link at the best lag shows, and a plot shows it
 _MOST_LINKS = 2
-_SAME_TOPIC = 0.6
+_SAME_TOPIC = 0.6  # the discount on a topic that has been told of another variable
 _NEAR_COPY = 0.9  # the correlation from which findings on two variables repeat each other
+# Topics that are told of one variable only.
 _TOLD_ONCE = ("daily", "yearly", "weekend", "cycle", "comovement", "width")
 # Of one variable, the second of such a pair says little that the first did not.
 _RELATED_TOPICS = [{"level", "range"}, {"off", "floor", "spikes"}, {"jitter", "memory"}, {"link", "delay"}]
@@ -47,14 +49,19 @@ class Ranking(NamedTuple):
 
 
 def has_structure(result: xr.Dataset) -> bool:
+    """Whether the fit's test found that the series differ by more than noise."""
     if "has_structure" in result.attrs:
         return bool(result.attrs["has_structure"])
-    # Results of the first two releases kept only the warning.
-    return not any("no structure" in message for message in json.loads(result.attrs.get("warnings", "[]")))
+    warnings = json.loads(result.attrs.get("warnings", "[]"))
+    return not any(message.startswith(_NO_STRUCTURE_AS_FIRST_STORED) for message in warnings)
 
 
 def rank_findings(result: xr.Dataset, n: int) -> list[Ranking]:
-    """For each cluster of a `described` result, its best `n` findings or fewer."""
+    """For each cluster of a result `with_examples`, its best `n` findings or fewer.
+
+    Every candidate gets a priority: its strength, times how plainly a plot shows it, times a weight for its view.
+    They are then taken greedily, and each lowers the priority of those that would repeat it.
+    """
     if result.sizes["cluster"] < 2:
         return [Ranking([], []) for _ in range(result.sizes["cluster"])]
     if "example_trait" in result:
@@ -70,17 +77,18 @@ def _link_tools(result: xr.Dataset) -> tuple["LinkSearch", "LinkWording"]:
 
 
 def _from_profile(result: xr.Dataset, n: int) -> list[list[Finding]]:
+    """For a result without examples: each cluster's links, with its cycles put among them by their strength."""
     is_structured = has_structure(result)
     (search, wording), found = _link_tools(result), []
     for cluster in range(result.sizes["cluster"]):
         cycles: dict[str, Finding] = {}
         if is_structured:
-            every = cycle_findings(result, search.cycles, search.spread, cluster, subjects(result))
+            every = period_findings(result, search.cycles, search.spread, cluster, subjects(result))
             for finding in sorted(every, key=lambda finding: -finding.strength):
                 cycles.setdefault(finding.topic, finding)
         links = search.links(cluster, n)
         if not is_structured:
-            links = _beyond_any_cut(search, cluster, n, result.sizes["cluster"])
+            links = _links_beyond_noise(search, cluster, n, result.sizes["cluster"])
         elif not links and not cycles:
             links = search.nearest_link(cluster)
         told = [wording.finding(link) for link in links]
@@ -93,29 +101,48 @@ def _from_profile(result: xr.Dataset, n: int) -> list[list[Finding]]:
     return found
 
 
-def _beyond_any_cut(search: "LinkSearch", cluster: int, n: int, n_clusters: int) -> list["Link"]:
+def _links_beyond_noise(search: "LinkSearch", cluster: int, n: int, n_clusters: int) -> list["Link"]:
     """Links whose gap is wider than clustering noise would give. The test of structure can miss one such link."""
     links = [link for link in search.links(cluster, n) if link.gap > WIDEST_CUT * (n_clusters - 1)]
     return links or [link for link in search.links(cluster, n, delays_only=True) if link.gap > WIDEST_CUT]
 
 
-def _from_examples(result: xr.Dataset, n: int) -> list[Ranking]:
-    is_structured = has_structure(result)
-    examples, weights = Examples(result, may_be_noise=not is_structured), _view_weights(result)
-    is_of_discover, link_tools = examples.is_of_discover, cache(lambda: _link_tools(result))
-    copies = _near_copies(examples)
+def comparative(result: xr.Dataset, cluster: int, other: int) -> Tag | None:
+    """The plainest way in which a cluster differs from one other, such as "smoother". Both are positions."""
+    pair = result.isel(cluster=[cluster, other])
+    examples, priority = Examples(pair, may_be_noise=not has_structure(pair)), _priority(pair)
+    found = [each for each in _from_traits(examples, 0) if each.comparative and priority(each)]
+    return max(found, key=priority).comparative if found else None
+
+
+def _from_traits(examples: Examples, cluster: int) -> list[Finding]:
+    return [*cycle_findings(examples, cluster), *value_findings(examples, cluster)]
+
+
+def _priority(result: xr.Dataset) -> Callable[[Finding], float]:
+    weights, discounted = _view_weights(result), _HARD_TO_SEE if "recipe" in result.attrs else ()
 
     def priority(finding: Finding) -> float:
-        discount = _HARD_TO_SEE_DISCOUNT if is_of_discover and finding.topic in _HARD_TO_SEE else 1
+        discount = _HARD_TO_SEE_DISCOUNT if finding.topic in discounted else 1
         weight = weights.get(finding.view, 1 - _VIEW_PREFERENCE) * discount
         return finding.strength * finding.visibility * weight
+
+    return priority
+
+
+def _from_examples(result: xr.Dataset, n: int) -> list[Ranking]:
+    """Findings from the examples' traits, and delays from the profile."""
+    is_structured = has_structure(result)
+    examples, priority = Examples(result, may_be_noise=not is_structured), _priority(result)
+    is_of_discover, link_tools = examples.is_of_discover, cache(lambda: _link_tools(result))
+    copies = _near_copies(examples)
 
     def priorities(findings: list[Finding]) -> np.ndarray:
         return np.array([priority(each) * (each.strength >= _WEAKEST) for each in findings])
 
     found = []
     for cluster in range(result.sizes["cluster"]):
-        candidates = [*calendar_findings(examples, cluster), *value_findings(examples, cluster)]
+        candidates = _from_traits(examples, cluster)
         if not is_of_discover or priorities(candidates).max(initial=0) < _CONVINCING:
             search, wording = link_tools()
             for link in search.links(cluster, _MOST_LINKS, delays_only=True):

@@ -11,17 +11,18 @@ from qcdstream.analysis.display import (
     multiple,
     number,
     percent,
+    precise_enough,
     rough_duration,
+    rough_unit,
     step_length,
-    telling_apart,
 )
 from qcdstream.analysis.findings.comparison import Examples, cliffs_delta, differs_by, exceeds_by
-from qcdstream.analysis.findings.finding import Finding
+from qcdstream.analysis.findings.finding import Finding, Tag
 from qcdstream.analysis.nanstats import median
+from qcdstream.analysis.traits import FEWEST_REPEATS
 from qcdstream.timestep import DAY
 
-_REPEATS_TO_REMOVE = 6  # of a day or a week, as in `traits.measure`
-_CLEAR_RATIO = 1.75
+_CLEAR_RATIO = 1.75  # to the usual level, from which the ratio itself is told
 _JUMPY = 0.6  # of the trait `step`, for which white noise gives 1.4
 _LINKED = 0.15  # the least correlation, or difference between two, that is worth telling
 
@@ -29,9 +30,9 @@ _LINKED = 0.15  # the least correlation, or difference between two, that is wort
 def value_findings(examples: Examples, cluster: int) -> Iterator[Finding]:
     """Every candidate for one cluster. Each function below compares one measure of one variable."""
     for variable in range(len(examples.names)):
-        for find in (_level, _swing, _time_off, _time_at_ends, _spikes, _jitter, _memory, _comovement):
+        for find in (_level, _range, _time_off, _time_at_ends, _spikes, _jitter, _memory, _comovement):
             yield from find(examples, cluster, variable)
-    yield from _links(examples, cluster)
+    yield from _correlations(examples, cluster)
 
 
 def _level(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
@@ -44,7 +45,7 @@ def _level(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]
 
     if not (found := examples.compare(means, cluster, is_visible)):
         return
-    spell = telling_apart(found.own, found.theirs)
+    spell = precise_enough(found.own, found.theirs)
     verdict, tag = {
         "high": ("reads high", "high"),
         "low": ("reads low", "low"),
@@ -62,10 +63,12 @@ def _level(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]
         tag = f"{tag} level" if len(examples.names) == 1 else f"reads {tag}"
     average = examples.with_unit(spell(found.own), variable)
     predicate = f"{verdict}: it averages {average}, {examples.against(found, spell)}"
-    yield examples.finding("level", "level", variable, predicate, tag, found)
+    yield examples.finding(
+        "level", "level", variable, predicate, tag, found, 1, ("reads lower", "reads higher")
+    )
 
 
-def _swing(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
+def _range(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
     low, high = examples.quantile(0.05, variable), examples.quantile(0.95, variable)
     if not (found := examples.compare(high - low, cluster, exceeds_by(1.4))) or not found.own:
         return
@@ -76,7 +79,9 @@ def _swing(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]
         f"{examples.against(found, number)}"
     )
     tag = "mid-range" if found.side == "between" else f"{size}-ranging"
-    yield examples.finding("range", "level", variable, predicate, tag, found, 0.75)
+    yield examples.finding(
+        "range", "level", variable, predicate, tag, found, 0.75, ("less wide-ranging", "wider-ranging")
+    )
 
 
 def _time_off(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
@@ -96,7 +101,8 @@ def _time_off(examples: Examples, cluster: int, variable: int) -> Iterator[Findi
         only = "only " * (found.side == "low")
         predicate, tag = f"is {state} {only}{share} of the time, {against}", f"{short} {share} of the time"
         visibility = 1.4 if found.own > 0.5 else 1.2 if found.side == "high" else 0.9
-    yield examples.finding("off", "shape", variable, predicate, tag, found, visibility)
+    comparatives = f"less often {short}", f"more often {short}"
+    yield examples.finding("off", "shape", variable, predicate, tag, found, visibility, comparatives)
 
 
 def _time_at_ends(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
@@ -112,10 +118,13 @@ def _time_at_ends(examples: Examples, cluster: int, variable: int) -> Iterator[F
             f"{examples.against(found, percent)}"
         )
         tag = f"{'mostly' if found.own > 0.5 else 'often'} near its {extreme}"
-        yield examples.finding(trait, "shape", variable, predicate, tag, found, 0.85)
+        yield examples.finding(
+            trait, "shape", variable, predicate, tag, found, 0.85, ("", f"more often near its {extreme}")
+        )
 
 
 def _spikes(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
+    """How far the extreme 1% of readings lie: as a multiple of the mean for an amount, or else in deviations."""
     means, is_amount = examples.trait("mean", variable), examples.is_amount(variable)
     deviations = examples.trait("deviation", variable)
     deviations = np.where(deviations > 0, deviations, np.nan)
@@ -133,12 +142,15 @@ def _spikes(examples: Examples, cluster: int, variable: int) -> Iterator[Finding
                 f"{verdict}: its top 1% of readings reach {number(found.own)} times its average, "
                 f"{examples.against(found, number)}"
             )
-            yield examples.finding("spikes", "shape", variable, predicate, tag, found, visibility)
+            comparatives = "less spiky", "spikier"
+            yield examples.finding(
+                "spikes", "shape", variable, predicate, tag, found, visibility, comparatives
+            )
             return
     bottom = examples.quantile(0.01, variable)
-    for extent, what, end, way, tag in (
-        (top - means, "tall peaks", "top", "above", "spiky"),
-        (means - bottom, "deep dips", "bottom", "below", "with deep dips"),
+    for extent, what, end, way, tag, more in (
+        (top - means, "tall peaks", "top", "above", "spiky", "spikier"),
+        (means - bottom, "deep dips", "bottom", "below", "with deep dips", "with deeper dips"),
     ):
         found = examples.compare(extent / deviations, cluster, differs_by(0.4), ("high",))
         if found and found.own >= 2.6:  # a normal distribution gives 2.3
@@ -146,7 +158,7 @@ def _spikes(examples: Examples, cluster: int, variable: int) -> Iterator[Finding
                 f"has {what}: its {end} 1% of readings lie at least {number(found.own)} standard deviations {way} "
                 f"its average, {examples.against(found, number)}"
             )
-            yield examples.finding("spikes", "shape", variable, predicate, tag, found, 0.8)
+            yield examples.finding("spikes", "shape", variable, predicate, tag, found, 0.8, ("", more))
 
 
 def _jitter(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
@@ -165,7 +177,9 @@ def _jitter(examples: Examples, cluster: int, variable: int) -> Iterator[Finding
         f"{examples.against(found, percent)}"
     )
     visibility = 0.7 if found.side == "between" else 0.85
-    yield examples.finding("jitter", "roughness", variable, predicate, tag, found, visibility)
+    yield examples.finding(
+        "jitter", "roughness", variable, predicate, tag, found, visibility, ("smoother", "jumpier")
+    )
 
 
 def _memory(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
@@ -178,7 +192,7 @@ def _memory(examples: Examples, cluster: int, variable: int) -> Iterator[Finding
             return f"under {rough_duration(1, examples.time_step)}"
         return "over " * bool(steps >= examples.n_steps // 3 - 1) + rough_duration(steps, examples.time_step)
 
-    unit = rough_duration(max(found.own, 1), examples.time_step).split()[1].removesuffix("s")
+    unit = rough_unit(max(found.own, 1), examples.time_step)
     scale = "" if unit == "step" else f", {'within' if found.side == 'low' else 'over'} {unit}s"
     if found.own < 1:
         scale = ""
@@ -191,10 +205,13 @@ def _memory(examples: Examples, cluster: int, variable: int) -> Iterator[Finding
         f"changes {pace}{scale}: an unusually high or low spell fades by half in {spell(found.own)}, "
         f"{examples.against(found, spell)}"
     )
-    yield examples.finding("memory", "dynamics", variable, predicate, tag, found, 0.9)
+    yield examples.finding(
+        "memory", "dynamics", variable, predicate, tag, found, 0.9, ("changes faster", "changes more slowly")
+    )
 
 
 def _comovement(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
+    """Whether the members correlate more with each other than with those of any other cluster."""
     if examples.least_gap:
         return  # among series that wander, some move together by chance, and those are clustered together
     own, nearest = (examples.trait(name, variable)[cluster] for name in ("with_own", "with_nearest"))
@@ -220,23 +237,24 @@ def _comovement(examples: Examples, cluster: int, variable: int) -> Iterator[Fin
         "comovement",
         (variable,),
         sentence,
-        "moving as one",
+        Tag("moving as one"),
         strength,
         visibility,
     )
 
 
 def _cycles_removed(examples: Examples) -> str:
-    """A short record keeps its cycles in the correlations, so the sentence must not claim otherwise."""
+    """A clause on which cycles were taken out before correlating. Those of a short record were not."""
     days = examples.n_steps * (step_length(examples.time_step) or 0) / DAY
     held = [name for name in ("day", "week", "year") if name in examples.arrays]
-    kept = [name for name in held if days < _REPEATS_TO_REMOVE * {"day": 1, "week": 7, "year": 0}[name]]
+    kept = [name for name in held if days < FEWEST_REPEATS * {"day": 1, "week": 7, "year": 0}[name]]
     if held and not kept:
         return ", beyond what the calendar explains"
     return ", beyond their daily cycle" * ("day" in held and "day" not in kept)
 
 
-def _links(examples: Examples, cluster: int) -> Iterator[Finding]:
+def _correlations(examples: Examples, cluster: int) -> Iterator[Finding]:
+    """How each two variables of a member correlate, and how their changes do."""
     kinds = {
         "link": ("dynamics", "are high together", "go opposite ways", "their correlation"),
         "change_link": (
@@ -261,6 +279,18 @@ def _links(examples: Examples, cluster: int) -> Iterator[Finding]:
             both = both if examples.transform == "none" else capitalised(both)
             against = examples.against(found, correlation)
             sentence = f"{both} {verdict}: {measure} is {correlation(found.own)}, {against}."
-            tag = f"{' and '.join(examples.names[variable] for variable in pair)} {verdict.removeprefix('are ')}"
-            rivals = frozenset(found.rivals.tolist())
-            yield Finding("link", view, pair, sentence, tag, found.strength, visibility, rivals=rivals)
+            subject = " and ".join(examples.names[variable] for variable in pair)
+            closer = "more" if (found.own > 0) == (found.side == "high") else "less"
+            yield Finding(
+                "link",
+                view,
+                pair,
+                sentence,
+                Tag(verdict.removeprefix("are "), subject),
+                found.strength,
+                visibility,
+                others=frozenset(found.others.tolist()),
+                comparative=Tag(f"{closer} closely linked", subject)
+                if found.own * found.theirs[0] > 0
+                else None,
+            )

@@ -6,7 +6,7 @@ Where a variable has a cycle, the profile rises and falls with the lag, and look
 
 import numpy as np
 
-from qcdstream.analysis.findings.lagged.cycles import NEIGHBOUR
+from qcdstream.analysis.findings.lagged.periods import NEIGHBOUR
 from qcdstream.analysis.nanstats import DEVIATIONS_PER_MAD
 
 _BY_LAG = np.s_[:, None]  # lines a vector up with the axis of lags
@@ -83,7 +83,7 @@ def _beyond_cycles(
     height = _height_above_sides(differences, signs, lags, lags)
     for period in np.unique(periods[periods > 0]):
         exceeds_echoes, is_sharp = np.ones_like(is_unexplained), np.ones_like(is_unexplained)
-        has_echo = np.zeros(len(lags), bool)
+        has_echo, is_short = np.zeros(len(lags), bool), (lags <= max(1, period // 8))[_BY_LAG]
         for shift in period * np.array([-2, -1, 1, 2]):
             at, is_listed = _positions(lags, lags + shift)
             if not is_listed.any():
@@ -94,7 +94,7 @@ def _beyond_cycles(
             # A peak in `rest` may come from a dip at the echo, so the profile must bend and peak here, and not there.
             echo_height = np.maximum(_height_above_sides(differences, signs, lags, lags + shift), 0)
             least_height = np.maximum(echo_height + noise, _TALLER_THAN_ECHO * echo_height)
-            peaks_here = (bend > bend[:, at]) & (height > least_height)
+            peaks_here = (bend > bend[:, at]) & (is_short | (height > least_height))
             is_sharp &= ~is_listed[_BY_LAG] | (
                 peaks_here & (signs * rest > 0) & (_prominence(rest, lags) > np.maximum(noise, sizes / 4))
             )
@@ -105,7 +105,6 @@ def _beyond_cycles(
             np.abs(lags - period / 2) <= max(0.5, period / 16)
         )
         is_sharp &= ~(is_turn[_BY_LAG] & is_of_one)
-        is_short = (lags <= max(1, period // 8))[_BY_LAG]
         has_cycle = periods == period
         is_unexplained &= ~has_cycle | (lags == 0)[_BY_LAG] | (is_short & exceeds_echoes) | is_sharp
         is_delay = np.where(has_cycle, is_sharp, is_delay)

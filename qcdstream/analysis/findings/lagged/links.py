@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from qcdstream.analysis.display import capitalised, duration, rivals, variable_names
-from qcdstream.analysis.findings.finding import Events, Finding
-from qcdstream.analysis.findings.lagged.cycles import find_cycles, periods_by_pair
+from qcdstream.analysis.display import capitalised, cluster_list, duration, variable_names
+from qcdstream.analysis.findings.finding import Events, Finding, Tag
 from qcdstream.analysis.findings.lagged.delays import classify_lags, scatter_over_lags
+from qcdstream.analysis.findings.lagged.periods import find_cycles, periods_by_pair
 from qcdstream.features.lagged import distinct
 from qcdstream.features.preparation import prepare, steps_lost
 from qcdstream.schema import stored_settings
@@ -24,7 +24,7 @@ _FALSE_ALARMS = 0.002  # strict, as the clusters were chosen to differ
 _NEARBY_LAGS = 2
 _PERSISTS_UP_TO = 3  # steps: an event that follows itself this soon has lasted, and is no delay
 _USUAL_TAIL = 0.1
-_FAINT = 0.3
+_FAINT = 0.3  # of a link's covariance in the cluster where it is strongest
 
 
 class Entry(NamedTuple):
@@ -99,8 +99,9 @@ class LinkSearch:
         """The link that comes nearest to significance, for a cluster that has no significant one."""
         return self._strongest(cluster, 1, 0.5) or self._strongest(cluster, 1, 0)
 
-    def _strongest(self, cluster: int, n: int, caution: float, delays_only: bool = False) -> list[Link]:
-        margins, gaps = self._margins(cluster, caution, delays_only)
+    def _strongest(self, cluster: int, n: int, strictness: float, delays_only: bool = False) -> list[Link]:
+        """`strictness` multiplies the least difference that counts: 1 for significance, and 0 for any."""
+        margins, gaps = self._margins(cluster, strictness, delays_only)
         if not margins.any():
             return []
         # The mean of roots prefers a difference from every cluster to a larger one from a single cluster.
@@ -115,14 +116,15 @@ class LinkSearch:
             entry = Entry(*map(int, np.unravel_index(priority.argmax(), priority.shape)))
             others = np.flatnonzero(signs[entry] * margins[:, *entry] > 0)
             gap, share = float(gaps[others, *entry].min()), len(others) / (len(margins) - 1)
-            found.append(Link(cluster, others, entry, float(strength[entry]) * (caution == 1), gap, share))
+            found.append(Link(cluster, others, entry, float(strength[entry]) * (strictness == 1), gap, share))
             priority = priority * self._novelty(entry)
         return found
 
-    def _margins(self, cluster: int, caution: float, delays_only: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The signed difference from each cluster, less the members' deviation, and its size in deviations.
+    def _margins(self, cluster: int, strictness: float, delays_only: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Two arrays shaped like the profile, about this cluster's difference from each cluster.
 
-        The first is 0 if chance or a cycle explains it.
+        The first is by how much it exceeds the members' standard deviation, with its sign, or 0 if chance or a cycle
+        explains it. The second is its size in those deviations.
         """
         difference = np.nan_to_num(self._mean[cluster] - self._mean)
         size = self._size.reshape(-1, 1, 1, 1, 1, 1)
@@ -134,9 +136,9 @@ class LinkSearch:
         )
         # Among many members any difference is beyond chance, so it must also exceed their deviation.
         noise = np.maximum(chance, deviation)
-        is_telling, is_delay = classify_lags(difference, noise, self._lags, self._periods)
-        is_clear = (np.abs(difference) > caution * noise) & (is_delay if delays_only else is_telling)
-        margins = is_clear * (difference - np.sign(difference) * caution * deviation)
+        is_unexplained, is_delay = classify_lags(difference, noise, self._lags, self._periods)
+        is_clear = (np.abs(difference) > strictness * noise) & (is_delay if delays_only else is_unexplained)
+        margins = is_clear * (difference - np.sign(difference) * strictness * deviation)
         return margins, np.abs(difference) / deviation
 
     def _standard_error(self, cluster: int, difference: np.ndarray, if_independent: np.ndarray) -> np.ndarray:
@@ -211,12 +213,9 @@ class LinkWording:
         if self._is_as_common_as_named(first, clusters) and self._is_as_common_as_named(second, clusters):
             evidence = _rates(np.clip(second.share + covariances / first.share, 0, 1))
         doubt = "" if found.strength else " This may be chance."
-        others = rivals(self._result["cluster"].values, found.others)
+        others = cluster_list(self._result["cluster"].values, found.others)
         cause_in_short, effect_in_short = (
-            name.replace("an above", "a above")
-            .replace("above-median", "higher")
-            .replace("below-median", "lower")
-            for name in (cause, effect)
+            self._name(event, clusters, in_short=True) for event in (first, second)
         )
         link = f"{cause_in_short} {'then' if lag else 'with'} {effect_in_short}"
         if (
@@ -232,7 +231,7 @@ class LinkWording:
             "dynamics",
             (first.variable, second.variable),
             f"{capitalised(cause)} {story} {often} often than in {others}{evidence}.{doubt}",
-            link,
+            Tag(link),
             found.strength,
             events=Events(lag, first.quantile, second.quantile),
         )
@@ -256,10 +255,12 @@ class LinkWording:
                 return first._replace(is_above=False), second, -covariances
         return first, second, covariances
 
-    def _name(self, event: Event, clusters: np.ndarray) -> str:
+    def _name(self, event: Event, clusters: np.ndarray, *, in_short: bool = False) -> str:
+        """Such as "high NO2", or under a transform "a sharp rise in NO2"."""
         name = self._names[event.variable]
         if event.quantile == 0.5:
-            size, extent = ("above-median" if event.is_above else "below-median"), ""
+            below, above = ("lower", "higher") if in_short else ("below-median", "above-median")
+            size, extent = (above if event.is_above else below), ""
         else:
             size, end = ("high", "top") if event.is_above else ("low", "bottom")
             extent = "" if np.isclose(event.share, _USUAL_TAIL) else f" ({end} {100 * event.share:.3g}%)"
@@ -289,7 +290,7 @@ class LinkWording:
 
 
 def _rates(rates: np.ndarray) -> str:
-    """How often the second event follows the first, in a cluster and then in its rivals."""
+    """How often the second event follows the first, in a cluster and then in those from which it differs."""
     decimals = int(np.abs(rates[1:] - rates[0]).min() < 0.01)
     own, least, most = (f"{rate:.{decimals}%}" for rate in (rates[0], rates[1:].min(), rates[1:].max()))
     return f": {own} of the time, against {least if least == most else f'{least} to {most}'}"

@@ -1,4 +1,4 @@
-"""Pictures of the whole collection and of the fit."""
+"""Charts of the whole fit: the series on a plane and on a map, the numbers of clusters tried, and the spectra."""
 
 from contextlib import suppress
 from typing import Any
@@ -11,7 +11,7 @@ from qcdstream.analysis.coordinates import degrees
 from qcdstream.analysis.display import color, variable_names
 from qcdstream.analysis.explain import cluster_spectra, most_different_pair
 from qcdstream.errors import QcdstreamError
-from qcdstream.report.readings import GREY, MARGINS
+from qcdstream.report.reading_charts import GREY, MARGINS
 from qcdstream.report.svg import Chart, extent, round_ticks
 
 _PLANE = (540, 380)
@@ -20,7 +20,7 @@ _PERIODS = (24, 7, 3, 2)
 _INK = "#1f2328"
 
 
-def pictures(result: xr.Dataset, rows: np.ndarray) -> dict[str, Any]:
+def fit_charts(result: xr.Dataset, rows: np.ndarray) -> dict[str, Any]:
     """The pictures that the result allows, by name. The series at `rows`, those of the table, are drawn as points."""
     plane = np.pad(result["score"].variable[rows, :2].values, ((0, 0), (0, 1)))[:, :2]
     drawn: dict[str, Any] = {"scaling": _points(result, rows, *plane.T)}

@@ -1,7 +1,4 @@
-"""Cycles in the clusters' lagged covariances, and the lags that merely echo them.
-
-A daily cycle makes every lag look like a link, so the cycle is told once and its echoes are not.
-"""
+"""Find the period of each variable's cycle in the profiles, and tell in which clusters it is stronger or weaker."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from qcdstream.analysis.display import duration, rivals, step_length
-from qcdstream.analysis.findings.finding import Finding
+from qcdstream.analysis.display import YEAR, cluster_list, duration, step_length
+from qcdstream.analysis.findings.finding import Finding, Tag
 from qcdstream.timestep import DAY
 
 _FAINTEST = 0.04  # in correlation
 _STRONG = 0.25
 _SHORTEST_PERIOD = 3
-_NAMED = {"daily": DAY, "weekly": 7 * DAY, "yearly": 365.25 * DAY}
-NEIGHBOUR = 2
+_NAMED = {"daily": DAY, "weekly": 7 * DAY, "yearly": YEAR}
+NEIGHBOUR = 2  # a peak is compared with the lags this far to either side, as the next ones are part of it
 
 
 @dataclass(frozen=True)
@@ -56,7 +53,7 @@ def find_cycles(correlations: np.ndarray, lags: np.ndarray, time_step: str | Non
 
 
 def _period(curve: np.ndarray, lags: np.ndarray, known: list[int]) -> tuple[float, int] | None:
-    """The size and the period of the cycle that an autocorrelation shows, if any."""
+    """The size and the period of the cycle that an autocorrelation shows, if any. `known` are the calendar's."""
     at = {lag: value for lag, value in zip(lags.tolist(), curve.tolist(), strict=True) if value == value}
     heights = {}
     for lag, value in at.items():
@@ -66,7 +63,7 @@ def _period(curve: np.ndarray, lags: np.ndarray, known: list[int]) -> tuple[floa
         is_peak = value >= at.get(lag - 1, -1) and value >= at.get(lag + 1, -1 if lag in known else 1)
         if not is_peak or value <= 0 or (height := (value - trough) / 2) < _FAINTEST:
             continue
-        # An echo after a fixed delay is one sharp peak. A cycle comes round again, or at least rises gradually.
+        # A fixed delay is one sharp peak. A cycle comes round again, or at least rises gradually.
         if 2 * lag in at:
             again = max(at.get(2 * lag + shift, -1) for shift in (-1, 0, 1))
             comes_round = (again - min(at.get(each, 1) for each in range(lag, 2 * lag))) / 2 >= 0.6 * height
@@ -94,6 +91,7 @@ def _period(curve: np.ndarray, lags: np.ndarray, known: list[int]) -> tuple[floa
 
 
 def _measured(variable: int, period: int, curves: np.ndarray, lags: np.ndarray) -> Cycle:
+    """The size of the cycle in each cluster. `curves` are the autocorrelations, as (cluster, lag)."""
     clusters = np.arange(len(curves))
     if period not in lags:
         trough = np.full(len(curves), np.abs(lags - period // 2).argmin())
@@ -111,7 +109,7 @@ def periods_by_pair(cycles: list[Cycle], n_variables: int) -> np.ndarray:
     return np.where(own[:, None] > 0, own[:, None], own)
 
 
-def cycle_findings(
+def period_findings(
     result: xr.Dataset, cycles: list[Cycle], spreads: np.ndarray, cluster: int, subjects: list[str]
 ) -> Iterator[Finding]:
     """A finding for each cycle that is stronger or weaker in this cluster than in others.
@@ -138,7 +136,7 @@ def cycle_findings(
         step = step_length(time_step) or 0
         names = [name for name, length in _NAMED.items() if abs(cycle.period * step / length - 1) < 0.06]
         noun = f"{names[0]} cycle" if names else f"cycle of {duration(cycle.period, time_step)}"
-        others = rivals(numbers, np.flatnonzero(is_clear & ((gaps > 0) == (above >= below))))
+        others = cluster_list(numbers, np.flatnonzero(is_clear & ((gaps > 0) == (above >= below))))
         size, subject = cycle.sizes[cluster], subjects[cycle.variable]
         if above >= below:
             tag = f"{'strong' if size >= _STRONG else 'clearer'} {noun}"
@@ -156,6 +154,6 @@ def cycle_findings(
             "dynamics",
             (cycle.variable,),
             f"Has {story} {others}.",
-            tag if len(subjects) == 1 else f"{tag} in {subject}",
+            Tag(tag if len(subjects) == 1 else f"{tag} in {subject}"),
             float(max(above, below) / (len(gaps) - 1)) ** 2,
         )

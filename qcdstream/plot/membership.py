@@ -1,6 +1,7 @@
 """Memberships: of all series side by side, and over windows of time."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,7 @@ from matplotlib.axes import Axes
 from qcdstream.analysis.arguments import ResultOrPath, opened, position, require
 from qcdstream.analysis.display import color
 from qcdstream.errors import InputError
-from qcdstream.plot.canvas import VERBATIM, label, legend, shades, single, time_axis
-from qcdstream.redaction import hiding_secrets
+from qcdstream.plot.canvas import VERBATIM, clipped, legend, shades, single, time_axis
 
 _MOST_NAMED = 40
 _MOST_BARS = 400
@@ -62,7 +62,7 @@ def memberships(result: ResultOrPath, *, ax: Axes | None = None) -> Axes:
         start += len(members)
     ax.set(xlim=(0, start), ylim=(0, 1), ylabel="Membership", xlabel="Series, by cluster and strength")
     if start <= _MOST_NAMED:
-        names = map(label, result["series"].values[order])
+        names = map(clipped, result["series"].values[order])
         ax.set_xticks(np.arange(start) + 0.5, names, rotation=90, fontsize="small", **VERBATIM)
     else:
         ax.xaxis.set_major_formatter("{x:,.0f}")
@@ -80,7 +80,13 @@ def _bars(membership: xr.DataArray, rows: np.ndarray, n_series: int) -> tuple[np
     return edges, np.array([part.mean(axis=0) for part in parts])
 
 
-def windows(tracked: ResultOrPath, *, series: Any = None, ax: Axes | None = None) -> Axes:
+def windows(
+    tracked: ResultOrPath,
+    *,
+    series: Any = None,
+    ax: Axes | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Axes:
     """Draw a row of windows for each series, coloured as in `scaling`.
 
     Parameters
@@ -91,6 +97,8 @@ def windows(tracked: ResultOrPath, *, series: Any = None, ax: Axes | None = None
         One id shows all its memberships. Default: the 40 series whose memberships move most.
     ax : matplotlib.axes.Axes, optional
         Where to draw. Default: a new figure.
+    storage_options : dict, optional
+        Options for fsspec, such as keys.
 
     Returns
     -------
@@ -104,7 +112,9 @@ def windows(tracked: ResultOrPath, *, series: Any = None, ax: Axes | None = None
     >>> ax = qs.plot.windows(qs.track(result, series, window=500))
     """
     if isinstance(tracked, str | os.PathLike):
-        tracked = _opened_windows(os.fspath(tracked))
+        from qcdstream.store.export import open_exported  # late, as it brings dask and zarr
+
+        tracked = open_exported(tracked, storage_options)
     membership = tracked.get("membership") if isinstance(tracked, xr.Dataset) else None
     if membership is None or membership.dims != ("series", "window", "cluster"):
         raise InputError("plot.windows needs what `track` returned. Choose from it with series=.")
@@ -120,7 +130,7 @@ def windows(tracked: ResultOrPath, *, series: Any = None, ax: Axes | None = None
     colors = shades(numbers, shares.argmax(axis=2), shares.max(axis=2))
     times = tracked["window"].values
     ax.pcolormesh(_edges(times), np.arange(len(rows) + 1), np.nan_to_num(colors, nan=1), rasterized=True)
-    names = map(label, tracked["series"].values[rows])
+    names = map(clipped, tracked["series"].values[rows])
     ax.set_yticks(np.arange(len(rows)) + 0.5, names, fontsize="small", **VERBATIM)
     ax.set(ylim=(len(rows), 0), xlabel="Middle of the window")
     if series is None and len(rows) < len(membership):
@@ -128,20 +138,6 @@ def windows(tracked: ResultOrPath, *, series: Any = None, ax: Axes | None = None
     time_axis(ax, times)
     legend(ax, tracked)
     return ax
-
-
-def _opened_windows(path: str) -> xr.Dataset:
-    with hiding_secrets(path):
-        try:
-            return (
-                xr.open_zarr(path, consolidated=False)
-                if path.rstrip("/").endswith(".zarr")
-                else xr.load_dataset(path)
-            )
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"plot.windows cannot open {path}. Give a .zarr or .nc that `track` wrote."
-            ) from error
 
 
 def _most_moving(membership: xr.DataArray) -> np.ndarray:
@@ -155,7 +151,7 @@ def _one_series(membership: xr.DataArray, ax: Axes | None) -> Axes:
     for number, top in zip(numbers[::-1], membership.values.cumsum(axis=1).T[::-1], strict=True):
         ax.stairs(np.nan_to_num(top), _edges(times), fill=True, color=color(number), linewidth=0)
     ax.set(ylim=(0, 1), xmargin=0, ylabel="Membership", xlabel="Middle of the window")
-    ax.set_title(label(membership["series"].values[()]), fontsize="medium", **VERBATIM)
+    ax.set_title(clipped(membership["series"].values[()]), fontsize="medium", **VERBATIM)
     time_axis(ax, times)
     legend(ax, membership)
     return ax

@@ -7,9 +7,8 @@ import numpy as np
 import xarray as xr
 from markupsafe import Markup
 
-from qcdstream.analysis.display import axis_labels, color, variable_names
-from qcdstream.analysis.examples import cycles_shown, typical_cycle, typical_values
-from qcdstream.analysis.findings.calendar import MONTH_NAMES
+from qcdstream.analysis.display import MONTH_NAMES, axis_titles, color, variable_names
+from qcdstream.analysis.examples import cycles_shown, linear_limit, typical_cycle, typical_values
 from qcdstream.features.timeline import Timeline
 from qcdstream.report.svg import Chart, Range, extent, round_ticks, tick_label
 from qcdstream.schema import stored_settings, zone_of
@@ -23,19 +22,18 @@ CYCLE_TICKS = {
 CYCLE_RANGES = {"day": (0, 23), "week": (0, 168), "year": (0, 11)}
 MARGINS = (46, 18, 6, 16)
 _STRETCH_STEPS = 14 * 24
-_WIDE_RATIO = 20  # between the clusters' high values, beyond which a linear axis would hide the smallest
 
 
-class KeptReadings:
-    """Draws the readings that a `described` result keeps. Clusters and variables are given by their positions."""
+class ReadingCharts:
+    """Draws the readings that a result `with_examples` keeps. Clusters and variables are given by their positions."""
 
     def __init__(self, result: xr.Dataset) -> None:
         self.result, self.cycles = result, cycles_shown(result)
         self.colors = [color(number) for number in result["cluster"].values]
-        self.labels = axis_labels(result)
+        self.titles = axis_titles(result)
         # Stretches are of the readings themselves, where cycles and spreads are of what was clustered.
         is_transformed = stored_settings(result)["transform"] != "none"
-        self.raw_labels = variable_names(result) if is_transformed else self.labels
+        self.raw_titles = variable_names(result) if is_transformed else self.titles
         ids = result["exemplar_series"].values.tolist() if "exemplar_series" in result else []
         self.exemplars = {series: at for at, series in enumerate(ids)}
         self.cycle = cache(lambda cycle, variable: typical_cycle(result, cycle, variable))
@@ -67,11 +65,11 @@ class KeptReadings:
         self, stretch: tuple[int, np.ndarray], variable: int, ink: str, width: int = 350
     ) -> Markup:
         start, values = stretch[0], stretch[1][variable]
-        steps, has_title = np.arange(len(values)), len(self.labels) > 1
+        steps, has_title = np.arange(len(values)), len(self.titles) > 1
         margins = (MARGINS[0], 18 if has_title else 5, *MARGINS[2:])
         chart = Chart((width, 74 + margins[1]), (0, max(1, len(values) - 1)), extent(values), margins)
         if has_title:
-            chart.title(self.raw_labels[variable])
+            chart.title(self.raw_titles[variable])
         if np.isfinite(values).any():
             chart.y_axis(round_ticks(extent(values), 3))
         else:
@@ -79,20 +77,20 @@ class KeptReadings:
         chart.line(steps, values, ink, 1)
         ticks = np.unique(np.linspace(0, len(values) - 1, 2 + (width > 300)).astype(int))
         chart.x_axis(zip(ticks.tolist(), self._times(*(start + ticks).tolist()), strict=True))
-        return chart.markup(f"Readings of {self.raw_labels[variable]}")
+        return chart.markup(f"Readings of {self.raw_titles[variable]}")
 
     def series_charts(self, series: Any, variable: int, ink: str) -> list[Markup]:
         """An exemplar's stretch and, as that may miss its habit, its mean day over the whole record."""
         if "day" not in self.cycles:
             return [self.stretch_chart(self.of_series(series), variable, ink)]
         day = self.result.variables["exemplar_day"].values[self.exemplars[series], variable]
-        top = 18 if len(self.labels) > 1 else 5
+        top = 18 if len(self.titles) > 1 else 5
         chart = Chart((100, 74 + top), CYCLE_RANGES["day"], extent(day), (34, top, 2, MARGINS[3]))
         chart.y_axis(round_ticks(extent(day), 2))
         self.draw_cycle(chart, "day", day, ink, 1.5)
         chart.x_axis([(11.5, "mean day")])
         stretch = self.stretch_chart(self.of_series(series), variable, ink, 250)
-        return [stretch, chart.markup(f"Mean day of {self.labels[variable]}")]
+        return [stretch, chart.markup(f"Mean day of {self.titles[variable]}")]
 
     def _spelled_times(self, *steps: int) -> list[str]:
         if not self._timeline.has_dates:
@@ -123,20 +121,15 @@ class KeptReadings:
             chart.band(self._places(cycle, np.arange(len(low))), low, high, self.colors[cluster])
             self.draw_cycle(chart, cycle, middle, self.colors[cluster], 1.5)
             chart.x_axis(CYCLE_TICKS[cycle])
-            charts.append(chart.markup(f"Typical {cycle} of {self.labels[variable]}"))
+            charts.append(chart.markup(f"Typical {cycle} of {self.titles[variable]}"))
         return charts
 
     def value_axis(self, variable: int) -> tuple[np.ndarray, Range, list[tuple[float, str]]]:
         """Every cluster's quantiles as places on one axis, with its range and ticks. It is logarithmic if need be."""
         values = self.values(variable)
-        tops = values[:, -1][values[:, -1] > 0]
-        if (
-            not len(tops)
-            or tops.max() <= _WIDE_RATIO * tops.min()
-            or np.nanmin(values[:, 1]) < -0.05 * tops.min()
-        ):
+        if not (limit := linear_limit(values)):
             return values, extent(values), round_ticks(extent(values))
-        powers = 10 ** np.arange(np.floor(np.log10(tops.min())), np.log10(tops.max()))
+        powers = 10 ** np.arange(np.log10(limit), np.log10(np.nanmax(values)))
         places, ticks = np.arcsinh(3 * values / powers[0]), [0, *powers[:: -(-len(powers) // 3)]]
         limits = extent(np.append(places, 0))
         return places, limits, [(np.arcsinh(3 * tick / powers[0]), tick_label(tick)) for tick in ticks]
@@ -161,7 +154,7 @@ class KeptReadings:
             )
         numbers = list(enumerate(map(str, self.result.variables["cluster"].values)))
         chart.x_axis(numbers if len(numbers) <= 12 else [numbers[cluster]])
-        return chart.markup(f"Spread of {self.labels[variable]}")
+        return chart.markup(f"Spread of {self.titles[variable]}")
 
 
 def _usual_stretch(values: np.ndarray) -> int:

@@ -1,34 +1,40 @@
-"""Findings about a cluster's day, week, year and other cycles."""
+"""Findings about the cycles of a cluster's examples: their day, week and year, and any other period."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
-from qcdstream.analysis.display import counted, duration, listed, number, percent, rough_duration, step_length
+from qcdstream.analysis.display import (
+    MONTH_NAMES,
+    YEAR,
+    counted,
+    duration,
+    listed,
+    number,
+    percent,
+    rough_duration,
+    step_length,
+)
 from qcdstream.analysis.findings.comparison import Examples, Side, differs_by, exceeds_by
 from qcdstream.analysis.findings.finding import Finding
 from qcdstream.analysis.nanstats import mean, median
 from qcdstream.timestep import DAY
 
-MONTH_NAMES = (
-    *("January", "February", "March", "April", "May", "June", "July"),
-    *("August", "September", "October", "November", "December"),
-)
-FAINT, STRONG = 0.02, 0.3  # shares of the variance
+_FAINT, _STRONG = 0.02, 0.3  # shares of the variance
 _CYCLES = {"day": ("daily", "the time of day"), "year": ("yearly", "the month")}  # its trait, and its cells
 _PLAIN = 0.15  # a share from which the shape of a day shows in a plot
 _BROAD_HOURS = 6
-_EVEN_PEAKS = 0.75  # the lower as a share of the higher
+_EVEN_PEAKS = 0.75  # two peaks are about equal if the lower is this share of the higher
 _AGREEMENT = 0.6  # correlation of a typical member's cycle with its cluster's
-_OTHER_TIMING = 0.25  # by how much less it must correlate in another cluster
+_OTHER_TIMING = (
+    0.25  # another cluster has another timing if its members correlate with that cycle by this much less
+)
 _SECOND_PEAK = {"day": 0.2, "year": 0.5}  # its least prominence, as a share of the cycle's range
-_FLAT = 0.15  # of that range
-_YEAR = 365.25 * DAY
+_FLAT = 0.15  # of that range: cells this near the top or the bottom are level with it
 
 
-def calendar_findings(examples: Examples, cluster: int) -> Iterator[Finding]:
+def cycle_findings(examples: Examples, cluster: int) -> Iterator[Finding]:
     """Every candidate for one cluster."""
     for variable in range(len(examples.names)):
         for cycle in ("day", "year"):
@@ -43,7 +49,7 @@ def calendar_findings(examples: Examples, cluster: int) -> Iterator[Finding]:
 
 
 def _peaks(curve: np.ndarray, least_prominence: float) -> list[int]:
-    """The highest cell of a cycle and, in order with it, a second that stands out."""
+    """The cells, ascending, of a cycle's highest peak and of a second if that is high and prominent enough."""
     cells = np.flatnonzero(curve == curve)
     cells = np.roll(cells, -curve[cells].argmax())
     values = np.append(curve[cells], curve[cells[0]])
@@ -87,7 +93,7 @@ class _MeanCycle:
         self.typical = mean(self.shapes, 1)  # (cluster, cell)
         self.share = median(examples.trait(_CYCLES[cycle][0], variable), 1)  # of the variance
         agreement = median(mean(self.shapes * _shapes(self.typical)[:, None], -1), 1)
-        self.is_common = (self.share >= FAINT) & (agreement >= _AGREEMENT)  # its members have the same cycle
+        self.is_common = (self.share >= _FAINT) & (agreement >= _AGREEMENT)  # its members have the same cycle
         self.peaks = [
             _peaks(curve, _SECOND_PEAK[cycle]) if is_common else []
             for curve, is_common in zip(self.typical, self.is_common, strict=True)
@@ -99,11 +105,11 @@ class _MeanCycle:
 
 
 def _cycle(examples: Examples, variable: int, cycle: str) -> _MeanCycle:
-    return examples.once(_MeanCycle, variable, cycle)
+    return examples.cached(_MeanCycle, variable, cycle)
 
 
 def _calendar_cycle(examples: Examples, cluster: int, variable: int, cycle: str) -> Iterator[Finding]:
-    """When the cycle peaks or, if that separates the cluster less well, how strong it is."""
+    """When the daily or yearly cycle peaks or, if that separates the cluster less well, how strong it is."""
     (name, clock), measured = _CYCLES[cycle], _cycle(examples, variable, cycle)
     shares, typical = examples.trait(name, variable), measured.typical
     share, is_common = float(measured.share[cluster]), measured.is_common[cluster]
@@ -113,7 +119,7 @@ def _calendar_cycle(examples: Examples, cluster: int, variable: int, cycle: str)
         likeness = mean(measured.shapes * _shapes(typical[cluster]), -1)
         by_timing = examples.compare(likeness, cluster, differs_by(_OTHER_TIMING), ("high",))
     # One year shows seasons, and cannot show that they come round.
-    is_repeated = cycle == "day" or examples.n_steps * (step_length(examples.time_step) or 0) >= 1.99 * _YEAR
+    is_repeated = cycle == "day" or examples.n_steps * (step_length(examples.time_step) or 0) >= 1.99 * YEAR
     noun = f"{name} cycle" if is_repeated else "seasonal swing"
     high, when = measured.timings[cluster]
     tag = high.removeprefix("is ")
@@ -121,34 +127,30 @@ def _calendar_cycle(examples: Examples, cluster: int, variable: int, cycle: str)
     # A stronger cycle is told with its timing too, so it need not separate quite as well.
     needed = by_size.strength / (0.85 if by_size.side == "high" else 1) if by_size else 0
     if by_timing and by_timing.strength >= needed:
-        rivals = by_timing.rivals[np.argsort(by_timing.theirs, kind="stable")]
-        others = _other_timings(examples, rivals, measured, high)
-        size = "strong " if share >= STRONG else "slight " if share < 0.1 else ""
-        predicate = f"{when}, in a {size}{noun} ({percent(share)} of its variation){others}"
+        least_alike = by_timing.others[np.argsort(by_timing.theirs, kind="stable")]
+        whereas = _other_timings(examples, least_alike, measured, high)
+        size = "strong " if share >= _STRONG else "slight " if share < 0.1 else ""
+        predicate = f"{when}, in a {size}{noun} ({percent(share)} of its variation){whereas}"
         visibility = (1.05 if is_repeated else 0.9) * (1 if share >= 0.15 else 0.8)
         yield examples.finding(name, "calendar", variable, predicate, tag, by_timing, visibility)
         return
     if not by_size:
         return
     if by_size.side == "high":
-        size, visibility = ("strong" if share >= STRONG else "clear"), 1.05 if is_common else 0.9
+        size, visibility = ("strong" if share >= _STRONG else "clear"), 1.05 if is_common else 0.9
     elif by_size.side == "between":
         size, visibility = "moderate", 0.85
     else:
         size, visibility = ("weaker" if share >= 0.1 else "weak"), 0.8
-    verdict, short = f"has a {size} {noun}", f"with a {size} {noun}"
-    if share < FAINT:
-        verdict, short = f"has next to no {noun}", f"with no {noun}"
+    verdict, short = f"has a {size} {noun}", examples.having(f"{size} {noun}")
+    if share < _FAINT:
+        verdict, short = f"has next to no {noun}", examples.having(f"no {noun}", "")
     elif is_common and by_size.side != "low":
         verdict, short = f"{verdict} that {when}", tag
     against = examples.against(by_size, percent)
     predicate = f"{verdict}: {clock} accounts for {percent(share)} of its variation, {against}"
-    yield _without_with(examples.finding(name, "calendar", variable, predicate, short, by_size, visibility))
-
-
-def _without_with(finding: Finding) -> Finding:
-    """A tag such as "with a weak cycle" needs its first words only after a variable's name."""
-    return replace(finding, tag=finding.tag.removeprefix("with a ").removeprefix("with "))
+    comparatives = examples.having(f"weaker {noun}"), examples.having(f"stronger {noun}")
+    yield examples.finding(name, "calendar", variable, predicate, short, by_size, visibility, comparatives)
 
 
 def _peak_width(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
@@ -167,8 +169,9 @@ def _peak_width(examples: Examples, cluster: int, variable: int) -> Iterator[Fin
         f"has a {size} daily peak: it is in the upper half of its mean day for {counted(round(found.own), 'hour')}, "
         f"{examples.against(found, '{:.0f}'.format)}"
     )
-    tag, visibility = f"with a {size} peak", 0.7 if found.side == "between" else 0.9
-    yield _without_with(examples.finding("width", "calendar", variable, predicate, tag, found, visibility))
+    tag, visibility = examples.having(f"{size} peak"), 0.7 if found.side == "between" else 0.9
+    comparatives = examples.having("narrower peak"), examples.having("broader peak")
+    yield examples.finding("width", "calendar", variable, predicate, tag, found, visibility, comparatives)
 
 
 def _main_peak(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
@@ -178,10 +181,12 @@ def _main_peak(examples: Examples, cluster: int, variable: int) -> Iterator[Find
     """
     cycle = _cycle(examples, variable, "day")
     is_plain = cycle.is_common & (cycle.share >= _PLAIN)
-    twins = [at for at in np.flatnonzero(is_plain) if len(cycle.peaks[at]) == 2]
-    if not twins or not is_plain[cluster]:
+    two_peaked = [at for at in np.flatnonzero(is_plain) if len(cycle.peaks[at]) == 2]
+    if not two_peaked or not is_plain[cluster]:
         return
-    hours = cycle.peaks[cluster if cluster in twins else max(twins, key=lambda at: examples.sizes[at])]
+    hours = cycle.peaks[
+        cluster if cluster in two_peaked else max(two_peaked, key=lambda at: examples.sizes[at])
+    ]
     hours = sorted(hours, key=lambda hour: -np.nan_to_num(cycle.typical[cluster, hour]))
     tops = np.nan_to_num(cycle.typical, nan=-np.inf).argmax(axis=1)
     is_near = np.abs((tops[:, None] - hours + 12) % 24 - 12) <= 1
@@ -199,18 +204,23 @@ def _main_peak(examples: Examples, cluster: int, variable: int) -> Iterator[Find
         f"{verdict}: above its daily low, the rise at {second} is {found.own:.0%} of that at {first}, "
         f"{examples.against(found, '{:.0%}'.format)}"
     )
-    yield examples.finding("daily", "calendar", variable, predicate, verdict, found, 1.1)
+    comparatives = f"leans more to {first}", f"leans more to {second}"
+    yield examples.finding("daily", "calendar", variable, predicate, verdict, found, 1.1, comparatives)
 
 
-def _other_timings(examples: Examples, rivals: np.ndarray, measured: _MeanCycle, own: str) -> str:
-    """When the first two rivals that have such a cycle peak, if that is at another time."""
-    others = (
-        f"cluster {examples.numbers[rival]} {high}"
-        for rival in rivals[measured.is_common[rivals]]
-        if (high := measured.timings[rival][0]) != own
+def _other_timings(examples: Examples, others: np.ndarray, measured: _MeanCycle, own: str) -> str:
+    """A clause on the peaks of the first two of the `others` that have such a cycle at another time."""
+    clauses = (
+        f"cluster {examples.numbers[other]} {high}"
+        for other in others[measured.is_common[others]]
+        if (high := measured.timings[other][0]) != own
     )
-    told = list(islice(others, 2))
-    return f", whereas {', and '.join(told)}" if told else f", unlike in {examples.rivals(np.sort(rivals))}"
+    told = list(islice(clauses, 2))
+    return (
+        f", whereas {', and '.join(told)}"
+        if told
+        else f", unlike in {examples.cluster_list(np.sort(others))}"
+    )
 
 
 def _weekend_changes(examples: Examples, variable: int) -> np.ndarray:
@@ -221,12 +231,13 @@ def _weekend_changes(examples: Examples, variable: int) -> np.ndarray:
 
 
 def _weekends(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
-    changes, is_amount = examples.once(_weekend_changes, variable), examples.is_amount(variable)
+    """How much higher or lower Saturday and Sunday are than the other days."""
+    changes, is_amount = examples.cached(_weekend_changes, variable), examples.is_amount(variable)
     sizes = median(examples.trait("weekend", variable), 1)
     # Only a change that shows against the series' other ups and downs counts.
-    is_rival = np.abs(sizes - sizes[cluster]) >= 0.2
-    is_rival[cluster] = True
-    changes = np.where(is_rival[:, None], changes, np.nan)
+    is_compared = np.abs(sizes - sizes[cluster]) >= 0.2
+    is_compared[cluster] = True
+    changes = np.where(is_compared[:, None], changes, np.nan)
     sides: tuple[Side, ...] = ("high", "low", "between") if examples.is_of_discover else ("high", "low")
     if not (found := examples.compare(changes, cluster, differs_by(0), sides)):
         return
@@ -243,16 +254,20 @@ def _weekends(examples: Examples, cluster: int, variable: int) -> Iterator[Findi
         state = ("busy" if is_amount else "high") if found.own > 0 else ("quiet" if is_amount else "low")
         verdict, tag, visibility = f"is {state} at weekends", f"{state} at weekends", 1.0
     predicate = f"{verdict}: {spell(found.own)} than on weekdays, {examples.against(found, spell)}"
-    yield examples.finding("weekend", "calendar", variable, predicate, tag, found, visibility)
+    comparatives = "drops more at weekends", "drops less at weekends"
+    if found.own > 0:
+        comparatives = "rises less at weekends", "rises more at weekends"
+    yield examples.finding("weekend", "calendar", variable, predicate, tag, found, visibility, comparatives)
 
 
 def _other_cycle(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
+    """A period that is not the calendar's, such as that of the tides."""
     periods, shares = examples.trait("period", variable), examples.trait("periodic", variable)
     period = float(median(periods[cluster]))
     if not period >= 2:
         return
     step = step_length(examples.time_step) or 0
-    told = {"day": DAY, "week": 7 * DAY, "year": _YEAR}
+    told = {"day": DAY, "week": 7 * DAY, "year": YEAR}
     if any(
         name in examples.arrays and abs(period * step / length - 1) < 0.1 for name, length in told.items()
     ):
