@@ -4,6 +4,7 @@ A result of `cluster` with views stores the examples. One of `discover` stores e
 by cluster, so that `refine` can change the clusters without the source. In any other, the medoids stand in.
 """
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -155,6 +156,22 @@ def typical_values(result: xr.Dataset, variable: int) -> np.ndarray:
     if has_examples(result):
         return median(result["example_quantile"].values[:, :, variable], 1)
     return pd.DataFrame(prepared_medoids(result)[0].values[:, variable].T).quantile(VALUE_LEVELS).to_numpy().T
+
+
+def typical_exemplars(result: xr.Dataset) -> list[int | None]:
+    """For each cluster, the position of the exemplar whose traits rank nearest the middle of its examples.
+
+    The medoid is central in all the features, and may still be an exception to the findings, which give medians.
+    """
+    found: list[int | None] = []
+    for own in exemplars_by_cluster(result):
+        traits = result["exemplar_trait"].values[own]
+        traits = traits.reshape(len(own), math.prod(traits.shape[1:]))
+        higher_less_lower = np.nansum(np.sign(traits[:, None] - traits), axis=1)
+        # Squares, so that one trait far from the middle counts for more than several near it.
+        costs = (np.where(np.isnan(traits), len(own), higher_less_lower) ** 2).sum(axis=1)
+        found.append(int(own[costs.argmin()]) if len(own) else None)
+    return found
 
 
 def linear_limit(values: np.ndarray) -> float | None:

@@ -127,16 +127,22 @@ def _verdict_sentence(result: xr.Dataset) -> str:
     if result.attrs["verdict"] == "distinct":
         return "The groups are distinct: they come back on other stretches of the record, with few series between them."
     verdicts = np.array(cluster_verdicts(result))
-    apart, unstable = (
-        result["cluster"].values[verdicts == word].tolist() for word in ("distinct", "unstable")
+    apart, overlapping, unstable = (
+        result["cluster"].values[verdicts == word].tolist()
+        for word in ("distinct", "overlapping", "unstable")
     )
-    slices = "slices of a continuum: the differences between series are real, but where the borders lie is a choice."
-    sentence = f"The groups are {slices}"
-    if apart:
-        sentence = f"{_clusters_are(apart, len(verdicts))} distinct, and the rest are {slices}"
+    continuum = (
+        "of a continuum: the differences between series are real, but where the borders lie is a choice."
+    )
+    sentences = [
+        f"{_clusters_are(apart, len(verdicts))} distinct." if apart else f"The groups are slices {continuum}"
+    ]
+    if apart and overlapping:
+        slices = "slices" if len(overlapping) > 1 else "a slice"
+        sentences.append(f"{_clusters_are(overlapping, len(verdicts))} {slices} {continuum}")
     if unstable:
-        sentence += f" {_clusters_are(unstable, len(verdicts))} unstable when the fit is repeated."
-    return sentence
+        sentences.append(f"{_clusters_are(unstable, len(verdicts))} unstable when the fit is repeated.")
+    return " ".join(sentences)
 
 
 def _clusters_are(numbers: list[int], total: int) -> str:

@@ -30,7 +30,7 @@ class Card:
     is_named: bool  # by the user
     size: int
     n_measured: int  # the members behind its figures and plots
-    medoid: Any
+    typical_series: Any  # the id of the member whose readings are shown
     sentences: list[str]
     variables: list[int]  # those that its pictures show
     composition: dict[str, dict[str, int]]
@@ -46,7 +46,7 @@ def cards(readings: ReadingCharts, names: list[str], findings: list[list[Finding
     trust, numbers = _trust(result), result["cluster"].values.tolist()
     for at, (number, own) in enumerate(zip(numbers, findings, strict=True)):
         variables = variables_told(own, len(readings.titles), 3 if len(numbers) <= MOST_OPEN else 2)
-        stretch, ink = readings.of_medoid(at), readings.colors[at]
+        stretch, ink = readings.of_typical(at), readings.colors[at]
         found.append(
             Card(
                 number,
@@ -54,7 +54,7 @@ def cards(readings: ReadingCharts, names: list[str], findings: list[list[Finding
                 number in named,
                 int(sizes[at]),
                 _n_examples(result, at) if has_examples(result) else int(sizes[at]),
-                result["medoid"].values[at],
+                readings.typical[at],
                 [finding.sentence for finding in own[:_N_SENTENCES]],
                 variables,
                 composition[number],

@@ -65,15 +65,18 @@ def merges(result: xr.Dataset) -> list[Merge]:
         return []
     groups, joins = [[at] for at in range(result.sizes["cluster"])], []
     # An overlap is that before the merge, so it stands one row above the groups that the merge gives.
-    overlaps = np.append(0, result["merged_overlap"].values[:-1])
-    for codes, overlap in zip(result["merged_group"].values, overlaps, strict=True):
+    before = np.append(0, result["merged_overlap"].values[:-1])
+    for codes, of_groups in zip(result["merged_group"].values, before, strict=True):
         by_code: dict[int, list[int]] = {}
         for group in groups:
             if (code := codes[group[0]]) in by_code:
                 parts = (by_code[code], group)
-                # A lone cluster goes by its own overlap, so that the tree agrees with the verdict on it.
-                own = [result["cluster_overlap"].values[part[0]] for part in parts if len(part) == 1]
-                joins.append(Merge(parts, bool(min(own, default=overlap) < OVERLAPPING_FROM)))
+                # So that the tree agrees with the verdicts: a side whose clusters all stand apart lies across a gap,
+                # and a lone cluster that does not runs into the other side.
+                overlaps = [result["cluster_overlap"].values[part].max() for part in parts]
+                if min(map(len, parts)) > 1:
+                    overlaps.append(of_groups)
+                joins.append(Merge(parts, bool(min(overlaps) < OVERLAPPING_FROM)))
             by_code[code] = [*by_code.get(code, []), *group]
         groups = list(by_code.values())
     return joins
@@ -121,7 +124,7 @@ def _column(readings: ReadingCharts, kind: str, variable: int) -> Column:
     elif kind == "stretch":
         label = readings.raw_titles[variable]
         for cluster, ink in enumerate(readings.colors):
-            values = readings.of_medoid(cluster)[1][variable]
+            values = readings.of_typical(cluster)[1][variable]
             cells.append(cell := Chart(_CELL, (0, len(values)), extent(values)))
             cell.line(np.arange(len(values)), values, ink, 0.7)
     else:

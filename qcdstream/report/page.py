@@ -124,7 +124,7 @@ def _render(whole: xr.Dataset) -> str:
     result, times, settings = with_examples(whole), whole["time"].values, stored_settings(whole)
     (names, findings), readings = names_and_findings(result), ReadingCharts(result)
     clusters, notable = cards(readings, names, findings), tables.notable(whole)
-    rows = tables.rows_shown(whole, notable)
+    rows = tables.rows_shown(whole, notable, readings.typical)
     return _page().render(
         given_names=given_names(whole),
         attrs=whole.attrs,

@@ -8,7 +8,13 @@ import xarray as xr
 from markupsafe import Markup
 
 from qcdstream.analysis.display import MONTH_NAMES, axis_titles, color, variable_names
-from qcdstream.analysis.examples import cycles_shown, linear_limit, typical_cycle, typical_values
+from qcdstream.analysis.examples import (
+    cycles_shown,
+    linear_limit,
+    typical_cycle,
+    typical_exemplars,
+    typical_values,
+)
 from qcdstream.features.timeline import Timeline
 from qcdstream.report.svg import Chart, Range, extent, round_ticks, tick_label
 from qcdstream.schema import stored_settings, zone_of
@@ -36,9 +42,14 @@ class ReadingCharts:
         self.raw_titles = variable_names(result) if is_transformed else self.titles
         ids = result["exemplar_series"].values.tolist() if "exemplar_series" in result else []
         self.exemplars = {series: at for at, series in enumerate(ids)}
+        # The series that stands for each cluster.
+        self.typical = result["medoid"].values.tolist()
+        for cluster, at in enumerate(typical_exemplars(result) if ids else []):
+            if at is not None:
+                self.typical[cluster] = ids[at]
         self.cycle = cache(lambda cycle, variable: typical_cycle(result, cycle, variable))
         self.values = cache(lambda variable: typical_values(result, variable))
-        self.of_medoid = cache(self._of_medoid)
+        self.of_typical = cache(self._of_typical)
         self._timeline = Timeline(result["time"].values, zone_of(result))
         self._times = cache(self._spelled_times)
 
@@ -54,9 +65,9 @@ class ReadingCharts:
             return []
         return [at for at in variables if np.isfinite(self.of_series(series)[1][at]).any()]
 
-    def _of_medoid(self, cluster: int) -> tuple[int, np.ndarray]:
-        if (medoid := self.result["medoid"].values[cluster]) in self.exemplars:
-            return self.of_series(medoid)
+    def _of_typical(self, cluster: int) -> tuple[int, np.ndarray]:
+        if self.typical[cluster] in self.exemplars:
+            return self.of_series(self.typical[cluster])
         values = self.result["medoid_series"][cluster].values.astype(float)
         start = _usual_stretch(values)
         return start, values[start : start + _STRETCH_STEPS].T

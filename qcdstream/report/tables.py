@@ -66,9 +66,13 @@ def notable(result: xr.Dataset) -> dict[str, SeriesList]:
     return tables | {"departed": SeriesList(rows, result.sizes.get("departed", 0))}
 
 
-def rows_shown(result: xr.Dataset, notable: dict[str, SeriesList]) -> np.ndarray:
-    """Positions of all series or, of too many, the notable ones, a few of each cluster and an even sample."""
-    named = [*result["medoid"].values, *(row["id"] for table in notable.values() for row in table.rows)]
+def rows_shown(result: xr.Dataset, notable: dict[str, SeriesList], typical: list[Any]) -> np.ndarray:
+    """Rows of all series or, of too many, the notable and `typical` ones, a few of each cluster and a sample."""
+    named = [
+        *result["medoid"].values,
+        *typical,
+        *(row["id"] for table in notable.values() for row in table.rows),
+    ]
     is_named = result.indexes["series"].isin(named)
     labels = result["label"].values
     for number in result["cluster"].values:  # an even sample would miss a rare kind

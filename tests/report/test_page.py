@@ -347,7 +347,7 @@ def test_a_cluster_that_does_not_come_back_is_never_called_distinct(found, tmp_p
     qs.write_report(shaky, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert page.count("it stands apart from") == 1
-    assert "Cluster 0 is distinct, and the rest" in page
+    assert "Cluster 0 is distinct. Cluster 2 is a slice of a continuum" in page
     assert "Cluster 1 is unstable" in page
 
 
@@ -359,19 +359,28 @@ def test_a_card_lists_only_coordinates_that_most_members_share(found):
     assert listed[2]["kind"] == {"school": 8}
 
 
-def test_merges_follow_the_stored_groups():
+def test_a_card_shows_a_member_that_bears_out_its_findings(found):
+    medoid = found.exemplar_series == found.medoid[0].item()
+    odd = found.assign(exemplar_trait=found.exemplar_trait.where(~medoid, 9.0))
+    shown = ReadingCharts(with_examples(odd)).typical
+    assert shown[0] != found.medoid[0]
+    assert found.label.sel(series=shown).values.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(("overlap", "is_last_across_gap"), [(0.9, False), (0.2, True)])
+def test_merges_follow_the_stored_groups_and_agree_with_the_verdicts(overlap, is_last_across_gap):
     groups = [[0, 1, 2, 3], [0, 1, 2, 1], [0, 1, 0, 1], [0, 0, 0, 0]]
     tree = xr.Dataset(
         {
             "merged_group": (("merged_clusters", "cluster"), groups),
             "merged_overlap": ("merged_clusters", [0.9, 0.2, 0.7, np.nan]),
-            "cluster_overlap": ("cluster", [0.2, 0.9, 0.2, 0.9]),
+            "cluster_overlap": ("cluster", [0.2, 0.9, overlap, 0.9]),
         }
     )
     assert [(each.parts, each.is_across_gap) for each in merges(tree)] == [
         (([1], [3]), False),
         (([0], [2]), True),
-        (([0, 2], [1, 3]), False),
+        (([0, 2], [1, 3]), is_last_across_gap),
     ]
 
 

@@ -24,6 +24,7 @@ from qcdstream.timestep import DAY
 
 _CLEAR_RATIO = 1.75  # to the usual level, from which the ratio itself is told
 _JUMPY = 0.6  # of the trait `step`, for which white noise gives 1.4
+_MOSTLY_DAILY = 0.5  # a share of the variance from which the daily cycle sets the other traits too
 _LINKED = 0.15  # the least correlation, or difference between two, that is worth telling
 
 
@@ -118,9 +119,23 @@ def _time_at_ends(examples: Examples, cluster: int, variable: int) -> Iterator[F
             f"{examples.against(found, percent)}"
         )
         tag = f"{'mostly' if found.own > 0.5 else 'often'} near its {extreme}"
+        visibility = 0.85 * _beside_daily_cycle(examples, cluster, variable)
         yield examples.finding(
-            trait, "shape", variable, predicate, tag, found, 0.85, ("", f"more often near its {extreme}")
+            trait,
+            "shape",
+            variable,
+            predicate,
+            tag,
+            found,
+            visibility,
+            ("", f"more often near its {extreme}"),
         )
+
+
+def _beside_daily_cycle(examples: Examples, cluster: int, variable: int) -> float:
+    """A factor on visibility. A sharp daily peak makes a series jumpy and mostly low, but a person sees the peak."""
+    is_daily = median(examples.trait("daily", variable)[cluster]) >= _MOSTLY_DAILY
+    return 0.5 if is_daily and examples.is_of_discover else 1
 
 
 def _spikes(examples: Examples, cluster: int, variable: int) -> Iterator[Finding]:
@@ -177,6 +192,8 @@ def _jitter(examples: Examples, cluster: int, variable: int) -> Iterator[Finding
         f"{examples.against(found, percent)}"
     )
     visibility = 0.7 if found.side == "between" else 0.85
+    if found.side == "high":
+        visibility *= _beside_daily_cycle(examples, cluster, variable)
     yield examples.finding(
         "jitter", "roughness", variable, predicate, tag, found, visibility, ("smoother", "jumpier")
     )
