@@ -9,7 +9,7 @@ from markupsafe import Markup
 
 from qcdstream.analysis.findings.finding import Finding
 from qcdstream.report.reading_charts import CYCLE_RANGES, CYCLE_TICKS, ReadingCharts
-from qcdstream.report.svg import Chart, extent
+from qcdstream.report.svg import Chart, Range, extent
 from qcdstream.schema import OVERLAPPING_FROM
 
 _MOST_COLUMNS = 4
@@ -125,7 +125,7 @@ def _column(readings: ReadingCharts, kind: str, variable: int) -> Column:
         label = readings.raw_titles[variable]
         for cluster, ink in enumerate(readings.colors):
             values = readings.of_typical(cluster)[1][variable]
-            cells.append(cell := Chart(_CELL, (0, len(values)), extent(values)))
+            cells.append(cell := Chart(_CELL, (0, len(values)), _from_zero_if_near(extent(values))))
             cell.line(np.arange(len(values)), values, ink, 0.7)
     else:
         shapes = _shapes(readings.cycle(kind, variable)[:, 1], readings.values(variable))
@@ -138,6 +138,12 @@ def _column(readings: ReadingCharts, kind: str, variable: int) -> Column:
             readings.draw_cycle(cell, kind, shape, ink, 1.6 if kind != "week" else 1.1)
     pictures = [cell.markup(f"{heading} of {label}", stretches=True) for cell in cells]
     return Column(kind, heading, label, axis.markup(""), pictures)
+
+
+def _from_zero_if_near(limits: Range) -> Range:
+    """These panels have no axis, so a steady series that filled one would look as wild as one that is often off."""
+    low, high = limits
+    return (0, high) if 0 < low <= 2 * (high - low) else limits
 
 
 def _shapes(curves: np.ndarray, quantiles: np.ndarray) -> np.ndarray:

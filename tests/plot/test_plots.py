@@ -111,14 +111,6 @@ def test_windows_are_drawn_from_what_track_wrote(fitted, three_kinds, tmp_path, 
         plot.windows(tmp_path / "other" / name)
 
 
-def test_every_plot_takes_the_path_of_a_result(sensors, tmp_path):
-    qs.discover(sensors[::2, :336], n_clusters=2, stability=True, output=tmp_path)
-    for name in sorted(set(plot.__all__) - {"color", "windows", "typical_year"}):
-        assert np.ravel(getattr(plot, name)(tmp_path, ax=Figure().add_subplot()))[0].has_data()
-    with pytest.raises(qs.QcdstreamError, match="a year of readings"):
-        plot.typical_year(tmp_path)
-
-
 def test_windows_show_the_series_that_moves_first(tracked, ax):
     plot.windows(tracked, ax=ax)
     assert tick_names(ax.yaxis)[0] == "s00"
@@ -216,6 +208,18 @@ def test_a_box_holds_the_middle_half_of_the_readings(with_views, three_weeks, ax
     expected = members.quantile([0.25, 0.75], "time").median("series")
     np.testing.assert_allclose([box.get_y(), box.get_y() + box.get_height()], expected, rtol=1e-5)
     assert [to_hex(each.get_facecolor()) == plot.color(at) for at, each in enumerate(ax.patches)] == [0, 0, 1]
+
+
+def test_every_plot_takes_the_path_of_a_result(with_views, monkeypatch):
+    monkeypatch.setattr(
+        "qcdstream.store.results.open_result", {"out": with_views.isel(level=[1], level2=[1])}.get
+    )
+    refusals = {"typical_year": "a year of readings", "search": "no search"}
+    for name in sorted(set(plot.__all__) - {"color", "windows", *refusals}):
+        assert np.ravel(getattr(plot, name)("out", ax=Figure().add_subplot()))[0].has_data()
+    for name, message in refusals.items():
+        with pytest.raises(qs.QcdstreamError, match=message):
+            getattr(plot, name)("out")
 
 
 def test_view_shares_and_confidence_are_bars(with_views):
