@@ -11,6 +11,10 @@ def netcdf(tmp_path):
         with netCDF4.Dataset(tmp_path / name, "w", format=format) as file:
             for key, (dims, values, *attrs) in variables.items():
                 dims, values, attrs = dims.split(), np.asarray(values), dict(*attrs)
+                if format != "NETCDF4" and values.dtype.kind == "U":  # netCDF 3 has only characters
+                    dims, values = [*dims, "letter"], values.astype("S")[..., None].view("S1")
+                elif format == "NETCDF3_CLASSIC" and values.dtype == np.int64:
+                    values = values.astype(np.int32)
                 for dim, size in zip(dims, values.shape, strict=True):
                     if dim not in file.dimensions:
                         file.createDimension(dim, size)

@@ -15,6 +15,7 @@ def year(netcdf):
     def write(units, calendar, times, first=0):
         return netcdf(
             f"from{first}.nc",
+            format="NETCDF4" if first else "NETCDF3_CLASSIC",  # which is quicker to open
             time=("time", times, {"units": units, "calendar": calendar}),
             station=("station", [7]),
             tas=("station time", [first + np.arange(len(times), dtype=float)]),

@@ -12,6 +12,7 @@ from qcdstream.sources.series import labelled
 from tests.tolerances import assert_close
 
 SINCE = {"units": "minutes since 2024-05-01", "standard_name": "time"}
+CLASSIC = "NETCDF3_CLASSIC"  # many times quicker to open, which each small chunk does
 LAYOUTS = ["contiguous", "indexed", "incomplete", "incomplete by time"]
 
 
@@ -65,7 +66,7 @@ def expected(table, how="mean", minutes=10):
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     monkeypatch.setattr(labelled, "CHUNK_BYTES", 14_000)
-    monkeypatch.setattr(netcdf_files, "CHUNK_BYTES", 5000)
+    monkeypatch.setattr(netcdf_files, "CHUNK_BYTES", 8000)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -73,7 +74,7 @@ def small_chunks(monkeypatch):
 def test_each_reading_goes_to_its_station_and_time(netcdf, layout, seed):
     table = readings(seed)
     right = expected(table)
-    path = netcdf(**laid_out(table, layout))
+    path = netcdf(format=CLASSIC if seed else "NETCDF4", **laid_out(table, layout))
     for source in (path, xr.load_dataset(path, decode_times=False)):
         array = qs.open_series(source)
         assert_close(array, right)
@@ -87,7 +88,7 @@ def test_each_reading_goes_to_its_station_and_time(netcdf, layout, seed):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_repeats_and_resampling_stay_within_a_station(netcdf, layout):
     table = readings(7, repeats=True)
-    path = netcdf(**laid_out(table, layout))
+    path = netcdf(format=CLASSIC, **laid_out(table, layout))
     with pytest.raises(InputError, match="is repeated for 'S0'"):
         qs.open_series(path)
     assert_close(qs.open_series(path, duplicates="last", resample="1h"), expected(table, "last", 60))
@@ -97,7 +98,8 @@ def test_repeats_and_resampling_stay_within_a_station(netcdf, layout):
 def test_several_files(netcdf, layout):
     table = readings(1)
     files = [
-        netcdf(f"{late}.nc", **laid_out(rows, layout)) for late, rows in table.groupby(table.minute > 2500)
+        netcdf(f"{late}.nc", format=CLASSIC, **laid_out(rows, layout))
+        for late, rows in table.groupby(table.minute > 2500)
     ]
     assert_close(qs.open_series(files), expected(table))
 

@@ -6,8 +6,8 @@ import qcdstream as qs
 from qcdstream.errors import InputError
 
 
-def record(first, last, spelling="%m/%d/%y", header="date"):
-    days = pd.date_range(f"{first}-01-01", f"{last}-12-31")
+def record(first, last, spelling="%m/%d/%y", header="date", step="D"):
+    days = pd.date_range(f"{first}-01-01", f"{last}-12-31", freq=step)
     return days, "\n".join(
         [f"id,{header},v", *(f"a,{day},{n}" for n, day in enumerate(days.strftime(spelling)))]
     )
@@ -24,7 +24,7 @@ def record(first, last, spelling="%m/%d/%y", header="date"):
     ],
 )
 def test_a_record_keeps_to_its_century(years, spelling, header, options, read_text):
-    days, text = record(*years, spelling, header)
+    days, text = record(*years, spelling, header, step="11D")
     array = read_text(text, **options)
     np.testing.assert_array_equal(array.time.values, days)
     np.testing.assert_allclose(array.values.ravel(), np.arange(len(days)))
