@@ -20,8 +20,6 @@ from qcdstream.sources.description.roles import find_roles
 from qcdstream.sources.formats.base import Table
 from qcdstream.sources.series.labelled import SPACING
 
-_ORDERS = {"day first": "dmy", "month first": "mdy", "year first": "ymd"}
-
 
 def pinned(found: Survey) -> dict[str, Any]:
     """Options that leave nothing to detect, as far as they give the very series that detection gave."""
@@ -72,7 +70,7 @@ def _form(found: Survey, tables: list[Table], are_all: bool) -> dict[str, Any]:
         if times.scale in ("excel", "number"):
             form["time_format"] = times.scale
         elif times.order_in_words:
-            form["date_order"] = _ORDERS[times.order_in_words]
+            form["date_order"] = times.order
     dialects = [table.dialect for table in tables if table.dialect]
     if are_all and dialects:
         # A late accent may show that a file is not UTF-8.

@@ -152,7 +152,7 @@ def _read_arrays(found: Survey) -> None:
         source = replace(source, items=some_items(source))
     found.n_sampled, found.is_whole = len(source.items), len(source.items) == len(found.source.items)
     cube = open_cube(source, found.options)
-    found.axes, found.array = cube.reading, read_arrays(source, found.options, cube)
+    found.axes, found.array = cube.axes_in_words, read_arrays(source, found.options, cube)
     with reading_lazily(source.name):
         found.values = _values(found.array, found.is_whole, False, **LOCALLY)
 

@@ -25,7 +25,7 @@ from qcdstream.sources.files.discovery import fields_of, find_files, is_table_ha
 from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.base import is_frame
 from qcdstream.sources.formats.lakes import check_is_pinned, data_files, name_of, snapshots_read
-from qcdstream.sources.series.labelled import SPACING, announce, held
+from qcdstream.sources.series.labelled import SPACING, computed_blocks, log_summary
 from qcdstream.sources.series.rechunk import temporary_folder
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.timestep import is_dates
@@ -122,7 +122,7 @@ def read_tables(
         array = completed(assembly.array, options).assign_attrs(snapshots_read(source.items))
         if (destination := place(assembly)) is not None:
             return destination.write(array, **assembly.compute_options)
-        return array.copy(deep=False, data=held(array.data, **assembly.compute_options))
+        return array.copy(deep=False, data=computed_blocks(array.data, **assembly.compute_options))
 
 
 def open_cube(source: Source, options: InputOptions) -> Cube:
@@ -143,7 +143,7 @@ def read_arrays(source: Source, options: InputOptions, cube: Cube | None = None)
     array = to_series(cube, options, source.name, peek=isinstance(first, File) and not first.is_zarr)
     if isinstance(first, File):  # not where its contents once came from
         array.attrs["source"] = source.name
-    announce(array, cube.reading)
+    log_summary(array, cube.axes_in_words)
     warn_of_unmet_needs(options, partial(_arrays_have, source, cube, array), source.name)
     return completed(array, options)
 

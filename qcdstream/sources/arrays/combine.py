@@ -19,8 +19,8 @@ from qcdstream.sources.arrays.sensors import clock_of
 from qcdstream.sources.columns.names import require
 from qcdstream.sources.columns.units import Declaration, DeclaredUnits
 from qcdstream.sources.series.angles import full_turn
-from qcdstream.sources.series.clocks import may_wander, unit_name
-from qcdstream.sources.series.grid import tried_grid
+from qcdstream.sources.series.clocks import clock_key, may_jitter
+from qcdstream.sources.series.grid import try_grid
 from qcdstream.sources.series.labelled import float_type, in_blocks
 
 
@@ -86,7 +86,7 @@ def combine(parts: Sequence[ArrayPart], options: InputOptions, where: str) -> Cu
         readings,
         variables,
         _coordinates(cubes, ids),
-        cubes[0].reading,
+        cubes[0].axes_in_words,
         units,
         is_bare=any(cube.is_bare for cube in cubes),
         has_unparsed_times=any(cube.has_unparsed_times for cube in cubes),
@@ -110,10 +110,10 @@ def _on_one_clock(
     every, sizes = np.concatenate(stamps), [len(own) for own in stamps]
     if np.isnan(every).any():
         return stamps, {}
-    plain = tried_grid(np.unique(every), options)[0]
-    if not may_wander(plain, max(sizes), options):
+    plain = try_grid(np.unique(every), options)[0]
+    if not may_jitter(plain, max(sizes), options):
         return stamps, {}
-    keys, owners = [unit_name(cube.ids[0]) for cube in cubes], np.repeat(np.arange(len(sizes)), sizes)
+    keys, owners = [clock_key(cube.ids[0]) for cube in cubes], np.repeat(np.arange(len(sizes)), sizes)
     if (clock := clock_of(owners, every, keys, plain, options)) is None:
         return stamps, {}
     snapped = np.split(clock.snap(owners, every), np.cumsum(sizes)[:-1])

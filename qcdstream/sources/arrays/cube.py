@@ -42,7 +42,7 @@ class Cube:
     readings: ArrayReadings
     variables: list[str]
     coordinates: dict[str, Any]
-    reading: str  # how the dimensions were understood
+    axes_in_words: str  # how the dimensions were understood
     units: Sequence[str]  # of each variable; empty where it is not known
     has_ids: bool = True
     own_attrs: Mapping[str, Any] | None = None  # where the data came from `open_series`

@@ -19,15 +19,14 @@ from qcdstream.sources.arrays.ragged import spread
 from qcdstream.sources.arrays.sensors import clock_of
 from qcdstream.sources.columns.gaps import is_declared_gap
 from qcdstream.sources.columns.names import place_among
-from qcdstream.sources.series.binning import BEFORE_THE_GRID, Binning, BinningRule, rules_for
-from qcdstream.sources.series.clocks import may_wander, unit_name
+from qcdstream.sources.series.binning import BEFORE_THE_GRID, Binning, BinningRule, merge_runs, rules_for
+from qcdstream.sources.series.clocks import clock_key, may_jitter
 from qcdstream.sources.series.grid import (
     Grid,
     build_grid,
-    merge_runs,
     positions,
     run_starts,
-    tried_grid,
+    try_grid,
     usual_step,
 )
 from qcdstream.sources.series.hold import advise_hold
@@ -37,7 +36,7 @@ from qcdstream.sources.series.time_range import (
     TimeRange,
     find_time_range,
     nothing_inside,
-    times_shown,
+    times_on_grid,
     without_strays,
 )
 from qcdstream.timestep import DATES, is_dates, parse_step, spell
@@ -102,7 +101,7 @@ def onto_grid(
         raise nothing_inside(options, observed)
     body = observed[inside] if spacing else without_strays(observed[inside], window)
     order = order[(dates[order] >= body[0]) & (dates[order] <= body[-1])]
-    if not len(shown := times_shown(body, window, options)):
+    if not len(shown := times_on_grid(body, window, options)):
         raise nothing_inside(options, observed)
 
     record, placed = readings.clock, dates
@@ -132,16 +131,16 @@ def _fitted_grid(
     on_change: Callable[[np.ndarray], list[str]],
 ) -> tuple[Grid, np.ndarray, Mapping[str, str]]:
     """The grid, the times by which readings are placed on it, and the record of a clock if jitter was corrected."""
-    plain, failure = tried_grid(shown, options)
+    plain, failure = try_grid(shown, options)
     owners = np.zeros(len(order), np.int64) if readings.owners is None else readings.owners[order]
-    if not readings.clock and may_wander(plain, len(order) / (owners.max() + 1), options):
-        keys = [""] if readings.owners is None else list(map(unit_name, readings.ids))
+    if not readings.clock and may_jitter(plain, len(order) / (owners.max() + 1), options):
+        keys = [""] if readings.owners is None else list(map(clock_key, readings.ids))
         if clock := clock_of(owners, dates[order], keys, plain, options):
             snapped = clock.snap(owners, dates[order])
             placed = dates.astype(snapped.dtype)
             placed[order] = snapped
             inside = np.unique(snapped[TimeRange(last=window.last).holds(snapped)])
-            if len(inside := times_shown(inside, window, options)):
+            if len(inside := times_on_grid(inside, window, options)):
                 return build_grid(inside, options), placed, clock.record(lambda: keys)
         if options.hold is None:
             failure = advise_hold(on_change(dates), options, failure)

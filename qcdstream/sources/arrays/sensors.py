@@ -15,8 +15,8 @@ from qcdstream.sources.columns.gaps import DECLARED_GAP
 from qcdstream.sources.columns.names import match, require
 from qcdstream.sources.columns.ranks import sort_keys
 from qcdstream.sources.columns.states import SWITCHES, lowered, numbers_of, unknown_words
-from qcdstream.sources.series.angles import extent_of, settled_turns
-from qcdstream.sources.series.clocks import Clock, find_clock, measure
+from qcdstream.sources.series.angles import corrected_turns, extent_of
+from qcdstream.sources.series.clocks import Clock, find_clock, measure_phases
 from qcdstream.sources.series.grid import Grid, run_starts
 
 _SAMPLED_SERIES, _SAMPLED_READINGS = 48, 2500
@@ -105,7 +105,7 @@ def checked_turns(
         if turn and not unit and at < sample().shape[2]:
             values = sample()[..., at].ravel().astype(np.float64)
             extent = extent_of(np.zeros(len(values), int), values, 1)
-            found[at] = float(settled_turns(name, unit, np.array([turn]), extent)[0]) or None
+            found[at] = float(corrected_turns(name, unit, np.array([turn]), extent)[0]) or None
     return found
 
 
@@ -120,5 +120,5 @@ def clock_of(
     sampled = is_early & (owners % (len(keys) // _SAMPLED_SERIES + 1) == 0)
     sample = owners[sampled], stamps[sampled]
     return find_clock(
-        sample, lambda step: measure(owners, stamps, step, len(keys)), lambda: keys, plain, options
+        sample, lambda step: measure_phases(owners, stamps, step, len(keys)), lambda: keys, plain, options
     )

@@ -11,7 +11,7 @@ from qcdstream.sources.columns.cells import matches
 from qcdstream.sources.columns.numbers import NumberConventions, NumberReader
 from qcdstream.sources.formats.base import Table
 from qcdstream.sources.timestamps.numeric import find_scale, to_numbers
-from qcdstream.sources.timestamps.text import are_dates, take_apart
+from qcdstream.sources.timestamps.text import are_dates, split_stamps
 
 _ROWS = 50_000
 _GLANCE = 200
@@ -63,7 +63,7 @@ class SourceSample:
         text = text.filter(~cells.is_gap(text))
         # Most ids look nothing like a time, and the patterns of times are slow to compile.
         if matches(text, r"^\d|\d\D+\d|\d{4}").any():
-            spelled = take_apart(text)
+            spelled = split_stamps(text)
             if are_dates(text).mean() > 0.5:
                 return "instant" if (spelled.clock > 0).any() else "date"
             if ((spelled.dates == "") & (spelled.clock >= 0)).mean() > 0.5:

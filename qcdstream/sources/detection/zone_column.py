@@ -11,7 +11,7 @@ from qcdstream.sources.columns.names import plain, time_part
 from qcdstream.sources.columns.notices import warn
 from qcdstream.sources.detection.sample import SourceSample
 from qcdstream.sources.timestamps.conventions import scale_of
-from qcdstream.sources.timestamps.text import take_apart
+from qcdstream.sources.timestamps.text import split_stamps
 from qcdstream.sources.timestamps.zones import ABBREVIATIONS, hours_in_cell, hours_in_name, is_place
 
 _ZONE = r"(tz|time ?zone)( ?(cd|code|name|id))?"
@@ -88,7 +88,7 @@ def _are_local(sample: SourceSample, time: list[str], time_format: str | None) -
         if is_temporal(column):
             has_clock |= pa.types.is_timestamp(value_type(column))
         elif not scale:
-            parts = take_apart(as_text(column))
+            parts = split_stamps(as_text(column))
             if (~np.isnan(parts.offset) | (parts.zones != "")).any():
                 return False
             has_clock |= bool((parts.clock >= 0).any())

@@ -18,7 +18,7 @@ from qcdstream.sources.files.file import File
 from qcdstream.sources.formats.arrow import seekable, without_extension
 from qcdstream.sources.formats.base import Origin, Table, Within
 from qcdstream.sources.formats.parquet import TEXT, Bounds, groups_within, overlaps, read_groups
-from qcdstream.sources.formats.write_order import Written
+from qcdstream.sources.formats.write_order import CommitSpan
 from qcdstream.sources.series.time_range import TimeRange
 
 _FIELD_ID = b"PARQUET:field_id"
@@ -47,7 +47,7 @@ class SnapshotFile(File):
     bounds: Mapping[str, Bounds]  # of its columns of times, from the table's metadata
     deleted: np.ndarray | None = field(default=None, compare=False)  # sorted positions of rows
     defaults: Mapping[str, Any] = field(default_factory=dict)  # for columns that it does not store
-    written: Written | None = field(default=None, compare=False)  # traced where the order of rows matters
+    written: CommitSpan | None = field(default=None, compare=False)  # traced where the order of rows matters
 
     @property
     def stem(self) -> str:

@@ -16,7 +16,7 @@ EXPIRED = -1  # stands for every commit that the table no longer remembers
 
 
 @dataclass(frozen=True, eq=False)
-class Written:
+class CommitSpan:
     """The rows of one file were first written in the commits from `first` to `last`."""
 
     first: int
@@ -36,10 +36,10 @@ class Commit:
     removed: Mapping[str, Hashable]
 
 
-def replay(commits: Iterable[Commit], paths: Iterable[str], table: str) -> dict[str, Written]:
+def replay(commits: Iterable[Commit], paths: Iterable[str], table: str) -> dict[str, CommitSpan]:
     """When the rows of each of `paths` were first written, from the `commits` of a `table`, oldest first."""
-    known: dict[str, Written] = {}
-    forgotten = Written(EXPIRED, EXPIRED, is_mixed=True)
+    known: dict[str, CommitSpan] = {}
+    forgotten = CommitSpan(EXPIRED, EXPIRED, is_mixed=True)
     for commit in commits:
         by_partition = defaultdict(list)
         for path, partition in commit.removed.items():
@@ -53,20 +53,20 @@ def replay(commits: Iterable[Commit], paths: Iterable[str], table: str) -> dict[
     return {path: replace(known.get(path, forgotten), table=table) for path in paths}
 
 
-def _descendant(commit: Commit, sources: list[Written]) -> Written:
+def _descendant(commit: Commit, sources: list[CommitSpan]) -> CommitSpan:
     """When the rows of a file were first written, if the `commit` made it while it removed the files `sources`."""
     if commit.kind == "compaction" and not sources:
-        return Written(EXPIRED, commit.number, is_mixed=True)
+        return CommitSpan(EXPIRED, commit.number, is_mixed=True)
     if commit.kind == "append" or not sources:
-        return Written(commit.number, commit.number)
+        return CommitSpan(commit.number, commit.number)
     last = commit.number if commit.kind == "merge" else max(source.last for source in sources)
     is_mixed = commit.kind != "rewrite" or len(sources) > 1 or sources[0].is_mixed
-    return Written(min(source.first for source in sources), last, is_mixed)
+    return CommitSpan(min(source.first for source in sources), last, is_mixed)
 
 
 @dataclass(frozen=True)
 class WriteOrder:
-    """`Written` for the numbered files of a source, as arrays."""
+    """`CommitSpan` for the numbered files of a source, as arrays."""
 
     table: np.ndarray
     first: np.ndarray
@@ -74,7 +74,7 @@ class WriteOrder:
     is_mixed: np.ndarray
 
     @classmethod
-    def of(cls, files: list[Written]) -> Self:
+    def of(cls, files: list[CommitSpan]) -> Self:
         tables = np.unique([file.table for file in files], return_inverse=True)[1]
         return cls(tables, *np.array([(file.first, file.last, file.is_mixed) for file in files]).T)
 

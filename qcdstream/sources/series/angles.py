@@ -77,7 +77,7 @@ def extent_of(series: np.ndarray, values: np.ndarray, n_series: int) -> np.ndarr
     return np.array([np.where(-lowest > highest, lowest, highest), *counts])
 
 
-def settled_turns(name: str, units: str, turns: np.ndarray, extents: np.ndarray) -> np.ndarray:
+def corrected_turns(name: str, units: str, turns: np.ndarray, extents: np.ndarray) -> np.ndarray:
     """The `turns` that a variable's name suggests for each series, checked against the `extent_of` its readings.
 
     Readings beyond a whole circle show that it is no direction, and fractions within 2π that it is in radians.

@@ -9,9 +9,9 @@ import numpy as np
 
 from qcdstream.errors import InputError
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.series.angles import with_mean_directions
+from qcdstream.sources.series.angles import mean_direction, with_mean_directions
 from qcdstream.sources.series.flat_runs import in_long_runs
-from qcdstream.sources.series.grid import Grid, merge_runs, run_starts
+from qcdstream.sources.series.grid import Grid, run_starts
 from qcdstream.sources.series.hold import fill_held
 from qcdstream.sources.series.time_range import length_in_ticks, longest_hold
 from qcdstream.timestep import DATES, is_dates, to_months, to_ticks
@@ -110,6 +110,30 @@ class Binning:
         elif len(starts) < len(values):
             values = values[starts]
         plane[series[starts], slots[starts]] = values
+
+
+def merge_runs(values: np.ndarray, starts: np.ndarray, how: str, turn: float | None = None) -> np.ndarray:
+    """Reduce each run along the last axis to the mean, sum, first or last of its readings, skipping gaps.
+
+    `turn` is the `full_turn` of a variable that is a direction.
+    """
+    if how == "mean" and turn:
+        return mean_direction(values, starts, turn)
+    present = ~np.isnan(values)
+    if how in ("mean", "sum"):
+        totals = np.add.reduceat(np.where(present, values, 0), starts, axis=-1, dtype=np.float64)
+        counts = np.add.reduceat(present, starts, axis=-1, dtype=np.int64)
+        if how == "sum":
+            return np.where(counts > 0, totals, np.nan).astype(values.dtype)
+        with np.errstate(invalid="ignore"):
+            means, firsts = (totals / counts).astype(values.dtype), values[..., starts]
+            # Rounding must not make a stuck sensor's means differ.
+            is_constant = np.isfinite(means) & (np.abs(means - firsts) <= 1e-13 * np.abs(means))
+        return np.where(is_constant, firsts, means)
+    length = values.shape[-1]
+    pick, neutral = (np.minimum, length) if how == "first" else (np.maximum, -1)
+    chosen = pick.reduceat(np.where(present, np.arange(length), neutral), starts, axis=-1)
+    return np.where(chosen == neutral, np.nan, np.take_along_axis(values, chosen % length, axis=-1))
 
 
 def merged(values: np.ndarray, starts: np.ndarray, how: str, turns: np.ndarray | None) -> np.ndarray:

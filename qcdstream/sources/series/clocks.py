@@ -79,7 +79,7 @@ def common_step(series: np.ndarray, stamps: np.ndarray) -> Step | None:
     own = [np.median(part) for part in np.split(jumps, run_starts(owners)[1:]) if len(part) >= _FEWEST_JUMPS]
     for typical in dict.fromkeys([min(own, default=0), np.quantile(jumps, 0.4, method="lower")]):
         for step in _round_steps(jumps, typical, is_dates(stamps)) if typical else ():
-            phases = measure(series - series[0], stamps, step, series[-1] - series[0] + 1, tolerance)
+            phases = measure_phases(series - series[0], stamps, step, series[-1] - series[0] + 1, tolerance)
             if phases.n_off_step.sum() <= (1 - _NEARLY_ALL) * len(stamps):
                 return step
     return None
@@ -109,7 +109,7 @@ def _centred(ticks: np.ndarray, size: float) -> np.ndarray:
     return (ticks % size + size / 2) % size - size / 2
 
 
-def measure(
+def measure_phases(
     series: np.ndarray, stamps: np.ndarray, step: Step, n_series: int, tolerance: float = _TOLERANCE
 ) -> Phases:
     """The phases of distinct readings, whose series are numbered from 0. A series' phase is a circular mean."""
@@ -227,12 +227,12 @@ def joined_records(stored: Mapping[str, Any] | None, arrived: str | None) -> dic
     return {CLOCK: json.dumps({**records[0], "offsets": offsets})} if records else {}
 
 
-def unit_name(series: Any, variable: str = "") -> str:
+def clock_key(series: Any, variable: str = "") -> str:
     """The key of a series, or of one of its variables, in the record of a clock."""
     return f"{series}/{variable}"
 
 
-def may_wander(exact_grid: Grid | None, readings_a_series: float, options: InputOptions) -> bool:
+def may_jitter(exact_grid: Grid | None, readings_a_series: float, options: InputOptions) -> bool:
     """Whether to look for jitter. There is none if the stamps, as they are, fill most of their `exact_grid`."""
     if options.resample or options.stored_clock:
         return True

@@ -8,7 +8,6 @@ import numpy as np
 
 from qcdstream.errors import Ambiguity, InputError
 from qcdstream.settings.input import TimeOptions
-from qcdstream.sources.series.angles import mean_direction
 from qcdstream.sources.series.composites import composite_dates
 from qcdstream.timestep import (
     DATES,
@@ -68,7 +67,7 @@ def build_grid(observed: np.ndarray, options: TimeOptions) -> Grid:
     return _regular(observed, step)
 
 
-def tried_grid(observed: np.ndarray, options: TimeOptions) -> tuple[Grid | None, InputError | None]:
+def try_grid(observed: np.ndarray, options: TimeOptions) -> tuple[Grid | None, InputError | None]:
     """As `build_grid`, but returns the error: correcting the jitter of clocks may yet give the times a grid."""
     try:
         return build_grid(observed, options), None
@@ -220,30 +219,6 @@ def _irregular(observed: np.ndarray) -> InputError:
         "readings over equal steps, or consecutive=True to take the times as they come.",
         resample=example,
     )
-
-
-def merge_runs(values: np.ndarray, starts: np.ndarray, how: str, turn: float | None = None) -> np.ndarray:
-    """Reduce each run along the last axis to the mean, sum, first or last of its readings, skipping gaps.
-
-    `turn` is the `full_turn` of a variable that is a direction.
-    """
-    if how == "mean" and turn:
-        return mean_direction(values, starts, turn)
-    present = ~np.isnan(values)
-    if how in ("mean", "sum"):
-        totals = np.add.reduceat(np.where(present, values, 0), starts, axis=-1, dtype=np.float64)
-        counts = np.add.reduceat(present, starts, axis=-1, dtype=np.int64)
-        if how == "sum":
-            return np.where(counts > 0, totals, np.nan).astype(values.dtype)
-        with np.errstate(invalid="ignore"):
-            means, firsts = (totals / counts).astype(values.dtype), values[..., starts]
-            # Rounding must not make a stuck sensor's means differ.
-            is_constant = np.isfinite(means) & (np.abs(means - firsts) <= 1e-13 * np.abs(means))
-        return np.where(is_constant, firsts, means)
-    length = values.shape[-1]
-    pick, neutral = (np.minimum, length) if how == "first" else (np.maximum, -1)
-    chosen = pick.reduceat(np.where(present, np.arange(length), neutral), starts, axis=-1)
-    return np.where(chosen == neutral, np.nan, np.take_along_axis(values, chosen % length, axis=-1))
 
 
 def run_starts(*keys: np.ndarray) -> np.ndarray:

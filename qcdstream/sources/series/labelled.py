@@ -48,7 +48,7 @@ def in_blocks(values: np.ndarray) -> da.Array:
     return _stacked(lambda first, stop: values[first:stop], values.shape, values.dtype)
 
 
-def held(values: da.Array, scheduler: Callable[..., Any], **options: Any) -> da.Array:
+def computed_blocks(values: da.Array, scheduler: Callable[..., Any], **options: Any) -> da.Array:
     """Compute the blocks, and return a dask array of them. Unlike `compute`, this does not copy them into one array."""
     firsts = itertools.accumulate(values.chunks[0], initial=0)
     keys = list(dask.core.flatten(values.__dask_keys__()))
@@ -143,7 +143,7 @@ def _time_labels(labels: np.ndarray) -> np.ndarray:
     )
 
 
-def announce(array: xr.DataArray, reading: str, missing: float | None = None) -> None:
+def log_summary(array: xr.DataArray, layout: str, missing: float | None = None) -> None:
     """Log the one line on how the input was understood."""
     if not logger.isEnabledFor(logging.INFO):
         return
@@ -154,7 +154,7 @@ def announce(array: xr.DataArray, reading: str, missing: float | None = None) ->
         pace = "consecutive, mostly" if array["time"].attrs[SPACING] == "consecutive" else "step"
         span = f"from {spell(times[0])} to {spell(times[-1])}, {pace} {array.attrs['time_step']}"
     logger.info(
-        f"Read {array.attrs['source']} ({reading}): {array.sizes['series']:,} series; {len(times):,} times {span}; "
+        f"Read {array.attrs['source']} ({layout}): {array.sizes['series']:,} series; {len(times):,} times {span}; "
         f"{len(names)} variable{'s' * (len(names) != 1)} ({shown})"
         + ("" if missing is None else f"; {missing:.1%} missing")
     )

@@ -82,7 +82,7 @@ def longest_hold(options: InputOptions, dates: bool) -> float | None:
     return np.inf if options.hold else None
 
 
-def times_shown(observed: np.ndarray, window: TimeRange, options: InputOptions) -> np.ndarray:
+def times_on_grid(observed: np.ndarray, window: TimeRange, options: InputOptions) -> np.ndarray:
     """The sorted times that need a slot on the grid. Values held from before the window make its start one of them."""
     if (start := window.held_until) is None:
         return observed

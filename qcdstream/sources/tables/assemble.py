@@ -27,12 +27,12 @@ from qcdstream.sources.detection.variables import (
     with_variables,
 )
 from qcdstream.sources.series.binning import Binning, rules_for
-from qcdstream.sources.series.clocks import unit_name
+from qcdstream.sources.series.clocks import clock_key
 from qcdstream.sources.series.labelled import (
-    announce,
     float_type,
     from_tasks,
     label,
+    log_summary,
     series_per_chunk,
 )
 from qcdstream.sources.series.time_range import TimeRange
@@ -99,7 +99,7 @@ def assemble(tables: TableSource, resources: Resources) -> Iterator[Assembly]:
         )
         if clock := axes.time.clock:
             array.attrs |= clock.record(
-                lambda: [unit_name(own, name) for name in variables.values() for own in ids]
+                lambda: [clock_key(own, name) for name in variables.values() for own in ids]
             )
         state, is_daily = partial(store_state, scan, readings, axes, array), bool(parser and parser.is_daily)
         try:
@@ -120,7 +120,7 @@ def assemble(tables: TableSource, resources: Resources) -> Iterator[Assembly]:
     reading = describe(scan, list(coordinates), [variables[key] for key in axes.turns])
     in_radians = any((turns == 2 * np.pi).any() for turns in axes.turns.values())
     reading = "; ".join(filter(None, [reading, "angles in radians" * in_radians, str(clock or "")]))
-    announce(array, reading, sum(builder.gaps.values()) / array.size)
+    log_summary(array, reading, sum(builder.gaps.values()) / array.size)
 
 
 def _variables_and_coordinates(scan: Scan) -> tuple[Description, dict[str, np.ndarray]]:

@@ -9,8 +9,8 @@ from qcdstream.errors import warn
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.gaps import is_declared_gap
 from qcdstream.sources.formats.write_order import WriteOrder
-from qcdstream.sources.series.binning import BEFORE_THE_GRID, Binning, merged
-from qcdstream.sources.series.grid import merge_runs, run_starts
+from qcdstream.sources.series.binning import BEFORE_THE_GRID, Binning, merge_runs, merged
+from qcdstream.sources.series.grid import run_starts
 from qcdstream.sources.tables.by_series import ranges_of
 from qcdstream.sources.tables.regroup import Segments
 from qcdstream.sources.tables.sort import FILE, ORDER, Readings, Tile, as_readings

@@ -70,7 +70,7 @@ _ALLOWED = {
         *(inventory.Inventory, inventory.VariableCounts, inventory.DistinctTimes),
         *(numbers.NumberConventions, numbers.NumberEvidence, numbers.AmbiguousCells),
         *(units.CellUnits, units.Declaration, units.DeclaredUnits),
-        *(conventions.TimeConventions, parser.TimeParser, parts.ClockScale, zones.Localizer),
+        *(conventions.TimeConventions, parser.TimeParser, parts.HourScale, zones.Localizer),
         *(np.ndarray, np.dtype, np.zeros(1).__reduce__()[0], np.float64().__reduce__()[0]),
     )
     if callable(kind)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from qcdstream.sources.series.angles import extent_of, full_turn, settled_turns, warn_if_it_wraps
+from qcdstream.sources.series.angles import corrected_turns, extent_of, full_turn, warn_if_it_wraps
 from qcdstream.sources.tables.by_series import Column, SeriesPass, SeriesReader
 from qcdstream.sources.tables.scan import Scan
 from qcdstream.sources.tables.sort import as_readings
@@ -33,7 +33,7 @@ def find_turns(
             )
             continue
         extents = np.concatenate(readings.over_all("Checking the directions", _extents, key), axis=1)
-        if (turns := settled_turns(name, unit, turns, extents)).any():
+        if (turns := corrected_turns(name, unit, turns, extents)).any():
             found[key] = turns
     return found
 

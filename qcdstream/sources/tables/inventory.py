@@ -12,7 +12,7 @@ from qcdstream.timestep import Step, to_ticks
 
 _MOST_TIMES = 40_000_000
 # Values of a batch that are searched for sentinels. Many tables together give enough with fewer.
-_SAMPLE, _SAMPLE_AMONG_MANY, _MANY_TABLES = 10_000, 2000, 20
+_SAMPLE, _LEAST_SAMPLE = 10_000, 2000
 
 
 class DistinctTimes:
@@ -74,7 +74,7 @@ class Inventory:
         return bool(self.counts)
 
     def add(self, readings: Readings, n_tables: int) -> None:
-        sample = _SAMPLE if n_tables < _MANY_TABLES else _SAMPLE_AMONG_MANY
+        sample = max(_SAMPLE // n_tables, _LEAST_SAMPLE)
         lowest = int(readings.series.min())
         sizes = np.bincount(readings.series - lowest)
         span = slice(lowest, lowest + len(sizes))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qcdstream.execution.runner import Handle
-from qcdstream.sources.formats.write_order import WriteOrder, Written
+from qcdstream.sources.formats.write_order import CommitSpan, WriteOrder
 from qcdstream.sources.tables import sort
 from qcdstream.sources.tables.pool import ReaderPool
 from qcdstream.sources.tables.sort import FILE, Readings, Segment, SegmentWriter, Tile, as_readings
@@ -28,11 +28,11 @@ class Placed:
     highest: int
     numbers: Any = None  # the final ones, unless they differ from its own by a constant
     is_in_order: bool = True
-    written: Written | None = None  # of its file in a Delta or Iceberg table
+    written: CommitSpan | None = None  # of its file in a Delta or Iceberg table
     file_number: int | None = None  # which each of its readings then carries
 
     @classmethod
-    def of(cls, segment: Segment, spill: Spill, written: Written | None = None) -> "Placed":
+    def of(cls, segment: Segment, spill: Spill, written: CommitSpan | None = None) -> "Placed":
         return cls(segment, spill, segment.lowest, segment.highest, written=written)
 
     def renumbered(self, numbers: np.ndarray) -> "Placed":
@@ -89,7 +89,7 @@ class Segments:
         files = {own.written: None for own in placed if own.written}
         if not files or (order := WriteOrder.of(list(files))).is_certain:
             return cls(placed)
-        numbers: dict[Written | None, int] = {file: number for number, file in enumerate(files)}
+        numbers: dict[CommitSpan | None, int] = {file: number for number, file in enumerate(files)}
         return cls([replace(own, file_number=numbers.get(own.written)) for own in placed], order)
 
     def __iter__(self) -> Iterator[Readings]:

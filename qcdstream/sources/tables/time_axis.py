@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from qcdstream.sources.series.binning import BEFORE_THE_GRID
-from qcdstream.sources.series.clocks import Clock, Phases, find_clock, may_wander, measure, unit_name
-from qcdstream.sources.series.grid import Grid, build_grid, floor_to, tried_grid, with_steps_between
+from qcdstream.sources.series.clocks import Clock, Phases, clock_key, find_clock, may_jitter, measure_phases
+from qcdstream.sources.series.grid import Grid, build_grid, floor_to, try_grid, with_steps_between
 from qcdstream.sources.series.hold import advise_hold, reports_on_change
-from qcdstream.sources.series.time_range import TimeRange, nothing_inside, times_shown, without_strays
+from qcdstream.sources.series.time_range import TimeRange, nothing_inside, times_on_grid, without_strays
 from qcdstream.sources.tables.by_series import Column, SeriesPass, SeriesReader, joined
 from qcdstream.sources.tables.inventory import DistinctTimes
 from qcdstream.sources.tables.scan import Scan
@@ -58,20 +58,20 @@ def find_time_axis(
     """`names` are those of the variables."""
     options, kept = scan.tables.options, readings.kept
     until = scan.window.held_until
-    if not len(shown := times_shown(body, scan.window, options)):
+    if not len(shown := times_on_grid(body, scan.window, options)):
         raise nothing_inside(options, body)
     if scan.evidence.times is None:
         return TimeAxis(replace(build_grid(shown, options), step=None, spacing="position"), held_until=until)
-    plain, failure = tried_grid(_to_fill(scan, shown), options)
+    plain, failure = try_grid(_to_fill(scan, shown), options)
     most_filled = max(scan.summary.inventory.counts[key].filled for key in readings.variables)
-    if may_wander(plain, most_filled / len(readings.sizes), options):
+    if may_jitter(plain, most_filled / len(readings.sizes), options):
         if clock := _find_clock(scan, readings, sample(), names, plain):
             times = DistinctTimes()
             for part in readings.over_all(
                 "Placing the times", _snapped_times, clock, scan.window, scan.resample
             ):
                 times.add(part)
-            if times and len(shown := times_shown(times.sorted(), scan.window, options)):
+            if times and len(shown := times_on_grid(times.sorted(), scan.window, options)):
                 return TimeAxis(
                     build_grid(_to_fill(scan, shown), options), kept, clock=clock, held_until=until
                 )
@@ -88,7 +88,7 @@ def find_time_axis(
         shown, np.concatenate([shown[:0], *readings.over_all("Placing the times", _filled_times)])
     )
     has_blanks = not scan.resample and 0 < len(filled) < len(shown)
-    if has_blanks and (grid := tried_grid(_to_fill(scan, filled), options)[0]):
+    if has_blanks and (grid := try_grid(_to_fill(scan, filled), options)[0]):
         return TimeAxis(grid, kept, np.setdiff1d(shown, filled), held_until=until)
     raise failure
 
@@ -111,15 +111,17 @@ def _find_clock(
         parts = readings.over_all("Measuring the clocks", _measured, step)
         return Phases.join([part[at] for at in range(len(names)) for part in parts])
 
-    def units() -> list[str]:
+    def keys() -> list[str]:
         ids = scan.summary.ids.names()
-        return [unit_name(own, name) for name in names for own in ids]
+        return [clock_key(own, name) for name in names for own in ids]
 
-    return find_clock((series, stamps), measure_all, units, plain, scan.tables.options)
+    return find_clock((series, stamps), measure_all, keys, plain, scan.tables.options)
 
 
 def _measured(span: tuple[int, int], reader: SeriesReader, step: Step) -> list[Phases]:
-    return [measure(series, stamps, step, span[1] - span[0]) for series, stamps, _ in reader.columns(*span)]
+    return [
+        measure_phases(series, stamps, step, span[1] - span[0]) for series, stamps, _ in reader.columns(*span)
+    ]
 
 
 def _snapped_times(

@@ -10,7 +10,7 @@ import pyarrow as pa
 from qcdstream.sources.columns import cells
 from qcdstream.sources.timestamps import numeric
 from qcdstream.sources.timestamps.numeric import to_numbers
-from qcdstream.sources.timestamps.parts import ClockScale
+from qcdstream.sources.timestamps.parts import HourScale
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class TimeConventions:
     order_in_words: str = ""  # empty where it makes no difference
     scale: str | None = None  # for a column that is not dates already
     is_native: bool = False  # the columns have a type of dates, so nothing is parsed
-    clock: ClockScale = field(default_factory=ClockScale)
+    clock: HourScale = field(default_factory=HourScale)
     # The one time of day of daily readings. They keep their local dates: in UTC, days last 23 to 25 hours.
     daily_at: int | None = None
     short_years: tuple[int, ...] = ()  # two-digit years, once they have shown that the usual century is wrong

@@ -25,7 +25,7 @@ from qcdstream.sources.timestamps.conventions import (
 from qcdstream.sources.timestamps.numeric import may_be_serial_dates, to_dates, to_numbers
 from qcdstream.sources.timestamps.parser import TimeParser, iso_instants
 from qcdstream.sources.timestamps.parts import WallTimes, date_column
-from qcdstream.sources.timestamps.text import DateOrderDetector, take_apart
+from qcdstream.sources.timestamps.text import DateOrderDetector, split_stamps
 from qcdstream.timestep import DATES, DAY, spell, to_ticks
 
 _SCALES = ("epoch", "excel", "number")
@@ -91,7 +91,7 @@ def _scale(
 def _dates_in(column: pa.ChunkedArray) -> list[str]:
     if iso_instants(column) is not None:  # a few days are quicker to take apart than all their times
         column = pc.utf8_slice_codeunits(column, 0, len("2024-01-31"))
-    return list(take_apart(cells.as_text(cells.factorize(column)[1])).dates)
+    return list(split_stamps(cells.as_text(cells.factorize(column)[1])).dates)
 
 
 def _read_sample(conventions: TimeConventions, columns: TimeColumns) -> tuple[TimeConventions, WallTimes]:

@@ -16,8 +16,8 @@ from qcdstream.sources.columns import cells
 from qcdstream.sources.timestamps import centuries, numeric, zones
 from qcdstream.sources.timestamps.conventions import Revision, TimeColumns, TimeConventions, holds_dates
 from qcdstream.sources.timestamps.numeric import microseconds, to_numbers
-from qcdstream.sources.timestamps.parts import ClockScale, WallTimes, clock_cells, join_parts
-from qcdstream.sources.timestamps.text import StampParts, take_apart
+from qcdstream.sources.timestamps.parts import HourScale, WallTimes, clock_cells, join_parts
+from qcdstream.sources.timestamps.text import StampParts, split_stamps
 from qcdstream.timestep import DATES, DAY, HOUR, NO_DATE, SECOND, is_dates, spell, to_ticks
 
 _MOST_CACHED_ROWS = 110_000  # a year in steps of five minutes
@@ -305,14 +305,14 @@ class TimeParser:
         codes, distinct = cells.factorize(column)
         text = cells.as_text(distinct)
         if scale == "time of day":
-            clock = take_apart(text).clock
+            clock = split_stamps(text).clock
             return np.where(clock >= 0, clock / SECOND, np.nan)[codes], None
         if scale:
             wall, offset = self._parse_numbers(to_numbers(text))
             return wall[codes], offset if offset is None else offset[codes]
         if (iso := iso_instants(text)) is not None:
             return iso[codes], None
-        parts = take_apart(text)
+        parts = split_stamps(text)
         is_short = ~cells.matches(pa.array(parts.dates, pa.string()), r"\d{4}")
         wall = self._in_century(parts.wall(self.conventions.order), is_short)
         return wall[codes], self._offsets(parts, wall)[codes]
@@ -332,10 +332,10 @@ class TimeParser:
     def _parse_hours(self, column: pa.ChunkedArray, days: np.ndarray) -> WallTimes:
         """Hours from 7, 07:30, 0730, 7 PM, or a span such as 07:00-08:00."""
         codes, text = clock_cells(column)
-        shown = ClockScale.shown_by(text, np.bincount(codes, minlength=len(text)))
+        shown = HourScale.shown_by(text, np.bincount(codes, minlength=len(text)))
         if shown.is_beyond(self.conventions.clock):
             raise Revision(replace(self.conventions, clock=shown))
-        numbers, parts = to_numbers(text), take_apart(text)
+        numbers, parts = to_numbers(text), split_stamps(text)
         hours = np.where(np.isnan(numbers), parts.clock / HOUR, self.conventions.clock.hours(numbers, shown))
         if (parts.zones != "").any():
             if not self._zone:  # then an abbreviation means the same in every year
@@ -361,7 +361,7 @@ class TimeParser:
         if not re.search(r"%[zZ]|(Z|UTC|GMT)$", time_format):
             return stamps[codes], None
         ending = pc.replace_substring_regex(text, r"^.*\d:?\d\d ?([-+]\d\d:?\d\d)$", r"0:00\1")
-        offset = microseconds(np.nan_to_num(take_apart(ending).offset))
+        offset = microseconds(np.nan_to_num(split_stamps(ending).offset))
         return (stamps + offset)[codes], offset[codes]
 
 

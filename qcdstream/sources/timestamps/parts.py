@@ -26,14 +26,14 @@ WallTimes = tuple[np.ndarray, np.ndarray | None]  # times as written, and their 
 
 
 @dataclass(frozen=True)
-class ClockScale:
+class HourScale:
     """What the numbers in a column of times of day mean: 15 is 15:00 among hours, and 00:15 beside 1230."""
 
     kind: str = "fraction"  # of a day, as spreadsheets keep it
     grain: int = 1  # what the last two digits of every hhmm or hhmmss are a multiple of
 
     @classmethod
-    def shown_by(cls, text: pa.Array, counts: np.ndarray) -> "ClockScale":
+    def shown_by(cls, text: pa.Array, counts: np.ndarray) -> "HourScale":
         """The coarsest scale that fits the distinct cells `text`, which occur `counts` times."""
         numbers = to_numbers(text)
         known = np.isfinite(numbers) & (counts > 0)
@@ -45,11 +45,11 @@ class ClockScale:
             return cls("hhmm", int(np.gcd.reduce([60, *numbers[known].astype(int)])))
         return cls("hours" if (numbers[known] >= 1).any() else "fraction")
 
-    def is_beyond(self, other: "ClockScale") -> bool:
+    def is_beyond(self, other: "HourScale") -> bool:
         """Whether this scale is finer, so that cells on it may have been mistaken for ones on the `other`."""
         return _CLOCK_KINDS.index(self.kind) > _CLOCK_KINDS.index(other.kind)
 
-    def hours(self, numbers: np.ndarray, shown: "ClockScale") -> np.ndarray:
+    def hours(self, numbers: np.ndarray, shown: "HourScale") -> np.ndarray:
         """Hours since midnight. `shown` is the table's own scale, which it keeps if this one does not fit its cells."""
         kind, distinct = self.kind, numbers[np.isfinite(numbers)]
         if self.is_beyond(shown):

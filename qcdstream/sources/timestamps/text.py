@@ -71,7 +71,7 @@ class StampParts:
 
 
 @remembered
-def take_apart(text: pa.Array) -> StampParts:
+def split_stamps(text: pa.Array) -> StampParts:
     """Each stamp's date, time of day and zone, by the first spelling that fits. A span counts as its start."""
     text = pc.replace_substring_regex(pc.utf8_lower(text), r"[\s\x{a0}\x{202f}]+", " ")
     text = pc.replace_substring_regex(text, r"^(.*\d:\d\d\S*)(?: - |/| to )\d[\d./ t-]+:\d\d.*$", r"\1")
@@ -218,6 +218,6 @@ def _depends_on_order(date: str) -> bool:
 
 def are_dates(text: pa.Array) -> np.ndarray:
     """Which cells spell a date. Bare numbers do not count."""
-    spelled = take_apart(text)
+    spelled = split_stamps(text)
     readable = np.logical_or.reduce([~np.isnat(spelled.wall(order)) for order in ORDERS])
     return readable & np.isnan(to_numbers(text))
