@@ -64,6 +64,10 @@ class ThreadRunner(Runner):
             advance(finished, finished + sum(len(state[name]) for name in ("waiting", "ready", "running")))
 
         callbacks = [*Callback.active, (None, None, None, count, None)]
+        if self.scheduler in _THREADS and isinstance(handle, Delayed):
+            # A job computes dozens of small graphs, and `dask.compute` takes longer to prepare one than to run it.
+            graph = handle.__dask_optimize__(handle.dask, [handle.key])
+            return dask.threaded.get(graph, handle.key, callbacks=callbacks)
         # Given the name, dask would import distributed to look for a client.
         scheduler = dask.threaded.get if self.scheduler in _THREADS else self.scheduler
         return dask.compute(handle, scheduler=scheduler, callbacks=callbacks)[0]

@@ -22,7 +22,7 @@ def with_storable_names(dataset: xr.Dataset) -> xr.Dataset:
         taken.add(_folded(stored))
         if stored != name:
             renamed[name] = stored
-    dataset = without_spaced_coordinates(dataset.rename(renamed))
+    dataset = without_spaced_coordinates(dataset.rename(renamed) if renamed else dataset)
     names = json.dumps({stored: name for name, stored in renamed.items()})
     return dataset.assign_attrs({_NAMES: names}) if renamed else dataset
 
@@ -35,7 +35,8 @@ def without_spaced_coordinates(dataset: xr.Dataset) -> xr.Dataset:
 def with_true_names(stored: xr.Dataset) -> xr.Dataset:
     dataset = stored.copy()
     names = json.loads(dataset.attrs.pop(_NAMES, "{}"))
-    dataset = dataset.rename({name: true for name, true in names.items() if name in dataset.variables})
+    if names:  # to rename nothing, xarray would still build every variable again
+        dataset = dataset.rename({name: true for name, true in names.items() if name in dataset.variables})
     return dataset.set_coords(
         [name for name in _spaced(dataset.data_vars) if dataset[name].dims == ("series",)]
     )

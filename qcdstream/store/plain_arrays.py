@@ -44,8 +44,9 @@ class ArrayLayout:
     def to_write(cls, name: str, variable: xr.Variable, fill: int | None) -> Self:
         """A lazy array keeps its chunks. Another is cut evenly along its first axis."""
         data_type = "string" if variable.dtype.kind in "OT" else variable.dtype.name
-        chunk = [max(sizes) for sizes in variable.chunks] if variable.chunks else list(variable.shape)
-        if chunk and not variable.chunks:
+        lazy = variable.chunks
+        chunk = [max(sizes) for sizes in lazy] if lazy else list(variable.shape)
+        if chunk and not lazy:
             n_pieces = variable.size / ids.PIECE if data_type == "string" else variable.nbytes / _CHUNK_BYTES
             chunk[0] = math.ceil(chunk[0] / max(1, math.ceil(n_pieces)))
         usual = {"O": "", "T": "", "b": False, "f": "NaN"}.get(variable.dtype.kind, fill or 0)
