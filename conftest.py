@@ -29,6 +29,9 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_collection_finish():
+    # hypothesis would parse the whole package for constants to try. That takes 4 s, and any edit changes its examples.
+    if providers := sys.modules.get("hypothesis.internal.conjecture.providers"):
+        providers._get_local_constants = lambda: providers._local_constants
     gc.freeze()  # dask and some tests collect garbage, and would search all that is imported each time
 
 
