@@ -1,50 +1,51 @@
-"""Run one job into copies of an output, killing it with SIGKILL at a later write each time, until it finishes.
-
-Each job is a fork of this process, which has imported everything and started no thread.
-"""
+"""What a job leaves in its output when it is killed."""
 
 import itertools
 import os
 import shutil
 import signal
-import sys
-from pathlib import Path
-
-import scipy.optimize  # noqa: F401
+import threading
+from contextlib import contextmanager
+from unittest import mock
 
 import qcdstream as qs
 
 
-def die_at(step):
-    """Dies before that many files have taken their final names, or just before or after the commit."""
-    steps = itertools.count()
+def die_half_way(series, output, options):
+    """Kills this process when 30 files have taken their final names."""
+    replace, steps = os.replace, itertools.count()
 
-    def fatal(publish):
-        def wrapper(*args):
-            if next(steps) == step or (publish is link and step == "before commit"):
-                os.kill(os.getpid(), signal.SIGKILL)
-            publish(*args)
-            if publish is link and step == "after commit":
-                os.kill(os.getpid(), signal.SIGKILL)
+    def fatal(*paths):
+        if str(paths[1]).startswith(str(output)) and next(steps) == 30:
+            os.kill(os.getpid(), signal.SIGKILL)
+        replace(*paths)
 
-        return wrapper
-
-    link = os.link
-    os.replace, os.link = fatal(os.replace), fatal(os.link)
+    os.replace = fatal
+    qs.cluster(series, output=output, **options)
 
 
-if __name__ == "__main__":
-    first, folder = map(Path, sys.argv[1:])
-    series, cluster = qs.simulate(2, n_per_cluster=20, length=1000, seed=1), qs.cluster
-    cluster(series, n_clusters=3)  # loads the kernels, without threads
-    for number, step in enumerate(
-        itertools.chain(["before commit", "after commit", 0, 1, 2, 3], itertools.count(4, 11))
-    ):
-        out = shutil.copytree(first, folder / f"{number:03d}")
-        if not (child := os.fork()):
-            die_at(step)
-            cluster(series, n_clusters=3, output=out, block_size=20)
-            os._exit(0)
-        code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-        if code != -signal.SIGKILL:
-            sys.exit(code)
+@contextmanager
+def snapshots(output, folder):
+    """Copies of `output` as a kill would leave it, at far less cost than a process for each.
+
+    They are taken before the first few files take their final names, before every eleventh of the others, and just
+    before and after the commit, which is a link.
+    """
+    replace, link, steps, lock, copies = os.replace, os.link, itertools.count(), threading.Lock(), []
+
+    def copy():
+        copies.append(shutil.copytree(output, folder / f"stage-{len(copies)}"))
+
+    def replacing(*paths):
+        with lock:  # so that no file is renamed while it is copied
+            if (step := next(steps)) < 4 or step % 11 == 4:
+                copy()
+            replace(*paths)
+
+    def linking(*paths):
+        copy()
+        link(*paths)
+        copy()
+
+    with mock.patch("os.replace", replacing), mock.patch("os.link", linking):
+        yield copies

@@ -3,9 +3,10 @@
 import errno
 import itertools
 import json
+import multiprocessing
 import os
 import shutil
-import subprocess
+import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -18,6 +19,7 @@ import qcdstream as qs
 from qcdstream.store import folder
 from qcdstream.store.folder import Folder
 from qcdstream.store.output import Run
+from tests.store import killed_jobs
 from tests.tolerances import REFIT
 
 
@@ -51,21 +53,26 @@ def test_a_stored_result_is_the_one_in_memory(three_kinds, fitted, tmp_path):
     assert stored.attrs.keys() == {*fitted.attrs, "run"}
 
 
-def test_sigkill_at_any_write_loses_nothing(first_output, tmp_path):
-    script = Path(__file__).with_name("killed_jobs.py")
-    subprocess.run([sys.executable, script, first_output, tmp_path], check=True)
-    before, outputs = qs.open_result(first_output), sorted(tmp_path.iterdir())
-    whole = qs.open_result(outputs[-1])
+def test_sigkill_at_any_write_loses_nothing(three_kinds, first_output, out, tmp_path):
+    options = {"n_clusters": 3, "block_size": 20}
+    killed = shutil.copytree(first_output, tmp_path / "killed")
+    process = multiprocessing.get_context("forkserver").Process(
+        target=killed_jobs.die_half_way, args=(three_kinds, killed, options)
+    )
+    process.start()
+    with killed_jobs.snapshots(out, tmp_path) as stages:
+        whole = qs.cluster(three_kinds, output=out, **options)
+    process.join()
+    assert process.exitcode == -signal.SIGKILL
+    before, outputs = qs.open_result(first_output), [killed, *stages]
     assert len(outputs) > 10
     assert whole.sizes["series"] == 60
-    for out in outputs:
-        seen = qs.open_result(out)
+    assert [qs.open_result(stage).run for stage in stages[-2:]] == [before.run, whole.run]
+    for output in outputs:
+        seen = qs.open_result(output)
         xr.testing.assert_allclose(seen, before if seen.run == before.run else whole, atol=REFIT)
-    series = qs.simulate(2, n_per_cluster=20, length=1000, seed=1)
-    for out in outputs[::3]:
-        xr.testing.assert_allclose(
-            qs.cluster(series, n_clusters=3, output=out, block_size=20), whole, atol=REFIT
-        )
+    for output in (killed, stages[0], stages[3], *stages[-2:]):
+        xr.testing.assert_allclose(qs.cluster(three_kinds, output=output, **options), whole, atol=REFIT)
 
 
 def test_a_run_that_failed_picks_up_its_blocks(three_kinds, command, tmp_path, monkeypatch):

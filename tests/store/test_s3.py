@@ -79,6 +79,24 @@ def bucket(options):
     return folder
 
 
+@pytest.fixture(scope="module")
+def local_store(three_kinds, tmp_path_factory):
+    qs.ingest(three_kinds, path := tmp_path_factory.mktemp("local") / "in.zarr")
+    return path
+
+
+@pytest.fixture
+def store(local_store, bucket):
+    """The URL of a store of series. To upload one takes an eighth of the requests that `ingest` does."""
+    upload(local_store, bucket / "in.zarr")
+    return f"{bucket}/in.zarr"
+
+
+def upload(path, folder):
+    for name in Folder.at(path).files():
+        folder.write(name, (path / name).read_bytes())
+
+
 def test_input_scratch_and_output(three_kinds, fitted, bucket, options, caplog, command):
     caplog.set_level("INFO", "qcdstream")
     source, out = f"{bucket}/in.zarr", f"{bucket}/out"
@@ -226,13 +244,12 @@ def test_a_server_that_ignores_the_condition_is_found_out(three_kinds, bucket, o
         qs.cluster(three_kinds, n_clusters=3, output=f"{bucket}/out", storage_options=options)
 
 
-def test_deletes_that_are_refused_are_an_error(three_kinds, bucket, options, rules):
-    store, dead = f"{bucket}/in.zarr", bucket / "out/runs/20200101T000000Z-0123abcd"
-    qs.ingest(three_kinds, store, storage_options=options)
+def test_deletes_that_are_refused_are_an_error(three_kinds, store, bucket, options, rules):
+    dead = bucket / "out/runs/20200101T000000Z-0123abcd"
     dead.write("heartbeat", b"")
     refusal = "<DeleteResult><Error><Key>k</Key><Code>AccessDenied</Code></Error></DeleteResult>"
     rules.append(lambda request: request["QUERY_STRING"].startswith("delete") and ("200 OK", refusal))
-    qs.cluster(store, n_clusters=3, output=f"{bucket}/out", storage_options=options)
+    qs.cluster(three_kinds, n_clusters=3, output=f"{bucket}/out", storage_options=options)
     with pytest.raises(qs.QcdstreamError, match="still there"):
         qs.prune(f"{bucket}/out", keep=1, storage_options=options)
     with pytest.raises(qs.QcdstreamError, match="still there"):
@@ -244,10 +261,7 @@ def test_deletes_that_are_refused_are_an_error(three_kinds, bucket, options, rul
     ("status", "code", "exit_code"),
     [("503 Busy", "ServiceUnavailable", 1), ("403 Forbidden", "AccessDenied", 2)],
 )
-def test_the_exit_code_says_whether_to_retry(
-    three_kinds, bucket, options, rules, command, status, code, exit_code
-):
-    qs.ingest(three_kinds, f"{bucket}/in.zarr", storage_options=options)
+def test_the_exit_code_says_whether_to_retry(store, bucket, options, rules, command, status, code, exit_code):
     bucket.write("in.parquet", pd.DataFrame({"a": [1.0]}).to_parquet())
     rules.append(
         lambda request: (
@@ -256,10 +270,8 @@ def test_the_exit_code_says_whether_to_retry(
             and (status, error_body(code))
         )
     )
-    for name in ("in.zarr", "in.parquet"):
-        assert (
-            command("cluster", f"{bucket}/{name}", "--storage-options", json.dumps(options))[0] == exit_code
-        )
+    for source in (store, f"{bucket}/in.parquet"):
+        assert command("cluster", source, "--storage-options", json.dumps(options))[0] == exit_code
 
 
 def test_options_may_be_objects(three_kinds, bucket, options):
@@ -277,9 +289,9 @@ def test_a_cache_in_front_of_an_output_is_passed_by(bucket, options):
     assert cached.read("1.json") == b"third"
 
 
-def test_a_store_that_is_replaced_stops_its_readers(three_kinds, bucket, options):
-    opened = qs.ingest(three_kinds, f"{bucket}/in.zarr", storage_options=options)
-    qs.ingest(three_kinds[::-1], f"{bucket}/in.zarr", storage_options=options)
+def test_a_store_that_is_replaced_stops_its_readers(three_kinds, store, options):
+    opened = qs.open_series(store, storage_options=options)
+    qs.ingest(three_kinds[::-1], store, storage_options=options)
     with pytest.raises(qs.StorageError, match="changed or removed"):
         opened.load()
 
@@ -296,9 +308,11 @@ def test_a_delta_table_is_written_and_read_with_the_same_options(result, options
     np.testing.assert_allclose(found.values.ravel(), result.membership[:, 0])
 
 
-def test_a_store_is_appended_to(three_kinds, options, bucket):
+def test_a_store_is_appended_to(three_kinds, options, bucket, tmp_path):
     series, store = three_kinds[:4, :50], f"{bucket}/a.zarr"
-    before = qs.ingest(series[:3, :40], store, storage_options=options)
+    qs.ingest(series[:3, :40], tmp_path / "a.zarr")
+    upload(tmp_path / "a.zarr", bucket / "a.zarr")
+    before = qs.open_series(store, storage_options=options)
     after = qs.ingest(series, store, append=True, storage_options=options)
     np.testing.assert_array_equal(after, series)
     np.testing.assert_array_equal(before, series[:3, :40])
