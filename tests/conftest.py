@@ -1,3 +1,4 @@
+import functools
 import warnings
 from pathlib import Path
 
@@ -9,7 +10,6 @@ import xarray as xr
 
 import qcdstream as qs
 from qcdstream.cli.main import main
-from tests.networks import meters
 
 ROOT = Path(__file__).parent.parent
 
@@ -61,6 +61,8 @@ def discovered(sensors):
 
 @pytest.fixture(scope="session")
 def unequal_meters():
+    from tests.networks import meters  # late, as no worker starts until this file has been imported
+
     return meters([120, 20, 8], days=14)
 
 
@@ -116,6 +118,19 @@ def command(capsys):
 def no_examples(monkeypatch):
     """`cluster` measures no members to describe its clusters by. That is up to half of a small fit's time."""
     monkeypatch.setattr("qcdstream.pipeline.result.examples", lambda *_: {})
+
+
+@pytest.fixture
+def no_diagnostics(monkeypatch, no_examples):
+    """Nor does `cluster` look for reasons to doubt its clusters: noise, gaps, or a kind that it passed over."""
+    for name, finding in {"shows_structure": True, "clusters_drawn_by_gaps": [], "clear_kinds": None}.items():
+        monkeypatch.setattr(f"qcdstream.pipeline.fitting.{name}", lambda *_, finding=finding: finding)
+
+
+@pytest.fixture
+def few_starts(monkeypatch):
+    """For scripts that call `qs.cluster` with its default of 200 starts."""
+    monkeypatch.setattr(qs, "cluster", functools.partial(qs.cluster, n_init=20))
 
 
 @pytest.fixture

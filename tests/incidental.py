@@ -13,3 +13,5 @@ may_leave_out = may_warn("Left out")
 
 # For tests of the fit alone, which neither explain nor draw it.
 undescribed = pytest.mark.usefixtures("no_examples")
+# For tests that only score fits, with the number of clusters given.
+undiagnosed = pytest.mark.usefixtures("no_diagnostics")

@@ -9,6 +9,8 @@ from qcdstream.features.completion import N_AXES, PrincipalAxes, completed_score
 from tests.incidental import may_warn, undescribed
 from tests.tolerances import OTHER_ROUTE, ROUNDING, assert_close
 
+pytestmark = undescribed
+
 USE_REST = {"missing_variables": "use_rest"}
 
 
@@ -92,7 +94,6 @@ def test_a_variable_that_no_series_has_is_named(whole):
 
 
 @may_warn("(Placed|Kept)")
-@undescribed
 def test_weather_stations_without_a_variable_do_not_gather(real_data):
     series = qs.open_series(real_data / "inmet_2020.nc", series="station").load()
     series = series[(series.notnull().mean("time") >= 0.5).all("variable")]

@@ -22,14 +22,14 @@ def long_record():
 
 
 @settings(derandomize=True, deadline=None, max_examples=25, database=None)
-@given(period=st.floats(6, 400), share_on=st.floats(0.5, 0.8), phase=st.floats(0, 1))
-@example(period=1500 / 16, share_on=0.5, phase=0)  # one lag has a handful of pairs
+@given(period=st.floats(6, 400), share_on=st.floats(0.5, 0.8), phase=st.floats(0, 1), step=st.just(4))
+@example(period=1500 / 16, share_on=0.5, phase=0, step=1)  # one lag has a handful of pairs
 @example(
-    period=1500 / 8, share_on=0.5, phase=0
+    period=1500 / 8, share_on=0.5, phase=0, step=1
 )  # the outages fall in step with the stretches that show the noise
-def test_a_duty_cycle_neither_misleads_nor_warns(long_record, period, share_on, phase):
+def test_a_duty_cycle_neither_misleads_nor_warns(long_record, period, share_on, phase, step):
     is_on = xr.DataArray((np.arange(1500) / period + phase) % 1 < share_on, dims="time")
-    result = qs.cluster(long_record.where(is_on), n_clusters=3, n_init=6, min_coverage=0.4)
+    result = qs.cluster(long_record[::step].where(is_on), n_clusters=3, n_init=6, min_coverage=0.4)
     assert qs.metrics.adjusted_rand(result.truth, result.membership) > 0.9
 
 

@@ -44,14 +44,14 @@ def test_the_true_spectrum_of_white_noise_is_flat_and_that_of_a_var_matches_a_lo
     ],
 )
 def test_a_90_percent_band_covers_85_to_95_percent(process, kernel, bandwidth, gaps, of):
-    series = study.draw(process, 100, 400, seed=0, gaps=gaps)
+    series = study.draw(process, 40, 400, seed=0, gaps=gaps)
     rates = study.coverage(series, truth(process, 400), of=of, kernel=kernel, bandwidth=bandwidth)
     assert len(rates) == (5 if of == "spectrum" else 4)
     assert all(0.85 <= rate <= 0.95 for rate in rates.values()), rates
 
 
 def test_ties_at_the_quantile_leave_the_coverage():
-    series = white(150, 400).clip(min=ndtri(0.7))  # dry 70% of the time
+    series = white(60, 400).clip(min=ndtri(0.7))  # dry 70% of the time
     bands = qs.confidence_bands(series, levels=[0.5], bandwidth=0.3).sel(SAME).sel(part="real").compute()
     true = 0.7 * 0.3 / (2 * np.pi)
     assert 0.85 <= ((bands.lower <= true) & (true <= bands.upper)).mean() <= 0.95

@@ -17,8 +17,6 @@ from qcdstream.schema import VARIABLES
 from tests.incidental import may_find_no_structure, may_leave_out, may_warn, undescribed
 from tests.tolerances import OTHER_ROUTE, REFIT, assert_close
 
-SP500 = {"series": "ticker", "time": "day", "method": "paper"}
-
 
 def test_the_result_follows_the_schema(fitted, three_kinds):
     assert adjusted_rand(fitted.truth, fitted.membership) == pytest.approx(1)
@@ -30,12 +28,17 @@ def test_the_result_follows_the_schema(fitted, three_kinds):
     np.testing.assert_array_equal(fitted.medoid_series, three_kinds.sel(series=fitted.medoid.values))
 
 
+@pytest.fixture(scope="module")
+def sp500(real_data):
+    return qs.open_series(real_data / "sp500_top20.csv", series="ticker", time="day").load()
+
+
 @pytest.mark.parametrize("seed", range(10))
 @may_find_no_structure
 @undescribed
-def test_the_papers_sp500_table(real_data, reference, seed):
+def test_the_papers_sp500_table(sp500, reference, seed):
     printed = pd.read_csv(reference / "sp500_memberships.csv", index_col="ticker")
-    result = qs.cluster(real_data / "sp500_top20.csv", **SP500, n_clusters=6, fuzziness=1.9, seed=seed)
+    result = qs.cluster(sp500, method="paper", n_clusters=6, fuzziness=1.9, seed=seed)
     found = result.membership.sel(series=list(printed.index)).values
     np.testing.assert_allclose(found[:, cdist(printed.T, found.T).argmin(axis=1)], printed, atol=0.002)
 
@@ -90,16 +93,16 @@ def test_increasing_transforms_and_the_order_of_series_change_nothing(three_kind
 )
 @may_leave_out
 def test_any_chunking_gives_the_same_memberships(monkeypatch, options):
-    """With the sample and the result's chunks shrunk, 540 series take the routes of a million."""
-    monkeypatch.setattr(encode, "_MOST_SAMPLED", 500)
+    """With the sample and the result's chunks shrunk, 140 series take the routes of a million."""
+    monkeypatch.setattr(encode, "_MOST_SAMPLED", 120)
     for module in (fitting, assembly):
-        monkeypatch.setattr(module, "POINTS_PER_BLOCK", 100)
-    series = qs.simulate(2, n_per_cluster=230, length=128)
-    series[90:240] = np.nan
+        monkeypatch.setattr(module, "POINTS_PER_BLOCK", 50)
+    series = qs.simulate(2, n_per_cluster=70, length=128)
+    series[55:125] = np.nan
     expected = qs.cluster(series, n_clusters=3, n_init=10, **options)
-    assert (expected.label >= 0).sum() == 540
-    for chunks in ({"series": 31}, {"time": 30}, {"series": 310, "time": 64, "variable": 1}):
-        found = qs.cluster(series.chunk(chunks), n_clusters=3, n_init=10, memory_limit="6MiB", **options)
+    assert (expected.label >= 0).sum() == 140
+    for chunks in ({"series": 31}, {"time": 30}, {"series": 110, "time": 64, "variable": 1}):
+        found = qs.cluster(series.chunk(chunks), n_clusters=3, n_init=10, memory_limit="5MiB", **options)
         assert_close(found.membership, expected.membership, OTHER_ROUTE)
         np.testing.assert_array_equal(found.medoid, expected.medoid)
 
@@ -117,7 +120,9 @@ def test_a_store_chunked_by_time_is_read_once(three_kinds, fitted, tmp_path, mon
 
 @may_find_no_structure
 @may_warn("did not converge in 5")
-def test_memory_follows_the_block_not_the_collection():
+def test_memory_follows_the_block_not_the_collection(monkeypatch):
+    monkeypatch.setattr(encode, "_MOST_SAMPLED", 200)
+
     def peak(n_series):
         values = da.random.default_rng(0).random((n_series, 4096, 1), chunks=(100, -1, -1))
         tracemalloc.start()
@@ -129,7 +134,7 @@ def test_memory_follows_the_block_not_the_collection():
         return most
 
     peak(200)
-    assert peak(8000) - peak(2000) < 0.1 * 6000 * 4096 * 8
+    assert peak(2000) - peak(400) < 0.1 * 1600 * 4096 * 8
 
 
 @pytest.mark.parametrize("scenario", ["toy", 1, 2])
@@ -147,10 +152,10 @@ def test_noise_is_called_noise():
 
 @may_find_no_structure
 def test_twenty_variables():
-    values = np.random.default_rng(0).standard_normal((24, 400, 20))
-    values[:12, 1:, 19] += 2 * values[:12, :-1, 4]
+    values = np.random.default_rng(0).standard_normal((12, 400, 20))
+    values[:6, 1:, 19] += 2 * values[:6, :-1, 4]
     assert adjusted_rand(
-        np.arange(24) < 12, qs.cluster(values, n_clusters=2).membership.values
+        np.arange(12) < 6, qs.cluster(values, n_clusters=2).membership.values
     ) == pytest.approx(1)
 
 

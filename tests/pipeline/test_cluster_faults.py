@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import qcdstream as qs
-from tests.incidental import may_find_no_structure
+from tests.incidental import may_find_no_structure, undescribed
 from tests.networks import meters, worst_f1
+
+pytestmark = undescribed
 
 
 @may_find_no_structure

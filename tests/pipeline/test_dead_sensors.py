@@ -6,7 +6,9 @@ import xarray as xr
 
 import qcdstream as qs
 from qcdstream.sources.series.flat_runs import flat_run_warnings
-from tests.incidental import may_find_no_structure
+from tests.incidental import may_find_no_structure, undescribed
+
+pytestmark = undescribed
 
 LENGTH = 1200
 OUTAGES = np.isin(np.arange(LENGTH) // 30, [3, 4, 17, 31])
@@ -71,6 +73,6 @@ def test_no_labelled_collection_gets_a_warning(real_data):
     )
     assert paths
     for path in paths:
-        with xr.open_dataset(path) as data:
-            values = data["value"][:: len(data["value"]) // 64 + 1].values
+        with xr.open_dataset(path, create_default_indexes=False) as data:
+            values = data["value"].values[:: len(data["value"]) // 64 + 1]  # netCDF is slow to skip rows
         assert flat_run_warnings(values, [path.stem] * values.shape[2]) == []

@@ -50,8 +50,11 @@ def test_bad_job_files(tmp_path, command, text, message):
 
 @may_leave_out
 def test_the_nightly_job_over_several_days(tmp_path, monkeypatch, command):
+    """With a shorter window, which needs fewer files."""
     monkeypatch.setenv("LAKE", str(tmp_path))
-    series = qs.simulate("sensors", n_per_cluster=8, length=24 * 94)
+    nightly = tmp_path / "nightly.toml"
+    nightly.write_text(NIGHTLY.read_text().replace('last = "90d"', 'last = "35d"'))
+    series = qs.simulate("sensors", n_per_cluster=8, length=24 * 38)
     table = (
         series.reset_coords(drop=True).to_dataset("variable").to_dataframe().dropna(how="all").reset_index()
     )
@@ -59,16 +62,16 @@ def test_the_nightly_job_over_several_days(tmp_path, monkeypatch, command):
         date=lambda rows: rows.time.dt.strftime("%Y-%m-%d")
     )
     dates, results = sorted(table.date.unique()), []
-    for new_dates in (dates[:92], dates[92:93], dates[93:]):
+    for new_dates in (dates[:36], dates[36:37], dates[37:]):
         table[table.date.isin(new_dates)].to_parquet(tmp_path / "readings", partition_cols=["date"])
-        results.append(qs.run(NIGHTLY))
-        assert results[-1].sizes["time"] == 90 * 24
+        results.append(qs.run(nightly))
+        assert results[-1].sizes["time"] == 35 * 24
         assert results[-1].time.values[-1] == np.datetime64(f"{new_dates[-1]}T23")
     assert "calendar" in json.loads(results[0].views)
-    assert json.loads(command("run", NIGHTLY, "--json")[1])["committed"] is False
+    assert json.loads(command("run", nightly, "--json")[1])["committed"] is False
     assert qs.runs(tmp_path / "clusters").run.tolist() == [result.run for result in results]
     clear = results[0].series[results[0].membership.max("cluster") > 0.8]
     assert len(clear) > 15
     np.testing.assert_array_equal(results[2].label.sel(series=clear), results[0].label.sel(series=clear))
-    backfill = qs.run(NIGHTLY, as_of=dates[91], output=None)
+    backfill = qs.run(nightly, as_of=dates[35], output=None)
     assert_close(backfill.membership, results[0].membership, REFIT)

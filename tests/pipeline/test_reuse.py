@@ -26,7 +26,7 @@ def job(tmp_path, monkeypatch):
 
     def run(series, **options):
         sizes.clear()
-        return qs.cluster(series, **{"n_clusters": 3, "output": tmp_path, "block_size": 10} | options), sum(
+        return qs.cluster(series, **{"n_clusters": 3, "output": tmp_path, "block_size": 20} | options), sum(
             sizes
         )
 
@@ -34,9 +34,9 @@ def job(tmp_path, monkeypatch):
 
 
 def test_only_appended_blocks_are_encoded(job, three_kinds, fitted):
-    assert job(three_kinds[:50])[1] == 50
+    assert job(three_kinds[:40])[1] == 40
     result, n_encoded = job(three_kinds)
-    assert n_encoded == 10
+    assert n_encoded == 20
     assert_close(np.sort(result.membership), np.sort(fitted.membership), REFIT)
 
 
@@ -46,7 +46,7 @@ def test_nothing_changed_commits_nothing(job, three_kinds, tmp_path, caplog):
         again, n_encoded = job(three_kinds)
     assert (again.run, n_encoded) == (first.run, 0)
     assert "Nothing has changed" in caplog.text
-    assert job(three_kinds, block_size=13)[0].run == first.run
+    assert job(three_kinds, block_size=23)[0].run == first.run
     assert [path.name for path in (tmp_path / "runs").iterdir()] == [first.run]
 
 
@@ -55,7 +55,7 @@ def test_no_change_is_served_from_a_stale_block(job, three_kinds):
     changed = three_kinds.copy()
     changed[33, 500, 1] += 1e-9
     for series, options, expected in [
-        (changed, {}, 10),
+        (changed, {}, 20),
         (changed, {"levels": [0.2, 0.5, 0.8]}, 60),
         (changed, {"transform": "difference"}, 60),
         (changed, {"fuzziness": 1.5}, 0),
@@ -75,7 +75,7 @@ def test_a_damaged_block_is_encoded_again(job, three_kinds, tmp_path):
     first, second, *_ = (tmp_path / "features").glob("*.block")
     first.write_bytes(first.read_bytes()[:-100])
     second.write_bytes(second.read_bytes().replace(b"\xff", b"\xfe", 1))
-    assert job(three_kinds, seed=1)[1] == 20
+    assert job(three_kinds, seed=1)[1] == 40
 
 
 def test_blocks_may_be_deleted_while_a_job_runs(job, three_kinds, fitted, tmp_path, monkeypatch):

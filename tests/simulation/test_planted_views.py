@@ -3,18 +3,17 @@
 import pytest
 
 from pipelines.studies.planted import VIEWS, trial
-from tests.incidental import may_find_no_structure, may_leave_out, undescribed
+from tests.incidental import may_leave_out, undiagnosed
 
-pytestmark = undescribed
+pytestmark = undiagnosed
 
 # Zeros are a level too, and sensors that peak at the same hour are high at the same moments.
 CANNOT_BE_BLIND = {"shape": "level", "calendar": "comovement"}
 
 
 @may_leave_out
-@may_find_no_structure
 @pytest.mark.parametrize("planted", VIEWS)
-def test_only_its_own_view_finds_a_planted_difference_and_leads_when_all_are_joined(planted):
+def test_only_its_own_view_finds_a_planted_difference_and_leads_when_all_are_joined(planted, few_starts):
     (scores,) = trial(planted, seed=0)
     assert scores[planted] > 0.85
     assert scores["all"] > 0.8

@@ -7,8 +7,10 @@ import pytest
 from sklearn.metrics import adjusted_mutual_info_score
 
 import qcdstream as qs
-from tests.incidental import may_find_no_structure, may_leave_out, may_warn, undescribed
+from tests.incidental import may_leave_out, may_warn, undescribed, undiagnosed
 from tests.tolerances import OTHER_ROUTE, REFIT, assert_close
+
+pytestmark = undescribed
 
 BUT_LEVEL = ["dynamics", "changes", "roughness", "shape", "calendar", "comovement"]
 
@@ -19,7 +21,7 @@ def agreement(placed):
 
 @pytest.fixture(scope="module")
 def network():
-    series = qs.simulate("sensors", n_per_cluster=15, length=960, seed=1)
+    series = qs.simulate("sensors", n_per_cluster=10, length=960, seed=1)
     return series[series.notnull().mean(["time", "variable"]) > 0.5]
 
 
@@ -37,10 +39,9 @@ def test_kinds_are_found_and_sensors_between_them_stay_there(joined):
     assert_close(joined.view_share.sum(), 1)
 
 
-@may_find_no_structure  # Scenario 3 changes at half-time
 @pytest.mark.parametrize("scenario", [1, 2, 3])
 @pytest.mark.parametrize(("n_per_cluster", "n_draws"), [(5, 6), (50, 1)])
-@undescribed
+@undiagnosed
 def test_views_of_noise_do_no_harm(scenario, n_per_cluster, n_draws):
     draws = [qs.simulate(scenario, n_per_cluster=n_per_cluster, seed=seed) for seed in range(n_draws)]
     default, views = (
@@ -50,7 +51,6 @@ def test_views_of_noise_do_no_harm(scenario, n_per_cluster, n_draws):
     assert views >= default - 0.03
 
 
-@undescribed
 def test_units_matter_only_to_level(network, joined):
     random, shape = np.random.default_rng(0), (len(network), 1, 3)
     rounded = network.round()  # ties must survive too
@@ -103,6 +103,7 @@ def test_a_stored_result_repeats_its_fit_however_it_is_sorted(network, joined, t
 
 
 def test_blocks_are_not_reused_at_other_times(network, tmp_path):
+    network = network[..., :1]
     options = {"n_clusters": 3, "views": "calendar"}
     first = qs.cluster(network, output=tmp_path, **options)
     later = network.assign_coords(time=network.time + np.timedelta64(30, "h"))
@@ -150,10 +151,10 @@ def test_the_search_and_the_transformer(three_kinds):
 
 def test_twenty_variables():
     series = np.concatenate(
-        [qs.simulate(2, n_per_cluster=6, length=300, seed=seed) for seed in range(10)], axis=2
+        [qs.simulate(2, n_per_cluster=4, length=300, seed=seed) for seed in range(10)], axis=2
     )
     result = qs.cluster(series, n_clusters=3, views="all", n_init=8)
-    assert qs.metrics.adjusted_rand(np.arange(18) // 6, result.membership) == 1
+    assert qs.metrics.adjusted_rand(np.arange(12) // 4, result.membership) == 1
 
 
 @may_warn("always 0")
@@ -187,7 +188,7 @@ def test_a_coordinate_keeps_its_name_unless_the_option_needs_it(three_kinds):
 
 
 def test_the_command_prints_shares_and_suggests_views(command, network, tmp_path):
-    network.to_netcdf(tmp_path / "in.nc")
+    network[:, :336].to_netcdf(tmp_path / "in.nc")
     (tmp_path / "job.toml").write_text('source = "in.nc"\nviews = ["shape", "calendar"]\nn_clusters = 3')
     assert list(json.loads(command("run", tmp_path / "job.toml", "--json")[1])["view_share"]) == [
         "shape",
