@@ -10,10 +10,7 @@ import xarray as xr
 
 from qcdstream.errors import InputError, warn
 from qcdstream.schema import UNITS, known_units
-from qcdstream.sources.arrays.growth import (
-    Growth,
-    stored_as_coordinate,
-)
+from qcdstream.sources.arrays.growth import Growth, stored_as_coordinate
 from qcdstream.sources.batch.source import Batch, aligned, computed, differ
 from qcdstream.sources.columns.names import general_name, identity, listing, names_position
 from qcdstream.sources.columns.units import are_one_unit

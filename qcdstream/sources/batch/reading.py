@@ -6,10 +6,7 @@ import xarray as xr
 
 from qcdstream.errors import InputError, warn
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.arrays.growth import (
-    check_has_times,
-    stamps_of,
-)
+from qcdstream.sources.arrays.growth import check_has_times, stamps_of
 from qcdstream.sources.batch.columns import check_coordinates, rearranged, respelled, without_changed_titles
 from qcdstream.sources.batch.source import Batch, BatchSource, corrects
 from qcdstream.sources.batch.steps import check_whole_steps

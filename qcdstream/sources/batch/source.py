@@ -8,11 +8,7 @@ from typing import Any
 import xarray as xr
 
 from qcdstream.settings.input import InputOptions
-from qcdstream.sources.arrays.growth import (
-    OffGridError,
-    common_grid,
-    other_kind_of_times,
-)
+from qcdstream.sources.arrays.growth import OffGridError, common_grid, other_kind_of_times
 from qcdstream.sources.description.model import Description
 from qcdstream.sources.description.stored import Prior, StoreState
 from qcdstream.sources.destination import Destination

@@ -8,9 +8,7 @@ import numpy as np
 import xarray as xr
 
 from qcdstream.errors import InputError, QcdstreamWarning
-from qcdstream.sources.arrays.growth import (
-    stamps_of,
-)
+from qcdstream.sources.arrays.growth import stamps_of
 from qcdstream.sources.batch.columns import respelled
 from qcdstream.sources.batch.source import Batch, BatchSource, aligned, computed, differ
 from qcdstream.sources.description.stored import Prior

@@ -19,8 +19,10 @@ from qcdstream.timestep import DATES, DAY, is_dates, parse_step, spell, to_ticks
 
 def state_of(stored: xr.DataArray, kept: StoreDescription) -> StoreState:
     """Where no description tells how the times were read, their labels do."""
-    if kept.state:
-        return kept.state
+    if kept.state:  # an earlier release may have appended since, and left it as it was
+        return replace(
+            kept.state, steady=tuple(own for own in kept.state.steady if own.shape == stored.shape[:2])
+        )
     zone = stored["time"].attrs.get(ZONE)
     has_offsets = zone is not None and str(kept.options.get("timezone")).upper() != "UTC"
     return StoreState(has_offsets=has_offsets, has_zoneless=zone is None, daily_at=_one_time_of_day(stored))

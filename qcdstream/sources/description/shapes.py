@@ -8,9 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from qcdstream.errors import InputError
-from qcdstream.sources.columns.names import (
-    listing,
-)
+from qcdstream.sources.columns.names import listing
 from qcdstream.sources.description.column_times import (
     MINUTES_A_DAY,
     dated_columns,

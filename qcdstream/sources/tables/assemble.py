@@ -26,26 +26,20 @@ from qcdstream.sources.detection.variables import (
     variable_units,
     with_variables,
 )
+from qcdstream.sources.series.angles import corrected_turns, extent_of, full_turn, warn_if_it_wraps
 from qcdstream.sources.series.binning import Binning, rules_for
 from qcdstream.sources.series.clocks import clock_key
-from qcdstream.sources.series.labelled import (
-    float_type,
-    from_tasks,
-    label,
-    log_summary,
-    series_per_chunk,
-)
+from qcdstream.sources.series.labelled import float_type, from_tasks, label, log_summary, series_per_chunk
 from qcdstream.sources.series.time_range import TimeRange
 from qcdstream.sources.tables.blocks import ArrayAxes, BlockBuilder, RepeatsError
-from qcdstream.sources.tables.by_series import SeriesPass
+from qcdstream.sources.tables.by_series import Column, SeriesPass, SeriesReader
 from qcdstream.sources.tables.coordinates import from_column, from_title
-from qcdstream.sources.tables.directions import find_turns
-from qcdstream.sources.tables.held import number_held_series, with_held
 from qcdstream.sources.tables.regroup import Segments, regrouped
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.tables.review import check_scan, describe, explain_no_readings, explain_repeats
 from qcdstream.sources.tables.scan import Scan, scanned
-from qcdstream.sources.tables.state import store_state
+from qcdstream.sources.tables.sort import as_readings
+from qcdstream.sources.tables.state import number_held_series, store_state, with_held
 from qcdstream.sources.tables.time_axis import find_time_axis, kept_times
 from qcdstream.store.blocks import BlockStore
 from qcdstream.timestep import is_dates
@@ -209,8 +203,44 @@ def _axes(
         sizes=readings.sizes,
         time=time,
         variables=list(variables),
-        turns=find_turns(scan, variables, units, readings, sample) if is_averaged else {},
+        turns=_turns(scan, variables, units, readings, sample) if is_averaged else {},
         dtype=_dtype(scan, variables),
         binning=Binning.of(rules, time.grid, options),
         blank_rows_end_hold=bool(layout.variable or is_alone) and not layout.wide,
+    )
+
+
+def _turns(
+    scan: Scan,
+    variables: Mapping[str, str],
+    units: Mapping[str, str],
+    readings: SeriesPass,
+    sample: Callable[[], list[Column]],
+) -> dict[str, np.ndarray]:
+    """For each variable that its name or column shows to be a direction: each series' whole circle, or 0."""
+    ids, is_wide, found = scan.summary.ids.names(), scan.description.layout.wide, {}
+    for at, (key, name) in enumerate(variables.items()):
+        unit = units.get(name, "")
+        turns = np.full(len(ids), full_turn(name, unit) or 0.0)
+        if is_wide and not turns.any():
+            turns = np.array(
+                [full_turn(column) or 0.0 if "wind" in column.lower() else 0.0 for column in ids]
+            )
+            name = ids[turns.argmax()] if turns.any() else name
+        if not turns.any():
+            warn_if_it_wraps(
+                name, sample()[at][2], is_nameless=is_wide and not scan.description.names_variable
+            )
+            continue
+        extents = np.concatenate(readings.over_all("Checking the directions", _angle_extents, key), axis=1)
+        if (turns := corrected_turns(name, unit, turns, extents)).any():
+            found[key] = turns
+    return found
+
+
+def _angle_extents(span: tuple[int, int], reader: SeriesReader, key: str) -> np.ndarray:
+    parts = [as_readings(part) for part in reader.segments.between(*span) if key in part.values]
+    series = np.concatenate([np.zeros(0, int), *(part.series - span[0] for part in parts)])
+    return extent_of(
+        series, np.concatenate([np.zeros(0), *(part.values[key] for part in parts)]), span[1] - span[0]
     )

@@ -123,6 +123,7 @@ class ParseCache:
         return found.description
 
     def read_times(self, split: Split, instructions: Instructions) -> SplitTimes:
+        """As `window.read_times`."""
         return self._times(split, instructions, _version(split.item))
 
     def read(self, splits: Sequence[Split], instructions: Instructions) -> Part:
@@ -138,7 +139,6 @@ class ParseCache:
                 if part.evidence.is_cut_short:
                     break
                 description = extended(description, part.evidence)
-        total.summary.ids.close()
         return total
 
     def _times(self, split: Split, instructions: Instructions, version: str | None) -> SplitTimes:

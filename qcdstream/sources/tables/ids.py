@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -10,12 +11,16 @@ import pyarrow.compute as pc
 from qcdstream.sources.columns.cells import as_labels, factorize
 
 _EXCEL_GUARD = r'^="(.*)"$'  # how exports keep a spreadsheet from eating leading zeros
+FEWEST_PACKED = 10_000
 BETWEEN_PARTS = "\x1f"  # of an id from several columns, until it is shown
 
 
 class SeriesNumbers:
     def __init__(self) -> None:
         self.numbers: dict[str, int] = {}
+        self.respelled: Mapping[str, str] = {}  # ids of parts that are others here
+        self._packed: pa.Array | None = None
+        # What only speeds up the numbering.
         self._known: pa.Array | None = None
         self._added: tuple[list[str], np.ndarray] | None = None
         self._last: tuple[pa.Array, np.ndarray] | None = None
@@ -30,22 +35,29 @@ class SeriesNumbers:
         return self.numbers.setdefault(name, len(self.numbers))
 
     def close(self) -> None:
-        """Let go of what only speeds up the numbering."""
         self._known = self._last = self._added = None
 
-    def add(self, later: "SeriesNumbers", respelled: Mapping[str, str]) -> np.ndarray:
-        """The numbers that the series of `later` have here. Most files have the ids of the one before."""
-        names = later.labels(respelled)
+    def pack(self) -> None:
+        """For a part that waits to be added: its ids then take a tenth of the memory."""
+        if len(self) >= FEWEST_PACKED:
+            self._packed, self.numbers = pa.array(self.numbers.keys(), pa.string(), size=len(self)), {}
+
+    def add(self, part: "SeriesNumbers") -> np.ndarray:
+        """The numbers that the series of `part` have here. Most parts have the ids of the one before."""
+        names = self._ids_of(part)
         if self._added is None or self._added[0] != names:
             self._added = names, np.array(list(map(self.number, names)), np.int32)
         return self._added[1]
 
-    def find(self, part: "SeriesNumbers", respelled: Mapping[str, str]) -> np.ndarray:
-        """As `add`, where they have all been added."""
-        return np.fromiter(map(self.numbers.__getitem__, part.labels(respelled)), np.int32, len(part))
+    def find(self, part: "SeriesNumbers") -> np.ndarray:
+        """As `add`, for one that has been added."""
+        if (names := self._ids_of(part)) == list(islice(self.numbers, len(names))):
+            return np.arange(len(names), dtype=np.int32)
+        return np.fromiter(map(self.numbers.__getitem__, names), np.int32, len(names))
 
-    def labels(self, respelled: Mapping[str, str]) -> list[str]:
-        return [respelled.get(name, name) for name in self.numbers] if respelled else list(self.numbers)
+    def _ids_of(self, part: "SeriesNumbers") -> list[str]:
+        names = list(part.numbers) if part._packed is None else part._packed.to_numpy(False).tolist()
+        return [self.respelled.get(name, name) for name in names] if self.respelled else names
 
     def of_columns(self, columns: Sequence[pa.ChunkedArray]) -> np.ndarray:
         """The number of each row's series, or -1 where its id is blank."""

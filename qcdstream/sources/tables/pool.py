@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, TypeVar
 
 from dask.delayed import Delayed
@@ -60,8 +61,11 @@ class ReaderPool:
             return self.runner.keep_one(self.task(function, *args))
 
     def run(self, function: Callable[..., Any], *args: Any) -> Any:
+        return self.fetch(self.task(function, *args))
+
+    def fetch(self, handle: Handle) -> Any:
         with _uncounted():
-            return self.runner.compute(self.task(function, *args))
+            return self.runner.compute(handle)
 
     def grouped(self, items: Sequence[T]) -> list[Sequence[T]]:
         """Neighbours, for a task each. On a cluster, a task would have to hold all its partitions at once."""
@@ -88,8 +92,7 @@ class ReaderPool:
         """The value of `function(item, *args)` for each item."""
         shared = [self.runner.share(arg) for arg in (function, *args)]
         results = self.submit(name, _for_each, [(group, *shared) for group in self.grouped(items)])
-        with _uncounted():
-            return [result for own in self.runner.gather(results) for result in own]
+        return list(chain(*self.run(_listed, *results)))
 
     def read(
         self,

@@ -1,8 +1,9 @@
 """The pass over a source's tables: detect, read in parts, and read again whatever a revision bears on."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 from qcdstream.errors import QcdstreamError
 from qcdstream.execution.runner import Handle
@@ -22,7 +23,7 @@ from qcdstream.sources.tables.pool import ReaderPool
 from qcdstream.sources.tables.regroup import Placed, Segments
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.tables.spill import LocalSpill, Spill
-from qcdstream.sources.tables.splits import Instructions, by_row_groups, cut, read_splits
+from qcdstream.sources.tables.splits import Instructions, Split, by_row_groups, cut, read_splits
 from qcdstream.sources.tables.summary import Part, Summary, merged
 from qcdstream.sources.tables.window import WindowFinder
 from qcdstream.timestep import Step, parse_step
@@ -54,67 +55,73 @@ class Scan:
 
 @contextmanager
 def scanned(tables: TableSource, resources: Resources) -> Iterator[Scan]:
-    with tables:
+    with tables, LocalSpill(sort.MEMORY_BYTES) as local:
         cache, notices = ParseCache.of(tables, resources), Notices()
         with notices.giving():
             description = cache.detected(tables, resources.kept) if cache else detect(tables)[0]
-        while True:
-            with LocalSpill(sort.MEMORY_BYTES) as local:
-                result = _read(tables, description, resources, local, cache, notices)
-                if isinstance(result, Scan):
-                    yield result
-                    return
-            description = result
+        splits = cut(tables, description)
+        if splits[0].item is tables:  # which only this process can read
+            resources, cache = Resources(), None
+        pool = ReaderPool(resources, [item for _, item in tables.items], local)
+        if pool.is_cluster and not cache and len(splits) < pool.n_tasks // 2:
+            splits = [part for split in splits for part in by_row_groups(split)]
+        options, dates = tables.plain_options(), bool(description.times and description.times.gives_dates)
+        resample = parse_step(options.resample, "resample", dates=dates) if options.resample else None
+        spill = cache.spill if cache else pool.temporary_spill()
+        instructions = Instructions(options, description, resample, spill, len(tables))
+        yield _read(tables, splits, instructions, pool, cache, notices, resources.kept)
 
 
 def _read(
     tables: TableSource,
-    description: Description,
-    resources: Resources,
-    local: LocalSpill,
+    splits: Sequence[Split],
+    instructions: Instructions,
+    pool: ReaderPool,
     cache: ParseCache | None,
     notices: Notices,
-) -> Scan | Description:
-    """Gives a revised description if no part stands, as the times, and so the window, were misread."""
-    options, splits = tables.plain_options(), cut(tables, description)
-    if splits[0].item is tables:
-        resources, cache = Resources(), None
-    pool = ReaderPool(resources, [item for _, item in tables.items], local)
-    if pool.is_cluster and not cache and len(splits) < pool.n_tasks // 2:
-        splits = [part for split in splits for part in by_row_groups(split)]
-    dates = description.times is not None and description.times.gives_dates
-    resample = parse_step(options.resample, "resample", dates=dates) if options.resample else None
-    spill = cache.spill if cache else pool.temporary_spill()
-    instructions = Instructions(options, description, resample, spill, len(tables))
-    finder = WindowFinder(tables.name, splits, instructions, pool, cache, resources.kept)
-    window, inside, outside = finder.find()
-    instructions = replace(instructions, window=window, is_alone=len(inside) == 1)
-
-    # The first part is of the splits outside the window. Each further one is the work of a task.
-    groups, parts = [[], *pool.grouped(inside)], {0: outside}
-    revised = Revised(description)
+    kept: set[str],
+) -> Scan:
+    """Part 0 stands for the splits outside the window. Each further one is the work of a task."""
+    revised, parts = Revised(instructions.description), dict[int, Handle]()
+    read = partial(_packed, cache.read if cache else read_splits)
     while revised.evidence is None:
-        due = [at for at in range(len(groups)) if at in revised.again or at not in parts]
-        for at in parts.keys() & due:
-            pool.run(_discard, parts.pop(at))
-        tasks = [(groups[at], replace(instructions, description=revised.of(at))) for at in due]
-        done = pool.read("Reading the tables", cache.read if cache else read_splits, tasks, _is_cut_short)
-        parts |= dict(zip(due, done, strict=False))
-        ordered = [parts.get(at) for at in range(len(groups))]
-        review = pool.run(_review, revised.description, *(pool.task(_brief, part) for part in ordered))
-        resources.kept.update(review.keys)
+        if not parts:
+            instructions = replace(instructions, description=revised.description, window=TimeRange())
+            finder = WindowFinder(
+                tables.name, splits, instructions, pool, cache.read_times if cache else None
+            )
+            window, inside, parts[0] = finder.find()
+            instructions = replace(instructions, window=window, is_alone=len(inside) == 1)
+            groups = [[], *pool.grouped(inside)]
+        due = [at for at in range(len(groups)) if at not in parts]
+        calls = [(groups[at], replace(instructions, description=revised.of(at))) for at in due]
+        parts.update(zip(due, pool.read("Reading the tables", read, calls, _is_cut_short), strict=False))
+        review = pool.run(
+            _review, revised.description, *(pool.task(_brief, parts[at]) for at in sorted(parts))
+        )
+        kept.update(review.keys)
         notices.give(review.warnings)
         if isinstance(review.result, QcdstreamError):
             raise review.result
         revised = review.result
-        if revised.description.times != description.times:
-            return revised.description
-    summary, segments = _joined(pool, ordered, revised)
+        for at in list(
+            parts if revised.description.times != instructions.description.times else revised.again
+        ):
+            pool.run(_discard, parts.pop(at))
+    summary, segments = _joined(pool, [parts[at] for at in sorted(parts)], revised)
     if not summary.inventory and not window.is_open and not summary.usage.saw_rows:
-        raise nothing_inside(options, finder.times_of(range(len(splits))))
+        raise nothing_inside(tables.options, finder.times_of(range(len(splits))))
+    resample = instructions.resample
     return Scan(
         tables, revised.description, revised.evidence, summary, segments, window, resample, pool, bool(cache)
     )
+
+
+def _packed(read: Callable[..., Part], splits: Sequence[Split], instructions: Instructions) -> Part:
+    part = read(splits, instructions)
+    part.summary.ids.close()
+    part.summary.ids.pack()
+    return part
 
 
 def _is_cut_short(part: Part) -> bool:
@@ -126,8 +133,8 @@ def _discard(part: Part) -> None:
         placed.spill.discard(placed.segment.columns)
 
 
-def _brief(part: Part | None) -> Part | None:
-    return part and replace(part, summary=Summary(Inventory(None)), placed=[])
+def _brief(part: Part) -> Part:
+    return replace(part, summary=Summary(Inventory(None)), placed=[])
 
 
 @dataclass(frozen=True)
@@ -137,10 +144,10 @@ class _Review:
     keys: set[str]
 
 
-def _review(description: Description, *parts: Part | None) -> _Review:
+def _review(description: Description, *parts: Part) -> _Review:
     """Of the parts up to the first that was cut short."""
     read: list[Part] = []
-    for part in filter(None, parts):
+    for part in parts:
         read.append(part)
         if part.evidence.is_cut_short:
             break
@@ -159,26 +166,20 @@ def _joined(pool: ReaderPool, parts: Sequence[Handle], revised: Revised) -> tupl
     """The summary of all the parts, and their `Segments` under its numbers for the series."""
     total = pool.runner.reduce(merged, [pool.task(getattr, part, "summary") for part in parts])
     twins = revised.evidence.twins if revised.evidence and revised.description.layout.wide else None
-    numbered = pool.keep(_with_one_spelling, total, twins)
+    total = pool.keep(_with_one_spelling, total, twins)
     spill = pool.temporary_spill() if pool.is_cluster else None
-    segments = pool.keep(Segments.of, *(pool.task(_placed, part, numbered, spill) for part in parts))
-    return pool.run(_summary_of, numbered), segments
+    segments = pool.keep(Segments.of, *(pool.task(_placed, part, total, spill) for part in parts))
+    return pool.fetch(total), segments
 
 
-def _with_one_spelling(summary: Summary, twins: set[str] | None) -> tuple[Summary, Mapping[str, str]]:
-    """With the ids that have become others. Only those from the headers of wide tables can."""
-    if twins is None or not (respelled := respellings(list(summary.ids.numbers), twins)):
-        return summary, {}
-    (total := Summary(Inventory(None))).add(summary, respelled)
-    return total, respelled
+def _with_one_spelling(summary: Summary, twins: set[str] | None) -> Summary:
+    """Only ids from the headers of wide tables are joined so."""
+    respelled = {} if twins is None else respellings(list(summary.ids.numbers), twins)
+    return merged(summary, respelled=respelled) if respelled else summary
 
 
-def _summary_of(numbered: tuple[Summary, Mapping[str, str]]) -> Summary:
-    return numbered[0]
-
-
-def _placed(part: Part, numbered: tuple[Summary, Mapping[str, str]], spill: Spill | None) -> list[Placed]:
+def _placed(part: Part, total: Summary, spill: Spill | None) -> list[Placed]:
     """On a cluster their indices go to `spill`, so that not every worker holds them all."""
-    numbers = numbered[0].ids.find(part.summary.ids, numbered[1])
+    numbers = total.ids.find(part.summary.ids)
     placed = [own.renumbered(numbers) for own in part.placed]
     return [own.lightened(spill) for own in placed] if spill else placed

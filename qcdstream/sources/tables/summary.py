@@ -56,9 +56,9 @@ class Summary:
     titles: SeriesCoordinates = field(default_factory=lambda: SeriesCoordinates(lets_move=True))
     usage: Usage = field(default_factory=Usage)
 
-    def add(self, later: "Summary", respelled: Mapping[str, str] | None = None) -> np.ndarray:
+    def add(self, later: "Summary") -> np.ndarray:
         """Gives the number that each series of `later` has here."""
-        numbers = self.ids.add(later.ids, respelled or {})
+        numbers = self.ids.add(later.ids)
         self.coordinates.add(later.coordinates, numbers, len(self.ids))
         self.titles.add(later.titles, numbers, len(self.ids))
         self.inventory.add_all(later.inventory, numbers)
@@ -66,8 +66,9 @@ class Summary:
         return numbers
 
 
-def merged(*summaries: Summary) -> Summary:
+def merged(*summaries: Summary, respelled: Mapping[str, str] | None = None) -> Summary:
     total = Summary(Inventory(None))
+    total.ids.respelled = respelled or {}
     for summary in summaries:
         total.add(summary)
     total.ids.close()

@@ -4,11 +4,12 @@ Where `last` counts back from the newest reading, that takes a pass over the tim
 """
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import compress
 from operator import getitem
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -69,18 +70,16 @@ def _thinned(stamps: np.ndarray) -> np.ndarray:
     return np.concatenate([distinct[:: len(distinct) // 10_000 + 1], distinct[-100:]])
 
 
-class TimesCache(Protocol):
-    def read_times(self, split: Split, instructions: Instructions) -> SplitTimes: ...
+ReadTimes = Callable[[Split, Instructions], SplitTimes]
 
 
 @dataclass
 class _Survey:
-    """Of some splits. All but `each` is of a size that does not follow their number, unless they are cached."""
+    """Of some splits. All but `each` is of a size that does not follow their number."""
 
     each: list[SplitTimes] = field(default_factory=list)  # without their times
     times: DistinctTimes = field(default_factory=DistinctTimes)
     newest: dict[str | None, Any] = field(default_factory=dict)  # time, by the date of the folder
-    keys: list[str] = field(default_factory=list)
     other_times: TimeConventions | None = None
     failure: QcdstreamError | None = None
 
@@ -89,18 +88,15 @@ class _Survey:
             self.times.add(later.times.sorted())
         for date, time in later.newest.items():
             self.newest[date] = max(time, self.newest.get(date, time))
-        self.keys += later.keys
         self.other_times, self.failure = self.other_times or later.other_times, self.failure or later.failure
 
 
-def _survey(splits: Sequence[Split], told: tuple[Instructions, TimesCache | None]) -> _Survey:
-    (instructions, cache), survey = told, _Survey()
+def _survey(read: ReadTimes, splits: Sequence[Split], instructions: Instructions) -> _Survey:
+    survey = _Survey()
     for split in splits:
-        seen = (cache.read_times if cache else read_times)(split, instructions)
+        seen = read(split, instructions)
         evidence, newest = seen.part.evidence, {_folder_date(split): time for time in seen.times[-1:]}
-        survey.add(
-            _Survey([], DistinctTimes(), newest, seen.part.keys, evidence.other_times, evidence.failure)
-        )
+        survey.add(_Survey([], DistinctTimes(), newest, evidence.other_times, evidence.failure))
         survey.times.add(seen.times)
         survey.each.append(replace(seen, times=np.zeros(0)))
     return survey
@@ -118,63 +114,60 @@ def _merged(*surveys: _Survey) -> _Survey:
 def _skipped(window: TimeRange, instructions: Instructions, *surveys: _Survey) -> tuple[Part, np.ndarray]:
     """What the splits outside the window add up to, and a bit for each split that tells whether it is one."""
     each = [seen for survey in surveys for seen in survey.each]
-    is_skipped, total = (
-        [seen.can_be_skipped and seen.lies_outside(window) for seen in each],
-        instructions.empty_part(),
-    )
+    is_skipped = [seen.can_be_skipped and seen.lies_outside(window) for seen in each]
+    total = instructions.empty_part()
     with total.noting_faults():
-        for seen in (seen for seen, skipped in zip(each, is_skipped, strict=True) if skipped):
-            total.add(replace(seen.part, keys=[]))
+        for seen in compress(each, is_skipped):
+            total.add(seen.part)
+    for survey in surveys:
+        total.evidence.other_times = total.evidence.other_times or survey.other_times
+    total.keys = [key for seen in each for key in seen.part.keys]
     return total, np.packbits(np.array(is_skipped, bool))
 
 
+@dataclass
 class WindowFinder:
-    def __init__(
-        self,
-        source: str,
-        splits: Sequence[Split],
-        instructions: Instructions,
-        pool: ReaderPool,
-        cache: TimesCache | None,
-        kept: set[str],
-    ) -> None:
-        self._source, self._splits, self._instructions = source, splits, instructions
-        self._pool, self._cache, self._kept = pool, cache, kept
-        self._surveys: list[Handle] = []
-        self._surveyed: dict[int, None] = {}  # the places of their splits, in their order
-        self._total = _Survey()
+    source: str
+    splits: Sequence[Split]
+    instructions: Instructions
+    pool: ReaderPool
+    cached: ReadTimes | None
+    _surveys: list[Handle] = field(default_factory=list)
+    _surveyed: dict[int, None] = field(default_factory=dict)  # the places of their splits, in their order
+    _total: _Survey = field(default_factory=_Survey)
 
     def find(self) -> tuple[TimeRange, list[Split], Handle]:
         """The window, the splits to read, and the `Part` of those that need not be."""
-        outside = self._instructions.empty_part()
         try:
             window, chosen = self._window()
-        except Revision as revision:
-            outside.evidence.other_times = revision.conventions
-            return TimeRange(), [], outside
-        skipped = set()
-        if self._surveys:
-            both = self._pool.keep(_skipped, window, self._instructions, *self._surveys)
-            outside, bits = self._pool.task(getitem, both, 0), self._pool.run(getitem, both, 1)
-            skipped = set(compress(self._surveyed, np.unpackbits(bits)))
-        return window, [self._splits[at] for at in chosen if at not in skipped], outside
+        except Revision:  # which that part then tells of
+            window, chosen = TimeRange(), ()
+        if not self._surveys:
+            return window, [self.splits[at] for at in chosen], self.instructions.empty_part()
+        both = self.pool.keep(_skipped, window, self.instructions, *self._surveys)
+        skipped = set(compress(self._surveyed, np.unpackbits(self.pool.run(getitem, both, 1))))
+        return (
+            window,
+            [self.splits[at] for at in chosen if at not in skipped],
+            self.pool.task(getitem, both, 0),
+        )
 
     def _window(self) -> tuple[TimeRange, Iterable[int]]:
-        options, description = self._instructions.options, self._instructions.description
-        times, everything = description.times, range(len(self._splits))
+        options, description = self.instructions.options, self.instructions.description
+        times, everything = description.times, range(len(self.splits))
         dates = times is not None and times.gives_dates
         if times and times.daily_at is not None:
             options = options.model_copy(update={"timezone": None})
         if times is None and needs_newest(options):
             raise InputError(
-                f"{self._source} has no time column to count last={options.last!r} back in. Give start."
+                f"{self.source} has no time column to count last={options.last!r} back in. Give start."
             )
         given = None if needs_newest(options) else find_time_range(options, dates=dates)
-        if options.last is not None and dates and (folders := DatedFolders.of(self._splits)):
+        if options.last is not None and dates and (folders := DatedFolders.of(self.splits)):
             # Later folders may hold late readings, so they are read. Their times settle nothing here.
             asked = folders.newest(given.last if given else None)
             may_survey = asked | (given is None or folders.dates <= given.last)
-            while len(observed := self.times_of(np.flatnonzero(asked).tolist())):
+            while len(observed := self._checked_times_of(np.flatnonzero(asked).tolist())):
                 window = given or find_time_range(options, dates=True, observed=observed[-1:])
                 if (needed := folders.needed(window.first, asked, self._total.newest, observed)).all():
                     break
@@ -182,31 +175,33 @@ class WindowFinder:
                     return window, np.flatnonzero(needed).tolist()
                 asked |= needed & may_survey
         if given is not None:
-            if self._cache:
-                self.times_of(at for at in everything if self._splits[at].may_hold(description, given))
+            if self.cached:
+                self._checked_times_of(
+                    at for at in everything if self.splits[at].may_hold(description, given)
+                )
             return given, everything
-        observed = self.times_of(everything)
-        return find_time_range(options, dates=dates, observed=observed) if len(
-            observed
-        ) else TimeRange(), everything
+        if not len(observed := self._checked_times_of(everything)):
+            return TimeRange(), everything
+        return find_time_range(options, dates=dates, observed=observed), everything
 
     def times_of(self, places: Iterable[int]) -> np.ndarray:
         """The distinct times of these splits, and of all that were asked for before."""
-        pool, total = self._pool, self._total
-        if self._instructions.description.times and (
-            new := [at for at in places if at not in self._surveyed]
-        ):
-            groups, told = pool.grouped([self._splits[at] for at in new]), (self._instructions, self._cache)
-            surveys = pool.read("Finding the window", _survey, [(group, told) for group in groups])
+        pool, total = self.pool, self._total
+        if self.instructions.description.times and (new := [at for at in places if at not in self._surveyed]):
+            calls = [(group, self.instructions) for group in pool.grouped([self.splits[at] for at in new])]
+            surveys = pool.read("Finding the window", partial(_survey, self.cached or read_times), calls)
             self._surveys += surveys
             self._surveyed |= dict.fromkeys(new)
             total.add(pool.run(_merged, *surveys))
-            self._kept.update(total.keys)
+        return total.times.sorted() if total.times else np.zeros(0)
+
+    def _checked_times_of(self, places: Iterable[int]) -> np.ndarray:
+        times, total = self.times_of(places), self._total
         if total.other_times:
             raise Revision(total.other_times)
-        if total.failure and needs_newest(self._instructions.options):  # or it may lie outside the window
+        if total.failure and needs_newest(self.instructions.options):  # or it may lie outside the window
             raise total.failure
-        return total.times.sorted() if total.times else np.zeros(0)
+        return times
 
 
 def _folder_date(split: Split) -> str | None:

@@ -10,7 +10,7 @@ import xarray as xr
 
 import qcdstream as qs
 from qcdstream.sources.series import labelled
-from qcdstream.sources.tables import pool, scan, sort
+from qcdstream.sources.tables import ids, pool, scan, sort
 
 
 @pytest.mark.parametrize("order", ["time", "station", "shuffled"])
@@ -32,6 +32,7 @@ def test_files_and_partitions_agree_with_one_frame(tmp_path, monkeypatch, order,
     expected = qs.open_series(frame, duplicates=how)
     assert "height" in expected.coords
     monkeypatch.setattr(sort, "MEMORY_BYTES", 3000)
+    monkeypatch.setattr(ids, "FEWEST_PACKED", 10)
     monkeypatch.setattr(sort, "SEGMENT_BYTES", 3000)
     monkeypatch.setattr(labelled, "CHUNK_BYTES", 2000)
     monkeypatch.setattr(pool, "TASKS_A_THREAD", 1)
