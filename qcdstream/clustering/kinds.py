@@ -7,11 +7,11 @@ smoothing over that graph, and Ward's method as it is. Each is best on some coll
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from qcdstream.caching import cached_property
 from qcdstream.clustering import graph
 from qcdstream.clustering.graph import Graph, Neighbours, WardTree, group_means, renumbered
 from qcdstream.clustering.mixture import fit_in_memory

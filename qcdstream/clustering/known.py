@@ -7,11 +7,11 @@ leaving known series out.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from qcdstream.caching import cached_property
 from qcdstream.clustering.graph import Graph, group_means
 from qcdstream.clustering.likeness import Likeness
 from qcdstream.clustering.mixture import Mixture, Sums

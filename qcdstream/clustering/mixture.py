@@ -7,11 +7,11 @@ is a sum over blocks of points.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from qcdstream.caching import cached_property
 from qcdstream.clustering.graph import group_means, pairwise_squares
 from qcdstream.clustering.partition import FuzzyModel, Points
 from qcdstream.execution.blocks import add

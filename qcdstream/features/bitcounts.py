@@ -14,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from qcdstream.features.indicators import pack, unpack
+from qcdstream.features.ranks import is_odd_stretch
 from qcdstream.jit import entry, kernel
 
 N_LANES = 8
@@ -103,8 +104,7 @@ def _plain_lagged_covariances(
     is_enough = n_pairs >= LEAST_EVIDENCE / (64 * n_words) * ones[..., mask_a] * ones[..., mask_b]
     found = [np.where(is_enough, whole, np.nan)]
     if edges.shape[1] > 2:
-        is_even = (np.arange(64 * n_words)[:, None] >= edges[:, None]).sum(axis=2) % 2 == 1
-        even, n_even = means_from(rows & pack(is_even)[:, None])
+        even, n_even = means_from(rows & pack(~is_odd_stretch(edges, 64 * n_words))[:, None])
         share = n_even / n_pairs
         balance = 4 * share * (1 - share)
         factor = 2 * share * np.sqrt(_LEAST_BALANCE / np.minimum(balance, _LEAST_BALANCE))

@@ -1,11 +1,11 @@
 """The paper's method: the smoothed rank-based cross-periodogram at every Fourier frequency."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 import scipy.fft
 
+from qcdstream.caching import cached_property
 from qcdstream.features.indicators import unpack
 from qcdstream.features.method import Encoded, Method
 from qcdstream.jit import entry

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -14,8 +13,6 @@ from qcdstream.jit import entry, kernel
 MIN_OBSERVATIONS = 16
 _RISES_PER_RESET = 12
 _FALLS_RULING_OUT = 16
-
-
 _N_PROBES = 64
 
 
@@ -45,11 +42,6 @@ class Prepared:
         """(series, variable, rank): the values that a sort would put there; NaN where nothing is observed."""
         flat = np.minimum(ranks, self.observed[..., None] - 1).reshape(-1, 1, ranks.shape[2])
         return values_at_ranks(self.values.reshape(-1, self.values.shape[2]), flat).reshape(ranks.shape)
-
-    @cached_property
-    def ordered(self) -> np.ndarray:
-        """The values sorted along time, gaps last. `at_ranks` is far quicker for a few of them."""
-        return np.sort(self.values, axis=2)
 
     @property
     def varies(self) -> np.ndarray:
@@ -246,7 +238,9 @@ def _inexact_sizes(readings: np.ndarray) -> np.ndarray:
                         probes[count] = abs(row[step])
                         count += 1
                         break
-            sizes[series, variable] = select(probes[:count], (count - 1) * 9 // 10)
+            place = (count - 1) * 9 // 10
+            select(probes, 0, count, place)
+            sizes[series, variable] = probes[place]
     return sizes
 
 

@@ -10,7 +10,6 @@ from qcdstream.jit import entry, kernel
 
 _N_PROBES = 32
 _MOST_BUCKETS = 1024
-_FEW = 24  # values that are quicker to sort than to count into buckets
 _SORTED_UP_TO = 600  # steps
 
 
@@ -18,9 +17,9 @@ def values_at_ranks(values: np.ndarray, ranks: np.ndarray, edges: np.ndarray | N
     """The values that a sort of each row would put at its `ranks` (row, span, rank); NaN for a rank of -1.
 
     There is one span, the whole row. With `edges` (row, stretch + 1), the even and the odd stretches are two more.
-    NaN sorts last, and must not be asked for.
+    NaN sorts last, and must not be asked for. Ranks are found quickest in ascending order.
     """
-    edges = np.tile([0, values.shape[1]], (len(values), 1)) if edges is None else edges
+    edges = one_stretch(values) if edges is None else edges
     return (_by_sorting if values.shape[1] <= _SORTED_UP_TO else _by_buckets)(values, ranks, edges)
 
 
@@ -29,6 +28,11 @@ def _by_sorting(values: np.ndarray, ranks: np.ndarray, edges: np.ndarray) -> np.
     spans.sort()
     starts = np.arange(0, spans.size, values.shape[1]).reshape(*spans.shape[:2], 1)
     return np.where(ranks < 0, np.nan, spans.take(starts + ranks))
+
+
+def one_stretch(values: np.ndarray) -> np.ndarray:
+    """The edges of rows that are not cut."""
+    return np.tile([0, values.shape[1]], (len(values), 1))
 
 
 def is_odd_stretch(edges: np.ndarray, length: int) -> np.ndarray:
@@ -56,13 +60,9 @@ def _with_halves(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return spans
 
 
-def _plain_by_buckets(values: np.ndarray, ranks: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    return _by_sorting(values, ranks, edges)
-
-
 @entry(
     "real[2], int64[3], int64[2]",
-    plain=_plain_by_buckets,
+    plain=_by_sorting,
     work=lambda values, ranks, _: values.size * ranks.shape[1],
 )
 def _by_buckets(values: np.ndarray, ranks: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -105,17 +105,20 @@ def _by_buckets(values: np.ndarray, ranks: np.ndarray, edges: np.ndarray) -> np.
             slots[cells[taken]] += 1
 
         for span in range(n_spans - 1, -1, -1):  # the whole last, as selecting in it mixes the halves
+            low = high = 0  # the ranks from `low` up to `high` are known to hold `value`
+            value = values.dtype.type(np.nan)
             for wanted in range(n_wanted):
                 bucket, rank = homes[span, wanted], ranks[index, span, wanted]
                 is_wanted[2 * bucket] = is_wanted[2 * bucket + 1] = 0
-                if rank >= 0:
-                    stop, size = (
-                        slots[2 * bucket + (span != 1)],
-                        below[span, bucket + 1] - below[span, bucket],
-                    )
-                    found[index, span, wanted] = select(
-                        grouped[stop - size : stop], rank - below[span, bucket]
-                    )
+                if rank < 0:
+                    continue
+                if not low <= rank < high:
+                    stop = np.int64(slots[2 * bucket + (span != 1)])
+                    offset = stop - below[span, bucket + 1]  # from a rank to its place in `grouped`
+                    start = offset + max(below[span, bucket], high if high <= rank else 0)
+                    low, high = rank, select(grouped, start, stop, offset + rank) - offset
+                    value = grouped[offset + rank]
+                found[index, span, wanted] = value
     return found
 
 
@@ -158,28 +161,44 @@ def _find_cells(row: np.ndarray, n_buckets: int, edges: np.ndarray, cells: np.nd
 
 
 @kernel
-def select(values: np.ndarray, rank: int) -> float:
-    """Hoare's selection, in place. Equal values, of which a bucket may hold thousands, end it at once."""
-    first, last = 0, len(values) - 1
-    if last > _FEW and count_up_to(values, values[0]) == len(values) and count_below(values, values[0]) == 0:
-        return values[0]
-    while first < last:
-        pivot, left, right = values[(first + last) // 2], first, last
-        while left <= right:
-            while values[left] < pivot:
-                left += 1
-            while values[right] > pivot:
-                right -= 1
-            if left <= right:
-                values[left], values[right] = values[right], values[left]
-                left, right = left + 1, right - 1
-        if rank <= right:
-            last = right
-        elif rank >= left:
-            first = left
-        else:
-            break
-    return values[rank]
+def select(values: np.ndarray, start: int, stop: int, place: int) -> int:
+    """Quickselect: put at `place` what a sort of values[start:stop] would, with no lower value after it.
+
+    Returns a later place, up to which the values are the same.
+    """
+    if _is_constant(values[start:stop]):  # as most buckets of rounded readings are
+        return stop
+    while place > start:
+        pivot = values[place]
+        middle = _partition(values, start, stop, pivot, False)
+        if middle == start:  # the pivot is the lowest
+            middle = _partition(values, start, stop, pivot, True)
+            if place < middle:
+                return middle
+        start, stop = (start, middle) if place < middle else (middle, stop)
+    lowest, at = values[place], np.uint64(place)
+    for other in range(np.uint64(place + 1), np.uint64(stop)):
+        at, lowest = other if values[other] < lowest else at, min(lowest, values[other])
+    values[at], values[place] = values[place], lowest
+    return place + 1
+
+
+@kernel
+def _partition(values: np.ndarray, start: int, stop: int, pivot: float, takes_ties: bool) -> int:
+    """Lomuto's, without a branch: move the values below the pivot to the front, and return where they end."""
+    end = np.uint64(start)
+    for at in range(np.uint64(start), np.uint64(stop)):
+        value = values[at]
+        values[at], values[end] = values[end], value
+        end += np.uint64(value <= pivot if takes_ties else value < pivot)
+    return np.int64(end)
+
+
+@kernel
+def _is_constant(values: np.ndarray) -> bool:
+    if not values[0] == values[len(values) // 2] == values[-1]:
+        return False
+    return count_up_to(values, values[0]) == len(values) and count_below(values, values[0]) == 0
 
 
 @kernel

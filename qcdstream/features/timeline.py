@@ -1,12 +1,12 @@
 """When each step is, for the views that care."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from qcdstream.caching import cached_property
 from qcdstream.errors import InputError
 
 _DAY = np.timedelta64(1, "D")

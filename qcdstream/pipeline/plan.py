@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from qcdstream.caching import cached_property
 from qcdstream.errors import InputError, warn
 from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner

@@ -6,15 +6,15 @@ so both halves see every season, and their difference shows how much of a featur
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from qcdstream.caching import cached_property
 from qcdstream.features.bitcounts import stretch_edges
-from qcdstream.features.indicators import indicator_rows, level_ranks, observed_rows
+from qcdstream.features.indicators import indicator_rows, observed_rows
 from qcdstream.features.preparation import Prepared
-from qcdstream.features.ranks import count_up_to, is_odd_stretch, values_at_ranks
-from qcdstream.features.views.summaries import QUANTILES, moments_of, standardised
+from qcdstream.features.ranks import count_up_to, is_odd_stretch
+from qcdstream.features.standardising import moments_of, standard_quantiles, standardised
 from qcdstream.jit import entry
 
 WHOLE, FIRST_HALF, SECOND_HALF = range(3)
@@ -85,66 +85,16 @@ class Batch:
 
     @cached_property
     def _quantiles(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._search(self.prepared, self.moments)
+        return standard_quantiles(self.prepared, self.moments, self.levels, self.edges)
 
     @cached_property
     def _change_quantiles(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._search(self._changes, self.moments * [0, 1])
-
-    def _search(self, prepared: Prepared, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The standardised `QUANTILES`, and the values at the ranks of the `levels`, which the same search finds."""
-        n_series, n_variables, length = prepared.values.shape
-        rows, edges = prepared.values.reshape(-1, length), self.edges.repeat(n_variables, axis=0)
-        of_levels = level_ranks(prepared, self.levels).reshape(len(rows), -1)
-        ranks, fractions = _quantile_ranks(rows, edges, of_levels)
-        found = values_at_ranks(rows, ranks, edges).reshape(n_series, n_variables, 3, -1)
-        lower, upper, nearest = np.split(found, [len(QUANTILES), 2 * len(QUANTILES)], axis=3)
-        mean, deviation = np.split(moments[:, :, None], 2, axis=3)
-        offsets = lower + fractions.reshape(lower.shape) * (upper.astype(np.float64) - lower) - mean
-        return (offsets / np.where(deviation == 0, np.inf, deviation)).swapaxes(1, 2), nearest[:, :, WHOLE]
+        return standard_quantiles(self._changes, self.moments * [0, 1], self.levels, self.edges)
 
 
 def stretch_count(length: int) -> int:
     """Short records get few, so that a stretch still holds some lags."""
     return 2 * int(np.clip(length // 128, 2, 8))
-
-
-def _plain_quantile_ranks(
-    rows: np.ndarray, edges: np.ndarray, of_levels: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    is_seen, is_odd = rows == rows, is_odd_stretch(edges, rows.shape[1])
-    last = np.stack([is_seen, is_seen & ~is_odd, is_seen & is_odd], axis=1).sum(axis=2, keepdims=True) - 1
-    below, fractions = np.divmod(QUANTILES * np.maximum(last, 0), 1)
-    of_levels = np.where(np.arange(3)[:, None] == WHOLE, of_levels[:, None], -1)
-    return np.minimum(np.concatenate([below, below + 1, of_levels], axis=2), last).astype(np.int64), fractions
-
-
-@entry("real[2], int64[2], int64[2]", plain=_plain_quantile_ranks)
-def _quantile_ranks(
-    rows: np.ndarray, edges: np.ndarray, of_levels: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """(row, 3, rank): those below each quantile, those above, and the levels'. Then where each lies between its two."""
-    count, counts = len(QUANTILES), np.empty(3, np.int64)
-    ranks = np.full((len(rows), 3, 2 * count + of_levels.shape[1]), -1, np.int64)
-    fractions = np.empty((len(rows), 3, count))
-    for row in range(len(rows)):
-        counts[:] = 0
-        for stretch in range(edges.shape[1] - 1):
-            piece = rows[row, edges[row, stretch] : edges[row, stretch + 1]]
-            counts[1 + stretch % 2] += count_up_to(piece, rows.dtype.type(np.inf))
-        counts[WHOLE] = counts[FIRST_HALF] + counts[SECOND_HALF]
-        for span in range(3):
-            last = counts[span] - 1
-            for at in range(count):
-                place = QUANTILES[at] * max(last, 0)
-                ranks[row, span, at], ranks[row, span, count + at] = (
-                    min(int(place), last),
-                    min(int(place) + 1, last),
-                )
-                fractions[row, span, at] = place - int(place)
-        for at in range(of_levels.shape[1]):
-            ranks[row, WHOLE, 2 * count + at] = min(of_levels[row, at], counts[WHOLE] - 1)
-    return ranks, fractions
 
 
 def _plain_half_moments(standard: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from qcdstream.caching import cached_property
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.bitcounts import N_LANES
 from qcdstream.features.completion import N_AXES, PrincipalAxes, completed_scores, score_covariance

@@ -1,11 +1,11 @@
 """The method behind `cluster(views=…)`: each view gets a few axes, a bounded radius, and a weight."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from qcdstream.caching import cached_property
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.completion import N_AXES, PrincipalAxes, completed_scores, score_covariance
 from qcdstream.features.lagged import spaced_lags

@@ -3,18 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
 
+from qcdstream.caching import cached_property
 from qcdstream.features import lagged
 from qcdstream.features.adaptive import lag_window
 from qcdstream.features.bitcounts import LEAST_EVIDENCE, common_bits
 from qcdstream.features.indicators import pack, unpack
 from qcdstream.features.method import Encoded
+from qcdstream.features.standardising import QUANTILES
 from qcdstream.features.timeline import N_CELLS, Timeline
-from qcdstream.features.views.summaries import QUANTILES
 from qcdstream.jit import entry
 
 _SMALL_CHANGE = 1 / 30  # in deviations. Below these two sizes the scale turns from logarithmic to linear.

@@ -5,14 +5,19 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from qcdstream.features.bitcounts import LEAST_EVIDENCE
-from qcdstream.features.indicators import indicator_rows, level_ranks
+from qcdstream.features.indicators import indicator_rows
 from qcdstream.features.method import Encoded
 from qcdstream.features.preparation import Prepared
+from qcdstream.features.standardising import (
+    FURTHEST,
+    QUANTILES,
+    moments_of,
+    standard_quantiles,
+    standardised,
+    sum_distances,
+)
 from qcdstream.features.timeline import N_CELLS
-from qcdstream.jit import entry, kernel
-
-QUANTILES = np.array([0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999])
-_FURTHEST = 3.0  # deviations: in a mean by hour, a spike counts for no more
+from qcdstream.jit import entry
 
 
 def summary_type(
@@ -38,7 +43,8 @@ def encode_series(
 ) -> Encoded:
     summaries, fields = np.zeros(len(prepared.values), record), record.names or ()
     summaries["moments"] = moments = moments_of(prepared.values, prepared.observed, prepared.varies)
-    summaries["quantiles"], nearest = standard_quantiles(prepared, moments, levels)
+    quantiles, nearest = standard_quantiles(prepared, moments, levels)
+    summaries["quantiles"] = quantiles[:, 0]
     if "change_rows" in fields or "distances" in fields:
         changes = prepared.differenced()
         change_quantiles, nearest_changes = standard_quantiles(changes, moments * [0, 1], levels)
@@ -47,73 +53,11 @@ def encode_series(
     if "distances" in fields or "calendar" in fields:
         standard = standardised(prepared.values, moments)
     if "distances" in fields:
-        summaries["change_quantiles"] = change_quantiles
+        summaries["change_quantiles"] = change_quantiles[:, 0]
         summaries["distances"] = _mean_distances(standard, prepared.observed, lags)
     if "calendar" in fields:
         summaries["calendar"] = _cell_means(standard, cells)
     return Encoded(indicator_rows(prepared, levels, nearest), summaries)
-
-
-def _plain_moments(values: np.ndarray, observed: np.ndarray, varies: np.ndarray) -> np.ndarray:
-    mean = np.nansum(values, axis=2, dtype=np.float64) / observed
-    offsets = np.fmax(np.abs(values - mean[..., None]), 0)
-    unit = np.where(offsets.any(axis=2), offsets.sum(axis=2), 1)
-    squares = np.sum((offsets / unit[..., None]) ** 2, axis=2)
-    return np.stack([mean, varies * unit * np.sqrt(squares / observed)], axis=2)
-
-
-@entry("real[3], int64[2], bool[2]", plain=_plain_moments)
-def moments_of(values: np.ndarray, observed: np.ndarray, varies: np.ndarray) -> np.ndarray:
-    """The mean and the deviation, which is exactly 0 for a constant. NaN for a variable with no value."""
-    moments = np.empty((*observed.shape, 2))
-    for series in range(len(values)):
-        for variable in range(values.shape[1]):
-            row, count, total, squares = values[series, variable], observed[series, variable], 0.0, 0.0
-            for step in range(len(row)):
-                total += 0.0 if np.isnan(row[step]) else np.float64(row[step])
-            mean = total / count
-            unit = 0.0  # in which to square, so that no size of reading overflows
-            for step in range(len(row)):
-                unit += np.fmax(abs(row[step] - mean), 0.0)
-            unit = unit if unit > 0 else 1.0
-            per_unit = 1 / unit
-            for step in range(len(row)):
-                offset = np.fmax(abs(row[step] - mean) * per_unit, 0.0)
-                squares += offset * offset
-            moments[series, variable, 0] = mean
-            moments[series, variable, 1] = varies[series, variable] * unit * np.sqrt(squares / count)
-    return moments
-
-
-def standard_quantiles(
-    prepared: Prepared, moments: np.ndarray, levels: Sequence[float]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The standardised `QUANTILES`, and the values at the ranks of the `levels`, which the same search finds."""
-    below, fraction = np.divmod(QUANTILES * np.maximum(prepared.observed[..., None] - 1, 0), 1)
-    below = below.astype(np.int64)
-    found = prepared.at_ranks(np.concatenate([below, below + 1, level_ranks(prepared, levels)], axis=2))
-    lower, upper, nearest = np.split(found, [len(QUANTILES), 2 * len(QUANTILES)], axis=2)
-    mean, deviation = np.split(moments, 2, axis=2)
-    offsets = lower + fraction * (upper.astype(np.float64) - lower) - mean
-    return offsets / np.where(deviation == 0, np.inf, deviation), nearest
-
-
-def _plain_standardised(values: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    mean, deviation = np.split(moments, 2, axis=2)
-    return ((values - mean) * np.where(deviation > 0, 1 / deviation, 0)).astype(np.float32)
-
-
-@entry("real[3], float64[3]", plain=_plain_standardised)
-def standardised(values: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    standard = np.empty(values.shape, np.float32)
-    for series in range(len(values)):
-        for variable in range(values.shape[1]):
-            mean, deviation = moments[series, variable, 0], moments[series, variable, 1]
-            scale = 1 / deviation if deviation > 0 else 0.0
-            row, out = values[series, variable], standard[series, variable]
-            for step in range(len(row)):
-                out[step] = (row[step] - mean) * scale
-    return standard
 
 
 def _plain_mean_distances(standard: np.ndarray, observed: np.ndarray, lags: np.ndarray) -> np.ndarray:
@@ -136,25 +80,15 @@ def _mean_distances(standard: np.ndarray, observed: np.ndarray, lags: np.ndarray
         for variable in range(n_variables):
             least = max(1.0, LEAST_EVIDENCE * observed[series, variable] ** 2 / length)
             for index, lag in enumerate(lags):
-                total, count = sum_distances(standard[series, variable], standard[series, variable, lag:])
+                total, count = sum_distances(standard[series, variable], 0, length - lag, lag)
                 if count >= least:
                     distances[series, variable, index] = total / count
     return distances
 
 
-@kernel
-def sum_distances(earlier: np.ndarray, later: np.ndarray) -> tuple[np.float32, int]:
-    total, count = np.float32(0), np.int32(0)
-    for step in range(len(later)):
-        size = abs(later[step] - earlier[step])
-        total += size if size > 0 else np.float32(0)  # skips NaN in one instruction, and vectorises
-        count = np.int32(count + (size == size))
-    return total, int(count)
-
-
 def _plain_cell_means(standard: np.ndarray, cells: np.ndarray) -> np.ndarray:
     is_in = (cells[..., None] == np.arange(N_CELLS)).any(axis=1).astype(np.float64)  # (step, cell)
-    values = np.clip(standard[..., : len(cells)], -_FURTHEST, _FURTHEST)
+    values = np.clip(standard[..., : len(cells)], -FURTHEST, FURTHEST)
     totals, counts = np.nan_to_num(values) @ is_in, ~np.isnan(values) @ is_in
     overall = totals.sum(axis=2, keepdims=True) / counts.sum(axis=2, keepdims=True)
     return (totals / counts - overall).astype(np.float32)
@@ -179,7 +113,7 @@ def _cell_means(standard: np.ndarray, cells: np.ndarray) -> np.ndarray:
                 weekday, month, total, count = cells[step, 1], cells[step, 2], 0.0, 0
                 while step < len(cells) and cells[step, 1] == weekday and cells[step, 2] == month:
                     if not np.isnan(row[step]):
-                        value = min(max(row[step], -_FURTHEST), _FURTHEST)
+                        value = min(max(row[step], -FURTHEST), FURTHEST)
                         totals[cells[step, 0]] += value
                         counts[cells[step, 0]] += 1
                         total += value

@@ -10,8 +10,8 @@ from qcdstream.features.multiview.batch import WHOLE, Batch
 from qcdstream.features.multiview.view import Layout, all_parts
 from qcdstream.features.multiview.views import calendar, roughness
 from qcdstream.features.preparation import prepare
+from qcdstream.features.standardising import QUANTILES
 from qcdstream.features.timeline import Timeline
-from qcdstream.features.views.summaries import QUANTILES
 from tests.tolerances import OTHER_ROUTE, assert_close
 
 LENGTH, LAGS = 1100, np.array([0, 1, 5, 90])

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from qcdstream.features.catalogue import method_for
+from qcdstream.features.standardising import QUANTILES
 from qcdstream.features.timeline import HOURS, MONTHS, WEEKDAYS, Timeline
-from qcdstream.features.views.summaries import QUANTILES
 from qcdstream.settings.fit import FeatureOptions
 from tests.tolerances import SINGLE_PRECISION, assert_close
 

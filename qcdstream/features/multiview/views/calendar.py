@@ -4,10 +4,10 @@ import numpy as np
 
 from qcdstream.features.multiview.batch import Batch
 from qcdstream.features.multiview.view import Part
+from qcdstream.features.ranks import is_odd_stretch
+from qcdstream.features.standardising import FURTHEST
 from qcdstream.features.timeline import N_CELLS
 from qcdstream.jit import entry
-
-_FURTHEST = 3.0  # deviations: in a mean by hour, a spike counts for no more
 
 
 class Calendar(Part):
@@ -47,9 +47,8 @@ class Calendar(Part):
 
 def _plain_cell_sums(standard: np.ndarray, edges: np.ndarray, cells: np.ndarray) -> np.ndarray:
     is_in = (cells[..., None] == np.arange(N_CELLS)).any(axis=1).astype(np.float32)  # (step, cell)
-    stretches = (np.arange(len(cells))[:, None] >= edges[:, None]).sum(axis=2) - 1
-    in_half = stretches[:, None, None] % 2 == np.arange(2)[:, None, None]
-    terms = np.array([np.nan_to_num(np.clip(standard, -_FURTHEST, _FURTHEST)), standard == standard])
+    in_half = is_odd_stretch(edges, len(cells))[:, None, None] == np.arange(2)[:, None, None]
+    terms = np.array([np.nan_to_num(np.clip(standard, -FURTHEST, FURTHEST)), standard == standard])
     return (terms[:, :, None] * in_half) @ is_in
 
 
@@ -57,7 +56,7 @@ def _plain_cell_sums(standard: np.ndarray, edges: np.ndarray, cells: np.ndarray)
 def _cell_sums(standard: np.ndarray, edges: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """(2, series, half, variable, cell): the total and the count."""
     n_series, n_variables, length = standard.shape
-    sums, bound = np.zeros((2, n_series, 2, n_variables, N_CELLS), np.float32), np.float32(_FURTHEST)
+    sums, bound = np.zeros((2, n_series, 2, n_variables, N_CELLS), np.float32), np.float32(FURTHEST)
     # The steps of one day share two of their cells.
     day_ends, hours = np.full(length, length), cells[:, 0].copy()
     for step in range(length - 2, -1, -1):

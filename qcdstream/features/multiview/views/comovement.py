@@ -1,10 +1,10 @@
 """Which series rise and fall together: the curve itself, and its changes, at moments that all series share."""
 
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
+from qcdstream.caching import cached_property
 from qcdstream.features.multiview.batch import FIRST_HALF, WHOLE, Batch, stretch_count
 from qcdstream.features.multiview.view import Part, decoded
 from qcdstream.jit import entry

@@ -4,7 +4,7 @@ import numpy as np
 
 from qcdstream.features.multiview.batch import Batch
 from qcdstream.features.multiview.view import Part, signal_by_feature, variances
-from qcdstream.features.views.summaries import QUANTILES, sum_distances
+from qcdstream.features.standardising import QUANTILES, sum_distances
 from qcdstream.jit import entry, kernel
 
 # In deviations. Below these sizes the scale turns from logarithmic to linear.
@@ -126,7 +126,7 @@ def _distance_sums(standard: np.ndarray, edges: np.ndarray, lags: np.ndarray) ->
                         (0, inner, min(stop, end - lag)),
                     ):
                         if first < last:
-                            total, count = sum_distances(row[first:], row[first + lag : last + lag])
+                            total, count = sum_distances(row, first, last, lag)
                             sums[0, series, group, variable, index] += total
                             sums[1, series, group, variable, index] += count
     return sums

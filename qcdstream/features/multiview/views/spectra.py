@@ -4,11 +4,11 @@ Each variable is compared with itself at every lag. Links between variables grow
 variables there are, the fewer lags and levels the links get.
 """
 
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
+from qcdstream.caching import cached_property
 from qcdstream.features import lagged
 from qcdstream.features.multiview.batch import FIRST_HALF, WHOLE, Batch
 from qcdstream.features.multiview.view import Part, decoded, variances

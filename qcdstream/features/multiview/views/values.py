@@ -4,7 +4,7 @@ import numpy as np
 
 from qcdstream.features.multiview.batch import WHOLE, Batch
 from qcdstream.features.multiview.view import Part, variances
-from qcdstream.features.views.summaries import QUANTILES
+from qcdstream.features.standardising import QUANTILES
 
 _SMALL_LEVEL = 0.1  # of the collection's median deviation
 _FLAT = 1e-3  # of the whole record's deviation
