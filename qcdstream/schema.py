@@ -262,6 +262,10 @@ def labelled(**arrays: Any) -> dict[str, xr.Variable]:
     return variables
 
 
+def with_warnings(result: xr.Dataset, *messages: str) -> xr.Dataset:
+    return result.assign_attrs(warnings=json.dumps([*json.loads(result.attrs["warnings"]), *messages]))
+
+
 def labels_of(membership: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(membership[..., 0]), NO_CLUSTER, numbers[membership.argmax(axis=-1)]).astype(
         "i4"

@@ -32,7 +32,7 @@ from qcdstream.pipeline.partitioning import Clusters, find_clusters
 from qcdstream.pipeline.plan import Blocking, Plan, timeline_of
 from qcdstream.pipeline.result import input_attributes
 from qcdstream.pipeline.workspace import Workspace
-from qcdstream.schema import FORMAT_VERSION, labelled
+from qcdstream.schema import FORMAT_VERSION, labelled, with_warnings
 from qcdstream.settings.discover import NEWEST_RECIPE, DiscoverOptions, DiscoverSettings
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.names import listing
@@ -195,11 +195,7 @@ class DiscoverPlan(Plan):
             (rows, points),
             settings.seed,
         )
-        if drawn:
-            result.attrs["warnings"] = json.dumps(
-                [*json.loads(result.attrs["warnings"]), warning_of_gaps(drawn, has_options=False)]
-            )
-        return result
+        return with_warnings(result, warning_of_gaps(drawn, has_options=False)) if drawn else result
 
     def _drawn_by_gaps(
         self,

@@ -141,3 +141,13 @@ def test_bad_names_get_a_clear_message(given, message):
 def test_fewer_clusters_than_names_are_refused(unequal):
     with pytest.raises(qs.QcdstreamError, match="3 names"):
         qs.refine(unequal, known=ONE_EACH, n_clusters=2)
+
+
+def test_a_border_that_moves_is_no_real_change(tmp_path):
+    before, after = (meters([30, 10, 30], days=14) for _ in range(2))
+    after[1] = after[-1].values
+    for series, middle in ((before, "home"), (after, "pump")):
+        known = {"m0": "home", "m2": "home", "m30": middle, "m31": middle, "m40": "pump", "m41": "pump"}
+        result = qs.discover(series, known=known, stability=True, output=tmp_path)
+    assert result.n_moved == 11
+    assert result.series[result.change_is_real].values.tolist() == ["m1"]
