@@ -64,17 +64,17 @@ class Neighbours:
 
 @dataclass(frozen=True)
 class Graph:
-    """The graph of the joined features, plus the mean of each view's own graph, weighted by its variance."""
+    """The graph of the joined features, plus the mean of each part's own graph, weighted by its variance."""
 
     neighbours: list[Neighbours]
     shares: np.ndarray
 
     @classmethod
-    def of(cls, points: np.ndarray, view_width: int) -> Self:
-        views = varied_views(points, view_width)
-        variances = np.array([view.var(axis=0).sum() for view in views])
+    def of(cls, points: np.ndarray, part_width: int) -> Self:
+        parts = varied_parts(points, part_width)
+        variances = np.array([part.var(axis=0).sum() for part in parts])
         return cls(
-            [Neighbours.of(each) for each in (points, *views)], np.append(1, variances / variances.sum())
+            [Neighbours.of(each) for each in (points, *parts)], np.append(1, variances / variances.sum())
         )
 
     def affinity(self, n_clusters: int) -> Any:
@@ -93,10 +93,10 @@ class Graph:
         return matrix + matrix.T
 
 
-def varied_views(points: np.ndarray, view_width: int) -> list[np.ndarray]:
-    """The columns of each view in which the points differ."""
-    views = np.split(points, points.shape[1] // view_width, axis=1)
-    return [view for view in views if np.ptp(view, axis=0).any()]
+def varied_parts(points: np.ndarray, part_width: int) -> list[np.ndarray]:
+    """The columns of each part in which the points differ."""
+    parts = np.split(points, points.shape[1] // part_width, axis=1)
+    return [part for part in parts if np.ptp(part, axis=0).any()]
 
 
 def embedding(affinity: Any, n_clusters: int) -> np.ndarray:

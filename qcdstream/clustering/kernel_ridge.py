@@ -1,7 +1,7 @@
-"""Which name a series resembles, view by view: kernel ridge regression on some known series.
+"""Which name a series resembles, part by part: kernel ridge regression on some known series.
 
-A discriminant draws straight borders, and needs many known series to learn which views matter. This is the second
-opinion. A name may cover several unlike habits, and a view counts for more where it puts series of one name together,
+A discriminant draws straight borders, and needs many known series to learn which parts matter. This is the second
+opinion. A name may cover several unlike habits, and a part counts for more where it puts series of one name together,
 by its kernel-target alignment (Cristianini and others, 2001).
 """
 
@@ -10,27 +10,27 @@ from typing import Self
 
 import numpy as np
 
-from qcdstream.clustering.graph import pairwise_squares, varied_views
+from qcdstream.clustering.graph import pairwise_squares, varied_parts
 
 MOST_ANCHORS = 300
-_LEAST_ALIGNMENT = 0.2  # what every view starts from, as a few known series can mislead
+_LEAST_ALIGNMENT = 0.2  # what every part starts from, as a few known series can mislead
 _RIDGE = 0.1
 
 
 @dataclass(frozen=True)
-class Likeness:
-    kernels: np.ndarray  # (view, point, anchor): Laplacian, and centred. The anchors are the first points.
-    weights: np.ndarray  # (view,), before any name is known
+class KernelRidge:
+    kernels: np.ndarray  # (part, point, anchor): Laplacian, and centred. The anchors are the first points.
+    weights: np.ndarray  # (part,), before any name is known
     names: np.ndarray  # (anchor,)
 
     @classmethod
-    def of(cls, points: np.ndarray, view_width: int, names: np.ndarray) -> Self:
-        """`points` has the views' scores side by side, and `names` is for its first rows."""
-        names, views = names[:MOST_ANCHORS], varied_views(points - points.mean(axis=0), view_width)
-        deviations = np.array([np.sqrt(view.var(axis=0).sum()) for view in views])
-        kernels = np.empty((len(views), len(points), len(names)), np.float32)
-        for kernel, view, deviation in zip(kernels, views, deviations, strict=True):
-            kernel[:] = np.exp(-np.sqrt(pairwise_squares(view, view[: len(names)]) / 2) / deviation)
+    def of(cls, points: np.ndarray, part_width: int, names: np.ndarray) -> Self:
+        """`points` has the parts' scores side by side, and `names` is for its first rows."""
+        names, parts = names[:MOST_ANCHORS], varied_parts(points - points.mean(axis=0), part_width)
+        deviations = np.array([np.sqrt(part.var(axis=0).sum()) for part in parts])
+        kernels = np.empty((len(parts), len(points), len(names)), np.float32)
+        for kernel, part, deviation in zip(kernels, parts, deviations, strict=True):
+            kernel[:] = np.exp(-np.sqrt(pairwise_squares(part, part[: len(names)]) / 2) / deviation)
             kernel -= kernel.mean(axis=0)
         return cls(kernels, deviations, names)
 

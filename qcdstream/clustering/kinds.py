@@ -15,7 +15,7 @@ from qcdstream.caching import cached_property
 from qcdstream.clustering import graph
 from qcdstream.clustering.graph import Graph, Neighbours, WardTree, group_means, renumbered
 from qcdstream.clustering.mixture import fit_in_memory
-from qcdstream.clustering.separation import APART_UP_TO, CLEAR_UP_TO, MergeTree
+from qcdstream.clustering.separation import APART_UP_TO, CLEAR_UP_TO, MergeTree, relative_squares
 from qcdstream.execution.runner import Handle, Runner
 
 STRAY = -1
@@ -27,11 +27,10 @@ _SMOOTHING_STEPS = 8
 _WORTH_OF_MODULARITY = 4  # in log-likelihood per series
 _COUNTS_TRIED = (*range(2, 9), 10, 12, 14, 17, 20, 25, 32)
 _NEARLY_AS_GOOD = 0.97
-_EVEN_DENSITY = (
-    0.75  # the range of the logarithm of a squared distance to neighbours, from the 10th to the 90th centile
-)
+# The range of the logarithm of a squared distance to neighbours, from the 10th to the 90th centile.
+_EVEN_DENSITY = 0.75
 _UNLIKE_COVERAGE, _WITHIN_NOISE = 0.7, 1.2
-_DOMINANT_SHARE, _FEWEST_JUDGED = 0.6, 200
+_DOMINANT_SHARE, _FEWEST_JUDGED, _MOST_JUDGED = 0.6, 200, 600
 _SMOOTH_DIRECTIONS, _VARIED_FROM = 4, 0.2
 _STRAIGHTENED, _LUMPY_UP_TO = 2, 0.95  # directions left out, and the ratio in `_is_lumpy`
 _MOST_OFF_LINE = 0.4  # of the distance between two kinds
@@ -49,9 +48,9 @@ class CountSearch:
 
 @dataclass(frozen=True)
 class Kinds:
-    points: np.ndarray  # the views' scores side by side, `view_width` each
+    points: np.ndarray  # the parts' scores side by side, `part_width` each
     noise: np.ndarray  # half the difference between the scores of the two halves of each record
-    view_width: int
+    part_width: int
     seed: int
     coverage: np.ndarray | None = None  # (series, …): shares of readings, by period and by variable
 
@@ -66,7 +65,7 @@ class Kinds:
 
     @cached_property
     def _graph(self) -> Graph:
-        return Graph.of(self.points, self.view_width)
+        return Graph.of(self.points, self.part_width)
 
     @cached_property
     def _ward(self) -> WardTree:
@@ -116,7 +115,7 @@ class Kinds:
     @cached_property
     def _is_between(self) -> np.ndarray:
         sizes = np.bincount(self.groups)
-        means = group_means(self.points, self.groups, len(sizes)).reshape(len(sizes), -1, self.view_width)
+        means = group_means(self.points, self.groups, len(sizes)).reshape(len(sizes), -1, self.part_width)
         return np.array(
             [_lies_between(mean, means[sizes >= 5 * size]) for mean, size in zip(means, sizes, strict=True)]
         )
@@ -133,11 +132,11 @@ class Kinds:
         if self.clear_kinds.max() < 1 or np.mean(self.clear_kinds == STRAY) > _MOST_STRAY:
             return False
         largest = np.flatnonzero(self.clear_kinds == 0)
-        squares = Neighbours.of(self.points[largest[:600]]).squares
+        squares = Neighbours.of(self.points[largest[:_MOST_JUDGED]]).squares
         low, high = np.quantile(squares[:, :_FEWEST_MEMBERS][:, -1], [0.1, 0.9])
         is_even = high <= np.exp(_EVEN_DENSITY) * low
         # A group that holds most of the series, and varies in many ways, is worth cutting further.
-        if len(largest) > max(_DOMINANT_SHARE * len(self.points), _FEWEST_JUDGED * is_even):
+        if self._has_dominant_kind(_FEWEST_JUDGED * is_even):
             varied = _varied_share(self.points[largest], self.noise[largest])
             if varied > _VARIED_FROM * (1.5 if is_even else 1):
                 return False
@@ -146,10 +145,12 @@ class Kinds:
     @property
     def _hides_kinds(self) -> bool:
         """Whether one clear kind holds most of the series, and falls into groups with no gap between them."""
-        largest = self.points[self.clear_kinds == 0]
-        return len(largest) > max(_DOMINANT_SHARE * len(self.points), _FEWEST_JUDGED) and _is_lumpy(
-            largest[:600]
+        return self._has_dominant_kind(_FEWEST_JUDGED) and _is_lumpy(
+            self.points[self.clear_kinds == 0][:_MOST_JUDGED]
         )
+
+    def _has_dominant_kind(self, fewest_members: int) -> bool:
+        return bool((self.clear_kinds == 0).sum() > max(_DOMINANT_SHARE * len(self.points), fewest_members))
 
     def counts(self, most: int, chosen: int | None = None) -> CountSearch:
         n_clear, limit = min(most, self.clear_kinds.max() + 1), min(most, max(2, len(self.points) // 4))
@@ -247,10 +248,7 @@ def _joined_across_coverage(points: np.ndarray, labels: np.ndarray, coverage: np
     Short records are noisier, and that alone can open a gap between them and the full records of the same kind.
     """
     while (count := labels.max() + 1) > 1:
-        means, recorded = (group_means(each, labels, count) for each in (points, coverage))
-        offsets = points - means[labels]
-        spreads = np.bincount(labels, np.vecdot(offsets, offsets)) / np.bincount(labels)
-        ratios = graph.pairwise_squares(means, means) / (np.maximum.outer(spreads, spreads) + 1e-100)
+        ratios, recorded = relative_squares(points, labels), group_means(coverage, labels, count)
         ratios[graph.pairwise_squares(recorded, recorded) < _UNLIKE_COVERAGE**2] = np.inf
         if ratios.min() > _WITHIN_NOISE:
             break
@@ -260,10 +258,10 @@ def _joined_across_coverage(points: np.ndarray, labels: np.ndarray, coverage: np
 
 
 def _lies_between(point: np.ndarray, others: np.ndarray) -> bool:
-    """Whether, in the views that most part two of the others, it is near the middle of the line between them."""
+    """Whether, in the parts that most separate two of the others, it is near the middle of the line between them."""
     first, second = np.triu_indices(len(others), 1)
     lines, offsets = others[second] - others[first], point - others[first]
-    squares = np.vecdot(lines, lines) + 1e-100  # (pair, view)
+    squares = np.vecdot(lines, lines) + 1e-100  # (pair, part)
     way = np.vecdot(offsets, lines) / squares
     is_on_line = (np.abs(way - 0.5) < 0.25) & (
         np.vecdot(offsets, offsets) / squares - way**2 < _MOST_OFF_LINE**2

@@ -1,6 +1,6 @@
 """Fit the mixture to series whose kinds the user has named, and say how far to trust the outcome.
 
-The names first spread over the sample: a discriminant, helped by `Likeness`, and the neighbour graph take turns to
+The names first spread over the sample: a discriminant, helped by `KernelRidge`, and the neighbour graph take turns to
 label it. The mixture is then fitted to those labels, so that placing a series needs no graph. Accuracy is estimated by
 leaving known series out.
 """
@@ -13,7 +13,7 @@ import numpy as np
 
 from qcdstream.caching import cached_property
 from qcdstream.clustering.graph import Graph, group_means
-from qcdstream.clustering.likeness import Likeness
+from qcdstream.clustering.kernel_ridge import KernelRidge
 from qcdstream.clustering.mixture import Mixture, Sums
 from qcdstream.clustering.partition import Points
 from qcdstream.execution.blocks import add
@@ -89,11 +89,10 @@ class _Problem:
     known: np.ndarray  # (known, dimension)
     names: np.ndarray  # (known,): numbered from 0
     others: np.ndarray  # a sample of the rest
-    unnamed: (
-        np.ndarray
-    )  # (other,): the cluster without a name in which each starts, numbered from 0, or UNKNOWN
+    # (other,): the cluster without a name in which each starts, numbered from 0, or UNKNOWN
+    unnamed: np.ndarray
     affinity: Any  # of the `nodes`
-    likeness: Likeness  # likewise
+    ridge: KernelRidge  # likewise
 
     @property
     def n_names(self) -> int:
@@ -126,7 +125,7 @@ class _Problem:
 
     def _doubts(self, is_used: np.ndarray) -> np.ndarray:
         """(node, cluster): how far each name is behind the one that the node is most like. 0 where there is no name."""
-        scores = self._spread(self.likeness.scores(is_used, self.n_names), _SMOOTHING, np.empty(0, np.int64))
+        scores = self._spread(self.ridge.scores(is_used, self.n_names), _SMOOTHING, np.empty(0, np.int64))
         behind = (scores.max(axis=1, keepdims=True) - scores) / (_spread_of(scores) or 1.0)
         return np.pad(behind, ((0, 0), (0, self.count - self.n_names)))
 
@@ -188,22 +187,22 @@ def fit_known(
     others: np.ndarray,
     unnamed: np.ndarray,
     unfamiliar: np.ndarray,
-    to_views: np.ndarray,
-    view_width: int,
+    to_parts: np.ndarray,
+    part_width: int,
     has_gaps: bool,
 ) -> tuple[NamedMixture, Check]:
     """The first `MOST_IN_GRAPH` known series must hold every name.
 
     For each of the `others`, `unnamed` gives the further cluster in which it starts, and `unfamiliar` its clear kind
-    if that gets no cluster; both are otherwise UNKNOWN. `to_views` turns a point into the views' scores side by side.
+    if that gets no cluster; both are otherwise UNKNOWN. `to_parts` turns a point into the parts' scores side by side.
     `has_gaps` says that the sample falls into clear kinds.
     """
     is_familiar = unfamiliar == UNKNOWN
     everything = np.vstack([known[:MOST_IN_GRAPH], others[is_familiar]])
-    by_view = everything @ to_views
-    likeness = Likeness.of(by_view, view_width, names)
-    affinity = Graph.of(by_view, view_width).affinity(names.max() + unnamed.max(initial=UNKNOWN) + 2)
-    problem = _Problem(known, names, others[is_familiar], unnamed[is_familiar], affinity, likeness)
+    by_part = everything @ to_parts
+    ridge = KernelRidge.of(by_part, part_width, names)
+    affinity = Graph.of(by_part, part_width).affinity(names.max() + unnamed.max(initial=UNKNOWN) + 2)
+    problem = _Problem(known, names, others[is_familiar], unnamed[is_familiar], affinity, ridge)
     logits = problem.left_out_logits()
     is_tried = ~np.isnan(logits[:, 0])
     tried, truth = logits[is_tried], names[is_tried]

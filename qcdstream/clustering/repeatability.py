@@ -19,9 +19,8 @@ _REFIT_SHARE, _MOST_REFITTED, _REFITTED_OF_EACH = 0.8, 300, 12
 _N_DRAWS = 20
 # A new record is as far from the truth as this one, and one draw says little of the tails.
 _INFLATION = 2.0
-_OWN_SHARE = (
-    0.25  # of the variance, which lies along the series' own draw. The rest is of the sample's shape.
-)
+# Of the variance, this share lies along the series' own draw. The rest is of the sample's shape.
+_OWN_SHARE = 0.25
 _VALUES_AT_ONCE = 2**19
 
 
@@ -38,7 +37,7 @@ def refit_overlaps(kinds: Kinds, labels: np.ndarray, count: int, index: int) -> 
     )
     noise = kinds.noise[chosen]
     points = kinds.points[chosen] + (-1) ** index * noise
-    after = Kinds(points, noise, kinds.view_width, kinds.seed).best_cut(
+    after = Kinds(points, noise, kinds.part_width, kinds.seed).best_cut(
         min(count, len(points)), np.zeros(len(points), bool)
     )
     return jaccard(labels[chosen], after, count)

@@ -63,6 +63,14 @@ def whitened(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return points @ np.linalg.inv(np.linalg.cholesky(covariance)).T
 
 
+def relative_squares(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """(group, group): the squared distance between two means, over the variance of the wider group."""
+    means = group_means(points, labels, labels.max() + 1)
+    offsets = points - means[labels]
+    variances = np.bincount(labels, np.vecdot(offsets, offsets)) / np.bincount(labels)
+    return pairwise_squares(means, means) / (np.maximum.outer(variances, variances) + 1e-100)
+
+
 class _Groups:
     """Groups that can be merged, with the overlap of each with its nearest."""
 
@@ -182,12 +190,9 @@ class MergeTree:
         """
         labels = self.cut(self.count_below(APART_UP_TO))
         overlaps = pair_overlaps(points, labels) if labels.any() else np.zeros((1, 1))
-        for one, other in np.argwhere(np.triu(overlaps > CLEAR_UP_TO)).tolist():
+        is_doubtful = (overlaps > CLEAR_UP_TO) & (relative_squares(points, labels) < 1)
+        for one, other in np.argwhere(np.triu(is_doubtful)).tolist():
             joined = renumbered(np.where(labels == other, one, labels))
-            first, second = points[labels == one], points[labels == other]
-            line = first.mean(axis=0) - second.mean(axis=0)
-            if line @ line >= max(first.var(axis=0).sum(), second.var(axis=0).sum()):
-                continue
             if _Groups(whitened(points, joined), labels, _N_NEAREST).overlaps.get((one, other), 0) > 1:
                 return self.of(points, joined)._without_false_gaps(points) if joined.any() else self
         return self

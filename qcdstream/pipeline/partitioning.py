@@ -187,14 +187,14 @@ def _fit_known(
         nearest = Mixture.of_labels(points[groups != STRAY], groups[groups != STRAY]).labels(coordinates)
         is_unnamed = (groups != STRAY) & ~np.isin(groups, nearest) & kinds.is_far_apart
         unfamiliar[is_unnamed & is_other] = renumbered(groups[is_unnamed & is_other])
-    to_views = scored.components.loadings[:, :-1][:, _is_varied(scored)]
+    to_parts = scored.components.loadings[:, :-1][:, _is_varied(scored)]
     model, check = fit_known(
         coordinates,
         codes,
         points[is_other],
         unnamed[is_other],
         unfamiliar[is_other],
-        to_views,
+        to_parts,
         N_AXES,
         _names_are_kinds(kinds, known),
     )

@@ -36,9 +36,8 @@ _SLACK = 1.5  # a chunk this much too large is cheaper to take than to cut
 
 
 _HELD_SHARE = 1 / 8  # of the memory limit
-_STORED_SHARE = (
-    1 / 4
-)  # of the input's size. Larger features come from short series, and are quick to recompute.
+# A share of the input's size. Larger features come from short series, and are quick to recompute.
+_STORED_SHARE = 1 / 4
 
 
 _INTERPRETER_BYTES = 350 * 2**20

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from qcdstream.clustering.kernel_ridge import KernelRidge
 from qcdstream.clustering.kinds import Kinds
 from qcdstream.clustering.known import MOST_IN_GRAPH, UNKNOWN, fit_known
-from qcdstream.clustering.likeness import Likeness
 
 WIDTH = 10
 
@@ -31,7 +31,7 @@ def test_a_name_may_cover_two_habits_in_the_one_view_that_matters():
     points[:, :WIDTH] *= 0.25
     points[:, :2] += 2 * np.column_stack([corners % 2, corners // 2])
     names = np.isin(corners, (1, 2)).astype(int)  # opposite corners, which no straight border parts
-    scores = Likeness.of(points, WIDTH, names[:24]).scores(np.ones(24, bool), 2)
+    scores = KernelRidge.of(points, WIDTH, names[:24]).scores(np.ones(24, bool), 2)
     assert np.mean(scores.argmax(axis=1)[24:] == names[24:]) > 0.9
 
 

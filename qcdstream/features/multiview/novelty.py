@@ -26,9 +26,8 @@ _RESIDUAL_UNIT = 3.0  # of the residuals' own deviation
 class IsolatedSeries:
     positions: np.ndarray
     points: np.ndarray
-    nearest: (
-        np.ndarray
-    )  # (series, neighbour): squared distances to the nearest of the sample, the furthest last
+    # (series, neighbour): squared distances to the nearest of the sample, the furthest last
+    nearest: np.ndarray
 
     def __getitem__(self, which: np.ndarray) -> Self:
         return type(self)(self.positions[which], self.points[which], self.nearest[which])

@@ -120,9 +120,8 @@ def weights(fits: Sequence[ViewFit], repeats: Sequence[float], n_checked: int) -
     """
     deviations, grouping = np.array([(each.deviation, each.grouping) for each in fits]).T
     of_half = (deviations > 0) * np.maximum(np.nan_to_num(repeats) - 1 / np.sqrt(max(n_checked, 1)), 0)
-    reliability = (
-        2 * of_half / (1 + of_half) if of_half.any() else 1
-    )  # Spearman and Brown's step to the whole
+    # Spearman and Brown's step from a half to the whole.
+    reliability = 2 * of_half / (1 + of_half) if of_half.any() else 1
     deserved = np.sqrt(reliability * (1 + grouping))
     return np.divide(deserved, deviations, out=np.zeros(len(deserved)), where=deviations > 0)
 
