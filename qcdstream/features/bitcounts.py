@@ -154,7 +154,7 @@ def lagged_covariances(rows: np.ndarray, n_variables: int, lags: np.ndarray, edg
             _shift(whole, lag, n_used, later)
             for half in range(n_halves):
                 listed = words[half, : n_listed[half]]
-                _count_pairs(halves[half * n_all :], later, listed, n_used, counts[half * n_all :])
+                _count_pairs(halves[half * n_all :], later, listed, n_used, lag == 0, counts[half * n_all :])
             for one in range(n_variables):
                 for other in range(n_variables):
                     mask_a, mask_b = n_rows + one * mask_step, n_rows + other * mask_step
@@ -267,12 +267,17 @@ def _shift(rows: np.ndarray, lag: int, n_used: int, shifted: np.ndarray) -> None
 
 @kernel
 def _count_pairs(
-    earlier: np.ndarray, later: np.ndarray, words: np.ndarray, n_used: int, counts: np.ndarray
+    earlier: np.ndarray,
+    later: np.ndarray,
+    words: np.ndarray,
+    n_used: int,
+    is_symmetric: bool,
+    counts: np.ndarray,
 ) -> None:
     """Count common bits in these words, two rows against two, so that each loaded word is used twice."""
     for a in range(0, n_used, 2):
         a2 = min(a + 1, n_used - 1)
-        for b in range(0, n_used, 2):
+        for b in range(a if is_symmetric else 0, n_used, 2):
             b2 = min(b + 1, n_used - 1)
             n11 = n12 = n21 = n22 = zeros()
             for word in words:
@@ -284,6 +289,9 @@ def _count_pairs(
             store(counts, a, b2, n12)
             store(counts, a2, b, n21)
             store(counts, a2, b2, n22)
+        for row in range(a, a2 + 1):
+            for b in range(a if is_symmetric else 0):
+                store(counts, row, b, load(counts, b, row))
 
 
 def _plain_common_bits(first: np.ndarray, second: np.ndarray) -> np.ndarray:
