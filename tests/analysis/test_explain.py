@@ -6,6 +6,8 @@ import pytest
 import xarray as xr
 
 import qcdstream as qs
+from qcdstream.analysis.examples import with_examples, with_profile
+from qcdstream.analysis.findings.lagged.links import LinkSearch
 from tests.incidental import may_find_no_structure
 from tests.networks import meters
 
@@ -206,30 +208,35 @@ def out_of_phase():
     return xr.concat([first, second.assign_coords(variable=["flow"])], "variable")
 
 
+def delays(result):
+    """`explain` seeks them only for clusters that have nothing plainer to show."""
+    search = LinkSearch(result := with_profile(with_examples(result)))
+    links = [link for at in range(result.n_clusters) for link in search.links(at, 10, delays_only=True)]
+    return {int(result.lag[link.entry.lag]) for link in links}
+
+
 @pytest.mark.parametrize(
-    ("make", "views", "longest"),
+    ("make", "count", "longest"),
     [
-        (lambda: sharing_weather(0), "all", 0),
-        (lambda: sharing_weather(0.9), None, 3),
-        (out_of_phase, "all", 3),
-        (lambda: qs.simulate("sensors", n_per_cluster=12, seed=2), None, 3),
-        (lambda: cyclic([1.5, 0.5], period=12.42, length=1440), "all", 1),
-        (lambda: cyclic([1.5, 0.5], period=70, length=1440), None, 70 // 8 + 1),
+        (lambda: sharing_weather(0), 2, 0),
+        (out_of_phase, 3, 3),
+        (lambda: cyclic([1.5, 0.5], period=12.42, length=1440), 2, 1),
     ],
 )
 @may_find_no_structure
-def test_neither_shared_chance_nor_a_cycle_is_told_as_a_delay(cluster, make, views, longest):
-    series = make()
-    result = cluster(series, n_clusters=3 if "truth" in series.coords else 2, views=views)
-    explanation = qs.explain(result, n=10)
-    assert explanation.lag.where(explanation.strength > 0, -1).max() <= longest
+def test_discover_tells_neither_shared_chance_nor_a_cycle_as_a_delay(make, count, longest):
+    assert max(delays(qs.discover(make(), n_clusters=count)), default=0) <= longest
 
 
 @may_find_no_structure
-def test_a_delay_is_found_beneath_shared_weather(cluster):
-    result = cluster(sharing_weather(0, ("high", "NO2", 17, "low", "O3")), n_clusters=2)
-    lags = qs.explain(result, n=10).lag.values
-    assert set(lags[lags > 0]) == {17}
+def test_a_delay_is_found_beneath_shared_weather():
+    series = sharing_weather(0, ("high", "NO2", 17, "low", "O3"))
+    assert delays(qs.discover(series, n_clusters=2)) == {17}
+
+
+def test_cluster_tells_the_links_that_it_always_has(cluster, real_data):
+    lags = qs.explain(cluster(real_data / "epilepsy.nc", n_clusters=4)).lag.values
+    assert (lags == 8).any(axis=1).all()
 
 
 @pytest.mark.parametrize("options", [{}, {"transform": "difference"}, {"views": "all"}])

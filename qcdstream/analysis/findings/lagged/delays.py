@@ -42,12 +42,13 @@ def scatter_over_lags(differences: np.ndarray, lags: np.ndarray, periods: np.nda
 
 
 def classify_lags(
-    differences: np.ndarray, noise: np.ndarray, lags: np.ndarray, periods: np.ndarray
+    differences: np.ndarray, noise: np.ndarray, lags: np.ndarray, periods: np.ndarray, *, uneven_turns: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Two masks over the `differences` between profiles: those that no cycle explains, and the delays.
 
     `noise` is how large a difference can be by chance. Of many pairs of events, only those that differ most, or most
-    sharply, are looked into; where there is a cycle, it is taken to explain the others.
+    sharply, are looked into; where there is a cycle, it is taken to explain the others. `uneven_turns` allows for a
+    cycle that differs from one turn to the next, at the price of missing some weak delays.
     """
     shape = differences.shape
     periods, is_of_one = (_by_pair(each, shape) for each in (periods, np.eye(len(periods), dtype=bool)))
@@ -59,7 +60,7 @@ def classify_lags(
     is_unexplained = np.broadcast_to((periods == 0) | (lags == 0)[_BY_LAG], differences.shape).copy()
     is_delay = np.zeros_like(is_unexplained)
     is_unexplained[..., pairs], is_delay[..., pairs] = _beyond_cycles(
-        differences[..., pairs], noise[..., pairs], lags, periods[pairs], is_of_one[pairs]
+        differences[..., pairs], noise[..., pairs], lags, periods[pairs], is_of_one[pairs], uneven_turns
     )
     return is_unexplained.reshape(shape), is_delay.reshape(shape)
 
@@ -70,7 +71,12 @@ def _by_pair(table: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _beyond_cycles(
-    differences: np.ndarray, noise: np.ndarray, lags: np.ndarray, periods: np.ndarray, is_of_one: np.ndarray
+    differences: np.ndarray,
+    noise: np.ndarray,
+    lags: np.ndarray,
+    periods: np.ndarray,
+    is_of_one: np.ndarray,
+    uneven_turns: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The masks of `classify_lags`, along (cluster, lag, pair). `is_of_one` marks pairs of events in one variable.
 
@@ -92,15 +98,16 @@ def _beyond_cycles(
             rest = np.where(is_listed[_BY_LAG], differences - differences[:, at], 0)
             exceeds_echoes &= ~is_listed[_BY_LAG] | (signs * rest > np.maximum(noise, sizes / 2))
             # A peak in `rest` may come from a dip at the echo, so the profile must bend and peak here, and not there.
-            echo_height = np.maximum(_height_above_sides(differences, signs, lags, lags + shift), 0)
-            least_height = np.maximum(echo_height + noise, _TALLER_THAN_ECHO * echo_height)
-            peaks_here = (bend > bend[:, at]) & (is_short | (height > least_height))
+            peaks_here = bend > bend[:, at]
+            if uneven_turns:
+                echo_height = np.maximum(_height_above_sides(differences, signs, lags, lags + shift), 0)
+                peaks_here &= height > np.maximum(echo_height + noise, _TALLER_THAN_ECHO * echo_height)
             is_sharp &= ~is_listed[_BY_LAG] | (
                 peaks_here & (signs * rest > 0) & (_prominence(rest, lags) > np.maximum(noise, sizes / 4))
             )
         is_sharp = np.where(has_echo[_BY_LAG], is_sharp, is_delay & _has_both_sides(lags)[_BY_LAG])
-        # A cycle's turns differ, as its length wavers or weekends intervene, and so do its own peaks and first trough.
-        turns = np.maximum(np.rint(lags / period), 1) * period
+        # A cycle whose length wavers fades, so its first peak and trough exceed their echoes. Uneven, any peak may.
+        turns = np.maximum(np.rint(lags / period), 1) * period if uneven_turns else period
         is_turn = (np.abs(lags - turns) <= max(1, period / 8)) | (
             np.abs(lags - period / 2) <= max(0.5, period / 16)
         )

@@ -13,6 +13,7 @@ from qcdstream.analysis.display import capitalised, cluster_list, duration, vari
 from qcdstream.analysis.findings.finding import Events, Finding, Tag
 from qcdstream.analysis.findings.lagged.delays import classify_lags, scatter_over_lags
 from qcdstream.analysis.findings.lagged.periods import find_cycles, periods_by_pair
+from qcdstream.caching import cached_property
 from qcdstream.features.lagged import distinct
 from qcdstream.features.preparation import prepare, steps_lost
 from qcdstream.schema import stored_settings
@@ -75,9 +76,11 @@ class LinkSearch:
         # The critical value, in standard errors, grows with the comparisons made up to that lag.
         n_compared = np.maximum(telling.sum(axis=(1, 2, 3, 4)).cumsum(), 1) * len(self._size)
         self._critical_value = np.sqrt(2 * np.log(n_compared / _FALSE_ALARMS))[self._axes.lag]
-        self._shared_variance = self._variance_shared_by_members()
+        # The stricter tests of a delay also drop some true links, which `cluster` has told since its release.
+        self._is_strict = "recipe" in result.attrs
 
-    def _variance_shared_by_members(self) -> np.ndarray:
+    @cached_property
+    def _shared_variance(self) -> np.ndarray:
         """How much of a correlation's sampling variance is common to a cluster's members, and never averages out.
 
         Bartlett's formula gives that variance for one series, from the autocorrelations of the two events. If the
@@ -131,12 +134,15 @@ class LinkSearch:
         squares = size * np.nan_to_num(self.spread) ** 2
         variance = (squares[cluster] + squares) / np.maximum(size[cluster] + size - 2, 1)
         deviation = np.sqrt(np.maximum(variance, self._least_variance))
-        chance = self._critical_value * self._standard_error(
-            cluster, difference, deviation * np.sqrt(1 / size[cluster] + 1 / size)
+        error = deviation * np.sqrt(1 / size[cluster] + 1 / size)
+        chance = self._critical_value * (
+            self._standard_error(cluster, difference, error) if self._is_strict else error
         )
         # Among many members any difference is beyond chance, so it must also exceed their deviation.
         noise = np.maximum(chance, deviation)
-        is_unexplained, is_delay = classify_lags(difference, noise, self._lags, self._periods)
+        is_unexplained, is_delay = classify_lags(
+            difference, noise, self._lags, self._periods, uneven_turns=self._is_strict
+        )
         is_clear = (np.abs(difference) > strictness * noise) & (is_delay if delays_only else is_unexplained)
         margins = is_clear * (difference - np.sign(difference) * strictness * deviation)
         return margins, np.abs(difference) / deviation

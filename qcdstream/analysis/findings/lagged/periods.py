@@ -83,10 +83,6 @@ def _period(curve: np.ndarray, lags: np.ndarray, known: list[int]) -> tuple[floa
     for period in known:
         if period > lags.max() and at.get(period // 2, 0) < -2 * _FAINTEST:
             return -at[period // 2], period
-    # So does any other cycle that is too long for the lags, but its period is not known, so it must be clearer.
-    lowest = min(at, key=at.__getitem__, default=0)
-    if lowest + NEIGHBOUR in at and 2 * lowest >= lags.max() and at[lowest] < -3 * _FAINTEST:
-        return -at[lowest], 2 * lowest
     return None
 
 
