@@ -34,9 +34,13 @@ class Runner:
         """Compute values now, and hold them where later tasks will need them."""
         return [self.share(value) for value in self.gather(handles)]
 
-    def blocks(self, array: Any) -> list[Handle]:
-        """The chunks of a dask array, in C order."""
+    def chunks(self, array: Any) -> list[Handle]:
+        """Those of a dask array, in C order."""
         raise NotImplementedError
+
+    def blocks(self, array: Any) -> list[Handle]:
+        """The `chunks` of a job's input, once it is sure that every task can read them."""
+        return self.chunks(array)
 
     def array(self, parts: Sequence[Handle], sizes: Sequence[int], tail: tuple[int, ...], dtype: Any) -> Any:
         """Parts joined along their first axis, without bringing them to this process."""

@@ -30,7 +30,7 @@ _THREADS = ("threads", "threading")
 class InlineRunner(Runner):
     """For one block of series, a graph would cost more than the work."""
 
-    def blocks(self, array: da.Array) -> list[Handle]:
+    def chunks(self, array: da.Array) -> list[Handle]:
         keys = list(dask.core.flatten(array.__dask_keys__()))
         return list(dask.get(array.__dask_graph__(), keys))
 
@@ -75,7 +75,7 @@ class ThreadRunner(Runner):
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
         return self.compute(self.task(list, list(handles)))
 
-    def blocks(self, array: da.Array) -> list[Handle]:
+    def chunks(self, array: da.Array) -> list[Handle]:
         return list(array.to_delayed().ravel())
 
     def array(self, parts: Sequence[Handle], sizes: Sequence[int], tail: tuple[int, ...], dtype: Any) -> Any:

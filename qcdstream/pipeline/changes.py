@@ -1,6 +1,9 @@
 """Compare a run with the one before: which cluster is which, which series moved, and whether by more than noise."""
 
 import itertools
+import operator
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import dask.array as da
 import numpy as np
@@ -8,9 +11,13 @@ import xarray as xr
 
 from qcdstream import ids
 from qcdstream.clustering.mixture import Mixture
-from qcdstream.execution.runner import Runner
-from qcdstream.schema import CONFIDENT_FROM, NO_CLUSTER, labelled, labels_of, with_warnings
+from qcdstream.execution.blocks import add, joined
+from qcdstream.execution.runner import Handle, Runner
+from qcdstream.schema import CONFIDENT_FROM, NO_CLUSTER, VARIABLES, labelled, labels_of, with_warnings
 
+Block = dict[str, np.ndarray]  # arrays along the same series
+
+_CHANGE_VARIABLES = ("label", "change", "previous_label", "membership_shift")
 _FIRM_FROM = 0.7  # of `cluster_stability`
 _CHANGES = np.array(["none", "left", "arrived", "moved", "stayed"], dtype=object)
 _NAMES_DROPPED = "The previous run's clusters had names, and this run's have none. Give known to keep them."
@@ -20,111 +27,152 @@ _NONE_SHARED = "No series is shared with the previous run, so the clusters are n
 def follow(runner: Runner, result: xr.Dataset, previous: xr.Dataset) -> xr.Dataset:
     """The result with the cluster numbers of the previous one, and with what has changed for each series."""
     positions = ids.positions(previous.indexes["series"], result.indexes["series"])
-    now = da.asarray(result["membership"].data).rechunk({1: -1})
-    before = da.asarray(previous["membership"].data)[np.maximum(positions, 0)].rechunk((now.chunks[0], -1))
-    before = da.where(da.from_array(positions >= 0, now.chunks[:1])[:, None], before, np.nan)
-    old_numbers = previous["cluster"].values
-
-    overlaps = da.blockwise(
-        _overlap, "sno", now, "sn", before, "so", adjust_chunks={"s": 1}, meta=np.empty((0, 0, 0))
-    )
-    overlap = _by_name(runner.compute(overlaps.sum(axis=0)), result, previous)
+    sizes = list((result["membership"].chunks or [[len(positions)]])[0])
+    earlier = previous["membership"].data[np.maximum(positions, 0)]
+    arrays = {"membership": result["membership"].data, "earlier": earlier, "is_new": positions < 0}
+    blocks = _in_blocks(runner, arrays, sizes)
+    overlap, moves = runner.compute(runner.reduce(add, runner.map(_overlap_and_moves, blocks)))
+    overlap, old_numbers = _by_name(overlap, result, previous), previous["cluster"].values
     numbers = _match(overlap, old_numbers)
-    label, old_label = _labels(now, numbers), _labels(before, old_numbers)
-    change = da.map_blocks(_change, label, old_label, meta=np.empty(0, np.int64))
-    # Membership that two runs have in common is the smaller of the two, cluster by cluster.
-    _, columns, old_columns = np.intersect1d(numbers, old_numbers, return_indices=True)
-    common = da.minimum(now[:, columns], before[:, old_columns]).sum(axis=1)
-    shift = da.where((label < 0) | (old_label < 0), np.nan, da.maximum(1 - common, 0))
+
+    noise_test = _NoiseTest.of(result, previous, numbers) if "confidence" in result else None
+    if noise_test:
+        arrays = {name: result[name].data for name in noise_test.needs}
+        if "confidence" in previous:
+            arrays["earlier_confidence"] = previous["confidence"].values[positions]
+        pairs = zip(blocks, _in_blocks(runner, arrays, sizes), strict=True)
+        blocks = [runner.task(operator.or_, *pair) for pair in pairs]
+    parts = runner.map(_changes, blocks, numbers, old_numbers, runner.share(noise_test))
+    names = [*_CHANGE_VARIABLES, *["change_is_real"] * bool(noise_test)]
+    like = {name: np.empty(0, VARIABLES[name].dtype) for name in names}
 
     absent = np.flatnonzero(ids.positions(result.indexes["series"], previous.indexes["series"]) < 0)
     absent_labels = previous["label"].values[absent]
     departed = absent[absent_labels != NO_CLUSTER]
-    _, n_left, n_arrived, n_moved, _ = runner.compute(da.bincount(change, minlength=len(_CHANGES))).tolist()
-
-    result = result.assign_coords(
-        cluster=numbers, departed=previous["series"].variable[departed].values
-    ).assign(
+    result = result.assign_coords(cluster=numbers, departed=previous["series"].variable[departed].values)
+    result = result.assign(
         labelled(
-            label=label,
-            change=change.map_blocks(_CHANGES.take, meta=_CHANGES[:0]),
-            previous_label=old_label,
-            membership_shift=shift,
-            departed_label=absent_labels[absent_labels != NO_CLUSTER],
+            **joined(runner, parts, sizes, like), departed_label=absent_labels[absent_labels != NO_CLUSTER]
         )
     )
-    if "confidence" in result:
-        is_real = _beyond_noise(result, before, previous, positions)
-        if "sample_feature" in result:
-            is_real &= _outside_old_borders(result, previous, old_label)
-        result = result.assign(labelled(change_is_real=is_real))
     result = result.isel(cluster=np.argsort(numbers))  # sortby would copy every id
     for name in {"membership", "membership_low", "membership_high"} & set(result):
-        result[name] = result[name].chunk({"cluster": -1})
+        if result[name].chunks:
+            result[name] = result[name].chunk({"cluster": -1})
     if "cluster_name" in previous.coords and "cluster_name" not in result.coords:
         result = with_warnings(result, _NAMES_DROPPED)
     if not overlap.any():
         result = with_warnings(result, _NONE_SHARED)
-    counts = {"n_arrived": n_arrived, "n_left": n_left + len(departed), "n_moved": n_moved}
-    return result.assign_attrs(previous_run=previous.attrs["run"], **counts)
-
-
-def _beyond_noise(
-    result: xr.Dataset, before: da.Array, previous: xr.Dataset, positions: np.ndarray
-) -> da.Array:
-    """Series that are now firmly in a cluster of which they had far less than their interval allows.
-
-    Both clusters must be firm ones that both runs have. Otherwise it may be the border that moved.
-    """
-    earlier = xr.DataArray(before, {"cluster": previous["cluster"].values}, ("series", "cluster"))
-    now = result[
-        ["membership_low", "membership_high", "cluster_stability", "label", "previous_label", "confidence"]
-    ]
-    now = now.reset_coords(drop=True).drop_vars("series").reindex(cluster=earlier["cluster"])
-    is_firm = now["cluster_stability"] >= _FIRM_FROM
-    low, high = now["membership_low"], now["membership_high"]
-    has_jumped = ((now["label"] == now["cluster"]) & is_firm & (earlier < low - (high - low))).any("cluster")
-    has_left = ((now["previous_label"] == now["cluster"]) & (now["label"] != now["cluster"]) & is_firm).any(
-        "cluster"
+    return result.assign_attrs(
+        previous_run=previous.attrs["run"],
+        n_arrived=int(moves[:-1, NO_CLUSTER].sum()),
+        n_left=int(moves[NO_CLUSTER, :-1].sum()) + len(departed),
+        n_moved=int(moves[:-1, :-1][numbers[:, None] != old_numbers].sum()),
     )
-    is_real = (has_jumped & has_left & (now["confidence"] >= CONFIDENT_FROM)).data
-    if "confidence" in previous:
-        is_real = is_real & (previous["confidence"].values[positions] >= CONFIDENT_FROM)
-    return da.asarray(is_real).rechunk(before.chunks[:1])
 
 
-def _outside_old_borders(result: xr.Dataset, previous: xr.Dataset, old_label: da.Array) -> da.Array:
-    """Series that the earlier clusters would not hold now either.
+def _in_blocks(runner: Runner, arrays: dict[str, Any], sizes: list[int]) -> list[Handle]:
+    """A `Block` for each run of so many series. Lazy arrays stay where they are."""
 
-    Two runs may cut the same collection in different places, so that a whole group changes its label and none its
-    behaviour. So the earlier clusters are fitted again on the present scores of their members in the sample.
+    def cut(array: Any) -> list[Handle]:
+        if isinstance(array, da.Array):
+            return runner.chunks(array.rechunk((tuple(sizes), *array.shape[1:])))
+        return [runner.share(part) for part in np.split(array, np.cumsum(sizes)[:-1])]
+
+    return [
+        runner.task(_named, tuple(arrays), *parts) for parts in zip(*map(cut, arrays.values()), strict=True)
+    ]
+
+
+def _named(names: tuple[str, ...], *arrays: np.ndarray) -> Block:
+    return dict(zip(names, arrays, strict=True))
+
+
+def _now_and_before(block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """The memberships in both runs, with NaN for a series that a run does not have."""
+    return block["membership"], np.where(block["is_new"][:, None], np.nan, block["earlier"])
+
+
+def _overlap_and_moves(block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """How many series each new cluster shares with each old one.
+
+    In the first table each series counts by its two memberships. In the second it counts once, and the last row and
+    column stand for no cluster.
     """
-    rows = ids.positions(previous.indexes["series"], result["sample_series"].to_index())
-    earlier = np.where(rows >= 0, previous["label"].values[rows], NO_CLUSTER)
-    if not (is_shared := earlier != NO_CLUSTER).any():
-        return da.zeros_like(old_label, bool)
-    features = np.pad(result["sample_feature"].values[is_shared], ((0, 0), (0, 1)))
-    sampled = (features - result["feature_mean"].values).astype(float) @ result["loading"].values.T
-    numbers, labels = np.unique(earlier[is_shared], return_inverse=True)
-    scores = da.asarray(result["score"].data).rechunk((old_label.chunks[0], -1))
-    places = scores.map_blocks(Mixture.of_labels(sampled, labels).labels, drop_axis=1, meta=labels[:0])
-    return places.map_blocks(numbers.take, meta=numbers[:0]) != old_label
+    both = _now_and_before(block)
+    new, old = (np.where(shares == shares.max(axis=1, keepdims=True), shares, 0) for shares in both)
+    moves = np.zeros((new.shape[1] + 1, old.shape[1] + 1), np.int64)
+    np.add.at(moves, tuple(labels_of(shares, np.arange(shares.shape[1])) for shares in both), 1)
+    return new.T @ old, moves
 
 
-def _labels(membership: da.Array, numbers: np.ndarray) -> da.Array:
-    return membership.map_blocks(labels_of, numbers, drop_axis=1, meta=np.empty(0, "i4"))
+@dataclass(frozen=True)
+class _NoiseTest:
+    """Tells a series that has changed from one that noise, or a border that moved, has given another label."""
+
+    numbers: np.ndarray
+    old_numbers: np.ndarray
+    firm: np.ndarray  # the numbers of the clusters that both runs have, and that are stable
+    # For `discover`: the earlier clusters, fitted again on the present scores of their members, and their numbers.
+    refit: tuple[Mixture, np.ndarray] | None
+
+    @classmethod
+    def of(cls, result: xr.Dataset, previous: xr.Dataset, numbers: np.ndarray) -> Self:
+        old_numbers, is_firm = previous["cluster"].values, result["cluster_stability"].values >= _FIRM_FROM
+        test = cls(numbers, old_numbers, np.intersect1d(numbers[is_firm], old_numbers), None)
+        if "sample_feature" not in result:
+            return test
+        rows = ids.positions(previous.indexes["series"], result["sample_series"].to_index())
+        earlier = np.where(rows >= 0, previous["label"].values[rows], NO_CLUSTER)
+        if not (is_shared := earlier != NO_CLUSTER).any():
+            return test
+        features = np.pad(result["sample_feature"].values[is_shared], ((0, 0), (0, 1)))
+        scores = (features - result["feature_mean"].values).astype(float) @ result["loading"].values.T
+        sampled_numbers, labels = np.unique(earlier[is_shared], return_inverse=True)
+        return replace(test, refit=(Mixture.of_labels(scores, labels), sampled_numbers))
+
+    @property
+    def needs(self) -> list[str]:
+        return ["membership_low", "membership_high", "confidence", *["score"] * bool(self.refit)]
+
+    def is_real(self, block: Block, label: np.ndarray, old_label: np.ndarray) -> np.ndarray:
+        """Series that went from one firm cluster to another, of which they had far less than their interval allows."""
+        is_real = (label != old_label) & np.isin(label, self.firm) & np.isin(old_label, self.firm)
+        for name in {"confidence", "earlier_confidence"} & set(block):
+            is_real &= block[name] >= CONFIDENT_FROM
+        rows = np.flatnonzero(is_real)
+        column, old_column = (
+            (label[rows, None] == each).argmax(axis=1) for each in (self.numbers, self.old_numbers)
+        )
+        low, high = block["membership_low"][rows, column], block["membership_high"][rows, column]
+        is_real[rows] = block["earlier"][rows, old_column] < low - (high - low)
+        if (
+            self.refit
+        ):  # two runs may cut one collection in different places, so that a whole group changes its label
+            model, sampled_numbers = self.refit
+            is_real[rows] &= sampled_numbers[model.labels(block["score"][rows])] != old_label[rows]
+        return is_real
 
 
-def _change(label: np.ndarray, old_label: np.ndarray) -> np.ndarray:
-    """Positions in `_CHANGES`."""
+def _changes(
+    block: Block, numbers: np.ndarray, old_numbers: np.ndarray, noise_test: _NoiseTest | None
+) -> Block:
+    """The result's variables on what has changed for these series."""
+    now, before = _now_and_before(block)
+    label, old_label = labels_of(now, numbers), labels_of(before, old_numbers)
     cases = [(label < 0) & (old_label < 0), label < 0, old_label < 0, label != old_label]
-    return np.select(cases, range(len(cases)), default=len(cases))
-
-
-def _overlap(now: np.ndarray, before: np.ndarray) -> np.ndarray:
-    """How many series each new cluster shares with each old one, each counted by its two memberships."""
-    new, old = (np.where(shares == shares.max(axis=1, keepdims=True), shares, 0) for shares in (now, before))
-    return (new.T @ old)[None]
+    # Membership that two runs have in common is the smaller of the two, cluster by cluster.
+    _, columns, old_columns = np.intersect1d(numbers, old_numbers, return_indices=True)
+    common = np.minimum(now[:, columns], before[:, old_columns]).sum(axis=1)
+    found = {
+        "label": label,
+        "change": _CHANGES[np.select(cases, range(len(cases)), default=len(cases))],
+        "previous_label": old_label,
+        "membership_shift": np.where((label < 0) | (old_label < 0), np.nan, np.maximum(1 - common, 0)),
+    }
+    if noise_test:
+        found["change_is_real"] = noise_test.is_real(block, label, old_label)
+    return {name: values.astype(VARIABLES[name].dtype, copy=False) for name, values in found.items()}
 
 
 def _by_name(overlap: np.ndarray, result: xr.Dataset, previous: xr.Dataset) -> np.ndarray:
