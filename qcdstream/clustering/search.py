@@ -91,26 +91,27 @@ def _indices(
     least, is_filled = [], []
     for fuzziness in exponents:
         fits = rough_fits(points, centers, rule_for(points, fuzziness, options), options)
-        least.append(np.fmin.reduce([validity(points, fit) for fit in fits]))
+        least.append(np.fmin.reduce(validity(points, fits)))
         is_filled.append(len(np.unique(fits[0].memberships(points).argmax(axis=1))) == n_clusters)
     return np.array(least), np.array(is_filled)
 
 
-def validity(points: Points, partition: Partition) -> np.ndarray:
-    """The indices in the order of `INDICES`. Infinite or NaN where centres coincide."""
-    centers, n_clusters = partition.centers, len(partition.centers)
-    shares = partition.memberships(points).T
-    compactness = np.einsum("ci,ci,ci->c", shares, shares, squared_distances(points.coordinates, centers))
-    between = squared_distances(centers, centers)
-    pairs = between[~np.eye(n_clusters, dtype=bool)]
-    total, closest = compactness.sum(), pairs.min()
-    to_mean = np.sum((centers - points.coordinates.mean(axis=0)) ** 2) / n_clusters
+def validity(points: Points, fits: list[Partition]) -> np.ndarray:
+    """(fit, index), in the order of `INDICES`. Infinite or NaN where centres coincide."""
+    centers = np.array([fit.centers for fit in fits])
+    shares, n_clusters = np.array([fit.memberships(points).T for fit in fits]), centers.shape[1]
+    squares = squared_distances(points.coordinates, np.concatenate(centers)).reshape(shares.shape)
+    compactness = np.vecdot(shares**2, squares)
+    between = np.array([squared_distances(own, own) for own in centers])
+    pairs = between[:, ~np.eye(n_clusters, dtype=bool)]
+    total, closest = compactness.sum(axis=1), pairs.min(axis=1)
+    to_mean = np.sum((centers - points.coordinates.mean(axis=0)) ** 2, axis=(1, 2)) / n_clusters
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.array(
+        return np.column_stack(
             [
                 total / (len(points) * closest),
                 (total + to_mean) / closest,
-                (total + pairs.mean()) / (closest + 1 / n_clusters),
-                np.sum(compactness / (shares.sum(axis=1) * between.sum(axis=1))),
+                (total + pairs.mean(axis=1)) / (closest + 1 / n_clusters),
+                np.sum(compactness / (shares.sum(axis=2) * between.sum(axis=2)), axis=1),
             ]
         )

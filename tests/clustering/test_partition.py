@@ -120,7 +120,7 @@ def test_validity_indices_follow_their_formulas():
         (compact.sum() + between.sum() / 6) / (36 + 1 / 3),
         sum(compact[:, c].sum() / (shares[:, c].sum() * between[c].sum()) for c in range(3)),
     ]
-    np.testing.assert_allclose(validity(Points.of(points), Partition(CENTERS, Rule(1.5))), expected)
+    np.testing.assert_allclose(validity(Points.of(points), [Partition(CENTERS, Rule(1.5))])[0], expected)
 
 
 def test_a_search_keeps_its_table():
