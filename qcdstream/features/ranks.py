@@ -178,7 +178,7 @@ def select(values: np.ndarray, start: int, stop: int, place: int) -> int:
         start, stop = (start, middle) if place < middle else (middle, stop)
     lowest, at = values[place], np.uint64(place)
     for other in range(np.uint64(place + 1), np.uint64(stop)):
-        at, lowest = other if values[other] < lowest else at, min(lowest, values[other])
+        at, lowest = np.uint64(other) if values[other] < lowest else at, min(lowest, values[other])
     values[at], values[place] = values[place], lowest
     return place + 1
 
@@ -191,7 +191,7 @@ def _partition(values: np.ndarray, start: int, stop: int, pivot: float, takes_ti
         value = values[at]
         values[at], values[end] = values[end], value
         end += np.uint64(value <= pivot if takes_ties else value < pivot)
-    return np.int64(end)
+    return int(np.int64(end))
 
 
 @kernel
