@@ -146,6 +146,7 @@ PARIS = {"timezone": "Europe/Paris"}
             rows("2,3,0", header="id,time,x,rain"),
             r"'rain' did not change.* variables=\['x', 'rain'\]",
         ),
+        (rows("1,1"), {}, rows("2,1,5", "3,1,6", header="id,time,x,y"), "'x' did not change"),
         (
             rows(*(f"2024-06-01 0{n}:00,{n}" for n in range(6))),
             {},

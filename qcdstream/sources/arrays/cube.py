@@ -24,7 +24,7 @@ from qcdstream.sources.arrays.regrid import ArrayReadings, onto_grid
 from qcdstream.sources.arrays.sensors import along_times, checked_turns, with_states, without_order
 from qcdstream.sources.columns.gaps import DECLARED_GAP
 from qcdstream.sources.columns.names import listing, renaming_key
-from qcdstream.sources.columns.sentinels import SentinelWatch, blank, blank_by_variable, declared_numbers
+from qcdstream.sources.columns.sentinels import SentinelCounts, blank, blank_by_variable, declared_numbers
 from qcdstream.sources.columns.states import recoded
 from qcdstream.sources.files.file import reading
 from qcdstream.sources.series.angles import warn_if_it_wraps
@@ -178,7 +178,7 @@ def _first_block(values: Any) -> Any:
 def _watch_sentinels(values: Any, variables: list[str]) -> None:
     across = min(len(values), max(1, math.isqrt(values.size // _SAMPLE)))
     sample = values[::across, :: max(1, values.size // _SAMPLE // across)]
-    watch = SentinelWatch()
+    watch = SentinelCounts()
     for index, name in enumerate(variables):
         watch.see(name, sample[:, :, index])
     watch.warn(variables)

@@ -96,7 +96,8 @@ def rearranged(stored: xr.DataArray, state: StoreState, batch: Batch) -> tuple[x
     if not (unproven and has_other_changed):
         return stored, replace(state, unproven=tuple(unproven))
     is_altered = options.sum_variables or any(map(full_turn, unproven))  # by sums, or means of angles
-    if stored.size > MOST_STEADY_VALUES or not keeps_cells(options) or is_altered:
+    is_left_empty = len(unproven) == stored.sizes["variable"]
+    if stored.size > MOST_STEADY_VALUES or not keeps_cells(options) or is_altered or is_left_empty:
         raise InputError(
             f"{listing(unproven)} did not change within any series of {stored.attrs['source']} or of the new "
             "readings. One ingest of them all would keep that as a coordinate, but it is stored as a variable, "
@@ -134,11 +135,8 @@ def _with_variables(
 def _with_coordinates(
     stored: xr.DataArray, state: StoreState, names: list[str]
 ) -> tuple[xr.DataArray, StoreState]:
-    labels, values, units = (
-        list(stored["variable"].values),
-        stored.data.compute(**LOCALLY),
-        known_units(stored),
-    )
+    labels, units = list(stored["variable"].values), known_units(stored)
+    values = stored.data.compute(**LOCALLY)
     coordinates, steady = {}, []
     for name in names:
         plane = values[..., labels.index(name)]
@@ -198,10 +196,8 @@ def check_coordinates(batch: Batch, stored: xr.DataArray) -> None:
 
 def joined_steady(earlier: StoreState, batch: Batch, growth: Growth) -> tuple[Steady, ...]:
     """On the grown grid. One is let go where it is no longer known which cells it fills."""
-    if (
-        not (batch.description and batch.state and keeps_cells(batch.options))
-        or growth.array.size > MOST_STEADY_VALUES
-    ):
+    is_small = growth.array.size <= MOST_STEADY_VALUES
+    if not (is_small and batch.description and batch.state and keeps_cells(batch.options)):
         return ()
     arrived, joined = {identity(own.name): own for own in batch.state.steady}, []
     for own in earlier.steady:

@@ -23,7 +23,7 @@ _FREQUENT = 0.002  # of a variable's readings
 # Any other value must show more to pass for a marker.
 _OFTEN, _FEWEST = 0.01, 5  # its share of the readings, and their number
 _FAR = 1.5  # its distance from the rest, in ranges of the rest
-_GLANCE = 1000  # about as many values of a batch are enough to find one so frequent
+_SAMPLE_SIZE = 1000  # about as many values of a batch are enough to find one so frequent
 _ENDS = 8  # distinct values kept of each end of a variable, and the fewest that make a range
 _MOST_APART = 3  # distinct values beyond each end of the rest
 
@@ -130,7 +130,7 @@ def _as_written(value: float) -> float:
     return float(str(np.float32(value))) if is_single else value
 
 
-class SentinelWatch:
+class SentinelCounts:
     """Counts the usual sentinels and the outermost values among the readings, to warn of undeclared markers."""
 
     def __init__(self) -> None:
@@ -143,8 +143,8 @@ class SentinelWatch:
         """Only every `stride`-th value is looked at, and stands for as many."""
         self._readings[variable] = self._readings.get(variable, 0) + values.size
         sample = values[::stride].ravel()
-        step = sample.size // _GLANCE | 1
-        glance = ordered = np.sort(sample[::step])
+        step = sample.size // _SAMPLE_SIZE | 1
+        thinned = ordered = np.sort(sample[::step])
         if step > 1:
             ordered = np.sort(sample.compress((sample <= _CLEAR[0]) | (sample >= _CLEAR[1])))
         ordered = ordered.astype(np.float64, copy=False)
@@ -152,7 +152,7 @@ class SentinelWatch:
         self._counts[variable] = np.add(self._counts.get(variable, 0), stride * counts)
         if variable not in self._large and (sample > 20).any():
             self._large.add(variable)
-        self._add_ends(variable, _ends_of(glance), stride * step)
+        self._add_ends(variable, _ends_of(thinned), stride * step)
 
     def _add_ends(self, variable: str, more: dict[float, int], weight: int = 1) -> None:
         if (ends := self._ends.get(variable)) is None:
@@ -163,7 +163,7 @@ class SentinelWatch:
         for value in sorted(ends)[_ENDS:-_ENDS]:
             del ends[value]
 
-    def add(self, other: "SentinelWatch") -> None:
+    def add(self, other: "SentinelCounts") -> None:
         for variable, counts in other._counts.items():
             self._counts[variable] = np.add(self._counts.get(variable, 0), counts)
             self._readings[variable] = self._readings.get(variable, 0) + other._readings[variable]

@@ -85,7 +85,7 @@ class Roles:
         return [*self.chosen, *self.optional]
 
     @property
-    def open(self) -> tuple[str, ...]:
+    def undecided(self) -> tuple[str, ...]:
         """Those of a long table that may be variables or coordinates."""
         return tuple(dict.fromkeys([*self.described, *self.optional]))
 

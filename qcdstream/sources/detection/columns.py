@@ -55,7 +55,7 @@ def with_columns(description: Description, sample: RowBatch, options: InputOptio
         if is_filled and reader.holds_numbers(cells, units=True):  # words may yet prove to be the exception
             columns.numeric.setdefault(name, True)
     if not sample.is_wide:
-        keys = name_columns(columns, sample.roles.open, sample.table.name, sample.only_id())
+        keys = name_columns(columns, sample.roles.undecided, sample.table.name, sample.only_id())
         columns.varying = frozenset(keys[name] for name in _varying(sample))
     description = replace(description, columns=columns)
     units = description.numbers.units.followed_by(_first_units(description, sample, reader, options))

@@ -14,7 +14,7 @@ from qcdstream.sources.timestamps.numeric import find_scale, to_numbers
 from qcdstream.sources.timestamps.text import are_dates, split_stamps
 
 _ROWS = 50_000
-_GLANCE = 200
+_FIRST_ROWS = 200
 
 
 class SourceSample:
@@ -31,7 +31,7 @@ class SourceSample:
 
     def numbers(self, name: str) -> np.ndarray:
         """The finite numbers among the column's first cells."""
-        column = cells.decoded(self.rows[name][: 10 * _GLANCE])
+        column = cells.decoded(self.rows[name][: 10 * _FIRST_ROWS])
         if cells.is_numeric(column):
             numbers = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         else:
@@ -49,7 +49,7 @@ class SourceSample:
         return len(np.unique(np.column_stack(codes), axis=0) if len(codes) > 1 else np.unique(codes[0]))
 
     def _find_kind(self, name: str) -> str:
-        column = self.rows[name][:_GLANCE]
+        column = self.rows[name][:_FIRST_ROWS]
         if pa.types.is_time(cells.value_type(column)) or pa.types.is_duration(cells.value_type(column)):
             return "clock"
         if cells.is_temporal(column) and column.null_count < len(column):

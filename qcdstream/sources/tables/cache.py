@@ -66,7 +66,7 @@ _ALLOWED = {
         *(_Detected, _Parsed, SplitTimes, Part, Summary, Usage, evidence.Evidence, evidence.KeyedColumns),
         *(Description, Columns, Dialect, roles.TableLayout, shapes.Shape, *shapes.Shape.__subclasses__()),
         *(TimeRange, timestep.Step, sort.SortedSegment, sort.TiledSegment, StoredColumns),
-        *(ids.SeriesNumbers, coordinates.SeriesCoordinates, sentinels.SentinelWatch),
+        *(ids.SeriesNumbers, coordinates.SeriesCoordinates, sentinels.SentinelCounts),
         *(inventory.Inventory, inventory.VariableCounts, inventory.DistinctTimes),
         *(numbers.NumberConventions, numbers.NumberEvidence, numbers.AmbiguousCells),
         *(units.CellUnits, units.Declaration, units.DeclaredUnits),

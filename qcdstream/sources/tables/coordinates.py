@@ -18,7 +18,7 @@ from qcdstream.sources.detection.columns import has_two_numbers
 from qcdstream.sources.detection.revise import settled_numbers
 
 _FIRST_ROWS = 48
-_GLANCE_ROWS = 2000  # rows in which nearly every column of readings already varies
+_SAMPLE_ROWS = 2000  # rows in which nearly every column of readings already varies
 _PLAIN_NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14})(\.\d+(e-\d+)?|,(?!\d{3}$)\d+)?")
 
 
@@ -37,9 +37,9 @@ class SeriesCoordinates:
         if is_one_series and has_two_numbers(column[:_FIRST_ROWS]):
             self._give_up(name)
             return
-        found = self._one_each(column[:_GLANCE_ROWS], series[:_GLANCE_ROWS])
-        if found is not None and len(series) > _GLANCE_ROWS:
-            rows = np.flatnonzero(series == series[0])[:_GLANCE_ROWS]  # for a table sorted by time
+        found = self._one_each(column[:_SAMPLE_ROWS], series[:_SAMPLE_ROWS])
+        if found is not None and len(series) > _SAMPLE_ROWS:
+            rows = np.flatnonzero(series == series[0])[:_SAMPLE_ROWS]  # for a table sorted by time
             found = self._one_each(column.take(rows), series[rows]) and self._one_each(column, series)
         if found is None:
             self._give_up(name)

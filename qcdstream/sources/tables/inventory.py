@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qcdstream.errors import InputError
-from qcdstream.sources.columns.sentinels import SentinelWatch
+from qcdstream.sources.columns.sentinels import SentinelCounts
 from qcdstream.sources.series.grid import floor_to
 from qcdstream.sources.tables.sort import ORDER, Readings, distinct_times
 from qcdstream.timestep import Step, to_ticks
@@ -61,10 +61,10 @@ class VariableCounts:
 class Inventory:
     def __init__(self, resample: Step | None) -> None:
         self.times = DistinctTimes()  # starts of steps when resampling, which bounds their number
-        self.sentinels = SentinelWatch()
+        self.sentinels = SentinelCounts()
         self.counts: dict[str, VariableCounts] = {}
         self._sizes = np.zeros(0, np.int64)
-        self._resample = resample
+        self.resample = resample
         self.n_bytes = 0
         self.ranks: tuple[float, float] | None = None  # the lowest and highest value of order_by
         # Before resampling: the first time, the last, and the usual step, in ticks.
@@ -96,8 +96,8 @@ class Inventory:
             self.ranks = float(ranks.min()), float(ranks.max())
 
     def add_times(self, stamps: np.ndarray) -> None:
-        self.times.add(floor_to(stamps, self._resample) if self._resample else stamps)
-        if self._resample and len(stamps):
+        self.times.add(floor_to(stamps, self.resample) if self.resample else stamps)
+        if self.resample and len(stamps):
             ticks = np.sort(to_ticks(stamps))
             self.widen((ticks[0], ticks[-1], np.median(np.diff(ticks)) if len(ticks) > 1 else np.inf))
 

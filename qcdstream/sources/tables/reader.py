@@ -108,7 +108,7 @@ class BatchReader:
             self._description.numbers, table.delimiter, table.name, self._evidence.numbers
         )
         self._numbers.learn_from(batch.rows[name] for name in roles.values)
-        if not batch.is_wide and (names := roles.open) not in self._evidence.headers:
+        if not batch.is_wide and (names := roles.undecided) not in self._evidence.headers:
             keys = name_columns(self._columns, names, table.name, only_id := batch.only_id())
             self._evidence.headers[names] = KeyedColumns(table.name, only_id, keys)
         usage.saved_as = table.saved_as if usage.saved_as is None else usage.saved_as

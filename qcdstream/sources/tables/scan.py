@@ -84,29 +84,26 @@ def _read(
     """Part 0 stands for the splits outside the window. Each further one is the work of a task."""
     revised, parts = Revised(instructions.description), dict[int, Handle]()
     read = partial(_packed, cache.read if cache else read_splits)
+    cached_times = cache.read_times if cache else None
     while revised.evidence is None:
         if not parts:
             instructions = replace(instructions, description=revised.description, window=TimeRange())
-            finder = WindowFinder(
-                tables.name, splits, instructions, pool, cache.read_times if cache else None
-            )
+            finder = WindowFinder(tables.name, splits, instructions, pool, cached_times)
             window, inside, parts[0] = finder.find()
             instructions = replace(instructions, window=window, is_alone=len(inside) == 1)
             groups = [[], *pool.grouped(inside)]
         due = [at for at in range(len(groups)) if at not in parts]
         calls = [(groups[at], replace(instructions, description=revised.of(at))) for at in due]
         parts.update(zip(due, pool.read("Reading the tables", read, calls, _is_cut_short), strict=False))
-        review = pool.run(
-            _review, revised.description, *(pool.task(_brief, parts[at]) for at in sorted(parts))
-        )
+        shown = [pool.task(_without_readings, parts[at]) for at in sorted(parts)]
+        review = pool.run(_review, revised.description, *shown)
         kept.update(review.keys)
         notices.give(review.warnings)
         if isinstance(review.result, QcdstreamError):
             raise review.result
         revised = review.result
-        for at in list(
-            parts if revised.description.times != instructions.description.times else revised.again
-        ):
+        has_other_times = revised.description.times != instructions.description.times  # and so another window
+        for at in list(parts if has_other_times else revised.again):
             pool.run(_discard, parts.pop(at))
     summary, segments = _joined(pool, [parts[at] for at in sorted(parts)], revised)
     if not summary.inventory and not window.is_open and not summary.usage.saw_rows:
@@ -133,7 +130,7 @@ def _discard(part: Part) -> None:
         placed.spill.discard(placed.segment.columns)
 
 
-def _brief(part: Part) -> Part:
+def _without_readings(part: Part) -> Part:
     return replace(part, summary=Summary(Inventory(None)), placed=[])
 
 

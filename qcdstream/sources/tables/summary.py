@@ -67,7 +67,7 @@ class Summary:
 
 
 def merged(*summaries: Summary, respelled: Mapping[str, str] | None = None) -> Summary:
-    total = Summary(Inventory(None))
+    total = Summary(Inventory(summaries[0].inventory.resample))
     total.ids.respelled = respelled or {}
     for summary in summaries:
         total.add(summary)

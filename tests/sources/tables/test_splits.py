@@ -34,7 +34,7 @@ def test_files_and_partitions_agree_with_one_frame(tmp_path, monkeypatch, order,
     monkeypatch.setattr(sort, "MEMORY_BYTES", 3000)
     monkeypatch.setattr(ids, "FEWEST_PACKED", 10)
     monkeypatch.setattr(sort, "SEGMENT_BYTES", 3000)
-    monkeypatch.setattr(labelled, "CHUNK_BYTES", 2000)
+    monkeypatch.setattr(labelled, "CHUNK_BYTES", 3000)
     monkeypatch.setattr(pool, "TASKS_A_THREAD", 1)
     for source in (tmp_path, dd.from_pandas(frame, npartitions=7)):
         xr.testing.assert_allclose(qs.open_series(source, duplicates=how).load(), expected)
@@ -47,15 +47,6 @@ def days(header, *cells):
 def test_units_that_first_come_in_later_files(read_files):
     array = read_files(*days("id,date,power", "", "950 W", "1.5 kW", "2.5 kW"))
     np.testing.assert_allclose(array.values.ravel()[-3:], [950, 1500, 2500])
-
-
-def test_the_repeated_hour_across_files(read_files):
-    hours = ["01", "02", "02", "03"]
-    texts = [
-        f"id,time,x\na,2024-10-27 {hour}:00,{n}\nb,2024-10-27 {hour}:00,{n}" for n, hour in enumerate(hours)
-    ]
-    array = read_files(*texts, timezone="Europe/Paris")
-    np.testing.assert_array_equal(array.values[..., 0], [range(4)] * 2)
 
 
 def test_a_column_that_turns_from_words_to_numbers_in_later_files(read_files):
@@ -151,6 +142,16 @@ def test_only_what_a_revision_bears_on_is_read_again(read_files, reads, cells, e
     texts = [f"id;day;x\na;{day};{cell}" for day, cell in enumerate(cells)]
     np.testing.assert_allclose(read_files(*texts, series="id").values.ravel(), expected)
     assert reads == ["01", "23", *again]
+
+
+@pytest.mark.parametrize("n_tasks", [1, 4])
+def test_the_repeated_hour_within_and_between_tasks(read_files, monkeypatch, n_tasks):
+    monkeypatch.setattr(pool.ReaderPool, "grouped", lambda _, splits: np.array_split(splits, n_tasks))
+    hours = ["01", "02", "02", "03"]
+    texts = [
+        f"id,time,x\na,2024-10-27 {hour}:00,{n}\nb,2024-10-27 {hour}:00,{n}" for n, hour in enumerate(hours)
+    ]
+    np.testing.assert_array_equal(read_files(*texts, timezone="Europe/Paris")[..., 0], [range(4)] * 2)
 
 
 def test_a_sensor_is_one_series_in_any_spelling_unless_a_table_has_two(read_files, reads):
