@@ -21,6 +21,7 @@ pytest_plugins = ["pytester", "tests.prerequisites"]
 SLOWEST = (
     *("test_distributed.py", "test_clouds.py", "test_on_workers.py", "test_programs.py", "test_s3.py"),
     *("test_studies.py", "test_docs.py", "test_discover.py", "test_plain_routes.py", "test_append.py"),
+    *("test_commits.py", "test_views_studies.py", "test_planted_views.py", "test_packaging.py"),
 )
 
 

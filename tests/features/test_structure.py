@@ -28,6 +28,7 @@ def long_record():
     period=1500 / 8, share_on=0.5, phase=0, step=1
 )  # the outages fall in step with the stretches that show the noise
 def test_a_duty_cycle_neither_misleads_nor_warns(long_record, period, share_on, phase, step):
+    """The cycles that once misled get every series, and the others every fourth."""
     is_on = xr.DataArray((np.arange(1500) / period + phase) % 1 < share_on, dims="time")
     result = qs.cluster(long_record[::step].where(is_on), n_clusters=3, n_init=6, min_coverage=0.4)
     assert qs.metrics.adjusted_rand(result.truth, result.membership) > 0.9

@@ -1,6 +1,7 @@
 import json
 import tracemalloc
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -126,9 +127,15 @@ def test_memory_follows_the_block_not_the_collection(monkeypatch):
     def peak(n_series):
         values = da.random.default_rng(0).random((n_series, 4096, 1), chunks=(100, -1, -1))
         tracemalloc.start()
-        qs.cluster(
-            xr.DataArray(values), n_clusters=2, lags=[1, 2], max_iter=5, block_size=100, memory_limit="8MiB"
-        )
+        with dask.config.set(num_workers=2):  # more threads would be busy only with the larger collection
+            qs.cluster(
+                xr.DataArray(values),
+                n_clusters=2,
+                lags=[1, 2],
+                max_iter=5,
+                block_size=100,
+                memory_limit="8MiB",
+            )
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return most
