@@ -96,8 +96,13 @@ def _with_cells(
     return [
         Steady.of(name, ~np.isnan(plane), dtype, unit)
         for plane, own, (name, dtype, unit) in zip(planes, coordinates, kinds, strict=True)
-        if own.dtype.kind in "fiu" and (np.isnan(plane) | np.isclose(plane, own[:, None], 1e-12, 0)).all()
+        if own.dtype.kind in "fiu" and _holds_only(plane, own)
     ]
+
+
+def _holds_only(plane: np.ndarray, values: np.ndarray) -> bool:
+    extremes = np.stack([np.fmin.reduce(plane, axis=1), np.fmax.reduce(plane, axis=1)])
+    return bool((np.isnan(extremes) | np.isclose(extremes, values, 1e-12, 0)).all())
 
 
 def _last_readings(scan: Scan, readings: SeriesPass, start: np.ndarray, blanks_count: bool) -> Held:
