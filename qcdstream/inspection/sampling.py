@@ -5,13 +5,13 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from qcdstream.caching import cached_property
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.description.derived_tables import DerivedTable
 from qcdstream.sources.description.source import TableSource

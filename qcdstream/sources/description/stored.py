@@ -5,11 +5,11 @@ import zlib
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from qcdstream.caching import cached_property
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.columns.names import general_name, identity
 from qcdstream.sources.columns.numbers import NumberConventions

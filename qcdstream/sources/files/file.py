@@ -15,10 +15,10 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
+from qcdstream.caching import cached_property
 from qcdstream.errors import ChangedSourceError, InputError, QcdstreamError, StorageError, raise_alone
 from qcdstream.locations import has_one_connection, in_turn, is_local, is_passing, version_of
 from qcdstream.redaction import redact, reveals_secrets

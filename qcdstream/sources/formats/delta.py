@@ -5,7 +5,6 @@ import posixpath
 import re
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
 from typing import Any
 from urllib.parse import unquote
 
@@ -13,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 from fsspec import AbstractFileSystem
 
+from qcdstream.caching import cached_property
 from qcdstream.errors import InputError
 from qcdstream.locations import locate, protocols_of
 from qcdstream.redaction import redact

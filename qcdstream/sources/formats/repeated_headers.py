@@ -3,11 +3,11 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
+from qcdstream.caching import cached_property
 from qcdstream.errors import InputError
 from qcdstream.sources.columns.cells import LETTER, matches
 from qcdstream.sources.columns.names import names_id, names_time, plain
