@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from qcdstream.analysis.queries import scaling
     from qcdstream.inspection.inspection import inspect
     from qcdstream.pipeline.assign import assign, track
-    from qcdstream.pipeline.cluster import cluster
-    from qcdstream.pipeline.discover import discover, refine
+    from qcdstream.pipeline.cluster.api import cluster
+    from qcdstream.pipeline.discover.api import discover, refine
     from qcdstream.pipeline.fuzzy_partition import fuzzy_partition
     from qcdstream.pipeline.jobfile import run
     from qcdstream.pipeline.spectra import coherency, confidence_bands, distances, spectrum
@@ -34,10 +34,10 @@ if TYPE_CHECKING:
 # Imported on first use, so that `qcdstream --help` does not wait for xarray, dask and numba.
 _HOMES = {
     "assign": "pipeline.assign",
-    "cluster": "pipeline.cluster",
+    "cluster": "pipeline.cluster.api",
     "coherency": "pipeline.spectra",
     "confidence_bands": "pipeline.spectra",
-    "discover": "pipeline.discover",
+    "discover": "pipeline.discover.api",
     "distances": "pipeline.spectra",
     "explain": "analysis.explain",
     "export": "store.export",
@@ -47,7 +47,7 @@ _HOMES = {
     "open_result": "store.results",
     "open_series": "sources.open",
     "prune": "store.history",
-    "refine": "pipeline.discover",
+    "refine": "pipeline.discover.api",
     "run": "pipeline.jobfile",
     "runs": "store.history",
     "scaling": "analysis.queries",

@@ -14,8 +14,8 @@ import xarray as xr
 from qcdstream.clustering.partition import Partition, Points, Rule
 from qcdstream.errors import InputError, import_extra
 from qcdstream.pipeline.assign import assign
-from qcdstream.pipeline.cluster import cluster
-from qcdstream.pipeline.discover import discover
+from qcdstream.pipeline.cluster.api import cluster
+from qcdstream.pipeline.discover.api import discover
 from qcdstream.pipeline.fuzzy_partition import fuzzy_partition
 from qcdstream.settings import keywords
 from qcdstream.settings.fit import PartitionOptions

@@ -117,14 +117,14 @@ def command(capsys):
 @pytest.fixture
 def no_examples(monkeypatch):
     """`cluster` measures no members to describe its clusters by. That is up to half of a small fit's time."""
-    monkeypatch.setattr("qcdstream.pipeline.result.examples", lambda *_: {})
+    monkeypatch.setattr("qcdstream.pipeline.cluster.result.examples", lambda *_: {})
 
 
 @pytest.fixture
 def no_diagnostics(monkeypatch, no_examples):
     """Nor does `cluster` look for reasons to doubt its clusters: noise, gaps, or a kind that it passed over."""
     for name, finding in {"shows_structure": True, "clusters_drawn_by_gaps": [], "clear_kinds": None}.items():
-        monkeypatch.setattr(f"qcdstream.pipeline.fitting.{name}", lambda *_, finding=finding: finding)
+        monkeypatch.setattr(f"qcdstream.pipeline.cluster.fitting.{name}", lambda *_, finding=finding: finding)
 
 
 @pytest.fixture

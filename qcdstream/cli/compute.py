@@ -33,7 +33,7 @@ def refine(out: Out, run: Run = None, as_json: AsJson = False, **options: Any) -
 
     The new run is committed to OUT, unless -o names another place. No source is read.
     """
-    from qcdstream.pipeline.discover import run_refine
+    from qcdstream.pipeline.discover.api import run_refine
 
     settings = RefineSettings.parse({"output": out} | options)
     outcome = run_refine(qs.open_result(out, run=run, storage_options=settings.storage_options), settings)

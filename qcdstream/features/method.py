@@ -9,10 +9,10 @@ import numpy as np
 
 from qcdstream.errors import InputError
 from qcdstream.execution.runner import Handle, Runner
-from qcdstream.features.census import Census, Counts
 from qcdstream.features.indicators import indicator_rows
 from qcdstream.features.preparation import IGNORED, Prepared, Status, nearly_always_rising, prepare, status_of
 from qcdstream.features.timeline import Timeline
+from qcdstream.features.usability import Counts, Usability
 from qcdstream.jit import expect_values
 from qcdstream.settings.fit import FeatureOptions
 from qcdstream.slices import spans
@@ -210,15 +210,15 @@ class Method(ABC):
         rows = indicator_rows(prepared, self.options.levels)
         return Encoded(rows, self.summarise(prepared) if len(rows) else np.empty((0, 0)))
 
-    def encode(self, block: np.ndarray) -> tuple[Encoded, Census]:
+    def encode(self, block: np.ndarray) -> tuple[Encoded, Usability]:
         """Prepare and encode a (series, time, variable) block."""
         expect_values(block.size)
         size = -(-max(1, _CACHE_BYTES // block[0].nbytes) // self.encoded_at_once) * self.encoded_at_once
         pieces = [self._encode(block[span]) for span in spans(len(block), size)]
-        encoded, census = zip(*pieces, strict=True)
-        return Encoded.join(*encoded), Census.join(*census)
+        encoded, usability = zip(*pieces, strict=True)
+        return Encoded.join(*encoded), Usability.join(*usability)
 
-    def _encode(self, block: np.ndarray) -> tuple[Encoded, Census]:
+    def _encode(self, block: np.ndarray) -> tuple[Encoded, Usability]:
         options = self.options
         prepared = prepare(block, options.transform, options.period)
         faults = prepared.faults(options.min_coverage, options.keep_zero_variables)
@@ -235,7 +235,7 @@ class Method(ABC):
         n_with_zero = kept.all_zero.any(axis=1).sum()
         counts = Counts(prepared.observed.sum(), prepared.n_infinite, prepared.n_nonpositive, n_with_zero)
         rising = nearly_always_rising(prepared.values).sum(axis=0) * (options.transform == "none")
-        return self.encode_usable(kept), Census(status, faults, counts, rising)
+        return self.encode_usable(kept), Usability(status, faults, counts, rising)
 
 
 class SummaryMethod(Method):

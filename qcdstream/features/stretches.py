@@ -47,8 +47,8 @@ def only_stretches(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
 def encode_stretches(method: Method, values: np.ndarray, kept: np.ndarray) -> tuple[Encoded, np.ndarray]:
     """Those series that are usable on these stretches, and which they are. Each is ranked afresh."""
-    encoded, census = method.lenient().encode(only_stretches(np.ascontiguousarray(values), kept))
-    return encoded, census.status == Status.ok
+    encoded, usability = method.lenient().encode(only_stretches(np.ascontiguousarray(values), kept))
+    return encoded, usability.status == Status.ok
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from qcdstream.errors import InputError
-from qcdstream.features.census import Census
 from qcdstream.features.timeline import Timeline
+from qcdstream.features.usability import Usability
 from qcdstream.pipeline.model import Model
 from qcdstream.pipeline.placing import placing
 from qcdstream.schema import VARIABLES, labelled
@@ -152,7 +152,7 @@ def _place_windows(
     placed = {
         name: array.reshape(-1, len(values), *array.shape[1:]).swapaxes(0, 1) for name, array in flat.items()
     }
-    return placed | {"census": Census.join(*(part["census"] for part in parts))}
+    return placed | {"usability": Usability.join(*(part["usability"] for part in parts))}
 
 
 def _in_steps(span: int | str, option: str, series: xr.DataArray) -> int:

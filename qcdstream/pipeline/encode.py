@@ -11,9 +11,9 @@ from qcdstream.execution.blocks import pick
 from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.execution.schedulers import ClusterRunner
-from qcdstream.features.census import Census
 from qcdstream.features.method import Encoded, Method
 from qcdstream.features.preparation import Status
+from qcdstream.features.usability import Usability
 from qcdstream.ids import hashes_of
 from qcdstream.locations import is_local
 from qcdstream.pca.matrix import BlockMatrix, RowReader
@@ -36,30 +36,30 @@ class Collection:
 
     blocks: list[Handle]
     sizes: list[int]
-    census: Census
+    usability: Usability
     content: bytes  # a digest of the values that does not depend on the blocks
     keys: list[str]
     n_reused: int
     hashes: np.ndarray  # of all the ids
     readings: Handle  # the values of the first few series of the sample from which the method can learn
     probed: np.ndarray  # the rows of those series
-    notes: list[str] = field(default_factory=list)  # for the user, besides the census
+    notes: list[str] = field(default_factory=list)  # for the user, besides those on usability
 
     @property
     def usable(self) -> np.ndarray:
-        return self.census.status == Status.ok
+        return self.usability.status == Status.ok
 
 
 @dataclass(frozen=True)
-class _Receipt:
+class _EncodedBlock:
     key: str
     digests: bytes
-    census: Census
+    usability: Usability
     reused: bool
     encoded: Encoded | None  # unless it went to the store
     readings: np.ndarray  # of the series that were probed
 
-    def without_block(self) -> "_Receipt":
+    def without_arrays(self) -> "_EncodedBlock":
         return replace(self, encoded=None, readings=np.empty(0))
 
     def __sizeof__(self) -> int:
@@ -82,24 +82,24 @@ def encode_collection(
     kept = runner.keep(
         [runner.task(_encode, *pair, method, shared) for pair in zip(blocks, rows, strict=True)]
     )
-    receipts = runner.gather(runner.map(_Receipt.without_block, kept))
-    census = Census.join(*(receipt.census for receipt in receipts))
-    sizes = [int(np.count_nonzero(receipt.census.status == Status.ok)) for receipt in receipts]
+    outcomes = runner.gather(runner.map(_EncodedBlock.without_arrays, kept))
+    usability = Usability.join(*(outcome.usability for outcome in outcomes))
+    sizes = [int(np.count_nonzero(outcome.usability.status == Status.ok)) for outcome in outcomes]
     encoded = [
-        runner.task(_load_encoded, shared, receipt.key) if store else runner.task(getattr, handle, "encoded")
-        for receipt, handle, size in zip(receipts, kept, sizes, strict=True)
+        runner.task(_load_encoded, shared, outcome.key) if store else runner.task(getattr, handle, "encoded")
+        for outcome, handle, size in zip(outcomes, kept, sizes, strict=True)
         if size
     ]
     if plan.method.fact_names:
         facts = np.split(
-            facts_of(plan.series, plan.method)[census.status == Status.ok], np.cumsum(sizes)[:-1]
+            facts_of(plan.series, plan.method)[usability.status == Status.ok], np.cumsum(sizes)[:-1]
         )
         pairs = zip(encoded, filter(len, facts), strict=True)
         encoded = [runner.task(type(plan.method).with_facts, method, *pair) for pair in pairs]
     content = xxhash.xxh3_128()
-    for receipt in receipts:
-        content.update(receipt.digests)
-    used = census.variables_used[probed]
+    for outcome in outcomes:
+        content.update(outcome.digests)
+    used = usability.variables_used[probed]
     is_kept = used.all(axis=1) if plan.method.learns_from_whole_series else used.any(axis=1)
     parts = [
         runner.task(getattr, handle, "readings") for handle, own in zip(kept, rows, strict=True) if len(own)
@@ -107,10 +107,10 @@ def encode_collection(
     return Collection(
         encoded,
         [size for size in sizes if size],
-        census,
+        usability,
         content.digest(),
-        [receipt.key for receipt in receipts],
-        sum(receipt.reused for receipt in receipts),
+        [outcome.key for outcome in outcomes],
+        sum(outcome.reused for outcome in outcomes),
         hashes,
         runner.keep_one(runner.task(rows_in_order, parts, np.sort(probed).searchsorted(probed[is_kept]))),
         probed[is_kept],
@@ -135,17 +135,19 @@ def rows_in_order(parts: list[np.ndarray], rows: np.ndarray) -> np.ndarray | Non
     return (np.array([series[row] for row in rows]) if len(rows) else parts[0][:0]) if parts else None
 
 
-def _encode(values: np.ndarray, probed: np.ndarray, method: Method, store: BlockStore | None) -> _Receipt:
+def _encode(
+    values: np.ndarray, probed: np.ndarray, method: Method, store: BlockStore | None
+) -> _EncodedBlock:
     """A block's key says all that went into it, so a stale block is never found."""
     digests = b"".join(xxhash.xxh3_64_digest(np.ascontiguousarray(series).data) for series in values)
     recipe = (code_digest(), method.recipe, values.shape, values.dtype.str)
     key = xxhash.xxh3_128_hexdigest(repr(recipe).encode() + digests)
     if store and (found := store.find(key)):
-        return _Receipt(key, digests, Census.from_arrays(*found[2:]), True, None, values[probed])
-    encoded, census = method.encode(values)
+        return _EncodedBlock(key, digests, Usability.from_arrays(*found[2:]), True, None, values[probed])
+    encoded, usability = method.encode(values)
     if store:
-        store.save(key, encoded.rows, encoded.extra, *census.arrays)
-    return _Receipt(key, digests, census, False, None if store else encoded, values[probed])
+        store.save(key, encoded.rows, encoded.extra, *usability.arrays)
+    return _EncodedBlock(key, digests, usability, False, None if store else encoded, values[probed])
 
 
 def _load_encoded(store: BlockStore, key: str) -> Encoded:

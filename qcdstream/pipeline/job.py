@@ -12,12 +12,12 @@ import xarray as xr
 from qcdstream.errors import ChangedSourceError, warn
 from qcdstream.execution.progress import log, stage
 from qcdstream.execution.schedulers import ClusterRunner, ThreadRunner, connect, suited
-from qcdstream.pipeline.cluster_plan import ClusterPlan
-from qcdstream.pipeline.discover_plan import DiscoverPlan
+from qcdstream.pipeline.cluster.plan import ClusterPlan
+from qcdstream.pipeline.discover.plan import DiscoverPlan
 from qcdstream.pipeline.encode import encode_collection
+from qcdstream.pipeline.input_labels import series_coordinates
 from qcdstream.pipeline.plan import Plan
 from qcdstream.pipeline.publish import Publisher, fingerprint
-from qcdstream.pipeline.result import series_coordinates
 from qcdstream.pipeline.workspace import Workspace, features_url, workspace
 from qcdstream.redaction import hiding_secrets
 from qcdstream.schema import reserved_names
@@ -148,7 +148,7 @@ def _carry_out(plan: Plan, space: Workspace, run: Run | None, earlier_notes: lis
             collection = encode_collection(runner, source_blocks, plan, store)
     counts = len(collection.keys), collection.n_reused
     space.kept.update(collection.keys)
-    missing = 1 - collection.census.counts.observed / (
+    missing = 1 - collection.usability.counts.observed / (
         len(plan.series) * plan.method.length * plan.method.n_variables
     )
     log.info("%.1f%% of values missing; blocks: %d, of which reused: %d", 100 * missing, *counts)

@@ -15,7 +15,6 @@ from qcdstream.errors import InputError, warn
 from qcdstream.features import completion
 from qcdstream.features.adaptive import Adaptive
 from qcdstream.features.catalogue import method_for
-from qcdstream.features.census import Census
 from qcdstream.features.completion import completed_features, needs_completion
 from qcdstream.features.method import Encoded, Method
 from qcdstream.features.multiview.choices import Choices, feature_options
@@ -23,6 +22,7 @@ from qcdstream.features.multiview.method import MultiView
 from qcdstream.features.multiview.view import all_parts
 from qcdstream.features.preparation import Status, steps_lost, transformed_length
 from qcdstream.features.timeline import Timeline
+from qcdstream.features.usability import Usability
 from qcdstream.features.views.joining import Views
 from qcdstream.pca.matrix import Components, RowReader
 from qcdstream.schema import NOT_WHOLE, VARIABLES, labels_of, stored_settings
@@ -214,19 +214,19 @@ class Model:
             return values
         return np.pad(values, ((0, 0), (0, self.n_steps - values.shape[1]), (0, 0)), constant_values=np.nan)
 
-    def encode(self, values: np.ndarray, facts: np.ndarray | None = None) -> tuple[Encoded, Census]:
-        encoded, census = self.method.encode(self.padded(values))
+    def encode(self, values: np.ndarray, facts: np.ndarray | None = None) -> tuple[Encoded, Usability]:
+        encoded, usability = self.method.encode(self.padded(values))
         if facts is not None and len(encoded):
-            encoded = self.method.with_facts(encoded, facts[census.status == Status.ok])
-        return encoded, census
+            encoded = self.method.with_facts(encoded, facts[usability.status == Status.ok])
+        return encoded, usability
 
     def place(self, values: np.ndarray, block_bytes: int, facts: np.ndarray | None = None) -> dict[str, Any]:
-        """Place a (series, time, variable) block. Its census comes along, under "census"."""
-        encoded, census = self.encode(values, facts)
+        """Place a (series, time, variable) block. Its `Usability` comes along, under "usability"."""
+        encoded, usability = self.encode(values, facts)
         return self.placed(
-            project(encoded, feature_reader(self.method, block_bytes), self.components), census
+            project(encoded, feature_reader(self.method, block_bytes), self.components), usability
         )
 
-    def placed(self, points: Points, census: Census) -> dict[str, Any]:
-        more = {"census": census, "variable_used": census.variables_used}
-        return place(points, census.status, self.partition, self.numbers) | more
+    def placed(self, points: Points, usability: Usability) -> dict[str, Any]:
+        more = {"usability": usability, "variable_used": usability.variables_used}
+        return place(points, usability.status, self.partition, self.numbers) | more

@@ -16,11 +16,11 @@ from qcdstream.execution.blocks import joined
 from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.execution.schedulers import connect, suited
-from qcdstream.features.census import Census
 from qcdstream.features.timeline import HOURS, Timeline
+from qcdstream.features.usability import Usability
+from qcdstream.pipeline.input_labels import series_coordinates
 from qcdstream.pipeline.model import Model, facts_of
 from qcdstream.pipeline.plan import Blocking
-from qcdstream.pipeline.result import series_coordinates
 from qcdstream.pipeline.workspace import Workspace, workspace
 from qcdstream.redaction import hiding_secrets
 from qcdstream.schema import known_units, stored_settings, zone_of
@@ -86,10 +86,10 @@ class Placing:
         return joined(runner, parts, lengths(self.blocking.spans), like)
 
     def warn_of(self, model: Model, parts: list[Handle], what: str) -> None:
-        census = Census.join(*self.runner.gather(self.runner.map(operator.getitem, parts, "census")))
+        usability = Usability.join(*self.runner.gather(self.runner.map(operator.getitem, parts, "usability")))
         has_options, variables = "recipe" not in self.result.attrs, self.series["variable"].values.tolist()
         options = FeatureOptions.among(stored_settings(self.result)) if has_options else model.method.options
-        for message in census.warnings(options, variables, what, has_options=has_options):
+        for message in usability.warnings(options, variables, what, has_options=has_options):
             warn(message)
 
     def _warn_of_other_units(self, model: Model) -> None:

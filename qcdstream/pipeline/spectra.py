@@ -15,7 +15,7 @@ from qcdstream.errors import InputError, QcdstreamError, warn
 from qcdstream.features.bands import BandedPaper, coherencies
 from qcdstream.features.paper import Paper
 from qcdstream.features.preparation import Status, transformed_length
-from qcdstream.pipeline.result import pair_coordinates, series_coordinates
+from qcdstream.pipeline.input_labels import pair_coordinates, series_coordinates
 from qcdstream.redaction import hiding_secrets
 from qcdstream.settings.fit import FeatureOptions, SpectrumOptions
 from qcdstream.settings.ineffective import warn_of_ineffective
@@ -186,12 +186,12 @@ def _labelled_spectra(source: Any, options: Mapping[str, Any], name: str) -> xr.
 
 
 def _block_spectra(values: np.ndarray, method: Paper, tail: tuple[int, ...], normalise: bool) -> np.ndarray:
-    encoded, census = method.encode(values)
+    encoded, usability = method.encode(values)
     matrices = method.spectra(encoded)
     if normalise:
         matrices = coherencies(matrices)
     spectra = np.full((len(values), *tail), np.nan, dtype=complex)
-    spectra[census.status == Status.ok] = matrices.reshape(-1, *tail)
+    spectra[usability.status == Status.ok] = matrices.reshape(-1, *tail)
     return spectra
 
 
@@ -274,8 +274,8 @@ def _is_output(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
 
 def _tile(left: np.ndarray, right: np.ndarray, method: Paper) -> np.ndarray:
     """Features are recomputed for each tile: holding them all is what memory cannot afford."""
-    (first, left_census), (second, right_census) = method.encode(left), method.encode(right)
+    (first, left_usability), (second, right_usability) = method.encode(left), method.encode(right)
     tile = np.full((len(left), len(right)), np.nan)
-    usable = np.ix_(left_census.status == Status.ok, right_census.status == Status.ok)
+    usable = np.ix_(left_usability.status == Status.ok, right_usability.status == Status.ok)
     tile[usable] = cdist(method.features(first, np.float64), method.features(second, np.float64))
     return tile

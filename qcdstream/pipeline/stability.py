@@ -12,10 +12,10 @@ from qcdstream.clustering.repeatability import NoiseModel
 from qcdstream.execution.blocks import joined
 from qcdstream.features.multiview.method import MultiView
 from qcdstream.ids import hashes_of
-from qcdstream.pipeline.assembly import noise_model
+from qcdstream.pipeline.cluster.resampling import Resampling, check_can_resample
+from qcdstream.pipeline.discover.assembly import noise_model
 from qcdstream.pipeline.model import Model, on_all_rows
 from qcdstream.pipeline.placing import Placing, placing
-from qcdstream.pipeline.resampling import Resampling, check_can_resample
 from qcdstream.schema import VARIABLES, labelled, stored_settings
 from qcdstream.settings.fit import PartitionOptions
 from qcdstream.settings.job import AssignSettings
@@ -98,8 +98,8 @@ def _place_with_trust(
 ) -> dict[str, Any]:
     assert isinstance(model.method, MultiView)
     assert isinstance(model.partition, Mixture)
-    encoded, census = model.encode(values, facts)
+    encoded, usability = model.encode(values, facts)
     features, noise = model.method.features_and_noise(encoded)
     points = Points(*model.components.project(features))
     trust = errors.trust(model.partition, points.coordinates, noise @ model.components.loadings.T)
-    return model.placed(points, census) | on_all_rows(trust, census.status)
+    return model.placed(points, usability) | on_all_rows(trust, usability.status)

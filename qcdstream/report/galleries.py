@@ -24,7 +24,7 @@ _MOST_VARIABLES = 2
 
 
 @dataclass(frozen=True)
-class Tile:
+class GalleryItem:
     row: dict[str, Any]  # as in `tables.series_list`
     pictures: list[list[Markup]]  # by variable; none if the result keeps no readings of the series
 
@@ -38,19 +38,19 @@ class Galleries:
         self._rows = ids.positions(self._result.indexes["series"], self._result["exemplar_series"].to_index())
         self._members = exemplars_by_cluster(self._result)
 
-    def rare_kinds(self) -> list[tuple[Card, list[Tile]]]:
+    def rare_kinds(self) -> list[tuple[Card, list[GalleryItem]]]:
         """The smallest clusters with a few members each, if they are far smaller than an even share."""
         most = self._result.attrs["n_used"] * min(_RARE_SHARE, _RARE_OF_EVEN_SHARE / len(self._cards))
         rare = sorted((card.size, at) for at, card in enumerate(self._cards) if 0 < card.size <= most)
         return [(self._cards[at], self.members(at, self._cards[at].variables)) for _, at in rare[:_MOST_RARE]]
 
-    def members(self, cluster: int, variables: list[int]) -> list[Tile]:
+    def members(self, cluster: int, variables: list[int]) -> list[GalleryItem]:
         """A few members of a cluster: those with the lowest outlier scores."""
         rows = self._rows[self._members[cluster]]
         scores = self._result["outlier_score"].variable[rows].values
         return self._tiles(rows[np.argsort(scores, kind="stable")[:_N_OF_A_KIND]], variables)
 
-    def outliers(self) -> tuple[list[Tile], int]:
+    def outliers(self) -> tuple[list[GalleryItem], int]:
         """The worst outliers, each drawn in the variables in which it is oddest, and how many there are in all."""
         scores = self._result["outlier_score"].values
         rows = np.flatnonzero(scores >= OUTLYING_FROM)
@@ -64,7 +64,7 @@ class Galleries:
         oddness = np.nan_to_num(distances[self._rows == row] / np.where(usual > 0, usual, np.nan))
         return np.argsort(-np.log1p(oddness).sum(axis=(0, 2)), kind="stable").tolist()
 
-    def to_name(self, variables: list[int]) -> list[Tile]:
+    def to_name(self, variables: list[int]) -> list[GalleryItem]:
         """The series of `to_label`. One whose readings were not kept gives way to the nearest whose were."""
         count = int(np.clip(self._result.sizes["cluster"], *_TO_NAME))
         rows, scores = rows_to_label(self._result, count), self._result["score"].variable
@@ -78,18 +78,18 @@ class Galleries:
                 rows[at], points[nearest] = spare[nearest], np.inf
         return self._tiles(rows, variables)
 
-    def marked(self, flag: str, variables: list[int]) -> tuple[list[Tile], int]:
+    def marked(self, flag: str, variables: list[int]) -> tuple[list[GalleryItem], int]:
         """Some series for which a result variable is true, those with readings first, and how many there are."""
         rows = np.flatnonzero(self._result[flag].values)
         first = np.argsort(~np.isin(rows, self._rows), kind="stable")[: 2 * _MOST_IN_GALLERY]
         return self._tiles(rows[first], variables), len(rows)
 
-    def _tiles(self, rows: Iterable[int], variables: list[int]) -> list[Tile]:
+    def _tiles(self, rows: Iterable[int], variables: list[int]) -> list[GalleryItem]:
         tiles = []
         for row in tables.series_list(self._result, np.array(list(rows), int)).rows:
             shown = self._readings.variables_of(row["id"], variables)[:_MOST_VARIABLES]
             pictures = [self._readings.series_charts(row["id"], at, color(row["label"])) for at in shown]
-            tiles.append(Tile(row, pictures))
+            tiles.append(GalleryItem(row, pictures))
         return tiles
 
 

@@ -29,7 +29,7 @@ from qcdstream.sources.arrays.growth import Growth, check_has_times, grown
 from qcdstream.sources.arrays.tiles import PlacedTile, Tile, TileWriter, Tiling
 from qcdstream.sources.batch.columns import joined_steady
 from qcdstream.sources.batch.reading import read_batch
-from qcdstream.sources.batch.source import Batch, BatchSource
+from qcdstream.sources.batch.source import AppendBatch, BatchSource
 from qcdstream.sources.description.stored import StoreState
 from qcdstream.sources.destination import Destination, describe, open_stored
 from qcdstream.sources.open import Source, rereadable
@@ -139,7 +139,7 @@ class _Receiver(Destination):
             return array.copy(deep=False, data=np.memmap(file, array.dtype, "r", shape=array.shape))
 
 
-def _add(batch: Batch, stored: _Stored | None, draft: Draft, cluster: Runner | None) -> None:
+def _add(batch: AppendBatch, stored: _Stored | None, draft: Draft, cluster: Runner | None) -> None:
     folder, arrived, options = draft.folder, batch.array, batch.options
     growth = grown(stored.array, arrived, options, folder.shown) if stored else _first_growth(arrived)
     kept = stored.description if stored else StoreDescription()
@@ -240,7 +240,7 @@ def _tiling(stored: _Stored | None, array: xr.DataArray) -> tuple[Tiling, bool]:
 def _write_tiles(
     draft: Draft,
     stored: _Stored | None,
-    batch: Batch,
+    batch: AppendBatch,
     growth: Growth,
     tiling: Tiling,
     is_recut: bool,

@@ -16,7 +16,8 @@ from distributed import Client, LocalCluster, get_task_stream, wait
 
 import qcdstream as qs
 from qcdstream.execution.schedulers import connect
-from qcdstream.pipeline import encode, fitting
+from qcdstream.pipeline import encode
+from qcdstream.pipeline.cluster import fitting
 from qcdstream.settings.job import ExecutionOptions
 from tests.networks import meters
 from tests.tolerances import OTHER_ROUTE, REFIT, assert_close

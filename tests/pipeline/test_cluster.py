@@ -12,8 +12,9 @@ from scipy.spatial.distance import cdist
 
 import qcdstream as qs
 from qcdstream.metrics import adjusted_rand, fuzzy_adjusted_rand
-from qcdstream.pipeline import encode, fitting
-from qcdstream.pipeline import result as assembly
+from qcdstream.pipeline import encode
+from qcdstream.pipeline.cluster import fitting
+from qcdstream.pipeline.cluster import result as assembly
 from qcdstream.schema import VARIABLES
 from tests.incidental import may_find_no_structure, may_leave_out, may_warn, undescribed
 from tests.tolerances import OTHER_ROUTE, REFIT, assert_close

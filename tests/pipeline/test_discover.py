@@ -9,7 +9,8 @@ import xarray as xr
 
 import qcdstream as qs
 from qcdstream.features.multiview.method import MultiView
-from qcdstream.pipeline import encode, job, scoring
+from qcdstream.pipeline import encode, job
+from qcdstream.pipeline.discover import scoring
 from qcdstream.settings import discover as settings
 from tests.incidental import may_find_no_structure, may_warn
 from tests.networks import meters, with_broken, with_own_periods, worst_f1
@@ -151,7 +152,7 @@ def test_an_output_resumes_keeps_its_numbers_and_its_recipe(tmp_path, monkeypatc
     assert qs.discover(series, output=out).run == first.run
     assert qs.refine(out, n_clusters=3, output=out).previous_run == first.run
     monkeypatch.setattr(settings, "NEWEST_RECIPE", 2)
-    monkeypatch.setattr("qcdstream.pipeline.discover_plan.NEWEST_RECIPE", 2)
+    monkeypatch.setattr("qcdstream.pipeline.discover.plan.NEWEST_RECIPE", 2)
     again = job.run_job(series, settings.DiscoverSettings.parse({"output": out, "seed": 1}))
     assert (again.n_reused, again.result.recipe) == (again.n_blocks, 1)
     assert (again.result.label == first.label).all()

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import qcdstream as qs
-from qcdstream.pipeline.known import Known
+from qcdstream.pipeline.discover.known import Known
 from tests.incidental import may_warn
 from tests.networks import meters
 from tests.tolerances import OTHER_ROUTE, assert_close

@@ -5,7 +5,7 @@ import pytest
 
 import qcdstream as qs
 from qcdstream.features.method import Method
-from qcdstream.pipeline import cluster_plan
+from qcdstream.pipeline.cluster import plan as cluster_plan
 from tests.incidental import undescribed
 from tests.tolerances import REFIT, assert_close
 

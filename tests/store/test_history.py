@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 import qcdstream as qs
-from qcdstream.pipeline import cluster_plan
+from qcdstream.pipeline.cluster import plan as cluster_plan
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,8 @@ import xarray as xr
 import zarr
 
 import qcdstream as qs
-from qcdstream.pipeline import cluster_plan, job
+from qcdstream.pipeline import job
+from qcdstream.pipeline.cluster import plan as cluster_plan
 from qcdstream.sources.series import labelled
 from qcdstream.sources.tables import sort
 from tests.tolerances import REFIT, assert_close

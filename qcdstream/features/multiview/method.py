@@ -277,8 +277,8 @@ class MultiView(Method):
             donors, lenders = np.resize(donors, count), np.resize(np.flatnonzero(is_partial), count)
             is_seen = unpack(np.bitwise_or.reduce(sample.rows[lenders], axis=1), self.length)
             is_seen = np.pad(is_seen, ((0, 0), (readings.shape[1] - self.length, 0)), mode="edge")
-            moved, census = self.lenient().encode(np.where(is_seen[..., None], readings[donors], np.nan))
-            donors = donors[census.status == Status.ok]
+            moved, usability = self.lenient().encode(np.where(is_seen[..., None], readings[donors], np.nan))
+            donors = donors[usability.status == Status.ok]
             if len(donors) < _FEWEST_DONORS:
                 return PeriodEffect.none(*scores.shape[1:]), np.ones(len(self.parts))
             moves = self._scores(moved)[0] - scores[donors]

@@ -11,7 +11,7 @@ import xarray as xr
 from qcdstream.errors import InputError, warn
 from qcdstream.schema import UNITS, known_units
 from qcdstream.sources.arrays.growth import Growth, stored_as_coordinate
-from qcdstream.sources.batch.source import Batch, aligned, computed, differ
+from qcdstream.sources.batch.source import AppendBatch, aligned, computed, differ
 from qcdstream.sources.columns.names import general_name, identity, listing, names_position
 from qcdstream.sources.columns.units import are_one_unit
 from qcdstream.sources.description.stored import MOST_STEADY_VALUES, Steady, StoreState, keeps_cells
@@ -21,7 +21,7 @@ from qcdstream.sources.series.labelled import coordinate_name
 from qcdstream.sources.series.rechunk import LOCALLY
 
 
-def respelled(batch: Batch, stored: xr.DataArray) -> xr.DataArray:
+def respelled(batch: AppendBatch, stored: xr.DataArray) -> xr.DataArray:
     """Names from a header are the store's, whatever their case and spacing."""
     array = batch.array
     if batch.description is None:
@@ -65,7 +65,7 @@ def _changed(stored: xr.DataArray, arrived: xr.DataArray, name: str) -> pd.DataF
     return both if (known["old"] != known["new"]).any() else None
 
 
-def without_changed_titles(stored: xr.DataArray, batch: Batch) -> xr.DataArray:
+def without_changed_titles(stored: xr.DataArray, batch: AppendBatch) -> xr.DataArray:
     """A title such as the date of export describes no series."""
     titles = set(batch.state.titles if batch.state else ()) & {*stored.coords} & {*batch.array.coords}
     return stored.drop_vars(
@@ -77,7 +77,9 @@ def without_changed_titles(stored: xr.DataArray, batch: Batch) -> xr.DataArray:
     )
 
 
-def rearranged(stored: xr.DataArray, state: StoreState, batch: Batch) -> tuple[xr.DataArray, StoreState]:
+def rearranged(
+    stored: xr.DataArray, state: StoreState, batch: AppendBatch
+) -> tuple[xr.DataArray, StoreState]:
     """The store with the variables that one ingest of it and the batch would have. Refuses if that cannot be had.
 
     A number that never changes within a series is a coordinate, unless none changes. A batch can overturn either.
@@ -108,7 +110,7 @@ def rearranged(stored: xr.DataArray, state: StoreState, batch: Batch) -> tuple[x
     return _with_coordinates(stored, state, unproven)
 
 
-def _has_changed(stored: xr.DataArray, batch: Batch, steady: Steady) -> bool:
+def _has_changed(stored: xr.DataArray, batch: AppendBatch, steady: Steady) -> bool:
     name = coordinate_name(steady.name)
     return name in batch.array.coords and _changed(stored, batch.array, name) is not None
 
@@ -160,7 +162,7 @@ def _relabelled(
     return xr.DataArray(da.from_array(values, -1, name=False), coords, like.dims, like.name, attrs)
 
 
-def _still_unproven(earlier: StoreState, batch: Batch, stored: xr.DataArray) -> tuple[list[str], bool]:
+def _still_unproven(earlier: StoreState, batch: AppendBatch, stored: xr.DataArray) -> tuple[list[str], bool]:
     """Those of the variables that had not changed within a series that still have not, and whether any other has."""
     if not earlier.unproven or batch.options.variables or batch.state is None:
         return [], False
@@ -173,7 +175,7 @@ def _still_unproven(earlier: StoreState, batch: Batch, stored: xr.DataArray) -> 
     return [name for name in earlier.unproven if name not in changing], bool(changing)
 
 
-def check_coordinates(batch: Batch, stored: xr.DataArray) -> None:
+def check_coordinates(batch: AppendBatch, stored: xr.DataArray) -> None:
     """A number that changes within a series is a reading, which a coordinate cannot hold."""
     if batch.state is None or batch.options.variables:
         return
@@ -194,7 +196,7 @@ def check_coordinates(batch: Batch, stored: xr.DataArray) -> None:
                 raise stored_as_coordinate(name, stored.attrs["source"])
 
 
-def joined_steady(earlier: StoreState, batch: Batch, growth: Growth) -> tuple[Steady, ...]:
+def joined_steady(earlier: StoreState, batch: AppendBatch, growth: Growth) -> tuple[Steady, ...]:
     """On the grown grid. One is let go where it is no longer known which cells it fills."""
     is_small = growth.array.size <= MOST_STEADY_VALUES
     if not (is_small and batch.description and batch.state and keeps_cells(batch.options)):

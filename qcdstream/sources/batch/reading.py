@@ -8,7 +8,7 @@ from qcdstream.errors import InputError, warn
 from qcdstream.settings.input import InputOptions
 from qcdstream.sources.arrays.growth import check_has_times, stamps_of
 from qcdstream.sources.batch.columns import check_coordinates, rearranged, respelled, without_changed_titles
-from qcdstream.sources.batch.source import Batch, BatchSource, corrects
+from qcdstream.sources.batch.source import AppendBatch, BatchSource, corrects
 from qcdstream.sources.batch.steps import check_whole_steps
 from qcdstream.sources.batch.times import (
     check_repeated_hour,
@@ -30,7 +30,7 @@ from qcdstream.timestep import Step
 
 def read_batch(
     batches: BatchSource, given: InputOptions, stored: xr.DataArray, kept: StoreDescription
-) -> tuple[Batch, xr.DataArray, StoreState]:
+) -> tuple[AppendBatch, xr.DataArray, StoreState]:
     """The batch under the store's names; and the store and its state, as they prove to be beside the batch."""
     where = stored.attrs["source"]
     if given.consecutive and stored["time"].attrs[SPACING] != "consecutive":
@@ -63,7 +63,7 @@ def _read_in_one_zone(
     stored: xr.DataArray,
     kept: StoreDescription,
     form: Form | None,
-) -> tuple[Batch, xr.DataArray, Prior]:
+) -> tuple[AppendBatch, xr.DataArray, Prior]:
     """Times with one time of day are kept as local dates. The batch may show that those of the store were none."""
     prior = Prior(
         state_of(stored, kept),
@@ -126,7 +126,9 @@ def _step_to_fill(stored: xr.DataArray, options: InputOptions) -> Step | None:
     return build_grid(stamps_of(stored), options).step
 
 
-def _joined_ranks(earlier: StoreState, batch: Batch, stored: xr.DataArray) -> tuple[float, float] | None:
+def _joined_ranks(
+    earlier: StoreState, batch: AppendBatch, stored: xr.DataArray
+) -> tuple[float, float] | None:
     """A store keeps no order_by for each reading, so it can only tell that a correction may be an old one."""
     later = batch.state.ranks if batch.state else None
     if not (earlier.ranks and later):

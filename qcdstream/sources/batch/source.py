@@ -29,7 +29,7 @@ Receive = Callable[[Callable[[xr.DataArray], None]], Destination]
 
 
 @dataclass(frozen=True)
-class Batch:
+class AppendBatch:
     array: xr.DataArray
     options: InputOptions  # as given, and completed by those of the store
     description: Description | None = None  # if it came from tables
@@ -48,21 +48,21 @@ class BatchSource:
         options: InputOptions,
         prior: Prior | None = None,
         check: Callable[[xr.DataArray], None] = lambda _: None,
-    ) -> Batch:
+    ) -> AppendBatch:
         receiver, seen = self.receive(check), list[Any]([None, None])
         if self.source.kind != "tables":
             array = read_arrays(self.source, options)
             with regrouped_locally(array.data) as (values, is_local):
                 array = receiver.write(array.copy(deep=False, data=values), **(LOCALLY if is_local else {}))
-            return Batch(array, options)
+            return AppendBatch(array, options)
 
         def place(assembly: Any) -> Destination:
             seen[:] = assembly.description, assembly.state()
             return receiver
 
-        return Batch(read_tables(self.source, options, place, self.resources, prior), options, *seen)
+        return AppendBatch(read_tables(self.source, options, place, self.resources, prior), options, *seen)
 
-    def read_after(self, given: InputOptions, prior: Prior, stored: xr.DataArray) -> Batch:
+    def read_after(self, given: InputOptions, prior: Prior, stored: xr.DataArray) -> AppendBatch:
         """A batch is too short to show the step or the strays, so the store settles those."""
         where, wide_open = stored.attrs["source"], dict[str, str]()
         if not given.last:
@@ -97,11 +97,11 @@ def differ(old: Any, new: Any) -> Any:
     return abs(old - new) > 1e-6 * abs(new)
 
 
-def computed(found: xr.DataArray, batch: Batch) -> xr.DataArray:
+def computed(found: xr.DataArray, batch: AppendBatch) -> xr.DataArray:
     """Where the batch lies, so that no readings travel: on a cluster, that is on the workers."""
     return found.compute(**({} if batch.array.chunks else LOCALLY))
 
 
-def corrects(batch: Batch, stored: xr.DataArray) -> bool:
+def corrects(batch: AppendBatch, stored: xr.DataArray) -> bool:
     old, new = aligned(stored, batch.array)
     return bool(old.size and computed(differ(old, new).any(), batch))

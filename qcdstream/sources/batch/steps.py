@@ -10,14 +10,14 @@ import xarray as xr
 from qcdstream.errors import InputError, QcdstreamWarning
 from qcdstream.sources.arrays.growth import stamps_of
 from qcdstream.sources.batch.columns import respelled
-from qcdstream.sources.batch.source import Batch, BatchSource, aligned, computed, differ
+from qcdstream.sources.batch.source import AppendBatch, BatchSource, aligned, computed, differ
 from qcdstream.sources.description.stored import Prior
 from qcdstream.sources.series.grid import floor_to
 from qcdstream.sources.series.labelled import SPACING
 from qcdstream.timestep import DAY, Step, is_dates, parse_step, spell, to_ticks
 
 
-def check_whole_steps(batches: BatchSource, batch: Batch, stored: xr.DataArray, prior: Prior) -> None:
+def check_whole_steps(batches: BatchSource, batch: AppendBatch, stored: xr.DataArray, prior: Prior) -> None:
     """A stored mean cannot take in more readings, so only all the readings of its step may replace it."""
     old, new = aligned(stored, batch.array)
     if not old.size:

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from qcdstream.errors import InputError, warn
-from qcdstream.sources.batch.source import Batch, corrects
+from qcdstream.sources.batch.source import AppendBatch, corrects
 from qcdstream.sources.description.stored import StoreState
 from qcdstream.sources.series.grid import floor_to
 from qcdstream.sources.series.labelled import ZONE
@@ -34,7 +34,7 @@ def _one_time_of_day(array: xr.DataArray) -> int | None:
     return int(clocks[0]) if len(clocks) == 1 else None
 
 
-def ends_local_dates(earlier: StoreState, batch: Batch, stored: xr.DataArray) -> bool:
+def ends_local_dates(earlier: StoreState, batch: AppendBatch, stored: xr.DataArray) -> bool:
     """Whether the batch shows that zoned times, which all had one time of day so far, are not daily."""
     later, zone = batch.state or StoreState(daily_at=_one_time_of_day(batch.array)), batch.options.timezone
     if not (zone or earlier.daily_offsets or later.daily_offsets or ZONE in batch.array["time"].attrs):
@@ -73,7 +73,7 @@ def store_in_utc(
     return stored.assign_coords(time=labels), earlier
 
 
-def joined_zones(earlier: StoreState, batch: Batch, where: str, *, is_recorded: bool) -> StoreState:
+def joined_zones(earlier: StoreState, batch: AppendBatch, where: str, *, is_recorded: bool) -> StoreState:
     """Times without a zone cannot join times with an offset, unless both keep their local dates."""
     zone = batch.array["time"].attrs.get(ZONE)
     has_offsets = zone is not None and (batch.options.timezone or "").upper() != "UTC"
@@ -105,7 +105,7 @@ def joined_zones(earlier: StoreState, batch: Batch, where: str, *, is_recorded: 
     )
 
 
-def check_times_read_alike(batch: Batch, stored: xr.DataArray) -> None:
+def check_times_read_alike(batch: AppendBatch, stored: xr.DataArray) -> None:
     """A batch may show that the hours or the years of the earlier ones meant something else."""
     earlier, later = (d and d.times for d in (batch.form and batch.form.description, batch.description))
     if not (earlier and later):
@@ -124,7 +124,7 @@ def check_times_read_alike(batch: Batch, stored: xr.DataArray) -> None:
         )
 
 
-def check_repeated_hour(batch: Batch, stored: xr.DataArray, earlier: StoreState) -> None:
+def check_repeated_hour(batch: AppendBatch, stored: xr.DataArray, earlier: StoreState) -> None:
     """A batch that begins in the hour that comes twice may hold either. Only for the last such night is it known."""
     zone, times = batch.options.timezone, batch.array["time"].values
     if not zone or not is_dates(times) or earlier.daily_at is not None:

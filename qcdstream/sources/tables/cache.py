@@ -35,7 +35,7 @@ from qcdstream.sources.tables import coordinates, ids, inventory, sort
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.tables.spill import SharedSpill, StoredColumns
 from qcdstream.sources.tables.splits import Instructions, Split, read_splits
-from qcdstream.sources.tables.summary import Part, Summary, Usage
+from qcdstream.sources.tables.summary import Summary, TaskOutput, Usage
 from qcdstream.sources.tables.window import SplitTimes, read_times
 from qcdstream.sources.timestamps import conventions, parser, parts, zones
 from qcdstream.store.blocks import BlockStore, code_digest
@@ -55,7 +55,7 @@ class _Detected:
 
 @dataclass(frozen=True)
 class _Parsed:
-    part: Part  # without its placed segments, which would name the scratch and its secrets
+    part: TaskOutput  # without its placed segments, which would name the scratch and its secrets
     segments: list[sort.Segment]
 
 
@@ -63,7 +63,16 @@ class _Parsed:
 _ALLOWED = {
     (kind.__module__, kind.__qualname__): kind
     for kind in (
-        *(_Detected, _Parsed, SplitTimes, Part, Summary, Usage, evidence.Evidence, evidence.KeyedColumns),
+        *(
+            _Detected,
+            _Parsed,
+            SplitTimes,
+            TaskOutput,
+            Summary,
+            Usage,
+            evidence.Evidence,
+            evidence.KeyedColumns,
+        ),
         *(Description, Columns, Dialect, roles.TableLayout, shapes.Shape, *shapes.Shape.__subclasses__()),
         *(TimeRange, timestep.Step, sort.SortedSegment, sort.TiledSegment, StoredColumns),
         *(ids.SeriesNumbers, coordinates.SeriesCoordinates, sentinels.SentinelCounts),
@@ -126,7 +135,7 @@ class ParseCache:
         """As `window.read_times`."""
         return self._times(split, instructions, _version(split.item))
 
-    def read(self, splits: Sequence[Split], instructions: Instructions) -> Part:
+    def read(self, splits: Sequence[Split], instructions: Instructions) -> TaskOutput:
         """As `read_splits`. An entry stands alone, so a file that those before it bear on is read anew."""
         total, description = instructions.empty_part(), instructions.description
         with total.noting_faults():
@@ -153,7 +162,7 @@ class ParseCache:
             self._save(key, found)
         return found
 
-    def _alone(self, split: Split, instructions: Instructions) -> Part | None:
+    def _alone(self, split: Split, instructions: Instructions) -> TaskOutput | None:
         """As if no file came before it. None where a change of the file could go unseen, or has just been made."""
         if (version := _version(split.item)) is None:
             return None

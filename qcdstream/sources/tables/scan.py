@@ -24,7 +24,7 @@ from qcdstream.sources.tables.regroup import Placed, Segments
 from qcdstream.sources.tables.resources import Resources
 from qcdstream.sources.tables.spill import LocalSpill, Spill
 from qcdstream.sources.tables.splits import Instructions, Split, by_row_groups, cut, read_splits
-from qcdstream.sources.tables.summary import Part, Summary, merged
+from qcdstream.sources.tables.summary import Summary, TaskOutput, merged
 from qcdstream.sources.tables.window import WindowFinder
 from qcdstream.timestep import Step, parse_step
 
@@ -114,23 +114,25 @@ def _read(
     )
 
 
-def _packed(read: Callable[..., Part], splits: Sequence[Split], instructions: Instructions) -> Part:
+def _packed(
+    read: Callable[..., TaskOutput], splits: Sequence[Split], instructions: Instructions
+) -> TaskOutput:
     part = read(splits, instructions)
     part.summary.ids.close()
     part.summary.ids.pack()
     return part
 
 
-def _is_cut_short(part: Part) -> bool:
+def _is_cut_short(part: TaskOutput) -> bool:
     return part.evidence.is_cut_short
 
 
-def _discard(part: Part) -> None:
+def _discard(part: TaskOutput) -> None:
     for placed in part.placed:
         placed.spill.discard(placed.segment.columns)
 
 
-def _without_readings(part: Part) -> Part:
+def _without_readings(part: TaskOutput) -> TaskOutput:
     return replace(part, summary=Summary(Inventory(None)), placed=[])
 
 
@@ -141,9 +143,9 @@ class _Review:
     keys: set[str]
 
 
-def _review(description: Description, *parts: Part) -> _Review:
+def _review(description: Description, *parts: TaskOutput) -> _Review:
     """Of the parts up to the first that was cut short."""
-    read: list[Part] = []
+    read: list[TaskOutput] = []
     for part in parts:
         read.append(part)
         if part.evidence.is_cut_short:
@@ -175,7 +177,7 @@ def _with_one_spelling(summary: Summary, twins: set[str] | None) -> Summary:
     return merged(summary, respelled=respelled) if respelled else summary
 
 
-def _placed(part: Part, total: Summary, spill: Spill | None) -> list[Placed]:
+def _placed(part: TaskOutput, total: Summary, spill: Spill | None) -> list[Placed]:
     """On a cluster their indices go to `spill`, so that not every worker holds them all."""
     numbers = total.ids.find(part.summary.ids)
     placed = [own.renumbered(numbers) for own in part.placed]

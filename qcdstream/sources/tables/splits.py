@@ -25,7 +25,7 @@ from qcdstream.sources.tables.reader import BatchReader
 from qcdstream.sources.tables.regroup import Placed
 from qcdstream.sources.tables.sort import Segment, SegmentWriter
 from qcdstream.sources.tables.spill import Spill
-from qcdstream.sources.tables.summary import Part, Summary
+from qcdstream.sources.tables.summary import Summary, TaskOutput
 from qcdstream.timestep import Step
 
 T = TypeVar("T")
@@ -98,11 +98,11 @@ class Instructions:
     window: TimeRange = field(default_factory=TimeRange)
     is_alone: bool = False  # there is no other task, so it uses threads of its own
 
-    def empty_part(self) -> Part:
-        return Part(Evidence(self.description), Summary(Inventory(self.resample)))
+    def empty_part(self) -> TaskOutput:
+        return TaskOutput(Evidence(self.description), Summary(Inventory(self.resample)))
 
 
-def read_splits(splits: Sequence[Split], instructions: Instructions) -> Part:
+def read_splits(splits: Sequence[Split], instructions: Instructions) -> TaskOutput:
     part, description, window = instructions.empty_part(), instructions.description, instructions.window
     reader = BatchReader(instructions.options, description, window, part.evidence, part.summary)
     inventory, is_alone = part.summary.inventory, instructions.is_alone

@@ -76,7 +76,7 @@ def merged(*summaries: Summary, respelled: Mapping[str, str] | None = None) -> S
 
 
 @dataclass
-class Part:
+class TaskOutput:
     """All that a task gives for its tables. Faults are handed back, so that the first in the source is raised."""
 
     evidence: Evidence
@@ -95,7 +95,7 @@ class Part:
             except QcdstreamError as error:
                 self.evidence.failure = error
 
-    def add(self, later: "Part") -> None:
+    def add(self, later: "TaskOutput") -> None:
         """Within `noting_faults`."""
         self.warnings += later.warnings
         self.keys += later.keys

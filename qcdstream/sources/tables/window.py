@@ -19,7 +19,7 @@ from qcdstream.sources.series.time_range import TimeRange, find_time_range, need
 from qcdstream.sources.tables.inventory import DistinctTimes
 from qcdstream.sources.tables.pool import ReaderPool
 from qcdstream.sources.tables.splits import Instructions, Split
-from qcdstream.sources.tables.summary import Part
+from qcdstream.sources.tables.summary import TaskOutput
 from qcdstream.sources.timestamps.conventions import Revision, TimeConventions
 from qcdstream.timestep import DATES
 
@@ -30,7 +30,7 @@ _CLOCK_CHANGE = np.timedelta64(2, "h")
 
 @dataclass
 class SplitTimes:
-    part: Part  # what reading it would give, were no row kept
+    part: TaskOutput  # what reading it would give, were no row kept
     times: np.ndarray = field(default_factory=lambda: np.zeros(0))  # sorted, and thinned if many
     span: TimeRange | None = None  # beyond which it has no reading
     can_be_skipped: bool = False  # unless reading it would show more than its times did
@@ -111,7 +111,9 @@ def _merged(*surveys: _Survey) -> _Survey:
     return total
 
 
-def _skipped(window: TimeRange, instructions: Instructions, *surveys: _Survey) -> tuple[Part, np.ndarray]:
+def _skipped(
+    window: TimeRange, instructions: Instructions, *surveys: _Survey
+) -> tuple[TaskOutput, np.ndarray]:
     """What the splits outside the window add up to, and a bit for each split that tells whether it is one."""
     each = [seen for survey in surveys for seen in survey.each]
     is_skipped = [seen.can_be_skipped and seen.lies_outside(window) for seen in each]
@@ -137,7 +139,7 @@ class WindowFinder:
     _total: _Survey = field(default_factory=_Survey)
 
     def find(self) -> tuple[TimeRange, list[Split], Handle]:
-        """The window, the splits to read, and the `Part` of those that need not be."""
+        """The window, the splits to read, and the `TaskOutput` of those that need not be."""
         try:
             window, chosen = self._window()
         except Revision:  # which that part then tells of

@@ -16,14 +16,14 @@ from qcdstream.execution.runner import Runner
 from qcdstream.execution.schedulers import suited
 from qcdstream.features.preparation import Status
 from qcdstream.features.timeline import Timeline
-from qcdstream.pipeline.assembly import assemble, choose_medoids, feature_shares
-from qcdstream.pipeline.discover_plan import known_digest
+from qcdstream.pipeline.discover.assembly import assemble, choose_medoids, feature_shares
+from qcdstream.pipeline.discover.known import Known
+from qcdstream.pipeline.discover.partitioning import find_clusters
+from qcdstream.pipeline.discover.plan import known_digest
+from qcdstream.pipeline.discover.scoring import SERIES_PER_CHUNK, Scored
 from qcdstream.pipeline.job import Outcome, places, run_job
-from qcdstream.pipeline.known import Known
 from qcdstream.pipeline.model import Model
-from qcdstream.pipeline.partitioning import find_clusters
 from qcdstream.pipeline.publish import Publisher
-from qcdstream.pipeline.scoring import SERIES_PER_CHUNK, Scored
 from qcdstream.redaction import hiding_secrets
 from qcdstream.schema import NOT_WHOLE, VARIABLES, labelled, stored_settings, zone_of
 from qcdstream.settings.discover import DiscoverSettings, KindOptions, RefineSettings

@@ -12,13 +12,13 @@ from qcdstream.clustering.search import cluster_counts
 from qcdstream.errors import InputError
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.catalogue import method_for
-from qcdstream.features.census import faults_in_words
+from qcdstream.features.usability import faults_in_words
 from qcdstream.pca.fit import memory_needed
+from qcdstream.pipeline.cluster.fitting import Fitted, fit_collection, rare_variables
+from qcdstream.pipeline.cluster.resampling import Resampling, check_can_resample
+from qcdstream.pipeline.cluster.result import build_result
 from qcdstream.pipeline.encode import Collection, Sample, first_by_hash
-from qcdstream.pipeline.fitting import Fitted, fit_collection, rare_variables
 from qcdstream.pipeline.plan import Blocking, Plan, timeline_of
-from qcdstream.pipeline.resampling import Resampling, check_can_resample
-from qcdstream.pipeline.result import build_result
 from qcdstream.pipeline.workspace import Workspace
 from qcdstream.schema import labelled
 from qcdstream.settings.fit import FitOptions
@@ -96,14 +96,14 @@ class ClusterPlan(Plan):
         }
 
     def input_warnings(self, collection: Collection) -> list[str]:
-        return collection.census.warnings(self.settings, self.variables)
+        return collection.usability.warnings(self.settings, self.variables)
 
     def reviewed(self, collection: Collection) -> tuple[Self, Collection]:
         """Pass over the variables that too few series have. Each block must then be encoded again without them."""
         if (n_usable := sum(collection.sizes)) < self.fewest_series(n_usable):
             return self, collection
         sampled = first_by_hash(collection.hashes[collection.usable], Sample.size_for(self.method))
-        faults = collection.census.faults[collection.usable][sampled]
+        faults = collection.usability.faults[collection.usable][sampled]
         if not (is_rare := rare_variables(self, faults)).any():
             return self, collection
         kept = [name for name, rare in zip(self.variables, is_rare, strict=True) if not rare]

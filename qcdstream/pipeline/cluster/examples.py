@@ -15,12 +15,12 @@ from qcdstream.execution.blocks import pick
 from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.method import Method
 from qcdstream.features.preparation import prepare
+from qcdstream.pipeline.cluster.fitting import Fitted
 from qcdstream.pipeline.encode import Collection
-from qcdstream.pipeline.fitting import Fitted
 from qcdstream.slices import lengths, spans
 
 if TYPE_CHECKING:
-    from qcdstream.pipeline.cluster_plan import ClusterPlan
+    from qcdstream.pipeline.cluster.plan import ClusterPlan
 
 _MOST_EXAMPLES, _FEWEST_EXAMPLES = 64, 8  # of a cluster
 _MOST_IN_ALL = 1000
@@ -33,7 +33,7 @@ def examples(
 ) -> dict[str, np.ndarray]:
     """The result's `example_` variables."""
     method, n_clusters = fitted.method, len(fitted.fit.sizes)
-    usable, used = np.flatnonzero(collection.usable), collection.census.variables_used
+    usable, used = np.flatnonzero(collection.usable), collection.usability.variables_used
     sampled = usable[fitted.sample.positions]
     labels, readings = fitted.sample_labels, collection.readings
     at_hand = np.flatnonzero(used[sampled].all(axis=1))[: runner.run(len, readings)]

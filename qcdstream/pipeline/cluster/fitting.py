@@ -13,10 +13,10 @@ from qcdstream.errors import InputError
 from qcdstream.execution.blocks import pick, recut
 from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Handle, Runner
-from qcdstream.features.census import faults_in_words
 from qcdstream.features.completion import needs_completion, with_completion
 from qcdstream.features.method import Method, Training
 from qcdstream.features.structure import shows_structure, structure_ratio
+from qcdstream.features.usability import faults_in_words
 from qcdstream.pca.exact import centred_gram
 from qcdstream.pca.fit import fit_components
 from qcdstream.pca.matrix import BlockMatrix, Components
@@ -35,7 +35,7 @@ from qcdstream.pipeline.workspace import Workspace
 from qcdstream.slices import spans
 
 if TYPE_CHECKING:
-    from qcdstream.pipeline.cluster_plan import ClusterPlan
+    from qcdstream.pipeline.cluster.plan import ClusterPlan
 
 _FEWEST_WHOLE = 5
 
@@ -161,7 +161,7 @@ def _with_every_variable(
     runner: Runner, sample: Sample, collection: Collection, plan: "ClusterPlan"
 ) -> Sample:
     """The sampled series that have every variable. The model that fills in missing variables is fitted on them."""
-    faults = collection.census.faults[collection.usable][sample.positions]
+    faults = collection.usability.faults[collection.usable][sample.positions]
     whole = np.flatnonzero(~faults.any(axis=1))
     if len(whole) == len(sample):
         return sample
@@ -225,7 +225,7 @@ def _score(
     if not total > 0:
         which = "usable series" if fitted_on.shape[0] >= len(sample) else "whole series but the outliers"
         cause = f"All {which} have the same features, so there is nothing to tell them apart."
-        raise InputError(" ".join([cause, *collection.census.warnings(plan.settings, plan.variables)]))
+        raise InputError(" ".join([cause, *collection.usability.warnings(plan.settings, plan.variables)]))
     usable = collection.usable
     with stage("Scoring"):
         points = runner.map(project, matrix.blocks, runner.share(matrix.reader), components)

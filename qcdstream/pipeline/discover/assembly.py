@@ -15,9 +15,9 @@ from qcdstream.clustering.repeatability import NoiseModel
 from qcdstream.execution.blocks import joined
 from qcdstream.execution.runner import Runner
 from qcdstream.features.method import Method
+from qcdstream.pipeline.discover.partitioning import Clusters
+from qcdstream.pipeline.discover.scoring import SERIES_PER_CHUNK, Scored
 from qcdstream.pipeline.model import on_all_rows, place
-from qcdstream.pipeline.partitioning import Clusters
-from qcdstream.pipeline.scoring import SERIES_PER_CHUNK, Scored
 from qcdstream.schema import VARIABLES, labelled
 from qcdstream.slices import spans
 from qcdstream.sources.columns.names import listing

@@ -15,8 +15,8 @@ from qcdstream.execution.runner import Handle, Runner
 from qcdstream.features.indicators import indicator_rows
 from qcdstream.features.method import Method
 from qcdstream.features.preparation import prepare
+from qcdstream.pipeline.discover.partitioning import Clusters
 from qcdstream.pipeline.encode import Collection, first_by_hash
-from qcdstream.pipeline.partitioning import Clusters
 from qcdstream.pipeline.plan import Blocking
 from qcdstream.slices import lengths, spans
 

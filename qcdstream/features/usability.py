@@ -20,7 +20,7 @@ class Counts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Census:
+class Usability:
     """What encoding found out about each series, usable or not: why it or a variable was left out, and counts."""
 
     status: np.ndarray  # (series,)

@@ -16,8 +16,8 @@ from qcdstream.errors import InputError
 from qcdstream.execution.progress import stage
 from qcdstream.execution.runner import Runner
 from qcdstream.features.completion import N_AXES
-from qcdstream.pipeline.known import Known
-from qcdstream.pipeline.scoring import Scored
+from qcdstream.pipeline.discover.known import Known
+from qcdstream.pipeline.discover.scoring import Scored
 from qcdstream.schema import DISSOLVED_BELOW, NO_CLUSTER, OVERLAPPING_FROM
 from qcdstream.settings.discover import KindOptions
 from qcdstream.settings.fit import MAX_CLUSTERS

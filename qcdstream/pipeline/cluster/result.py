@@ -2,36 +2,31 @@
 
 import json
 import operator
-from collections.abc import Container, Hashable
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from qcdstream._version import __version__
 from qcdstream.analysis.traits import trait_coordinates
 from qcdstream.clustering.fit import POINTS_PER_BLOCK
 from qcdstream.clustering.partition import Partition, Points
-from qcdstream.errors import warn
 from qcdstream.execution.blocks import add, joined, pick
 from qcdstream.execution.runner import Handle, Runner
-from qcdstream.execution.schedulers import default_scheduler
 from qcdstream.features import lagged
 from qcdstream.features.method import Encoded, Method
-from qcdstream.ids import as_variable
+from qcdstream.pipeline.cluster.examples import examples
+from qcdstream.pipeline.cluster.fitting import Fitted
 from qcdstream.pipeline.encode import Collection
-from qcdstream.pipeline.examples import examples
-from qcdstream.pipeline.fitting import Fitted
+from qcdstream.pipeline.input_labels import input_attributes, pair_coordinates
 from qcdstream.pipeline.model import place, placed_like
-from qcdstream.pipeline.plan import Plan
-from qcdstream.schema import UNITS, VARIABLES, format_version, labelled, reserved_names
+from qcdstream.schema import VARIABLES, format_version, labelled
 from qcdstream.settings.input import InputOptions
 from qcdstream.slices import lengths, spans
-from qcdstream.sources.series.labelled import storable
 
 if TYPE_CHECKING:
-    from qcdstream.pipeline.cluster_plan import ClusterPlan
+    from qcdstream.pipeline.cluster.plan import ClusterPlan
 
 
 def build_result(
@@ -66,7 +61,7 @@ def build_result(
         **method.state,
     }
     if plan.settings.missing_variables == "use_rest":
-        arrays["variable_used"] = collection.census.variables_used
+        arrays["variable_used"] = collection.usability.variables_used
     if method.names:
         coords["view"] = np.array(method.names, dtype=object)
         loadings = runner.run(getattr, fitted.scores.components, "loadings")
@@ -90,7 +85,7 @@ def _stack(*parts: np.ndarray) -> np.ndarray:
 def _per_series(
     runner: Runner, collection: Collection, fitted: Fitted, numbers: np.ndarray
 ) -> dict[str, Any]:
-    partition, status = fitted.fit.partition, collection.census.status
+    partition, status = fitted.fit.partition, collection.usability.status
     statuses = [status[span] for span in spans(len(status), POINTS_PER_BLOCK)]
     parts = [
         runner.task(place, points, chunk, partition, numbers)
@@ -114,24 +109,6 @@ def _components(runner: Runner, fitted: Fitted) -> dict[str, Any]:
         "explained_variance_ratio": ratios,
         "feature_mean": runner.run(getattr, components, "mean"),
         "loading": runner.array(loadings, lengths(rows), (width,), np.float32),
-    }
-
-
-def input_attributes(plan: Plan, collection: Collection, method: Method) -> dict[str, Any]:
-    """What every result says of its input."""
-    zone = method.names and method.timeline.zone
-    return {
-        **({"views": json.dumps(method.names)} if method.names else {}),
-        **({"calendar_zone": zone} if zone else {}),
-        "n_steps": plan.series.sizes["time"],
-        "variables": json.dumps(plan.variables),
-        **({UNITS: json.dumps(plan.units, ensure_ascii=False)} if plan.units else {}),
-        "n_used": sum(collection.sizes),
-        **{
-            name: plan.series.attrs[name]
-            for name in ("source", "snapshot", "time_step")
-            if name in plan.series.attrs
-        },
     }
 
 
@@ -184,35 +161,3 @@ def _moments(part: Encoded, weights: np.ndarray, method: Method) -> lagged.Momen
         for span in lagged.batches(part.rows, len(method.lags))
     )
     return sum(batches, start=next(batches))
-
-
-def series_coordinates(series: xr.DataArray, taken: Container[str] = ()) -> dict[Hashable, xr.Variable]:
-    """The ids and the per-series coordinates, in memory and in types that every store takes."""
-    coordinates: dict[Hashable, xr.Variable] = {}
-    reserved = reserved_names({})
-    for name, coordinate in series.coords.items():
-        if coordinate.dims != ("series",):
-            continue
-        new_name = str(name).replace("/", "_")
-        while name != "series" and (new_name in reserved or new_name in taken or new_name in coordinates):
-            new_name = f"input_{new_name}"
-        if new_name != name:
-            message = f"The input's coordinate {name!r} is called {new_name!r} in the result."
-            warn(message)
-        if name == "series" and isinstance((index := series.indexes[name]).dtype, pd.StringDtype):
-            coordinates[name] = as_variable("series", index)
-        else:
-            values = coordinate.variable.to_base_variable().compute(scheduler=default_scheduler()).values
-            coordinates[new_name] = xr.Variable("series", storable(values))
-    return coordinates
-
-
-def pair_coordinates(series: xr.DataArray | xr.Dataset, levels: list[float]) -> dict[Hashable, np.ndarray]:
-    """The axes of a matrix of indicator rows."""
-    variables = storable(series["variable"].values)
-    return {
-        "variable": variables,
-        "level": np.array(levels),
-        "variable2": variables,
-        "level2": np.array(levels),
-    }

@@ -21,16 +21,21 @@ from qcdstream.features.multiview.method import MultiView
 from qcdstream.features.multiview.structure import shows_structure
 from qcdstream.features.multiview.variables import too_rare
 from qcdstream.features.preparation import IGNORED, transformed_length
-from qcdstream.pipeline import scoring
 from qcdstream.pipeline.artefacts import clusters_drawn_by_gaps, warning_of_gaps
-from qcdstream.pipeline.assembly import assemble, choose_medoids, feature_shares
+from qcdstream.pipeline.discover import scoring
+from qcdstream.pipeline.discover.assembly import assemble, choose_medoids, feature_shares
+from qcdstream.pipeline.discover.exemplars import (
+    choose_exemplars,
+    described_variables,
+    measure_exemplars,
+    readings_of,
+)
+from qcdstream.pipeline.discover.known import Known
+from qcdstream.pipeline.discover.partitioning import Clusters, find_clusters
 from qcdstream.pipeline.encode import Collection, Sample
-from qcdstream.pipeline.exemplars import choose_exemplars, described_variables, measure_exemplars, readings_of
-from qcdstream.pipeline.known import Known
+from qcdstream.pipeline.input_labels import input_attributes
 from qcdstream.pipeline.model import Model
-from qcdstream.pipeline.partitioning import Clusters, find_clusters
 from qcdstream.pipeline.plan import Blocking, Plan, timeline_of
-from qcdstream.pipeline.result import input_attributes
 from qcdstream.pipeline.workspace import Workspace
 from qcdstream.schema import FORMAT_VERSION, labelled, with_warnings
 from qcdstream.settings.discover import NEWEST_RECIPE, DiscoverOptions, DiscoverSettings
@@ -100,20 +105,20 @@ class DiscoverPlan(Plan):
         }
 
     def input_warnings(self, collection: Collection) -> list[str]:
-        return collection.census.warnings(self.method.options, self.variables, has_options=False)
+        return collection.usability.warnings(self.method.options, self.variables, has_options=False)
 
     def reviewed(self, collection: Collection) -> tuple[Self, Collection]:
         """Pass over the variables that too few series have."""
-        census = collection.census
-        is_rare = too_rare(census.variables_used[collection.usable]) & ~self.method.ignored_variables
+        usability = collection.usability
+        is_rare = too_rare(usability.variables_used[collection.usable]) & ~self.method.ignored_variables
         if not is_rare.any() or not collection.usable.any():
             return self, collection
-        holders = census.variables_used.sum(axis=0)
+        holders = usability.variables_used.sum(axis=0)
         named = listing([f"{self.variables[at]} ({holders[at]})" for at in np.flatnonzero(is_rare)], most=8)
         note = f"Passed over variables that too few series have to learn from, or that never change: {named}."
-        census = replace(census, faults=np.where(is_rare, IGNORED, census.faults).astype(np.int8))
+        usability = replace(usability, faults=np.where(is_rare, IGNORED, usability.faults).astype(np.int8))
         plan = replace(self, method=self.method.without_variables(is_rare))
-        return plan, replace(collection, census=census, notes=[note])
+        return plan, replace(collection, usability=usability, notes=[note])
 
     def fit(
         self,
@@ -142,7 +147,7 @@ class DiscoverPlan(Plan):
             )
             rows = choose_exemplars(clusters, collection, method.length * len(variables))
             points = scored.coordinates(runner, rows)
-            medoids, used = choose_medoids(clusters, rows, points), collection.census.variables_used
+            medoids, used = choose_medoids(clusters, rows, points), collection.usability.variables_used
             groups = readings_of(runner, rows, collection, self.blocking, source_blocks)
             checking = self._drawn_by_gaps(runner, collection, sample, method, scored, clusters)
             measuring = measure_exemplars(runner, groups, used[rows], variables, medoids, method)

@@ -147,7 +147,7 @@ def score(
             chunks = runner.map(_load, keys, store)
     width = len(components.loadings)
     return Scored(
-        collection.census.status,
+        collection.usability.status,
         runner.map(_scores_of, chunks, width) if with_noise else chunks,
         runner.map(_noise_of, chunks, width) if with_noise else None,
         np.flatnonzero(usable)[sample.positions],
