@@ -7,7 +7,8 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import qcdstream as qs
-from tests.incidental import may_find_no_structure, undescribed
+from tests.incidental import may_find_no_structure, may_warn, undescribed
+from tests.networks import meters
 from tests.tolerances import OTHER_ROUTE, assert_close
 
 TRUST = ("confidence", "membership_low", "membership_high", "cluster_stability", "cluster_overlap")
@@ -83,6 +84,25 @@ def test_only_a_sensor_that_changed_is_marked(command, tmp_path):
     assert result.n_moved > 5
     assert result.series[result.change_is_real].values.tolist() == [5]
     assert "more than their noise: 1 (5)" in command("show", tmp_path)[1]
+
+
+@may_warn("Left out 1")
+def test_runs_are_compared_across_chunks_and_orders(tmp_path, monkeypatch):
+    for module in ("scoring", "assembly"):
+        monkeypatch.setattr(f"qcdstream.pipeline.discover.{module}.SERIES_PER_CHUNK", 25)
+    before, after = (meters([40, 10, 30], days=14) for _ in range(2))
+    after[1], after[7] = after[-1].values, np.nan
+    for series in (before.drop_isel(series=[4, 5]), after[::-1][3:]):
+        result = qs.discover(series, n_clusters=3, stability=True, output=tmp_path, block_size=16)
+    changes = result.change.to_series()
+    assert changes[changes != "stayed"].to_dict() == {
+        "m1": "moved",
+        "m4": "arrived",
+        "m5": "arrived",
+        "m7": "left",
+    }
+    assert (result.n_moved, result.n_arrived, result.n_left) == (1, 2, 4)
+    assert result.series[result.change_is_real].values.tolist() == ["m1"]
 
 
 def test_the_command(command, tmp_path):
