@@ -39,7 +39,7 @@ def test_one_known_series_a_name_is_enough(unequal_meters, unequal, tmp_path):
     assert "cluster_name" not in qs.refine(result, known={}).coords
 
 
-@may_warn("look misnamed")  # those next to the median
+@may_warn("looks? misnamed")  # those next to the median
 def test_names_decide_where_behaviour_alone_would_not():
     series = meters([60], days=14)
     means = series.mean(["time", "variable"]).values
@@ -62,7 +62,7 @@ def test_a_kind_that_nobody_named_is_marked_or_gets_an_extra_cluster(unequal):
 def test_a_misnamed_series_is_listed_and_does_no_harm(unequal):
     known = told(unequal, [*range(5), *range(120, 125), *range(140, 145)])
     known["m0"] = "pump"
-    with pytest.warns(qs.QcdstreamWarning, match="1 known series look misnamed.*m0"):
+    with pytest.warns(qs.QcdstreamWarning, match="1 known series looks misnamed.*m0"):
         result = qs.refine(unequal, known=known)
     assert result.series[result.looks_misnamed].values.tolist() == ["m0"]
     assert (result.left_out_name[0], named(result)[0]) == ("home", "pump")
@@ -70,7 +70,7 @@ def test_a_misnamed_series_is_listed_and_does_no_harm(unequal):
     assert result.cluster_size.values.tolist() == [119, 20, 9]
 
 
-@pytest.mark.filterwarnings("ignore:.*look misnamed")
+@pytest.mark.filterwarnings("ignore:.*looks? misnamed")
 def test_names_that_the_readings_cannot_tell_apart_are_said_to_be_so(unequal):
     known = {f"m{row}": "ab"[row % 2] for row in range(24)} | {"m125": "shop", "m145": "pump"}
     with pytest.warns(qs.QcdstreamWarning, match="cannot tell apart"):

@@ -227,7 +227,7 @@ def out(found, tmp_path_factory):
     known = truth.groupby(truth).head(5).map(dict(enumerate(NAMES)))
     known[truth.index[20]] = NAMES[1]
     out = tmp_path_factory.mktemp("named") / "out"
-    with pytest.warns(qs.QcdstreamWarning, match="look misnamed"):
+    with pytest.warns(qs.QcdstreamWarning, match="looks? misnamed"):
         qs.refine(found, known=known, output=out)
     return out
 
@@ -284,7 +284,7 @@ def test_names_typed_in_the_page_come_back_from_refine(visit, found, report, tmp
     assert given[given != ""].to_dict() == typed
 
 
-@may_warn("look misnamed")
+@may_warn("looks? misnamed")
 def test_known_series_are_judged_and_stay_in_the_saved_file(visit, named, tmp_path):
     qs.write_report(named, tmp_path / "report.html")
     page, wrong = visit(tmp_path / "report.html"), named.series.values[20]

@@ -156,7 +156,7 @@ def _warnings_about_known(clusters: Clusters, index: pd.Index, confused: list[li
         )
     if len(doubted := clusters.known.positions[clusters.check.looks_misnamed]):
         notes.append(
-            f"{len(doubted):,} known series look misnamed: "
+            f"{len(doubted):,} known series look{'s' * (len(doubted) == 1)} misnamed: "
             f"{listing(map(str, index[doubted[:9]]), most=8)}. looks_misnamed marks them, and left_out_name says "
             "what they resemble."
         )
