@@ -262,6 +262,11 @@ def labelled(**arrays: Any) -> dict[str, xr.Variable]:
     return variables
 
 
+def from_discover(result: xr.Dataset) -> bool:
+    """Whether `discover` or `refine` made it, and not `cluster`."""
+    return "recipe" in result.attrs
+
+
 def with_warnings(result: xr.Dataset, *messages: str) -> xr.Dataset:
     return result.assign_attrs(warnings=json.dumps([*json.loads(result.attrs["warnings"]), *messages]))
 

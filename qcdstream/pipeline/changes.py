@@ -13,7 +13,16 @@ from qcdstream import ids
 from qcdstream.clustering.mixture import Mixture
 from qcdstream.execution.blocks import add, joined
 from qcdstream.execution.runner import Handle, Runner
-from qcdstream.schema import CONFIDENT_FROM, NO_CLUSTER, VARIABLES, labelled, labels_of, with_warnings
+from qcdstream.pipeline.model import stored_components
+from qcdstream.schema import (
+    CONFIDENT_FROM,
+    NO_CLUSTER,
+    VARIABLES,
+    from_discover,
+    labelled,
+    labels_of,
+    with_warnings,
+)
 
 Block = dict[str, np.ndarray]  # arrays along the same series
 
@@ -120,14 +129,14 @@ class _NoiseTest:
     def of(cls, result: xr.Dataset, previous: xr.Dataset, numbers: np.ndarray) -> Self:
         old_numbers, is_firm = previous["cluster"].values, result["cluster_stability"].values >= _FIRM_FROM
         test = cls(numbers, old_numbers, np.intersect1d(numbers[is_firm], old_numbers), None)
-        if "sample_feature" not in result:
+        if not from_discover(result):
             return test
         rows = ids.positions(previous.indexes["series"], result["sample_series"].to_index())
         earlier = np.where(rows >= 0, previous["label"].values[rows], NO_CLUSTER)
         if not (is_shared := earlier != NO_CLUSTER).any():
             return test
         features = np.pad(result["sample_feature"].values[is_shared], ((0, 0), (0, 1)))
-        scores = (features - result["feature_mean"].values).astype(float) @ result["loading"].values.T
+        scores = stored_components(result).project(features)[0]
         sampled_numbers, labels = np.unique(earlier[is_shared], return_inverse=True)
         return replace(test, refit=(Mixture.of_labels(scores, labels), sampled_numbers))
 
@@ -146,9 +155,8 @@ class _NoiseTest:
         )
         low, high = block["membership_low"][rows, column], block["membership_high"][rows, column]
         is_real[rows] = block["earlier"][rows, old_column] < low - (high - low)
-        if (
-            self.refit
-        ):  # two runs may cut one collection in different places, so that a whole group changes its label
+        # Two runs may cut one collection in different places, so that a whole group changes its label.
+        if self.refit:
             model, sampled_numbers = self.refit
             is_real[rows] &= sampled_numbers[model.labels(block["score"][rows])] != old_label[rows]
         return is_real

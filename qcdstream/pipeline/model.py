@@ -25,7 +25,7 @@ from qcdstream.features.timeline import Timeline
 from qcdstream.features.usability import Usability
 from qcdstream.features.views.joining import Views
 from qcdstream.pca.matrix import Components, RowReader
-from qcdstream.schema import NOT_WHOLE, VARIABLES, labels_of, stored_settings
+from qcdstream.schema import NOT_WHOLE, VARIABLES, from_discover, labels_of, stored_settings
 from qcdstream.settings.fit import FeatureOptions
 
 _STATUS_NAMES = np.array([status.name for status in Status], dtype=object)
@@ -87,7 +87,7 @@ def _unlearned_method(result: xr.Dataset, n_variables: int) -> Method:
     settings, fitted_steps = stored_settings(result), result.attrs["n_steps"]
     length = transformed_length(fitted_steps, settings["transform"], settings["period"])
     anytime = Timeline(np.arange(length))
-    if "recipe" in result.attrs:
+    if from_discover(result):
         parts, facts = (tuple(json.loads(result.attrs[name])) for name in ("parts", "facts"))
         if unknown := set(parts) - {kind.name for kind in all_parts()}:
             raise InputError(
@@ -101,8 +101,13 @@ def _unlearned_method(result: xr.Dataset, n_variables: int) -> Method:
     return method_for(options, fitted_steps, n_variables)
 
 
+def stored_components(result: xr.Dataset) -> Components:
+    ratios = result["explained_variance_ratio"].values
+    return Components(result["feature_mean"].values, result["loading"].values, ratios, 1.0)
+
+
 def _partition(model: xr.Dataset) -> FuzzyModel:
-    if "recipe" not in model.attrs:
+    if not from_discover(model):
         return Partition.restore(model["center"].values, model.attrs)
     arrays = {str(name): array.values for name, array in model.items()}
     return (NamedMixture if "familiar_up_to" in model.attrs else Mixture).restore(arrays, model.attrs)
@@ -115,7 +120,7 @@ def _state_names(method: Method) -> tuple[str, ...]:
 def _as_fitted(result: xr.Dataset, method: Method, variables: list[str]) -> xr.Dataset:
     """The model's arrays in the order that the features have, however the user has sorted or transposed them."""
     names = ["center", "feature_mean", "loading", "explained_variance_ratio", *_state_names(method)]
-    if "recipe" in result.attrs:
+    if from_discover(result):
         names += [
             "cluster_weight",
             "cluster_covariance",
@@ -180,8 +185,7 @@ class Model:
         result = _as_fitted(result, method, variables)
         method = method.with_state({name: result[name].values for name in _state_names(method)})
         _suit_length(method, len(timeline.times), fitted_steps)
-        ratios = result["explained_variance_ratio"].values
-        components = Components(result["feature_mean"].values, result["loading"].values, ratios, 1.0)
+        components = stored_components(result)
         return cls(method, components, _partition(result), result["cluster"].values, fitted_steps).during(
             timeline
         )

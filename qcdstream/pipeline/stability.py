@@ -16,7 +16,7 @@ from qcdstream.pipeline.cluster.resampling import Resampling, check_can_resample
 from qcdstream.pipeline.discover.assembly import noise_model
 from qcdstream.pipeline.model import Model, on_all_rows
 from qcdstream.pipeline.placing import Placing, placing
-from qcdstream.schema import VARIABLES, labelled, stored_settings
+from qcdstream.schema import VARIABLES, from_discover, labelled, stored_settings
 from qcdstream.settings.fit import PartitionOptions
 from qcdstream.settings.job import AssignSettings
 from qcdstream.settings.keywords import AssignKeywords, takes
@@ -59,7 +59,7 @@ def stability(
         model = Model.from_result(job.result, job.timeline)
         check_can_resample(model.method)
         job.warn_of_idle_views(model, [slice(None)], "series")
-        arrays, verdict = (_from_halves if "recipe" in job.result.attrs else _by_resampling)(job, model)
+        arrays, verdict = (_from_halves if from_discover(job.result) else _by_resampling)(job, model)
         return job.deliver(
             labelled(**{name: arrays[name] for name in VARIABLES if name in arrays}), {}, verdict=verdict
         )

@@ -40,7 +40,7 @@ from qcdstream.report.fit_charts import fit_charts
 from qcdstream.report.galleries import Galleries, known_series
 from qcdstream.report.overview import overview
 from qcdstream.report.reading_charts import ReadingCharts
-from qcdstream.schema import CONFIDENT_FROM, stored_settings, zone_of
+from qcdstream.schema import CONFIDENT_FROM, from_discover, stored_settings, zone_of
 from qcdstream.settings.discover import DiscoverSettings
 from qcdstream.settings.job import Settings
 from qcdstream.store.folder import Folder
@@ -179,7 +179,7 @@ def _galleries(
 
 
 def _chosen_settings(result: xr.Dataset) -> dict[str, str]:
-    defaults = (DiscoverSettings if "recipe" in result.attrs else Settings).parse({}).model_dump(mode="json")
+    defaults = (DiscoverSettings if from_discover(result) else Settings).parse({}).model_dump(mode="json")
     return {
         name: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
         for name, value in stored_settings(result).items()

@@ -17,7 +17,7 @@ from qcdstream.analysis.display import subjects, units, variable_names
 from qcdstream.analysis.findings.finding import Finding, Tag
 from qcdstream.analysis.nanstats import DEVIATIONS_PER_MAD, median
 from qcdstream.analysis.traits import TRAITS
-from qcdstream.schema import stored_settings
+from qcdstream.schema import from_discover, stored_settings
 
 T = TypeVar("T")
 Side = Literal["high", "low", "between"]
@@ -55,7 +55,7 @@ class Examples:
         self.arrays = {name.removeprefix("example_"): result[name].values for name in names}
         self.numbers, self.sizes = result["cluster"].values, result["cluster_size"].values
         self.least_gap = may_be_noise * WIDEST_CUT * (len(self.sizes) - 1)
-        self.is_of_discover = "recipe" in result.attrs  # the findings of `cluster` are held as released
+        self.is_of_discover = from_discover(result)  # the findings of `cluster` are held as released
         self.time_step = result.attrs.get("time_step")
         self.n_steps = result.attrs["n_steps"]
         self.transform = stored_settings(result)["transform"]

@@ -18,6 +18,7 @@ from qcdstream.analysis.findings.finding import Finding, Tag
 from qcdstream.analysis.findings.lagged.periods import period_findings
 from qcdstream.analysis.findings.values import value_findings
 from qcdstream.analysis.nanstats import median
+from qcdstream.schema import from_discover
 
 if TYPE_CHECKING:
     from qcdstream.analysis.findings.lagged.links import Link, LinkSearch, LinkWording
@@ -120,7 +121,7 @@ def _from_traits(examples: Examples, cluster: int) -> list[Finding]:
 
 
 def _priority(result: xr.Dataset) -> Callable[[Finding], float]:
-    weights, discounted = _view_weights(result), _HARD_TO_SEE if "recipe" in result.attrs else ()
+    weights, discounted = _view_weights(result), _HARD_TO_SEE if from_discover(result) else ()
 
     def priority(finding: Finding) -> float:
         discount = _HARD_TO_SEE_DISCOUNT if finding.topic in discounted else 1

@@ -17,9 +17,8 @@ from qcdstream.sources.description.model import Description
 from qcdstream.sources.timestamps.zones import RepeatedReading
 from qcdstream.timestep import Step
 
-MOST_STEADY_VALUES = (
-    2**23
-)  # of a store in which a column may still turn from a coordinate to a variable, or back
+# The size of a store in which a column may still turn from a coordinate to a variable, or back.
+MOST_STEADY_VALUES = 2**23
 
 # Times of the repeated hour, and the series that have had just those.
 RepeatedHour = tuple[tuple[tuple[str, ...], tuple[str, ...]], ...]

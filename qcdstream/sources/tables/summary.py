@@ -23,9 +23,8 @@ class Usage:
     offered: dict[str, None] = field(default_factory=dict)  # columns that the option variables could name
     unused: dict[str, None] = field(default_factory=dict)
     flags: dict[str, None] = field(default_factory=dict)
-    lacking: dict[str, str] = field(
-        default_factory=dict
-    )  # a variable that was asked for, and a table without it
+    # A variable that was asked for, and a table without it.
+    lacking: dict[str, str] = field(default_factory=dict)
     renames: set[str] = field(default_factory=set)
     saved_as: str | None = None  # of the first table
     saw_rows: bool = False  # within the window

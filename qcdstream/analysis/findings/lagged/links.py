@@ -16,7 +16,7 @@ from qcdstream.analysis.findings.lagged.periods import find_cycles, periods_by_p
 from qcdstream.caching import cached_property
 from qcdstream.features.lagged import distinct
 from qcdstream.features.preparation import prepare, steps_lost
-from qcdstream.schema import stored_settings
+from qcdstream.schema import from_discover, stored_settings
 
 _LONGEST_LAG_DISCOUNT = 0.1  # of lags that tell the same, the shortest reads best
 _SAME_VARIABLES_DISCOUNT = 0.5
@@ -77,7 +77,7 @@ class LinkSearch:
         n_compared = np.maximum(telling.sum(axis=(1, 2, 3, 4)).cumsum(), 1) * len(self._size)
         self._critical_value = np.sqrt(2 * np.log(n_compared / _FALSE_ALARMS))[self._axes.lag]
         # The stricter tests of a delay also drop some true links, which `cluster` has told since its release.
-        self._is_strict = "recipe" in result.attrs
+        self._is_strict = from_discover(result)
 
     @cached_property
     def _shared_variance(self) -> np.ndarray:
